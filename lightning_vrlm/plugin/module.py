@@ -78,12 +78,15 @@ class MinimaxModule(HostedModule):
 
     # What follows connects the module to its strategy, and is not part of the API.
 
+    def find_agents(self) -> MinimaxAgents | None:
+        run = getattr(self.trainer.strategy, "run", None)
+        return run.agents if run and run.agents.module is self else None
+
     @property
     def hosted_agents(self) -> MinimaxAgents:
-        run = getattr(self.trainer.strategy, "run", None)
-        if run is None or run.agents.module is not self:
+        if (agents := self.find_agents()) is None:
             raise RuntimeError("The agents exist only in the processes that train, from the start of `fit`.")
-        return run.agents
+        return agents
 
     def stacked_gradient(self) -> StackedGradient | None:
         return None

@@ -185,8 +185,8 @@ class Reweighting(MinimaxModule):
     @override
     def on_validation_epoch_end(self) -> None:
         self.on_test_epoch_end()
-        run = getattr(self.trainer.strategy, "run", None)
-        if self.diagnose and run and run.agents.started and not self.trainer.sanity_checking:
+        agents = self.find_agents()
+        if self.diagnose and agents and agents.started and not self.trainer.sanity_checking:
             self._log_agreed(self.diagnostics())
 
     @override
