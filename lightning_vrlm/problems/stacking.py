@@ -18,9 +18,11 @@ if TYPE_CHECKING:
 _ELEMENTWISE = (nn.Identity, nn.Tanh, nn.ReLU, nn.GELU, nn.Sigmoid, nn.SiLU, nn.LeakyReLU)
 
 # MKL, which serves `torch.mm` on x86, leaves AVX-512 unused on AMD's processors. oneDNN uses it, at twice the speed.
+# On Intel's, MKL is the faster one.
+_PROCESSOR: str = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", "")
 _ONEDNN_LINEAR = (
     getattr(torch.ops.mkldnn, "_linear_pointwise", None)
-    if torch.backends.cpu.get_cpu_capability() == "AVX512"
+    if torch.backends.cpu.get_cpu_capability() == "AVX512" and "Intel" not in _PROCESSOR
     else None
 )
 
