@@ -1,16 +1,12 @@
 # @package _global_
-# Six trials per method, at this library's scaling. Choose with --best val/accuracy.
+# Choose with --best val/accuracy.
 defaults:
-  - held_out
+  - around
   - _self_
 
-trainer:
-  max_steps: 1000
-  val_check_interval: 1000
-
-hydra:
-  mode: MULTIRUN
-  sweeper:
-    params:
-      algorithm.lr_primal: 0.013,0.032,0.08
-      algorithm.lr_dual: 0.001,0.003
+tuned:
+  iid:
+    any: {centre_primal: 0.032, centre_dual: 0.001}
+    dposg: {centre_primal: 0.05}
+    gt_srvr: {centre_primal: 0.005}
+    printed: {centre_primal: 0.02, centre_dual: 0.0001}

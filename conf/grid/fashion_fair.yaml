@@ -1,16 +1,20 @@
 # @package _global_
-# Six trials per method. Choose with --best val/worst_class_accuracy.
+# Choose with --best val/worst_class_accuracy.
 defaults:
-  - held_out
+  - around
   - _self_
 
-trainer:
-  max_steps: 1000
-  val_check_interval: 1000
-
-hydra:
-  mode: MULTIRUN
-  sweeper:
-    params:
-      algorithm.lr_primal: 0.032,0.08,0.2
-      algorithm.lr_dual: 0.001,0.003
+tuned:
+  iid:
+    any: {centre_primal: 0.08, centre_dual: 0.001}
+    vrlm_spider: {centre_primal: 0.032}
+    vrlm_spider_printed: {centre_primal: 0.032}
+    dposg: {centre_primal: 0.2}
+    gt_srvr: {centre_primal: 0.008}
+    erm: {centre_primal: 0.128}
+  by_label:
+    any: {centre_primal: 0.05}
+    dposg: {centre_primal: 0.02}
+    dm_hsgd: {centre_primal: 0.08}
+    gt_srvr: {centre_primal: 0.005}
+    erm: {centre_primal: 0.08}

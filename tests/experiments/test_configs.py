@@ -59,6 +59,21 @@ def test_grids_choose_on_held_out_data(grid):
     assert compose("+experiment=mnist_dro", f"+grid={grid}")["data"]["val_size"] == 5000
 
 
+@pytest.mark.parametrize(
+    ("overrides", "expected"),
+    [
+        (["algorithm=vrlm_storm"], (0.16, 0.003)),
+        (["algorithm=gt_srvr"], (0.016, 0.003)),
+        (["algorithm=gt_srvr", "partition=by_label"], (0.01, 0.003)),
+        (["algorithm=erm"], (0.256, 0)),
+    ],
+)
+def test_a_trial_is_a_multiple_of_its_method_s_centre(overrides, expected):
+    settings = compose("+experiment=fashion_fair", "+grid=fashion_fair", "trial.primal=2", "trial.dual=3", *overrides)
+    assert (settings["algorithm"]["lr_primal"], settings["algorithm"]["lr_dual"]) == expected
+    assert not any(key.startswith("trial") for key in config.decisive(settings))
+
+
 def test_the_paper_s_sizes_and_settings():
     for name, steps, parameters in (
         ("mnist_dro", 50_000, None),

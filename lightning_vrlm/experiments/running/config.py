@@ -41,8 +41,8 @@ def resolve(cfg: DictConfig) -> Settings:
         settings: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise ValueError(f"`{error.full_key}` needs a value: {str(error).splitlines()[0]}") from error
-    del settings["tuned"]
-    settings.pop("paper", None)
+    for table in ("tuned", "paper", "trial"):  # They only feed the step sizes.
+        settings.pop(table, None)
     positive = {
         "agents": 1 if settings["agents"] is None else settings["agents"],
         "data.batch_size": settings["data"]["batch_size"],
