@@ -1,6 +1,6 @@
 # @package _global_
-# Six trials per method, as long as the reported runs. One method's best step can be ten times another's, so the
-# trials are multiples of a centre that each grid gives per method.
+# Trials as long as the reported runs. One method's best step can be ten times another's, so the trials are multiples
+# of a centre that each grid gives per method. Other multiples go on the command line: trial.primal=2.5 trial.dual=0.33,3.
 defaults:
   - held_out
   - _self_
@@ -22,4 +22,3 @@ hydra:
   sweeper:
     params:
       trial.primal: 0.625,1,1.6
-      trial.dual: 1,3
