@@ -219,3 +219,11 @@ def test_a_loss_that_reads_the_parameters_gets_their_gradient():
         return problem.state_dict()
 
     assert distance(fitted(nn.Sequential), fitted(Wrapped)) == 0
+
+
+def test_a_trainer_validates_another_problem_after_a_fit():
+    fit, loader = trainer(2, max_steps=2), DataLoader(DATA, 4)
+    fit.fit(FairClassification(model(), LEARN, 3), loader)
+    (found,) = fit.validate(FairClassification(model(), LEARN, 3), loader, verbose=False)
+    assert found["val/loss"] == pytest.approx(F.cross_entropy(model()(INPUTS), LABELS).item())
+    assert "stationarity" not in found
