@@ -17,11 +17,11 @@ tuned:
     vrlm_spider_printed: {lr_primal: 0.032}
     dposg: {lr_primal: 0.2}
     dm_hsgd: {lr_dual: 0.003}
-    gt_srvr: {lr_primal: 0.005, lr_dual: 0.001}
+    gt_srvr: {lr_primal: 0.008, lr_dual: 0.001}
     printed: {lr_lagrange: 0.2}
   by_label:
     any: {lr_primal: 0.032, lr_dual: 0.001}
-    dposg: {lr_primal: 0.013}
+    dposg: {lr_primal: 0.005}
     dm_hsgd: {lr_dual: 0.001}
     gt_srvr: {lr_primal: 0.005, lr_dual: 0.001}
   dirichlet: ${.by_label}
