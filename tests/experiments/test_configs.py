@@ -1,6 +1,7 @@
 """Every config composes, and builds what it names."""
 
 import itertools
+import re
 
 import hydra
 import pytest
@@ -72,6 +73,27 @@ def test_a_trial_is_a_multiple_of_its_method_s_centre(overrides, expected):
     settings = compose("+experiment=fashion_fair", "+grid=fashion_fair", "trial.primal=2", "trial.dual=3", *overrides)
     assert (settings["algorithm"]["lr_primal"], settings["algorithm"]["lr_dual"]) == expected
     assert not any(key.startswith("trial") for key in config.decisive(settings))
+
+
+@pytest.mark.parametrize(
+    ("section", "overrides"),
+    [
+        ("MNIST", "+experiment=mnist_dro_short"),
+        ("Fashion-MNIST", "+experiment=fashion_dro_short"),
+        ("Fashion-MNIST on random shards", "+experiment=fashion_fair +preset=fashion_fair_best"),
+        ("Fashion-MNIST on shards split by label", "+experiment=fashion_fair +preset=fashion_fair_best partition=by_label"),
+        ("CIFAR-10", "+experiment=cifar_fair_small"),
+    ],
+)
+def test_the_configs_give_the_step_sizes_of_the_published_results(section, overrides):
+    page = (config.FOLDER.parent / "docs" / "results.md").read_text(encoding="utf-8")
+    table = page.split(f"### {section}\n")[1].split("\n#")[0]
+    rows = re.findall(r"^\| ([A-Z-]+)(.*?) \| ([\d.]+), ([\d.]+) \|", table, re.MULTILINE)
+    assert len(rows) >= 3
+    for name, variant, primal, dual in rows:
+        choice = [f"algorithm={name.lower().replace('-', '_')}", *["algorithm.mix_dual=false"] * ("printed" in variant)]
+        found = compose(*overrides.split(), *choice)["algorithm"]
+        assert (found["lr_primal"], found["lr_dual"]) == (float(primal), float(dual)), name + variant
 
 
 def test_the_paper_s_sizes_and_settings():
