@@ -19,7 +19,7 @@ _ELEMENTWISE = (nn.Identity, nn.Tanh, nn.ReLU, nn.GELU, nn.Sigmoid, nn.SiLU, nn.
 
 # MKL, which serves `torch.mm` on x86, leaves AVX-512 unused on AMD's processors. oneDNN uses it, at twice the speed.
 # On Intel's, MKL is the faster one.
-_PROCESSOR: str = getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name", "")
+_PROCESSOR = torch.cpu.get_capabilities().get("cpu_name", "") if hasattr(torch.cpu, "get_capabilities") else ""
 _ONEDNN_LINEAR = (
     getattr(torch.ops.mkldnn, "_linear_pointwise", None)
     if torch.backends.cpu.get_cpu_capability() == "AVX512" and "Intel" not in _PROCESSOR
