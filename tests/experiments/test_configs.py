@@ -81,7 +81,10 @@ def test_a_trial_is_a_multiple_of_its_method_s_centre(overrides, expected):
         ("MNIST", "+experiment=mnist_dro_short"),
         ("Fashion-MNIST", "+experiment=fashion_dro_short"),
         ("Fashion-MNIST on random shards", "+experiment=fashion_fair +preset=fashion_fair_best"),
-        ("Fashion-MNIST on shards split by label", "+experiment=fashion_fair +preset=fashion_fair_best partition=by_label"),
+        (
+            "Fashion-MNIST on shards split by label",
+            "+experiment=fashion_fair +preset=fashion_fair_best partition=by_label",
+        ),
         ("CIFAR-10", "+experiment=cifar_fair_small"),
     ],
 )
