@@ -47,10 +47,10 @@ def test_cifar_fair_takes_a_few_steps_on_8_agents(real_data):
 
 @pytest.mark.parametrize(
     ("experiment", "name", "metric", "allowance"),
-    [("mnist_dro", "mnist", "accuracy", 0.01), ("fashion_fair", "fashion_mnist", "worst_class_accuracy", 0.03)],
+    [("mnist_dro_short", "mnist", "accuracy", 0.01), ("fashion_fair", "fashion_mnist", "worst_class_accuracy", 0.03)],
 )
 def test_the_finder_comes_close_to_the_tuned_recipe(real_data, experiment, name, metric, allowance):
-    splits, dro = datasets.load(name, real_data(name), val_size=5000), experiment == "mnist_dro"
+    splits, dro = datasets.load(name, real_data(name), val_size=5000), "dro" in experiment
     method = partial(VRLM, lr_primal=0, lr_dual=0, estimator=STORM(0.01 if dro else 0.1, 30), mix_dual=True)
     torch.manual_seed(100)
     model = models.mlp([784], 10)
