@@ -3,7 +3,20 @@
 from lightning_vrlm import problems, prox
 from lightning_vrlm.finder import find_step_sizes
 from lightning_vrlm.network.topology import Topology
-from lightning_vrlm.optim import DMHSGD, DPOSG, GTSRVR, SPIDER, STORM, VRLM, theory
+from lightning_vrlm.optim import (
+    DMHSGD,
+    DPOSG,
+    DREAM,
+    GTDA,
+    GTSRVR,
+    PRECISION,
+    SPIDER,
+    STORM,
+    VRLM,
+    AdaptiveVRLM,
+    DGDMax,
+    theory,
+)
 from lightning_vrlm.plugin.data.per_agent import PerAgent
 from lightning_vrlm.plugin.health import DivergenceError
 from lightning_vrlm.plugin.module import MinimaxModule
@@ -12,10 +25,15 @@ from lightning_vrlm.plugin.strategy import GossipStrategy
 __all__ = [
     "DMHSGD",
     "DPOSG",
+    "DREAM",
+    "GTDA",
     "GTSRVR",
+    "PRECISION",
     "SPIDER",
     "STORM",
     "VRLM",
+    "AdaptiveVRLM",
+    "DGDMax",
     "DivergenceError",
     "GossipStrategy",
     "MinimaxModule",

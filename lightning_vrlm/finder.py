@@ -157,6 +157,8 @@ class _Probe(L.Callback):
         for index, (group, base) in enumerate(zip(groups, bases, strict=True)):
             largest = max(other for each, other in zip(groups, bases, strict=True) if each["role"] == group["role"])
             wanted = self._rates[group["role"]] * (base / largest if largest else 1)
+            if group.get("automatic"):  # The suggestion is to be passed as `lr_dual`, which is then the step itself.
+                group["automatic"] = False
             # A scheduler may have scaled the step size already, and keeps its own copies of the base.
             for key in {"lr", "initial_lr", "max_lr", "min_lr"} & group.keys():
                 group[key] = wanted * (group[key] / base if base else 1)

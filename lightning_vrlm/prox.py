@@ -28,6 +28,9 @@ class Prox(ABC):
     separable: ClassVar[bool] = False
     """Whether each entry is treated alone, so that it makes no difference how parameters are grouped."""
 
+    tensor_steps: ClassVar[bool] = False
+    """Whether `step_size` may also be a column with one value per agent or, if `separable`, one value per entry."""
+
     def __call__(self, rows: Tensor, step_size: float) -> Tensor:
         return self.apply_(rows.clone(), step_size)
 
@@ -40,8 +43,17 @@ class Prox(ABC):
         """The function at each row. A constraint gives 0 inside its set, up to rounding, and infinity outside."""
 
 
+class _BuiltIn(Prox):
+    tensor_steps = True
+
+    def __init_subclass__(cls) -> None:
+        # A user's own `apply_` was written for a number, unless the class says otherwise.
+        if cls.__module__ != __name__ and "apply_" in vars(cls) and "tensor_steps" not in vars(cls):
+            cls.tensor_steps = False
+
+
 @dataclass
-class L1(Prox):
+class L1(_BuiltIn):
     """weight · ‖u‖₁."""
 
     weight: float
@@ -50,7 +62,7 @@ class L1(Prox):
     def __post_init__(self) -> None:
         _require_non_negative(self, weight=self.weight)
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
         return _shrink_(rows, step_size * self.weight)
 
     def value(self, rows: Tensor) -> Tensor:
@@ -58,7 +70,7 @@ class L1(Prox):
 
 
 @dataclass
-class SquaredL2(Prox):
+class SquaredL2(_BuiltIn):
     """(weight / 2) · ‖u‖²."""
 
     weight: float
@@ -67,7 +79,7 @@ class SquaredL2(Prox):
     def __post_init__(self) -> None:
         _require_non_negative(self, weight=self.weight)
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
         return rows.div_(1 + step_size * self.weight)
 
     def value(self, rows: Tensor) -> Tensor:
@@ -75,7 +87,7 @@ class SquaredL2(Prox):
 
 
 @dataclass
-class ElasticNet(Prox):
+class ElasticNet(_BuiltIn):
     """l1 · ‖u‖₁ + (l2 / 2) · ‖u‖²."""
 
     l1: float
@@ -85,7 +97,7 @@ class ElasticNet(Prox):
     def __post_init__(self) -> None:
         _require_non_negative(self, l1=self.l1, l2=self.l2)
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
         return SquaredL2(self.l2).apply_(L1(self.l1).apply_(rows, step_size), step_size)
 
     def value(self, rows: Tensor) -> Tensor:
@@ -93,7 +105,7 @@ class ElasticNet(Prox):
 
 
 @dataclass
-class GroupL1(Prox):
+class GroupL1(_BuiltIn):
     """weight · Σ ‖block‖₂ over consecutive blocks, which zeroes whole blocks.
 
     `sizes` is the length of every block, or a list of lengths. By default the parameter group is one block.
@@ -106,10 +118,11 @@ class GroupL1(Prox):
     def __post_init__(self) -> None:
         _require_non_negative(self, weight=self.weight)
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
+        threshold = self.weight * (step_size[..., None] if isinstance(step_size, Tensor) else step_size)
         for blocks in self._blocks(rows):
             norms = blocks.norm(dim=-1, keepdim=True)
-            blocks.mul_(torch.where(norms > step_size * self.weight, 1 - step_size * self.weight / norms, 0))
+            blocks.mul_(torch.where(norms > threshold, 1 - threshold / norms, 0))
         return rows
 
     def value(self, rows: Tensor) -> Tensor:
@@ -128,7 +141,7 @@ class GroupL1(Prox):
 
 
 @dataclass
-class Box(Prox):
+class Box(_BuiltIn):
     """The constraint lower ≤ u ≤ upper. A bound is a number, a tensor with one value per entry, or None."""
 
     lower: float | Tensor | None = None
@@ -140,7 +153,7 @@ class Box(Prox):
         if not (lower <= upper).all():
             raise ValueError(f"The box from {self.lower} to {self.upper} is empty. Keep lower at or below upper.")
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
         return rows.clamp_(*self._bounds(rows))
 
     def value(self, rows: Tensor) -> Tensor:
@@ -163,7 +176,7 @@ class NonNegative(Box):
 
 
 @dataclass
-class L2Ball(Prox):
+class L2Ball(_BuiltIn):
     """The constraint ‖u‖₂ ≤ radius."""
 
     radius: float
@@ -171,7 +184,7 @@ class L2Ball(Prox):
     def __post_init__(self) -> None:
         _require_non_negative(self, radius=self.radius)
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
         norms = rows.norm(dim=-1, keepdim=True)
         return rows.mul_(torch.where(norms > self.radius, self.radius / norms, 1))
 
@@ -180,7 +193,7 @@ class L2Ball(Prox):
 
 
 @dataclass
-class L1Ball(Prox):
+class L1Ball(_BuiltIn):
     """The constraint ‖u‖₁ ≤ radius."""
 
     radius: float
@@ -188,7 +201,7 @@ class L1Ball(Prox):
     def __post_init__(self) -> None:
         _require_non_negative(self, radius=self.radius)
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
         inside = rows.abs().sum(-1, keepdim=True) <= self.radius
         return rows.copy_(torch.where(inside, rows, rows.sign() * _onto_simplex_(rows.abs(), self.radius)))
 
@@ -197,7 +210,7 @@ class L1Ball(Prox):
 
 
 @dataclass
-class Simplex(Prox):
+class Simplex(_BuiltIn):
     """The constraint u ≥ 0 and Σ u = 1, and u ≤ cap if there is a cap."""
 
     cap: float | None = None
@@ -206,7 +219,7 @@ class Simplex(Prox):
         if self.cap is not None and not self.cap > 0:
             raise ValueError(f"Simplex's cap must be positive, not {self.cap}. Pass None for no cap.")
 
-    def apply_(self, rows: Tensor, step_size: float) -> Tensor:
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
         size = rows.shape[-1]
         if self.cap is None or self.cap >= 1:
             return _onto_simplex_(rows, 1.0)
@@ -220,7 +233,9 @@ class Simplex(Prox):
         return _indicator(rows, within & ((rows.sum(-1) - 1).abs() <= slack))
 
 
-def _shrink_(rows: Tensor, threshold: float) -> Tensor:
+def _shrink_(rows: Tensor, threshold: float | Tensor) -> Tensor:
+    if isinstance(threshold, Tensor):
+        return torch.copysign(rows.abs().sub_(threshold).clamp_(min=0), rows, out=rows)
     # The `out` form of softshrink is one pass with no temporary.
     threshold = min(threshold, torch.finfo(rows.dtype).max)
     return torch.ops.aten.softshrink.out(rows, threshold, out=rows)

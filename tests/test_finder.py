@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_vrlm import STORM, VRLM, DivergenceError, find_step_sizes
+from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, DivergenceError, find_step_sizes
 from lightning_vrlm.finder import _search
 from tests.optim.test_convergence import saddle
 from tests.support.quadratic import Quadratic, loaders
@@ -47,6 +47,14 @@ def test_the_suggestion_converges_whatever_the_scale_and_the_module_is_untouched
     tuned = module(scale, lr_primal=found.lr_primal, lr_dual=found.lr_dual)
     trainer(3, max_steps=600).fit(tuned, loaders(True))
     assert np.abs(torch.cat([tuned.x, tuned.y]).detach().numpy() - saddle(3)).max() < 0.02
+
+
+def test_a_trial_of_the_adaptive_method_equals_a_run_with_its_step_sizes():
+    trial = find(Measured(AdaptiveVRLM), loaders(True), loaders(True), monitor="error", steps=5).trials[-1]
+    fit = trainer(3, max_steps=5)
+    steps = {"lr_primal": trial.lr_primal, "lr_dual": trial.lr_dual}
+    fit.fit(Measured(partial(AdaptiveVRLM, **steps)), loaders(True), loaders(True))
+    assert trial.lr_dual > 0 and trial.score == pytest.approx(float(fit.callback_metrics["error"]))
 
 
 def test_the_search_keeps_its_margin_below_the_last_stable_step():

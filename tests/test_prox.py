@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lightning_vrlm import prox
-from tests.support.quadratic import simplex
+from tests.support.equations import simplex
 
 CASES = [
     (prox.L1(0.4), lambda u: (0.4 * cp.norm1(u), [])),

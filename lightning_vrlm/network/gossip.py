@@ -58,12 +58,13 @@ class Gossip:
         if self.rounds == 1:
             return one_round
         identity = torch.eye(self.agents, dtype=one_round.dtype)
-        return self._polynomial([identity], lambda rows: [one_round @ rows[0]])[0]
+        return self._polynomial([identity], lambda rows: [one_round @ rows[0]], self.rounds)[0]
 
-    def exchange(self, **named: Tensor | Transposed) -> SimpleNamespace:
+    def exchange(self, repeats: int = 1, /, **named: Tensor | Transposed) -> SimpleNamespace:
         """Return W times each argument, under the same names. All of them share one message per neighbour and round.
 
         The results are buffers that the caller may overwrite, and that the next exchange of the same names reuses.
+        `repeats` multiplies the number of rounds, for a method that prescribes several.
         """
         tensors = [value.rows if isinstance(value, Transposed) else value for value in named.values()]
         routes = [self._backward if isinstance(value, Transposed) else self._forward for value in named.values()]
@@ -71,22 +72,25 @@ class Gossip:
         if key not in self._rounds:
             self._rounds[key] = _Round(tensors, routes, self.links, self.topology.matrix.ne(0), self._forward)
         plan = self._rounds[key]
-        mixed = plan.run(tensors) if self.rounds == 1 else self._polynomial(tensors, plan.run)
-        self.messages += self.rounds * plan.messages
-        self.bytes += self.rounds * plan.bytes
+        rounds = self.rounds * repeats
+        mixed = plan.run(tensors) if rounds == 1 else self._polynomial(tensors, plan.run, rounds)
+        self.messages += rounds * plan.messages
+        self.bytes += rounds * plan.bytes
         return SimpleNamespace(**dict(zip(named, mixed, strict=True)))
 
-    def _polynomial(self, start: list[Tensor], mix: Callable[[list[Tensor]], list[Tensor]]) -> list[Tensor]:
+    def _polynomial(
+        self, start: list[Tensor], mix: Callable[[list[Tensor]], list[Tensor]], rounds: int
+    ) -> list[Tensor]:
         # With ρ = 0 the recurrence below has every weight at 1 and no shift, which is the plain power.
         rho = self.topology.rho if self.topology.symmetric else 0.0
         previous = start = [rows.clone() for rows in start]
         current = [rows.clone() for rows in mix(start)]
         weight = 2.0
-        for _ in range(self.rounds - 1):
+        for _ in range(rounds - 1):
             weight = 1 / (1 - rho**2 * weight / 4)
             following = [old.lerp(new, weight) for old, new in zip(previous, mix(current), strict=True)]
             previous, current = current, following
-        decay = (rho / (1 + math.sqrt(1 - rho**2))) ** self.rounds
+        decay = (rho / (1 + math.sqrt(1 - rho**2))) ** rounds
         contraction = 2 * decay / (1 + decay**2)  # 1 / T_K(1/ρ), in a form that cannot overflow
         return [rows.lerp_(first, contraction / (1 + contraction)) for rows, first in zip(current, start, strict=True)]
 

@@ -1,24 +1,35 @@
 """The methods, and the provisional interface for writing another. Nothing here knows of Lightning or processes."""
 
 from lightning_vrlm.network.gossip import Gossip, Transposed
+from lightning_vrlm.optim.adaptive import AdaptiveVRLM
+from lightning_vrlm.optim.d_gdmax import DGDMax
 from lightning_vrlm.optim.dm_hsgd import DMHSGD
 from lightning_vrlm.optim.dposg import DPOSG
-from lightning_vrlm.optim.estimators import SPIDER, STORM, Estimator, VarianceReduced
+from lightning_vrlm.optim.dream import DREAM
+from lightning_vrlm.optim.estimators import SPIDER, STORM, Estimator, LooplessSPIDER, VarianceReduced
+from lightning_vrlm.optim.gt_da import GTDA
 from lightning_vrlm.optim.gt_srvr import GTSRVR
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Oracle, Pair
+from lightning_vrlm.optim.precision import PRECISION
 from lightning_vrlm.optim.state import State
 from lightning_vrlm.optim.vrlm import VRLM
 
 __all__ = [
     "DMHSGD",
     "DPOSG",
+    "DREAM",
+    "GTDA",
     "GTSRVR",
+    "PRECISION",
     "SPIDER",
     "STORM",
     "VRLM",
+    "AdaptiveVRLM",
+    "DGDMax",
     "Estimator",
     "Gossip",
+    "LooplessSPIDER",
     "Method",
     "Oracle",
     "Pair",

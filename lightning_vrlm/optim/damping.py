@@ -1,4 +1,4 @@
-"""The default multiplier step of VRLM with `mix_dual`."""
+"""Step sizes for the multipliers that tie the agents' duals together, from the mixing matrix alone."""
 
 import torch
 from torch import Tensor
@@ -11,15 +11,38 @@ def stable_gain(matrix: Tensor) -> float:
     c = 1/4 damps every mode critically.
     """
     gain = 0.25
-    if not torch.allclose(matrix, matrix.T, rtol=0, atol=1e-12):
+    if not _symmetric(matrix):
         while _radius(matrix, gain) >= 1 and gain > 1e-12:
             gain /= 2
     return gain
 
 
+def pull_gain(matrix: Tensor) -> float:
+    """The c among 1/4, 1/8, ... under which Y⁺ = W Y − U, U⁺ = U + c (Y − W Y) comes together soonest.
+
+    An eigenvalue 1 − g of W gives the two rates 1 − g/2 ± √(g²/4 − c g). A symmetric W keeps c = 1/4.
+    """
+    if _symmetric(matrix):
+        return 0.25
+    gaps = 1 - (torch.fft.fft(matrix[0]) if _circulant(matrix) else torch.linalg.eigvals(matrix))
+    gaps = gaps[gaps.abs().argsort()[1:]]  # without consensus itself
+    gains = 0.25 / 2 ** torch.arange(40, dtype=matrix.dtype)
+    root = (gaps**2 / 4 - gains[:, None] * gaps).sqrt()
+    rates = torch.maximum((1 - gaps / 2 + root).abs(), (1 - gaps / 2 - root).abs()).amax(1)
+    return float(gains[rates.argmin()])
+
+
+def _symmetric(matrix: Tensor) -> bool:
+    return torch.allclose(matrix, matrix.T, rtol=0, atol=1e-12)
+
+
+def _circulant(matrix: Tensor) -> bool:
+    """Such a matrix splits by frequency, which spares large graphs a dense eigenproblem."""
+    return torch.allclose(matrix, matrix.roll((1, 1), (0, 1)), rtol=0, atol=1e-12)
+
+
 def _radius(matrix: Tensor, gain: float) -> float:
-    if torch.allclose(matrix, matrix.roll((1, 1), (0, 1)), rtol=0, atol=1e-12):
-        # A circulant splits into one 2 × 2 system per frequency, which spares large graphs a dense eigenproblem.
+    if _circulant(matrix):
         mix = torch.fft.fft(matrix[0])[1:].view(-1, 1, 1)
         identity = torch.ones_like(mix)
     else:

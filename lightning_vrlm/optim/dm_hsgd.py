@@ -17,7 +17,7 @@ class DMHSGD(VarianceReduced):
         X⁺ = Px(W (X − ηx Vx))
         Y⁺ = Py(W (Y + ηy Vy))
 
-    The arguments are those of `Method`, and `estimator`.
+    The arguments are those of `VarianceReduced`.
     """
 
     def initialize(self, state: State) -> None:
@@ -28,9 +28,10 @@ class DMHSGD(VarianceReduced):
         change = self.estimator.advance(state, oracle)
         tracker = gossip.exchange(x=change.x.add_(state.tracker_x), y=change.y.add_(state.tracker_y))
         state.tracker_x, state.tracker_y = tracker.x, tracker.y
+        heading = self.direction.advance(state, self.primal, state.tracker_x)
         mixed = gossip.exchange(
-            x=self.primal.move(state.x, state.tracker_x, out=state.x),
+            x=self.primal.move(state.x, heading, out=state.x),
             y=self.dual.move(state.y, state.tracker_y, out=state.y),
         )
-        self.primal.prox(mixed.x, out=state.x)
+        self.primal.prox(mixed.x, out=state.x, heading=heading)
         self.dual.prox(mixed.y, out=state.y)

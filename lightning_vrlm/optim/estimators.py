@@ -1,5 +1,6 @@
 """Variance-reduced estimates D of the agents' local gradients."""
 
+import random
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from numbers import Integral
@@ -7,6 +8,7 @@ from typing import Any
 
 import torch
 
+from lightning_vrlm.optim.directions import direction_for
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.side import ProxMap
@@ -39,7 +41,7 @@ class STORM(Estimator):
     """Dᵗ = G(Zᵗ; B) + (1 − β)(Dᵗ⁻¹ − G(Zᵗ⁻¹; B)), from a large-batch D⁰.
 
     Args:
-        beta: β, from 0 to 1. At 1 the estimate is the plain mini-batch gradient.
+        beta: β, from 0 to 1. At 1 the estimate is the plain mini-batch gradient, and a step takes one, not two.
         initial_batches: The mini-batches in D⁰, or None for one exact pass over the agent's shard.
     """
 
@@ -50,7 +52,7 @@ class STORM(Estimator):
         if not 0 <= self.beta <= 1:
             raise ValueError(f"STORM's `beta` must lie between 0 and 1, not {self.beta}.")
         if self.initial_batches is not None:
-            _require_count("STORM's `initial_batches`", self.initial_batches)
+            require_count("STORM's `initial_batches`", self.initial_batches)
 
     def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
         if step == 0:
@@ -71,9 +73,9 @@ class SPIDER(Estimator):
     refresh_batches: int | None = None
 
     def __post_init__(self) -> None:
-        _require_count("SPIDER's `period`", self.period)
+        require_count("SPIDER's `period`", self.period)
         if self.refresh_batches is not None:
-            _require_count("SPIDER's `refresh_batches`", self.refresh_batches)
+            require_count("SPIDER's `refresh_batches`", self.refresh_batches)
 
     def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
         if step % self.period == 0:
@@ -81,8 +83,45 @@ class SPIDER(Estimator):
         return oracle.difference(point, previous, 1)
 
 
+@dataclass(frozen=True)
+class LooplessSPIDER(Estimator):
+    """`SPIDER` whose refreshes come by chance, for all agents at once.
+
+    Args:
+        probability: p, the chance of a refresh in each step after the first.
+        refresh_batches: The mini-batches in a refresh, or None for one exact pass over the agent's shard.
+        seed: Picks the steps that refresh, so that the agents agree on them without a message.
+    """
+
+    probability: float
+    refresh_batches: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 < self.probability <= 1:
+            raise ValueError(f"LooplessSPIDER's `probability` must be above 0 and at most 1, not {self.probability}.")
+        if self.refresh_batches is not None:
+            require_count("LooplessSPIDER's `refresh_batches`", self.refresh_batches)
+
+    def refreshes(self, step: int) -> bool:
+        return step == 0 or random.Random(f"{self.seed} {step}").random() < self.probability
+
+    def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
+        if self.refreshes(step):
+            return _subtract_(oracle.large_gradient(point, self.refresh_batches), estimate, 1)
+        return oracle.difference(point, previous, 1)
+
+
 class VarianceReduced(Method):
-    """A method that takes an `estimator` beside the arguments of `Method`."""
+    """A method that steps along a tracker V of the agents' estimates D.
+
+    Args:
+        estimator: `STORM` or `SPIDER`, which gives D.
+        momentum: β₁. Above 0, x steps along the bias-corrected M = β₁ M + (1 − β₁) Vx in place of Vx.
+        scaling: β₂. If given, each entry's step is divided by the root of a running mean of Vx², as in Adam.
+
+    The other arguments are those of `Method`.
+    """
 
     def __init__(
         self,
@@ -90,30 +129,36 @@ class VarianceReduced(Method):
         dual: Parameters,
         *,
         lr_primal: float,
-        lr_dual: float,
+        lr_dual: float | None = None,
         estimator: Estimator,
         primal_prox: ProxMap | None = None,
         dual_prox: ProxMap | None = None,
+        momentum: float = 0.0,
+        scaling: float | None = None,
     ) -> None:
-        if not isinstance(estimator, Estimator):
-            raise TypeError(f"`estimator` must be like `STORM(beta=0.1)` or `SPIDER(period=100)`, not {estimator!r}.")
+        self.estimator, self.direction = require_estimator(estimator), direction_for(momentum, scaling)
         super().__init__(
             primal, dual, lr_primal=lr_primal, lr_dual=lr_dual, primal_prox=primal_prox, dual_prox=dual_prox
         )
-        self.estimator = estimator
 
     @property
     def label(self) -> str:
-        return f"{super().label}-{type(self.estimator).__name__}"
+        return f"{super().label}-{type(self.estimator).__name__}{self.direction.label}"
 
     def initialize(self, state: State) -> None:
         self.estimator.initialize(state)
+
+
+def require_estimator(estimator: Any) -> Estimator:
+    if not isinstance(estimator, Estimator):
+        raise TypeError(f"`estimator` must be like `STORM(beta=0.1)` or `SPIDER(period=100)`, not {estimator!r}.")
+    return estimator
 
 
 def _subtract_(pair: Pair, other: Pair, weight: float) -> Pair:
     return Pair(pair.x.sub_(other.x, alpha=weight), pair.y.sub_(other.y, alpha=weight))
 
 
-def _require_count(name: str, value: Any) -> None:
+def require_count(name: str, value: Any) -> None:
     if not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}.")

@@ -17,7 +17,7 @@ class GTSRVR(VarianceReduced):
         X⁺ = Px(W X − ηx Vx)
         Y⁺ = Py(W Y + ηy Vy)
 
-    The arguments are those of `Method`, and `estimator`.
+    The arguments are those of `VarianceReduced`.
     """
 
     def initialize(self, state: State) -> None:
@@ -29,5 +29,5 @@ class GTSRVR(VarianceReduced):
         mixed = gossip.exchange(x=state.x, y=state.y, tracker_x=state.tracker_x, tracker_y=state.tracker_y)
         state.tracker_x = mixed.tracker_x.add_(change.x)
         state.tracker_y = mixed.tracker_y.add_(change.y)
-        self.primal.step(mixed.x, state.tracker_x, out=state.x)
+        self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker_x), out=state.x)
         self.dual.step(mixed.y, state.tracker_y, out=state.y)

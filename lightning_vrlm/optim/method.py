@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.optim.directions import Direction
 from lightning_vrlm.optim.oracle import Oracle
+from lightning_vrlm.optim.sharing import keeping_private
 from lightning_vrlm.optim.side import ProxMap, Side
 from lightning_vrlm.optim.state import State
 
@@ -21,19 +23,22 @@ class Method(torch.optim.Optimizer):
     A subclass writes `update`, and `initialize` if it keeps more than x and y.
 
     Args:
-        primal: The parameters x, or torch-style groups of them. A group may set its own `lr` and `prox`.
-        dual: The parameters y, likewise.
+        primal: The parameters x, or torch-style groups of them. A group may set its own `lr` and `prox`. With
+            `"shared": False`, each agent has values of its own for that group, which gossip never sends.
+        dual: The parameters y, likewise, or `()` for plain minimisation.
         lr_primal: The step size ηx. At 0, x stays where it starts.
-        lr_dual: The step size ηy. At 0, y stays where it starts.
+        lr_dual: The step size ηy. At 0, y stays where it starts. Without a dual, leave it out.
         primal_prox: The prox of g.
         dual_prox: The prox of h.
 
     Attributes:
         iterates: The local agents' state, once training has begun.
+        direction: What `update` makes of the primal tracker. A subclass may set it before it calls this constructor.
     """
 
     primal: Side
     dual: Side
+    direction = Direction()
 
     def __init__(
         self,
@@ -41,11 +46,13 @@ class Method(torch.optim.Optimizer):
         dual: Parameters,
         *,
         lr_primal: float,
-        lr_dual: float,
+        lr_dual: float | None = None,
         primal_prox: ProxMap | None = None,
         dual_prox: ProxMap | None = None,
     ) -> None:
-        groups = _groups("primal", primal, lr_primal, primal_prox) + _groups("dual", dual, lr_dual, dual_prox)
+        groups = _groups("primal", primal, lr_primal, primal_prox, self.direction.defaults)
+        if not (isinstance(dual, tuple | list) and not dual):
+            groups += _groups("dual", dual, lr_dual, dual_prox, {})
         roles: dict[Tensor, str] = {}
         for group in groups:
             for parameter in group["params"]:
@@ -55,8 +62,10 @@ class Method(torch.optim.Optimizer):
                         "a module's `self.parameters()` includes y, so pass `self.net.parameters()` as the primal."
                     )
         self._built = False
-        super().__init__(groups, {})
+        super().__init__(groups, dict(self.direction.defaults))
         self._built = True
+        for group in self.param_groups:
+            self.direction.check(group)
         self.iterates: State | None = None
         self._oracle: Oracle | None = None
         self._gossip: Gossip | None = None
@@ -84,16 +93,18 @@ class Method(torch.optim.Optimizer):
 
     def lay_out(self) -> None:
         """Give columns to the parameters that are trainable now."""
+        sides = {role: [group for group in self.param_groups if group["role"] == role] for role in ("primal", "dual")}
         self.primal, self.dual = (
-            Side(role, [group for group in self.param_groups if group["role"] == role]) for role in ("primal", "dual")
+            Side(role, groups, (groups or self.param_groups)[0]["params"][0]) for role, groups in sides.items()
         )
 
     def start(self, oracle: Oracle, gossip: Gossip) -> State:
         """Start every local agent from the parameters' present values."""
         self.check(gossip)
-        self._oracle, self._gossip = oracle, gossip
+        self._oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)
         agents = len(gossip.links.placement.local)
         self.iterates = State(self.primal.flatten().expand(agents, -1), self.dual.flatten().expand(agents, -1))
+        self.direction.initialize(self.iterates)
         self.initialize(self.iterates)
         return self.iterates
 
@@ -127,7 +138,7 @@ class Method(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         layouts = [
-            [(group["role"], len(group["params"])) for group in groups]
+            [(("" if g.get("shared", True) else "private ") + g["role"], len(g["params"])) for g in groups]
             for groups in (state_dict["param_groups"], self.param_groups)
         ]
         if layouts[0] != layouts[1]:
@@ -141,7 +152,9 @@ class Method(torch.optim.Optimizer):
         return {**{k: v for k, v in vars(self).items() if k != "step"}, "_oracle": None, "_gossip": None}
 
 
-def _groups(role: str, given: Parameters, lr: float, prox: ProxMap | None) -> list[dict[str, Any]]:
+def _groups(
+    role: str, given: Parameters, lr: float | None, prox: ProxMap | None, settings: dict[str, Any]
+) -> list[dict[str, Any]]:
     _check_step_size(role, lr)
     entries: list[Any] = [given] if isinstance(given, Tensor | dict) else list(given)
     if not entries or not all(isinstance(entry, dict) for entry in entries):
@@ -153,14 +166,19 @@ def _groups(role: str, given: Parameters, lr: float, prox: ProxMap | None) -> li
         )
     groups = []
     for entry in entries:
-        group = {"lr": lr, "prox": prox, **entry, "role": role, "moved": False}
+        group = {"lr": lr, "prox": prox, "shared": True, **entry, "role": role, "moved": False}
         listed = [group["params"]] if isinstance(group["params"], Tensor) else list(group["params"])
         # Tied weights may be listed twice, and `named_parameters()` gives pairs.
         group["params"] = list(dict.fromkeys(item[1] if isinstance(item, tuple) else item for item in listed))
         if not group["params"]:
             raise ValueError(f"`{role}` has a group with no parameters. Was its iterator used up before?")
-        if ignored := {"weight_decay", "momentum", "betas"} & group.keys():
-            raise ValueError(f"A {role} group sets {sorted(ignored)}, which has no effect. To regularise, set `prox`.")
+        if ignored := {"weight_decay", "momentum", "betas"} & group.keys() - settings.keys():
+            raise ValueError(
+                f"A {role} group sets {sorted(ignored)}, which has no effect there. To regularise, set `prox`. "
+                "Primal groups take `betas` and `weight_decay` in AdaptiveVRLM, and `momentum` if the method has one."
+            )
+        if not isinstance(group["shared"], bool):
+            raise TypeError(f"A group's `shared` must be True or False, not {group['shared']!r}.")
         if isinstance(group["prox"], type) or not (group["prox"] is None or callable(group["prox"])):
             raise TypeError(
                 f"The {role} prox must be a callable `(rows, step_size) -> rows` such as `prox.Simplex()`, "

@@ -1,6 +1,6 @@
 """The primal or the dual parameters of a method, laid out as one row per agent."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +18,21 @@ class Block(NamedTuple):
     columns: slice
 
 
+class Heading(NamedTuple):
+    """A direction that needs no more clipping, and for each block what its step size is divided by, if anything.
+
+    A divisor has one value per agent, or one per entry where `steps_by_entry` allows it.
+    """
+
+    rows: Tensor
+    divisors: Sequence[Tensor | None] | None = None
+
+
+def steps_by_entry(prox: ProxMap | None) -> bool:
+    """Whether the prox stays exact when each entry has a step size of its own."""
+    return prox is None or (isinstance(prox, Prox) and prox.separable and prox.tensor_steps)
+
+
 class Side:
     """Takes proximal steps with each group's own step size and prox: downhill for the primal, uphill for the dual.
 
@@ -26,7 +41,7 @@ class Side:
         clip: Returns a bounded copy of each agent's direction, if set.
     """
 
-    def __init__(self, role: str, groups: list[dict[str, Any]]) -> None:
+    def __init__(self, role: str, groups: list[dict[str, Any]], like: Tensor) -> None:
         self.role = role
         self.parameters: list[nn.Parameter] = []
         self.blocks: list[Block] = []
@@ -39,7 +54,7 @@ class Side:
             self._sizes += [parameter.numel() for parameter in trainable]
             if sum(self._sizes) > start:
                 self.blocks.append(Block(group, slice(start, sum(self._sizes))))
-        self._like = groups[0]["params"][0]
+        self._like = like
         kinds = {(parameter.dtype, parameter.device) for parameter in self.parameters}
         if len(kinds) > 1 or any(dtype not in (torch.float32, torch.float64) for dtype, _ in kinds):
             raise ValueError(
@@ -58,43 +73,74 @@ class Side:
         pieces = rows.split_with_sizes(self._sizes, -1)
         return [piece.view(lead + like.shape) for piece, like in zip(pieces, self.parameters, strict=True)]
 
-    def step(self, start: Tensor, direction: Tensor, out: Tensor) -> Tensor:
+    def shared(self, rows: Tensor) -> Tensor:
+        """The columns on which the agents are to agree."""
+        if all(group["shared"] for group, _ in self.blocks):
+            return rows
+        return torch.cat([rows[:, :0], *(rows[:, columns] for group, columns in self.blocks if group["shared"])], 1)
+
+    def clipped(self, direction: Tensor) -> Tensor:
+        return self.clip(direction) if self.clip else direction
+
+    def step(self, start: Tensor, direction: Tensor | Heading, out: Tensor) -> Tensor:
         """out = prox(start ∓ lr · direction)."""
-        return self.prox(self.move(start, direction, out), out)
+        return self.prox(self.move(start, direction, out), out, direction if isinstance(direction, Heading) else None)
 
-    def move(self, start: Tensor, direction: Tensor, out: Tensor) -> Tensor:
-        """out = start − lr · direction for the primal, and start + lr · direction for the dual."""
-        if self.clip:
-            direction = self.clip(direction)
-        sign = -1 if self.role == "primal" else 1
-        for group, columns in self._moving():
-            torch.add(start[:, columns], direction[:, columns], alpha=sign * float(group["lr"]), out=out[:, columns])
+    def move(self, start: Tensor, direction: Tensor | Heading, out: Tensor) -> Tensor:
+        """out = start − lr · direction for the primal, after weight decay, and start + lr · direction for the dual."""
+        heading = direction if isinstance(direction, Heading) else Heading(self.clipped(direction))
+        for group, columns, divisor in self._moving(heading):
+            origin, rows, target = start[:, columns], heading.rows[:, columns], out[:, columns]
+            rate = -float(group["lr"]) if self.role == "primal" else float(group["lr"])
+            if self.role == "primal" and group.get("weight_decay"):
+                origin = torch.mul(origin, 1 + rate * group["weight_decay"], out=target)
+            if divisor is None:
+                torch.add(origin, rows, alpha=rate, out=target)
+            else:
+                torch.addcdiv(origin, rows, divisor, value=rate, out=target)
         return out
 
-    def prox(self, rows: Tensor, out: Tensor) -> Tensor:
-        """out = the prox of `rows` for the step size lr."""
-        for group, columns in self._moving():
-            target, prox = out[:, columns], group["prox"]
-            if rows is not out:
-                target.copy_(rows[:, columns])
-            if isinstance(prox, Prox):
-                prox.apply_(target, float(group["lr"]))
-            elif prox is not None:
-                image = prox(target.contiguous(), float(group["lr"]))
-                if not isinstance(image, Tensor) or image.shape != target.shape:
-                    raise ValueError(
-                        f"The {self.role} prox must return a tensor of its input's shape, {tuple(target.shape)}, "
-                        f"but returned {getattr(image, 'shape', image)}."
-                    )
-                target.copy_(image)
+    def prox(self, rows: Tensor, out: Tensor, heading: Heading | None = None) -> Tensor:
+        """out = the prox of `rows`, for the step sizes of a move along `heading`."""
+        self.assign(rows, out)
+        for group, columns, divisor in self._moving(heading):
+            target, prox, lr = out[:, columns], group["prox"], float(group["lr"])
+            if prox is None:
+                continue
+            if divisor is None:
+                self._apply_(prox, target, lr)
+            elif isinstance(prox, Prox) and prox.tensor_steps:
+                self._apply_(prox, target, lr / divisor)
+            else:
+                for row, value in zip(target.split(1), divisor.flatten().tolist(), strict=True):
+                    self._apply_(prox, row, lr / value)
         return out
 
-    def _moving(self) -> Iterator[Block]:
+    def assign(self, rows: Tensor, out: Tensor) -> Tensor:
+        """out = rows, in the groups that move."""
+        for _, columns, _ in () if rows is out else self._moving(None):
+            out[:, columns] = rows[:, columns]
+        return out
+
+    def _apply_(self, prox: ProxMap, target: Tensor, step_size: Any) -> None:
+        if isinstance(prox, Prox):
+            prox.apply_(target, step_size)
+            return
+        image = prox(target.contiguous(), step_size)
+        if not isinstance(image, Tensor) or image.shape != target.shape:
+            raise ValueError(
+                f"The {self.role} prox must return a tensor of its input's shape, {tuple(target.shape)}, "
+                f"but returned {getattr(image, 'shape', image)}."
+            )
+        target.copy_(image)
+
+    def _moving(self, heading: Heading | None) -> Iterator[tuple[dict[str, Any], slice, Tensor | None]]:
         """Leave out groups whose step size has always been 0. Their agents agree, and mixing would only add rounding.
 
         `out` keeps its values in those columns, so it must have begun as a copy of the iterate.
         """
-        for block in self.blocks:
-            block.group["moved"] = block.group["moved"] or bool(block.group["lr"] != 0)
-            if block.group["moved"]:
-                yield block
+        divisors = (heading and heading.divisors) or [None] * len(self.blocks)
+        for (group, columns), divisor in zip(self.blocks, divisors, strict=True):
+            group["moved"] = group["moved"] or bool(group["lr"] != 0)
+            if group["moved"]:
+                yield group, columns, divisor

@@ -29,13 +29,12 @@ class VRLM(VarianceReduced):
     `state.tracker` is V, and `state.multiplier` is (L√m / 2) Λ times its group's `multiplier_unit`.
 
     Args:
-        estimator: `STORM` or `SPIDER`, which gives D.
         lr_lagrange: ηΛ. With `mix_dual` it defaults to 1 / (L² ηy), or less where a directed W needs it.
         smoothness: L, by default 2/√m as in the paper's experiments. It matters only through L² ηΛ.
         mix_dual: Start the last line from W Yᵗ. That keeps the fixed points, costs no message, and brings the duals
             together far sooner when μ is small. The paper's theorems do not cover it.
 
-    The other arguments are those of `Method`.
+    The other arguments are those of `VarianceReduced`.
     """
 
     def __init__(
@@ -44,13 +43,15 @@ class VRLM(VarianceReduced):
         dual: Parameters,
         *,
         lr_primal: float,
-        lr_dual: float,
+        lr_dual: float | None = None,
         estimator: Estimator,
         lr_lagrange: float | None = None,
         smoothness: float | None = None,
         primal_prox: ProxMap | None = None,
         dual_prox: ProxMap | None = None,
         mix_dual: bool = False,
+        momentum: float = 0.0,
+        scaling: float | None = None,
     ) -> None:
         if lr_lagrange is not None and not 0 <= lr_lagrange < math.inf:
             raise ValueError(f"The step size `lr_lagrange` must be a finite number of 0 or more, not {lr_lagrange}.")
@@ -58,8 +59,8 @@ class VRLM(VarianceReduced):
             raise ValueError("`smoothness` only scales `lr_lagrange`. Pass `lr_lagrange` too, or leave both out.")
         if smoothness is not None and not 0 < smoothness < math.inf:
             raise ValueError(f"`smoothness` must be a finite positive number, not {smoothness}.")
-        proxes = {"primal_prox": primal_prox, "dual_prox": dual_prox}
-        super().__init__(primal, dual, lr_primal=lr_primal, lr_dual=lr_dual, estimator=estimator, **proxes)
+        rest: Any = {"primal_prox": primal_prox, "dual_prox": dual_prox, "momentum": momentum, "scaling": scaling}
+        super().__init__(primal, dual, lr_primal=lr_primal, lr_dual=lr_dual, estimator=estimator, **rest)
         self.lr_lagrange, self.smoothness, self.mix_dual = lr_lagrange, smoothness, mix_dual
         self._gain: tuple[Tensor, float] | None = None
 
@@ -69,10 +70,12 @@ class VRLM(VarianceReduced):
 
     def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
         state.tracker += self.estimator.advance(state, oracle).x
-        mixed = gossip.exchange(x=state.x, tracker=state.tracker, y=state.y, multiplier=Transposed(state.multiplier))
-        state.tracker = mixed.tracker
+        mixed = gossip.exchange(
+            x=state.x, tracker_x=state.tracker, y=state.y, multiplier_y=Transposed(state.multiplier)
+        )
+        state.tracker = mixed.tracker_x
 
-        pull = mixed.multiplier.sub_(state.multiplier)  # (W − I)ᵀ Λ
+        pull = mixed.multiplier_y.sub_(state.multiplier)  # (W − I)ᵀ Λ
         disagreement = mixed.y - state.y  # (W − I) Y
         start = mixed.y if self.mix_dual else mixed.y.copy_(state.y)
         for group, columns in self.dual.blocks:
@@ -80,7 +83,7 @@ class VRLM(VarianceReduced):
             start[:, columns].sub_(pull[:, columns], alpha=weight)
             state.multiplier[:, columns].mul_(keep).add_(disagreement[:, columns], alpha=gain)
 
-        self.primal.step(mixed.x, state.tracker, out=state.x)
+        self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
         self.dual.step(start, state.estimate_y, out=state.y)
 
     def _multiplier_scales(self, group: dict[str, Any], gossip: Gossip) -> tuple[float, float, float]:
@@ -101,7 +104,8 @@ class VRLM(VarianceReduced):
         return keep, keep, self._gain[1]
 
     def check(self, gossip: Gossip) -> None:
-        if gossip.agents > 1 and not self.mix_dual and self.lr_lagrange is None:
+        shared = any(group["shared"] for group, _ in self.dual.blocks)
+        if gossip.agents > 1 and shared and not self.mix_dual and self.lr_lagrange is None:
             raise ValueError(
                 "VRLM as printed needs `lr_lagrange`, the multiplier's step size, when there are several agents. "
                 "Pass it, or set `mix_dual=True`, which picks it."

@@ -4,6 +4,7 @@ docs/checkpoints.md describes the format.
 """
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +56,21 @@ def other_method(saved: str, wanted: str) -> ValueError:
         f"The checkpoint was trained by {saved}, but this run uses {wanted}. "
         f"Resume with the same method. {START_AFRESH}"
     )
+
+
+def keep_only_private(checkpoint: dict[str, Any], placement: Placement) -> None:
+    """Drop the agents' state, apart from their unshared parameters, which evaluation on their own data needs."""
+    saved = checkpoint.pop(KEY, None)
+    if not saved or saved["version"] > VERSION or "private" not in saved["agents"][0]:
+        return
+    if saved["num_agents"] == placement.agents:
+        checkpoint[KEY] = {**saved, "agents": {agent: state["private"] for agent, state in saved["agents"].items()}}
+    else:
+        warnings.warn(
+            f"The checkpoint holds unshared parameters of {saved['num_agents']} agents, but this run has "
+            f"{placement.agents}, so it uses their mean. For each agent's own, pass `agents={saved['num_agents']}`.",
+            stacklevel=2,
+        )
 
 
 def divide(checkpoint: dict[str, Any], placement: Placement) -> list[dict[str, Any]]:

@@ -291,9 +291,10 @@ def _share_limits(loop: Any) -> None:
             loader.limit = limit
 
 
-def _unwrap(loop: Any, item: Any) -> Any:
-    _strategy(loop).announce_owner(item.agent if isinstance(item, Owned) else None)
-    return item.batch if isinstance(item, Owned) else item
+@contextmanager
+def _unwrapped(loop: Any, item: Any) -> Iterator[Any]:
+    with _strategy(loop).evaluating_for(item.agent if isinstance(item, Owned) else None):
+        yield item.batch if isinstance(item, Owned) else item
 
 
 class _AgentPredictionLoop(_PredictionLoop):
@@ -302,7 +303,8 @@ class _AgentPredictionLoop(_PredictionLoop):
         super().reset()
 
     def _predict_step(self, batch: Any, *args: Any) -> None:
-        super()._predict_step(_unwrap(self, batch), *args)
+        with _unwrapped(self, batch) as plain:
+            super()._predict_step(plain, *args)
 
 
 class _AgentEvaluationLoop(_EvaluationLoop):
@@ -318,7 +320,8 @@ class _AgentEvaluationLoop(_EvaluationLoop):
         results: Any = self._results
         results.in_batch = True
         try:
-            super()._evaluation_step(_unwrap(self, batch), *args)
+            with _unwrapped(self, batch) as plain:
+                super()._evaluation_step(plain, *args)
         finally:
             results.in_batch = False
 

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import timedelta
 from typing import Any
 
@@ -23,6 +23,7 @@ from lightning_vrlm.plugin import checkpoints, compat
 from lightning_vrlm.plugin.agents.minimax import AgentBatches, MinimaxAgents
 from lightning_vrlm.plugin.agents.options import StepOptions
 from lightning_vrlm.plugin.agents.ordinary import OrdinaryAgent
+from lightning_vrlm.plugin.agents.private import PrivateValues
 from lightning_vrlm.plugin.data.evaluation import evaluation_loader
 from lightning_vrlm.plugin.run import Run
 from lightning_vrlm.plugin.team import Team
@@ -48,6 +49,7 @@ class HostingStrategy(Strategy):
     team: Team
     run: Run | None = None
     _options: StepOptions | None = None
+    _loaded_private = PrivateValues()
     _seed = 0
 
     def gather_parameters(self) -> dict[str, Tensor]:
@@ -139,11 +141,18 @@ class HostingStrategy(Strategy):
         with self.run.agents.averaged():
             yield
 
-    def announce_owner(self, agent: int | None) -> None:
-        """Say whose evaluation batch comes next, or None if it is from a plain loader."""
-        if isinstance(self.lightning_module, HostedModule):
-            self.lightning_module.batch_is_private = agent is not None
-            self.lightning_module.agent = self.team.placement.local[0] if agent is None else agent
+    @contextmanager
+    def evaluating_for(self, agent: int | None) -> Iterator[None]:
+        """Around an evaluation batch of one agent, or of a plain loader if `agent` is None."""
+        module = self.lightning_module
+        assert module is not None
+        if isinstance(module, HostedModule):
+            module.batch_is_private = agent is not None
+            module.agent = self.team.placement.local[0] if agent is None else agent
+        known = [self._loaded_private, *([self.run.agents.private] if self.run else [])]
+        values = None if agent is None else next((each for each in known if each.belong_to(module)), None)
+        with values.shown(module, agent) if values and agent is not None else nullcontext():
+            yield
 
     @override
     def lightning_module_state_dict(self) -> dict[str, Any]:
@@ -180,11 +189,14 @@ class HostingStrategy(Strategy):
             if self.team.leader:
                 checkpoint = super().load_checkpoint(checkpoint_path, weights_only)
                 if not fitting:
-                    checkpoint.pop(checkpoints.KEY, None)
+                    checkpoints.keep_only_private(checkpoint, self.team.placement)
                 parts = checkpoints.divide(checkpoint, self.team.placement)
         checkpoint = self.team.scatter(parts)
         if fitting:
             self._require_run().resume_from(checkpoint)
+        elif saved := checkpoint.pop(checkpoints.KEY, None):
+            names = next(iter(saved["agents"].values()))
+            self._loaded_private = PrivateValues(saved["agents"], {n: checkpoint["state_dict"][n] for n in names})
         return checkpoint
 
     @override

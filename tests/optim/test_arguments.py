@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from lightning_vrlm import DPOSG, SPIDER, STORM, VRLM, prox
+from lightning_vrlm import DPOSG, GTDA, SPIDER, STORM, VRLM, AdaptiveVRLM, prox
 from lightning_vrlm.optim import State
 from tests.support.quadratic import Quadratic, loaders
 from tests.support.training import distance, trainer
@@ -36,7 +36,15 @@ def test_groups_list_the_primal_first_with_their_own_settings():
         (lambda: vrlm(lr_lagrange=-1), "`lr_lagrange` must be"),
         (lambda: vrlm(smoothness=2), "Pass `lr_lagrange` too"),
         (lambda: vrlm([x, y]), "in both `primal` and `dual`"),
-        (lambda: vrlm(dual=[]), "no parameters"),
+        (lambda: vrlm(dual=iter([])), "no parameters"),
+        (lambda: vrlm(lr_dual=None), "`lr_dual` must be"),
+        (lambda: vrlm(momentum=1), "`momentum` must be"),
+        (lambda: vrlm([{"params": x, "shared": "no"}]), "True or False"),
+        (lambda: AdaptiveVRLM([x], [y], betas=(0.9, 1)), "`betas`"),
+        (lambda: AdaptiveVRLM([x], [y], eps=0), "`eps` must be"),
+        (lambda: AdaptiveVRLM([{"params": x, "weight_decay": -1}], [y]), "`weight_decay` must be"),
+        (lambda: AdaptiveVRLM([x], [{"params": y, "weight_decay": 1}]), "has no effect"),
+        (lambda: GTDA([x], [y], lr_primal=1, lr_dual=1, ascent_steps=0), "whole number"),
         (lambda: vrlm(dual=[{"params": y}, {"params": z}], dual_prox=prox.Simplex()), "couples its entries"),
         (lambda: vrlm(dual_prox=prox.Simplex), "such as `prox.Simplex\\(\\)`"),
         (lambda: vrlm([{"params": x, "weight_decay": 0.1}]), "has no effect"),

@@ -1,5 +1,6 @@
 """Every agent reaches the saddle point that cvxpy finds."""
 
+import warnings
 from functools import cache, partial
 
 import cvxpy as cp
@@ -7,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_vrlm import DMHSGD, GTSRVR, SPIDER, STORM, VRLM, Topology
+from lightning_vrlm import DMHSGD, DREAM, GTDA, GTSRVR, PRECISION, SPIDER, STORM, VRLM, AdaptiveVRLM, DGDMax, Topology
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.optim import Pair
-from lightning_vrlm.optim.damping import stable_gain
+from lightning_vrlm.optim.damping import pull_gain, stable_gain
 from tests.support.quadratic import MU, WEIGHT, Quadratic, directed, loaders, samples
 from tests.support.training import Trace, trainer
 
@@ -43,10 +44,38 @@ def error(module, agents, topology, steps, full):
         (partial(VRLM, estimator=STORM(0.5), mix_dual=True), True),
         (partial(DMHSGD, estimator=STORM(0.5)), True),
         (partial(GTSRVR, estimator=SPIDER(4)), False),
+        (partial(VRLM, estimator=STORM(1), mix_dual=True, momentum=0.5), True),
+        (DREAM, True),
+        (partial(PRECISION, relaxation=0.9), True),
+        (partial(DGDMax, ascent_steps=2), True),
     ],
 )
 def test_unlike_agents_reach_the_saddle_point(method, full):
     assert error(Quadratic(partial(method, lr_primal=0.04, lr_dual=0.1)), 4, directed(4), 550, full) < 1e-6
+
+
+def test_gt_da_reaches_the_optimum_with_a_dual_for_each_agent():
+    x, levels, terms = cp.Variable(6), cp.Variable(4), []
+    for (a, b, c), level in zip(map(samples, range(4)), levels, strict=True):
+        worst = level + cp.sum_squares(cp.pos(b.T @ a / len(a) @ x - level)) / (2 * MU)
+        terms.append(cp.sum_squares(a @ x - c) / (2 * len(a)) + worst)
+    cp.Problem(cp.Minimize(sum(terms) / 4 + WEIGHT * cp.norm1(x))).solve("SCS", eps=1e-11)
+    fit = trainer(4, topology=directed(4), max_steps=550)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):  # Its duals are meant to differ.
+        fit.fit(Quadratic(partial(GTDA, lr_primal=0.04, lr_dual=0.3, ascent_steps=1)), loaders(True))
+    assert np.abs(fit.strategy.gather_parameters()["x"].numpy() - x.value).max() < 1e-6
+    assert np.abs(x.value - saddle(4)[:6]).max() > 1e-3
+
+
+@pytest.mark.parametrize("topology", ["ring", directed(4)], ids=["ring", "directed"])
+def test_the_adaptive_defaults_reach_the_saddle_point_with_a_decaying_step(topology):
+    class Annealed(Quadratic):
+        def configure_optimizers(self):
+            (method,), _ = super().configure_optimizers()
+            cosine = torch.optim.lr_scheduler.CosineAnnealingLR(method, 600)
+            return [method], [{"scheduler": cosine, "interval": "step"}]
+
+    assert error(Annealed(AdaptiveVRLM), 4, topology, 600, True) < 1e-3
 
 
 def test_default_multiplier_step_survives_zero_and_warm_restarts():
@@ -98,6 +127,18 @@ def test_default_multiplier_step_is_lowered_on_a_directed_ring():
     shuffled = matrix[[3, 1, 7, 0, 2, 5, 4, 6]][:, [3, 1, 7, 0, 2, 5, 4, 6]]
     assert stable_gain(matrix) == stable_gain(shuffled) < 0.25 == stable_gain(Topology.named("ring", 8).matrix)
     assert solve(Gossip(Topology(matrix)), 2000, 0.001, 1e-3).y.std() < 1e-6
+
+
+def test_the_adaptive_pull_is_stable_on_a_directed_ring():
+    matrix = 0.2 * torch.eye(8, dtype=torch.float64) + 0.8 * torch.eye(8, dtype=torch.float64).roll(1, 1)
+    shuffled = matrix[[3, 1, 7, 0, 2, 5, 4, 6]][:, [3, 1, 7, 0, 2, 5, 4, 6]]
+    assert pull_gain(matrix) == pull_gain(shuffled) < 0.25
+    x, y = (torch.zeros(1, dtype=torch.float64, requires_grad=True) for _ in "xy")
+    method = AdaptiveVRLM([x], [y], estimator=STORM(1))
+    state = method.start(Separate(8, 1e-3), Gossip(Topology(matrix)))
+    for _ in range(2000):
+        method.step()
+    assert (state.y - 3.5).abs().max() < 1e-6
 
 
 def test_chebyshev_rounds_speed_up_convergence_on_a_large_ring():

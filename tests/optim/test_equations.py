@@ -8,11 +8,14 @@ import torch
 
 import lightning_vrlm
 from lightning_vrlm import SPIDER, STORM, Topology
+from lightning_vrlm.optim import LooplessSPIDER
+from lightning_vrlm.optim.damping import pull_gain
+from tests.support.equations import equations
 from tests.support.processes import on_processes
-from tests.support.quadratic import Quadratic, directed, equations, loaders
+from tests.support.quadratic import Quadratic, directed, loaders
 from tests.support.training import Trace, trainer
 
-STEPS, EX, EY = 40, 0.03, 0.05
+STEPS, EX, EY, DUAL_SHARE = 40, 0.03, 0.05, 0.05
 CASES = {
     "VRLM-STORM": ("VRLM", {"beta": 0.3, "large": 3, "el": 0.4}),
     "VRLM-STORM, L given": ("VRLM", {"beta": 0.3, "el": 0.4, "L": 1.7, "decay": 0.97}),
@@ -23,18 +26,35 @@ CASES = {
     "DPOSG": ("DPOSG", {}),
     "DM-HSGD": ("DMHSGD", {"beta": 0.3, "large": 3}),
     "GT-SRVR": ("GTSRVR", {"period": 7, "large": None}),
+    "VRLM, momentum": ("VRLM", {"beta": 0.3, "mix": True, "el": 0.4, "b1": 0.8}),
+    "DM-HSGD, momentum and scaling": ("DMHSGD", {"beta": 0.3, "b1": 0.8, "b2": 0.95}),
+    "GT-SRVR, momentum": ("GTSRVR", {"period": 7, "large": 2, "b1": 0.8}),
+    "adaptive": ("AdaptiveVRLM", {"beta": 0.3, "b1": 0.9, "b2": 0.99, "automatic": True, "decay": 0.97}),
+    "adaptive, all given": ("AdaptiveVRLM", {"period": 7, "b1": 0.5, "b2": 0.9, "eps": 0.01, "wd": 0.3}),
+    "GT-DA": ("GTDA", {"K": 2}),
+    "D-GDMax": ("DGDMax", {"K": 2, "decay": 0.97}),
+    "D-GDMax, ηΛ given": ("DGDMax", {"K": 2, "el": 0.4}),
+    "DREAM": ("DREAM", {"large": 2}),
+    "PRECISION": ("PRECISION", {"period": 7, "large": None, "nu": 0.4}),
 }
+LOOPLESS = LooplessSPIDER(0.2, 2)
+ARGUMENTS = {"el": "lr_lagrange", "L": "smoothness", "mix": "mix_dual", "K": "ascent_steps", "nu": "relaxation"}
+ARGUMENTS |= {"b1": "momentum", "b2": "scaling", "eps": "eps", "wd": "weight_decay"}
 
 
 def iterates(case, devices, matrix, rounds=1):
     name, options = CASES[case]
     arguments, large = {"lr_primal": EX, "lr_dual": EY}, options.get("large", 1)
-    if name != "DPOSG":
+    arguments |= {ARGUMENTS[key]: value for key, value in options.items() if key in ARGUMENTS}
+    if "beta" in options or "period" in options:
         arguments["estimator"] = (
             STORM(options["beta"], large) if "beta" in options else SPIDER(options["period"], large)
         )
-    if name == "VRLM":
-        arguments.update(mix_dual="mix" in options, lr_lagrange=options.get("el"), smoothness=options.get("L"))
+    if name == "DREAM":
+        arguments.update(estimator=LOOPLESS, rounds=2)
+    if name == "AdaptiveVRLM":
+        arguments["betas"] = arguments.pop("momentum"), arguments.pop("scaling")
+        arguments["lr_dual"] = None if "automatic" in options else EY
     module, trace = Quadratic(partial(getattr(lightning_vrlm, name), **arguments), options.get("decay", 1)), Trace()
     trainer(None, devices, matrix, {"gossip_rounds": rounds}, max_steps=STEPS, callbacks=[trace]).fit(module, loaders())
     return np.array([torch.cat([step["x"], step["y"]], 1).numpy() for step in trace.steps])
@@ -42,7 +62,12 @@ def iterates(case, devices, matrix, rounds=1):
 
 def expected(case, matrix, **changes):
     name, options = CASES[case]
-    return equations(name, matrix, STEPS, EX, EY, **options, **changes)
+    options = dict(options, c=pull_gain(torch.tensor(matrix)))
+    if period := options.pop("period", None):
+        options["refresh"] = lambda step: step % period == 0
+    if name == "DREAM":
+        options.update(refresh=LOOPLESS.refreshes, F=matrix @ matrix)
+    return equations(name, matrix, STEPS, EX, DUAL_SHARE if "automatic" in options else EY, **options | changes)
 
 
 def all_iterates(devices):
@@ -68,10 +93,22 @@ def test_the_comparison_can_tell_a_stale_iterate_and_a_missing_transpose(results
     assert np.abs(results[0][case] - expected(case, directed(), fault=fault)).max() > 1e-5
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [case for case in CASES if case != "DREAM"])
 def test_several_rounds_replace_w_everywhere(case):
     ring = Topology.named("ring", 5)
     W, rho = ring.matrix.numpy(), ring.rho
     shift = 1 / (2 / rho**2 - 1)
     polynomial = ((2 * W @ W / rho**2 - np.eye(5)) * shift + shift * np.eye(5)) / (1 + shift)
     assert np.abs(iterates(case, 1, ring, rounds=2) - expected(case, polynomial)).max() < 1e-10
+
+
+def test_dream_accelerates_its_own_rounds():
+    ring = Topology.named("ring", 5)
+    W, shift = ring.matrix.numpy(), 1 / (2 / ring.rho**2 - 1)
+    polynomial = 2 * W @ W / ring.rho**2 * shift / (1 + shift)
+    assert np.abs(iterates("DREAM", 1, ring) - expected("DREAM", W, F=polynomial)).max() < 1e-10
+
+
+def test_loopless_spider_refreshes_as_often_as_asked_and_by_its_seed():
+    first, second = ([LooplessSPIDER(0.2, seed=seed).refreshes(step) for step in range(2000)] for seed in (0, 1))
+    assert first != second and abs(np.mean(first) - 0.2) < 0.03

@@ -8,8 +8,9 @@ import torch
 
 from lightning_vrlm import STORM, VRLM
 from tests.plugin.test_resume import every_step, fit
+from tests.support.equations import equations
 from tests.support.processes import on_processes
-from tests.support.quadratic import Quadratic, directed, equations, loaders
+from tests.support.quadratic import Quadratic, directed, loaders
 from tests.support.training import Fair, Ordinary, Trace, distance, trainer
 
 GPUS = [

@@ -1,4 +1,4 @@
-"""A convex-concave problem with unlike agents, as a MinimaxModule and as the methods' equations in NumPy.
+"""A convex-concave problem with unlike agents, as a MinimaxModule.
 
 f_i(x, y) = mean over agent i's samples (a, b, c) of (a·x − c)²/2 + (b·y)(a·x), less μ‖y‖²/2.
 """
@@ -48,62 +48,3 @@ class Quadratic(MinimaxModule):
         method = self.make([self.x], [self.y], primal_prox=prox.L1(WEIGHT), dual_prox=prox.Simplex())
         scheduler = torch.optim.lr_scheduler.ExponentialLR(method, self.decay)
         return [method], [{"scheduler": scheduler, "interval": "step"}]
-
-
-def gradients(X, Y, batches):
-    """Both gradients side by side, on those mini-batches of each agent's endless cycle, or on its whole shard."""
-    rows = []
-    for agent, (x, y) in enumerate(zip(X, Y, strict=True)):
-        a, b, c = samples(agent)
-        if batches is not None:
-            chosen = np.arange(batches.start * BATCH, batches.stop * BATCH) % len(a)
-            a, b, c = a[chosen], b[chosen], c[chosen]
-        rows.append(np.r_[a.T @ (a @ x - c + b @ y) / len(a), b.T @ (a @ x) / len(a) - MU * y])
-    return np.array(rows)
-
-
-def simplex(Y):
-    ordered = -np.sort(-Y)
-    return np.maximum(Y - ((ordered.cumsum(1) - 1) / np.arange(1, Y.shape[1] + 1)).max(1, keepdims=True), 0)
-
-
-def equations(
-    name, W, steps, ex, ey, *, beta=None, period=None, large=1, mix=False, el=None, L=None, decay=1, fault=""
-):
-    """Every agent's (X, Y) after each step."""
-    m, gap = len(W), W - np.eye(len(W))
-    L = L or 2 / np.sqrt(m)
-    X, Y = np.tile(X0, (m, 1)), np.tile(Y0, (m, 1))
-    D, V, Lam, position, history = np.zeros((m, 9)), np.zeros((m, 9)), np.zeros((m, 3)), 0, []
-    previous = X, Y
-
-    def Px(X):
-        return np.sign(X) * np.maximum(np.abs(X) - ex * WEIGHT, 0)
-
-    for t in range(steps):
-        B, before = range(position, position + 1), D
-        if name == "DPOSG":
-            D = gradients(X, Y, B) if t == 0 else D
-            D = gradients(Px(W @ X - ex * D[:, :6]), simplex(W @ Y + ey * D[:, 6:]), B)
-        elif t == 0 or (period and t % period == 0):
-            B = range(position, position + (large or 1))
-            D = gradients(X, Y, large and B)
-        else:
-            D = gradients(X, Y, B) + (1 - (beta or 0)) * (D - gradients(*((X, Y) if fault == "stale" else previous), B))
-        position, previous = B.stop, (X, Y)
-        if name == "VRLM":
-            V = W @ (V + D - before)
-            Vy = D[:, 6:] - L * np.sqrt(m) / 2 * (gap if fault == "transpose" else gap.T) @ Lam
-            Lam = Lam + L * (el or 1 / (L**2 * ey)) / (2 * np.sqrt(m)) * gap @ Y
-            X, Y = Px(W @ X - ex * V[:, :6]), simplex((W @ Y if mix else Y) + ey * Vy)
-        elif name == "DPOSG":
-            X, Y = Px(W @ X - ex * D[:, :6]), simplex(W @ Y + ey * D[:, 6:])
-        elif name == "DMHSGD":
-            V = W @ (V + D - before)
-            X, Y = Px(W @ (X - ex * V[:, :6])), simplex(W @ (Y + ey * V[:, 6:]))
-        else:
-            V = W @ V + D - before
-            X, Y = Px(W @ X - ex * V[:, :6]), simplex(W @ Y + ey * V[:, 6:])
-        history.append(np.c_[X, Y])
-        ex, ey = ex * decay, ey * decay
-    return np.array(history)

@@ -6,7 +6,23 @@ import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_vrlm import DMHSGD, DPOSG, GTSRVR, SPIDER, STORM, VRLM, GossipStrategy, MinimaxModule, prox
+from lightning_vrlm import (
+    DMHSGD,
+    DPOSG,
+    DREAM,
+    GTDA,
+    GTSRVR,
+    PRECISION,
+    SPIDER,
+    STORM,
+    VRLM,
+    AdaptiveVRLM,
+    DGDMax,
+    GossipStrategy,
+    MinimaxModule,
+    prox,
+)
+from lightning_vrlm.optim import LooplessSPIDER
 
 METHODS = {
     "vrlm_storm": lambda *sides, **rest: VRLM(*sides, estimator=STORM(0.2, 3), lr_lagrange=0.05, **rest),
@@ -14,6 +30,12 @@ METHODS = {
     "dposg": DPOSG,
     "dm_hsgd": lambda *sides, **rest: DMHSGD(*sides, estimator=STORM(0.2, None), **rest),
     "gt_srvr": lambda *sides, **rest: GTSRVR(*sides, estimator=SPIDER(5, 2), **rest),
+    "momentum": lambda *sides, **rest: VRLM(*sides, estimator=STORM(0.2), mix_dual=True, momentum=0.9, **rest),
+    "adaptive": lambda *sides, lr_primal, lr_dual, **rest: AdaptiveVRLM(*sides, weight_decay=0.1, **rest),
+    "gt_da": lambda *sides, **rest: GTDA(*sides, ascent_steps=1, batches=2, **rest),
+    "d_gdmax": lambda *sides, **rest: DGDMax(*sides, ascent_steps=1, batches=1, **rest),
+    "dream": lambda *sides, **rest: DREAM(*sides, estimator=LooplessSPIDER(0.3, 2), **rest),
+    "precision": lambda *sides, **rest: PRECISION(*sides, estimator=SPIDER(5, 2), **rest),
 }
 
 

@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.plugin.agents.private import PrivateValues
 from lightning_vrlm.plugin.data.batches import Draw
 from lightning_vrlm.plugin.health import Health
 from lightning_vrlm.plugin.team import Team
@@ -24,6 +25,7 @@ class Agents(ABC):
 
     Attributes:
         samples: The samples that they have trained on.
+        private: What the agents do not share, as of the last average.
     """
 
     batches_per_step = 1
@@ -33,6 +35,7 @@ class Agents(ABC):
         self.health = Health(team)
         self.started = False
         self.samples = 0
+        self.private = PrivateValues()
         self._showing_average = False
 
     @property

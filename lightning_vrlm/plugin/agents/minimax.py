@@ -12,6 +12,7 @@ from typing_extensions import override
 
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.optim.method import Method
+from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.optim.side import Side
 from lightning_vrlm.optim.state import State
 from lightning_vrlm.plugin import compat, randomness
@@ -20,6 +21,7 @@ from lightning_vrlm.plugin.agents.buffers import Buffers
 from lightning_vrlm.plugin.agents.logs import log_step
 from lightning_vrlm.plugin.agents.options import StepOptions
 from lightning_vrlm.plugin.agents.oracle import ModuleOracle
+from lightning_vrlm.plugin.agents.private import PrivateValues
 from lightning_vrlm.plugin.data.batches import Draw
 from lightning_vrlm.plugin.data.training import Shards
 from lightning_vrlm.plugin.team import Team
@@ -106,7 +108,9 @@ class MinimaxAgents(Agents):
                 "would be neither moved nor saved. Make each an `nn.Parameter` attribute."
             )
         self.names = [names[parameter] for parameter in assigned]
-        return self.names, [len(side.parameters) for side in self.sides]
+        private = {p for group in self.method.param_groups if not group["shared"] for p in group["params"]}
+        self._private_names = [names[parameter] for parameter in assigned if parameter in private]
+        return self.names, [len(side.parameters) for side in self.sides], self._private_names
 
     @override
     def start(self) -> None:
@@ -119,6 +123,7 @@ class MinimaxAgents(Agents):
         self.oracle = ModuleOracle(self, self.minimax.stacked_gradient())
         self.state = self.method.start(self.oracle, self.gossip)
         self.health.advice = self.method.consensus_advice
+        self.health.lr_primal = lambda: max(float(group["lr"]) for group, _ in self.method.primal.blocks)
         self.started = True
         self.show_own()
 
@@ -169,9 +174,16 @@ class MinimaxAgents(Agents):
         values = self.oracle.values
         objective = values.get("train/objective", self.state.x.new_zeros(len(self.state.x)))
         self.health.observe(self.step + 1, self.state.x, self.state.y, objective[:, None])
-        self.health.track(objective, self.oracle.gradient_size, self.state.point)
+        self.health.track(objective, self.oracle.gradient_size, self._shared_point)
         log_step(self, values)
         return {"loss": objective.mean()}
+
+    def _shared_point(self) -> Pair:
+        return Pair(self.method.primal.shared(self.state.x), self.method.dual.shared(self.state.y))
+
+    def _own_values(self, row: int) -> dict[str, Tensor]:
+        views = self.method.primal.views(self.state.x[row]) + self.method.dual.views(self.state.y[row])
+        return {name: view.clone() for name, view in zip(self.names, views, strict=True) if name in self._private_names}
 
     def _notice_edits(self) -> None:
         if any(parameter.requires_grad != trainable for parameter, trainable in self._trainable):
@@ -199,6 +211,9 @@ class MinimaxAgents(Agents):
         for name in self.names:
             self.module.get_parameter(name).data = values[name]
         self.buffers.bind([values[name] for name in self.buffers.names])
+        if self._private_names:
+            own = {agent: self._own_values(row) for row, agent in enumerate(self.team.placement.local)}
+            self.private = PrivateValues(own, {name: values[name].clone() for name in self._private_names})
 
     @override
     def show_own(self) -> None:
@@ -215,6 +230,7 @@ class MinimaxAgents(Agents):
                 "step": self.state.step,
                 "state": {name: rows[row].clone() for name, rows in self.state.tensors().items()},
                 "buffers": dict(zip(self.buffers.names, buffers, strict=True)),
+                **({"private": self._own_values(row)} if self._private_names else {}),
             }
             for row, buffers in enumerate(self.buffers.values)
         ]
@@ -235,11 +251,11 @@ class MinimaxAgents(Agents):
         self.show_own()
 
     def consensus(self) -> dict[str, float]:
-        """How far the agents are apart, and how sparse they are. A collective."""
-        x, y = self.state.point
+        """How far the agents are apart in what they share, and how sparse they are. A collective."""
+        x, shared = self.state.x, self._shared_point()
         nonzero = self.team.total(x.count_nonzero(dim=1)) / (self.team.placement.agents * max(x.shape[1], 1))
         return {
-            "consensus/primal": self.team.spread(x),
-            "consensus/dual": self.team.spread(y),
+            "consensus/primal": self.team.spread(shared.x),
+            "consensus/dual": self.team.spread(shared.y),
             "nonzero_fraction": float(nonzero),
         }

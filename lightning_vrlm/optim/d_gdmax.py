@@ -1,0 +1,76 @@
+"""D-GDMax: decentralized gradient descent with a maximisation over the dual."""
+
+import math
+from typing import Any
+
+import torch
+
+from lightning_vrlm.network.gossip import Gossip, Transposed
+from lightning_vrlm.optim.estimators import require_count
+from lightning_vrlm.optim.method import Method, Parameters
+from lightning_vrlm.optim.oracle import Oracle
+from lightning_vrlm.optim.state import State
+
+
+class DGDMax(Method):
+    """Xu's method, as the VRLM paper describes it: exact gradients, and an inner loop that maximises over y.
+
+    Two rounds of messages a step, from Λ⁰ = 0 and V⁻¹ = D⁻¹ = 0. `state.multiplier` is Λ, which stands for VRLM's
+    (L√m / 2) Λ with L = 2/√m.
+
+        Y  ← Py(Y + ηy (Gy(X, Y) − (W − I)ᵀ Λ)), K times
+        D  = Gx(X, Y)
+        V  = W (V⁻ + D − D⁻)
+        Λ⁺ = Λ + (ηΛ / m) (W − I) Y
+        X⁺ = Px(W X − ηx V)
+
+    Args:
+        ascent_steps: K.
+        lr_lagrange: ηΛ. By default m / (4 K ηy) for the largest ηy so far, which is stable for any μ.
+        batches: The mini-batches in each G, or None for an exact pass over the agent's shard.
+
+    The other arguments are those of `Method`.
+    """
+
+    def __init__(
+        self,
+        primal: Parameters,
+        dual: Parameters,
+        *,
+        ascent_steps: int = 5,
+        lr_lagrange: float | None = None,
+        batches: int | None = None,
+        **common: Any,
+    ) -> None:
+        require_count("`ascent_steps`", ascent_steps)
+        require_count("`batches`", 1 if batches is None else batches)
+        if lr_lagrange is not None and not 0 <= lr_lagrange < math.inf:
+            raise ValueError(f"The step size `lr_lagrange` must be a finite number of 0 or more, not {lr_lagrange}.")
+        super().__init__(primal, dual, **common)
+        self.ascent_steps, self.lr_lagrange, self.batches = ascent_steps, lr_lagrange, batches
+
+    def initialize(self, state: State) -> None:
+        state.tracker = state.estimate_x = torch.zeros_like(state.x)
+        state.multiplier = torch.zeros_like(state.y)
+
+    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+        pull = gossip.exchange(multiplier_y=Transposed(state.multiplier)).multiplier_y - state.multiplier
+        for _ in range(self.ascent_steps):
+            self.dual.step(state.y, oracle.large_gradient(state.point, self.batches).y - pull, out=state.y)
+        gradient = oracle.large_gradient(state.point, self.batches).x
+        mixed = gossip.exchange(x=state.x, tracker_x=state.tracker + gradient - state.estimate_x, y=state.y)
+        state.tracker, state.estimate_x = mixed.tracker_x, gradient
+        for group, columns in self.dual.blocks:
+            state.multiplier[:, columns] += self._gain(group, gossip.agents) * (mixed.y - state.y)[:, columns]
+        self.primal.step(mixed.x, state.tracker, out=state.x)
+
+    def _gain(self, group: dict[str, Any], agents: int) -> float:
+        """ηΛ / m."""
+        if self.lr_lagrange is not None:
+            return self.lr_lagrange / agents
+        largest = group["largest_lr"] = max(group.get("largest_lr", 0.0), float(group["lr"]))
+        return 1 / (4 * self.ascent_steps * largest) if largest else 0.0
+
+    @property
+    def consensus_advice(self) -> str:
+        return "Only the multiplier ties them, which is slow when μ is small. Raise `ascent_steps` or `lr_dual`."

@@ -1,0 +1,56 @@
+"""DREAM: the decentralized recursive gradient descent ascent method."""
+
+from typing import Any
+
+import torch
+
+from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.optim.estimators import Estimator, LooplessSPIDER, VarianceReduced, require_count
+from lightning_vrlm.optim.method import Parameters
+from lightning_vrlm.optim.oracle import Oracle
+from lightning_vrlm.optim.state import State
+
+
+class DREAM(VarianceReduced):
+    """Chen, Ye and Luo's method, which tracks both gradients and mixes by several accelerated rounds F.
+
+    From V⁻¹ = D⁻¹ = 0:
+
+        V  = F(V⁻ + D − D⁻)
+        X⁺ = F(Px(X − ηx Vx))
+        Y⁺ = F(Py(Y + ηy Vy))
+
+    Args:
+        rounds: The rounds in each F, which multiply the strategy's `gossip_rounds`. A step has two F.
+
+    The other arguments are those of `VarianceReduced`.
+    """
+
+    def __init__(
+        self,
+        primal: Parameters,
+        dual: Parameters,
+        *,
+        estimator: Estimator = LooplessSPIDER(0.05),  # noqa: B008 (frozen)
+        rounds: int = 3,
+        **common: Any,
+    ) -> None:
+        require_count("`rounds`", rounds)
+        super().__init__(primal, dual, estimator=estimator, **common)
+        self.rounds = rounds
+
+    def initialize(self, state: State) -> None:
+        super().initialize(state)
+        state.tracker_x, state.tracker_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
+
+    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+        change = self.estimator.advance(state, oracle)
+        tracker = gossip.exchange(self.rounds, x=state.tracker_x + change.x, y=state.tracker_y + change.y)
+        state.tracker_x, state.tracker_y = tracker.x, tracker.y
+        mixed = gossip.exchange(
+            self.rounds,
+            x=self.primal.step(state.x, self.direction.advance(state, self.primal, state.tracker_x), out=state.x),
+            y=self.dual.step(state.y, state.tracker_y, out=state.y),
+        )
+        self.primal.assign(mixed.x, out=state.x)
+        self.dual.assign(mixed.y, out=state.y)

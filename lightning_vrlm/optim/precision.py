@@ -1,0 +1,54 @@
+"""PRECISION: proximal gradient tracking with stochastic recursive variance reduction."""
+
+from typing import Any
+
+import torch
+
+from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.optim.estimators import SPIDER, Estimator, VarianceReduced
+from lightning_vrlm.optim.method import Parameters
+from lightning_vrlm.optim.oracle import Oracle
+from lightning_vrlm.optim.state import State
+
+
+class PRECISION(VarianceReduced):
+    """Liu et al.'s method, which tracks both gradients and goes part of the way to each proximal point.
+
+    One round of messages a step, from V⁻¹ = D⁻¹ = 0:
+
+        V  = W V⁻ + D − D⁻
+        X⁺ = W X + ν (Px(X − ηx Vx) − X)
+        Y⁺ = W Y + ν (Py(Y + ηy Vy) − Y)
+
+    Args:
+        relaxation: ν. The iterates stay within a constraint if it is at most W's smallest diagonal entry.
+
+    The other arguments are those of `VarianceReduced`.
+    """
+
+    def __init__(
+        self,
+        primal: Parameters,
+        dual: Parameters,
+        *,
+        estimator: Estimator = SPIDER(20),  # noqa: B008 (frozen)
+        relaxation: float = 0.3,
+        **common: Any,
+    ) -> None:
+        if not 0 < relaxation <= 1:
+            raise ValueError(f"`relaxation` must be above 0 and at most 1, not {relaxation}.")
+        super().__init__(primal, dual, estimator=estimator, **common)
+        self.relaxation = relaxation
+
+    def initialize(self, state: State) -> None:
+        super().initialize(state)
+        state.tracker_x, state.tracker_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
+
+    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+        change = self.estimator.advance(state, oracle)
+        mixed = gossip.exchange(x=state.x, y=state.y, tracker_x=state.tracker_x, tracker_y=state.tracker_y)
+        state.tracker_x, state.tracker_y = mixed.tracker_x + change.x, mixed.tracker_y + change.y
+        x = self.primal.step(state.x, self.direction.advance(state, self.primal, state.tracker_x), out=state.x.clone())
+        y = self.dual.step(state.y, state.tracker_y, out=state.y.clone())
+        self.primal.assign(mixed.x + self.relaxation * (x - state.x), out=state.x)
+        self.dual.assign(mixed.y + self.relaxation * (y - state.y), out=state.y)

@@ -1,0 +1,147 @@
+"""What sets itself in AdaptiveVRLM, and how it meets torch's own optimizers and schedulers."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.optim.lr_scheduler import OneCycleLR
+
+from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, Topology, prox
+from lightning_vrlm.optim import Gossip, Pair
+from tests.support.quadratic import Quadratic, loaders
+from tests.support.training import distance, trainer
+
+
+class Exact:
+    """The oracle of a function from the rows of x and y to their gradients."""
+
+    def __init__(self, gradients):
+        self.gradients = gradients
+
+    def large_gradient(self, at, batches):
+        return Pair(*self.gradients(*at))
+
+    def difference(self, at, previous, weight):
+        now, before = self.gradients(*at), self.gradients(*previous)
+        return Pair(now[0] - weight * before[0], now[1] - weight * before[1])
+
+
+def variable(size, value=0.0):
+    return torch.full((size,), value, dtype=torch.float64, requires_grad=True)
+
+
+def solve(method, gradients, agents=4, steps=1200):
+    state = method.start(Exact(gradients), Gossip(Topology.named("ring", agents)))
+    scheduler = torch.optim.lr_scheduler.LambdaLR(
+        method, [lambda step, g=group: 0.994**step if g["role"] == "primal" else 1 for group in method.param_groups]
+    )
+    for _ in range(steps):
+        method.step()
+        scheduler.step()
+    return state
+
+
+# Agent i minimises or maximises ±a_i ‖u − t_i‖² / 2, whose mean has the curvature 1.
+CURVATURES = torch.tensor([[0.1], [0.4], [1.0], [2.5]], dtype=torch.float64)
+TARGETS = torch.randn(4, 6, generator=torch.Generator().manual_seed(0), dtype=torch.float64) * torch.arange(1, 7) / 4
+CENTRE = (CURVATURES * TARGETS).mean(0, keepdim=True)
+PROXES = [
+    *(prox.L1(0.3), prox.SquaredL2(0.5), prox.ElasticNet(0.3, 0.5), prox.GroupL1(0.4, 2), prox.Box(-0.2, 0.3)),
+    *(prox.NonNegative(), prox.L2Ball(0.5), prox.L1Ball(0.5), prox.Simplex(), prox.Simplex(0.3)),
+    lambda rows, step: nn.functional.softshrink(rows, 0.3 * step),
+    None,
+]
+
+
+@pytest.mark.parametrize("operator", PROXES, ids=lambda operator: type(operator).__name__)
+def test_both_sides_reach_the_optimum_under_every_prox(operator):
+    method = AdaptiveVRLM([variable(6)], [variable(6)], primal_prox=operator, dual_prox=operator)
+    state = solve(method, lambda x, y: (CURVATURES * (x - TARGETS), CURVATURES * (TARGETS - y)))
+    optimum = operator(CENTRE, 1.0) if operator else CENTRE
+    assert (state.x - optimum).abs().max() < 1e-3 and (state.y - optimum).abs().max() < 1e-3
+
+
+def test_a_subclass_with_its_own_map_still_gets_a_number():
+    class Halved(prox.L1):
+        def apply_(self, rows, step_size):
+            return super().apply_(rows, float(step_size) / 2)
+
+    method = AdaptiveVRLM([variable(6)], (), primal_prox=Halved(0.6))
+    state = solve(method, lambda x, y: (CURVATURES * (x - TARGETS), y.clone()))
+    assert (state.x - prox.L1(0.3)(CENTRE, 1.0)).abs().max() < 1e-3
+
+
+def test_a_free_dual_finds_an_optimum_that_is_far_away():
+    method = AdaptiveVRLM([variable(1)], [variable(6)])
+    state = solve(method, lambda x, y: (0 * x, CURVATURES * (1000 * TARGETS - y)))
+    assert (state.y / 1000 - CENTRE).abs().max() < 1e-3 and not state.x.any()
+
+
+def test_one_agent_with_no_dual_is_adamw_under_a_scheduler_that_cycles_nothing_away():
+    ours, theirs = [variable(3, 1.0), variable(3, 1.0)], [variable(3, 1.0), variable(3, 1.0)]
+    options = {"betas": (0.8, 0.95), "eps": 1e-3, "weight_decay": 0.2}
+    groups = [[{"params": [one]}, {"params": [other], "weight_decay": 0.0}] for one, other in (ours, theirs)]
+    method = AdaptiveVRLM(groups[0], (), lr_primal=0.1, estimator=STORM(1), **options)
+    adamw = torch.optim.AdamW(groups[1], lr=0.1, **options)
+    schedulers = [OneCycleLR(each, 0.1, 40, base_momentum=0.7, max_momentum=0.7) for each in (method, adamw)]
+    state = method.start(Exact(lambda x, y: (x**3 - TARGETS[:1], y.clone())), Gossip(Topology([[1.0]])))
+    for _ in range(30):
+        for parameter, target in zip(theirs, TARGETS[0].chunk(2), strict=True):
+            parameter.grad = parameter.detach() ** 3 - target
+        for each in (method, adamw, *schedulers):
+            each.step()
+    assert (state.x[0] - torch.cat(theirs)).abs().max() < 1e-12
+
+
+def test_the_default_step_shrinks_with_the_trainable_entries_and_leaves_given_ones_alone():
+    frozen = torch.zeros(10**6)
+    groups = [{"params": [variable(8100), frozen]}, {"params": [variable(1900)], "lr": 0.5}]
+    method = AdaptiveVRLM(groups, [{"params": variable(2)}, {"params": variable(2), "lr": 0.0}])
+    assert [group["lr"] for group in method.param_groups] == pytest.approx([0.003, 0.5, 0.05, 0])
+    assert [group["automatic"] for group in method.param_groups[2:]] == [True, False]
+    assert AdaptiveVRLM([variable(1)], ()).param_groups[0]["lr"] == 0.03
+
+
+class Scaled(Quadratic):
+    calls = 0
+
+    def __init__(self, make, scale=1.0):
+        super().__init__(lambda x, y, primal_prox, dual_prox: make(x, y, dual_prox=dual_prox))
+        self.scale = scale
+
+    def objective(self, batch):
+        self.calls += 1
+        return self.scale * super().objective(batch)
+
+
+def fitted(module, **options):
+    trainer(3, max_steps=40, **options).fit(module, loaders())
+    return module.state_dict()
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_the_objective_s_units_do_not_matter(scale):
+    assert distance(fitted(Scaled(AdaptiveVRLM, scale)), fitted(Scaled(AdaptiveVRLM))) < 1e-9
+
+
+def test_the_tracker_is_clipped_before_it_enters_the_means():
+    module = Scaled(AdaptiveVRLM, 1e3)
+    fitted(module, gradient_clip_val=0.5)
+    state = module.trainer.optimizers[0].iterates
+    assert state.tracker.norm(dim=1).min() > 10
+    assert state.squares.sum(1).tolist() == pytest.approx([0.25] * 3)
+
+
+@pytest.mark.parametrize(("beta", "gradients"), [(1, 40), (0.5, 79)])
+def test_storm_takes_one_gradient_at_beta_1(beta, gradients):
+    module = Scaled(partial(VRLM, lr_primal=0.01, lr_dual=0.01, estimator=STORM(beta), mix_dual=True))
+    fitted(module)
+    assert module.calls == 3 * gradients
+
+
+@pytest.mark.parametrize(("lr", "warned"), [(None, False), (3.0, True)])
+def test_agents_that_stay_apart_are_reported_with_the_step_size(lr, warned, recwarn):
+    trainer(8, max_steps=400).fit(Quadratic(partial(AdaptiveVRLM, lr_primal=lr)), loaders())
+    messages = [str(each.message) for each in recwarn if "models do not agree" in str(each.message)]
+    assert ["`lr_primal`, which is now 3," in message for message in messages] == [True] * warned

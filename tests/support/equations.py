@@ -1,0 +1,105 @@
+"""The methods' equations in NumPy, on the problem in `quadratic.py`."""
+
+import numpy as np
+
+from tests.support.quadratic import BATCH, MU, WEIGHT, X0, Y0, samples
+
+
+def gradients(X, Y, batches):
+    """Both gradients side by side, on those mini-batches of each agent's endless cycle, or on its whole shard."""
+    rows = []
+    for agent, (x, y) in enumerate(zip(X, Y, strict=True)):
+        a, b, c = samples(agent)
+        if batches is not None:
+            chosen = np.arange(batches.start * BATCH, batches.stop * BATCH) % len(a)
+            a, b, c = a[chosen], b[chosen], c[chosen]
+        rows.append(np.r_[a.T @ (a @ x - c + b @ y) / len(a), b.T @ (a @ x) / len(a) - MU * y])
+    return np.array(rows)
+
+
+def simplex(Y):
+    ordered = -np.sort(-Y)
+    return np.maximum(Y - ((ordered.cumsum(1) - 1) / np.arange(1, Y.shape[1] + 1)).max(1, keepdims=True), 0)
+
+
+def shrink(X, step):
+    return np.sign(X) * np.maximum(np.abs(X) - step * WEIGHT, 0)
+
+
+class Moments:
+    """Gives M and P for each V in turn."""
+
+    def __init__(self, b1, b2, eps):
+        self.b1, self.b2, self.eps, self.M, self.S, self.t = b1, b2, eps, 0, 0, 0
+
+    def __call__(self, V):
+        self.t += 1
+        self.M = self.b1 * self.M + (1 - self.b1) * V
+        M = self.M / (1 - self.b1**self.t)
+        if self.b2 is None:
+            return M, 1
+        self.S = self.b2 * self.S + (1 - self.b2) * V**2
+        root = np.sqrt(self.S / (1 - self.b2**self.t))
+        return M, root + (self.eps or 1e-3 * root.mean(1, keepdims=True))
+
+
+def equations(
+    name, W, steps, ex, ey, *, beta=None, refresh=None, large=1, mix=False, el=None, L=None, decay=1, fault="",
+    b1=0, b2=None, eps=None, wd=0, automatic=False, c=0.25, nu=None, K=None, F=None,
+):  # fmt: skip
+    """Every agent's (X, Y) after each step. `refresh` tells by its number whether a step takes a large batch."""
+    m, gap = len(W), W - np.eye(len(W))
+    L = L or 2 / np.sqrt(m)
+    X, Y = np.tile(X0, (m, 1)), np.tile(Y0, (m, 1))
+    D, V, Lam, position, history = np.zeros((m, 9)), np.zeros((m, 9)), np.zeros((m, 3)), 0, []
+    previous, moments, first_ey = (X, Y), Moments(b1, b2, eps), ey
+    running, own, size = 0, np.zeros((m, 1)), np.zeros((m, 1))
+
+    for t in range(steps):
+        B, before = range(position, position + 1), D
+        if name in ("GTDA", "DGDMax"):
+            for _ in range(K):
+                Y = simplex(Y + ey * (gradients(X, Y, None)[:, 6:] - gap.T @ Lam))
+            D = gradients(X, Y, None)
+        elif name == "DPOSG":
+            D = gradients(X, Y, B) if t == 0 else D
+            D = gradients(shrink(W @ X - ex * D[:, :6], ex), simplex(W @ Y + ey * D[:, 6:]), B)
+        elif t == 0 or (refresh and refresh(t)):
+            B = range(position, position + (large or 1))
+            D = gradients(X, Y, large and B)
+        else:
+            D = gradients(X, Y, B) + (1 - (beta or 0)) * (D - gradients(*((X, Y) if fault == "stale" else previous), B))
+        position, previous = B.stop, (X, Y)
+
+        if name == "DPOSG":
+            V = D
+        elif name in ("GTSRVR", "PRECISION", "GTDA"):
+            V = W @ V + D - before
+        else:
+            V = (W if F is None else F) @ (V + D - before)
+        M, P = moments(V[:, :6])
+        if name == "DMHSGD":
+            X, Y = shrink(W @ (X - ex * M / P), ex / P), simplex(W @ (Y + ey * V[:, 6:]))
+        elif name == "DREAM":
+            X, Y = F @ shrink(X - ex * M / P, ex / P), F @ simplex(Y + ey * V[:, 6:])
+        elif name == "PRECISION":
+            X, Y = W @ X + nu * (shrink(X - ex * M / P, ex / P) - X), W @ Y + nu * (simplex(Y + ey * V[:, 6:]) - Y)
+        else:
+            X = shrink((1 - ex * wd) * W @ X - ex * M / P, ex / P)
+
+        if name == "VRLM":
+            Vy = D[:, 6:] - L * np.sqrt(m) / 2 * (gap if fault == "transpose" else gap.T) @ Lam
+            Lam = Lam + L * (el or 1 / (L**2 * ey)) / (2 * np.sqrt(m)) * gap @ Y
+            Y = simplex((W @ Y if mix else Y) + ey * Vy)
+        elif name == "AdaptiveVRLM":
+            running = 0.99 * running + 0.01 * np.sqrt((D[:, 6:] ** 2).mean(1, keepdims=True))
+            size, own = W @ (size + running / (1 - 0.99 ** (t + 1)) - own), running / (1 - 0.99 ** (t + 1))
+            step = ey / 3 / np.maximum(size, own / m) if automatic else ey
+            Y, Lam = simplex(W @ Y + step * D[:, 6:] - Lam), decay * (Lam - c * gap @ Y)
+        elif name == "DGDMax":
+            Lam = Lam + (el / m if el else 1 / (4 * K * first_ey)) * gap @ Y
+        elif name in ("DPOSG", "GTSRVR"):
+            Y = simplex(W @ Y + ey * V[:, 6:])
+        history.append(np.c_[X, Y])
+        ex, ey = ex * decay, ey * decay
+    return np.array(history)
