@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_vrlm.problems.reweighting import Group, Loss, Reweighting
+from lightning_vrlm.problems.reweighting import Group, Loss, Reweighting, required
 
 
 class GroupDRO(Reweighting):
@@ -23,15 +23,15 @@ class GroupDRO(Reweighting):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Callable[..., Any],
-        num_groups: int,
+        optimizer: Callable[..., Any] | None = None,
+        num_groups: int | None = None,
         *,
         group: Group = 2,
         loss: Loss | None = None,
         mu: float = 0.1,
         l1: float = 0.0,
     ) -> None:
-        super().__init__(model, optimizer, num_groups, mu=mu, l1=l1, loss=loss, group=group)
+        super().__init__(model, optimizer, required("num_groups", num_groups), mu=mu, l1=l1, loss=loss, group=group)
 
     @override
     def slots(self, batch: Any) -> Tensor:
@@ -63,8 +63,8 @@ class FairClassification(GroupDRO):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Callable[..., Any],
-        num_groups: int,
+        optimizer: Callable[..., Any] | None = None,
+        num_groups: int | None = None,
         *,
         loss: Loss | None = None,
         mu: float = 0.1,

@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_vrlm import prox
+from lightning_vrlm.optim import AdaptiveVRLM
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.problems import diagnostics
+from lightning_vrlm.problems.defaults import with_cosine
 from lightning_vrlm.problems.scores import Scores
 from lightning_vrlm.problems.stacking import StackedPerceptron
 
@@ -32,9 +34,9 @@ class Reweighting(MinimaxModule):
 
     Args:
         model: Maps inputs to outputs.
-        optimizer: Called as `optimizer(primal, dual, primal_prox=..., dual_prox=...)`, for instance
-            `functools.partial(VRLM, lr_primal=..., lr_dual=..., estimator=...)`. It may return any of the forms that
-            `configure_optimizers` allows.
+        optimizer: By default `AdaptiveVRLM`, with `lr_primal` on a cosine if the Trainer knows its length. Any other is
+            called as `optimizer(primal, dual, primal_prox=..., dual_prox=...)`, as `functools.partial(VRLM, ...)` can
+            be, and may return any of the forms that `configure_optimizers` allows.
         mu: μ, which keeps y near the centre.
         l1: The weight of ‖x‖₁.
         loss: Maps outputs and targets to one loss per sample. By default the cross-entropy.
@@ -52,7 +54,7 @@ class Reweighting(MinimaxModule):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Callable[..., Any],
+        optimizer: Callable[..., Any] | None,
         slots: int,
         *,
         mu: float,
@@ -62,8 +64,11 @@ class Reweighting(MinimaxModule):
         cap: float | None = None,
     ) -> None:
         super().__init__()
-        if not callable(optimizer):
-            raise TypeError("`optimizer` must make a method, as `functools.partial(VRLM, lr_primal=..., ...)` does.")
+        if optimizer is not None and not callable(optimizer):
+            raise TypeError(
+                "`optimizer` must make a method, as `functools.partial(VRLM, lr_primal=..., ...)` does, not be "
+                f"{optimizer!r}. For the default method, leave it out and pass the other arguments by name."
+            )
         if not 0 < mu < math.inf:
             raise ValueError(f"`mu` must be positive, so that the problem is strongly concave in y, not {mu}.")
         if slots < 1:
@@ -123,8 +128,9 @@ class Reweighting(MinimaxModule):
 
     @override
     def configure_optimizers(self) -> Any:
-        primal_prox = self.g if self.g.weight else None
-        return self.make_optimizer(self.model.parameters(), [self.y], primal_prox=primal_prox, dual_prox=self.h)
+        make = self.make_optimizer or AdaptiveVRLM
+        made = make(self.model.parameters(), [self.y], primal_prox=self.g if self.g.weight else None, dual_prox=self.h)
+        return made if self.make_optimizer else with_cosine(made, self.trainer)
 
     def diagnostics(self) -> dict[str, float]:
         """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""
@@ -201,6 +207,13 @@ class Reweighting(MinimaxModule):
     def _log_agreed(self, values: dict[str, float]) -> None:
         # Every process has the same values, so syncing changes nothing, but Lightning warns without it.
         self.log_dict(values, sync_dist=True, reduce_fx="max")
+
+
+def required(name: str, count: int | None) -> int:
+    """A count that has a default only because the optional `optimizer` comes before it."""
+    if count is None:
+        raise TypeError(f"The problem needs `{name}`. Pass it by name, as in `{name}=4`.")
+    return count
 
 
 def _cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:

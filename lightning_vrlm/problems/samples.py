@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_vrlm.problems.reweighting import Group, Loss, Reweighting
+from lightning_vrlm.problems.reweighting import Group, Loss, Reweighting, required
 from lightning_vrlm.problems.scores import Scores
 
 
@@ -53,7 +53,7 @@ class _PerSample(Reweighting):
 class SparseDRO(_PerSample):
     """The paper's robust problem: max over the simplex of Σ_j y_j ℓ_j(x) − (μ/2) ‖y − 1/N‖², plus l1 ‖x‖₁.
 
-    y's entries are near 1/N and its gradient's near N/|B|, so `lr_dual` must be tiny: try 0.003/N.
+    y's entries are near 1/N and its gradient's near N/|B|, so an `lr_dual` set by hand must be tiny: try 0.003/N.
 
     Args:
         num_samples: N, the number of training samples of all agents.
@@ -64,15 +64,15 @@ class SparseDRO(_PerSample):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Callable[..., Any],
-        num_samples: int,
+        optimizer: Callable[..., Any] | None = None,
+        num_samples: int | None = None,
         *,
         mu: float = 10.0,
         l1: float = 5e-4,
         loss: Loss | None = None,
         group: Group | None = None,
     ) -> None:
-        super().__init__(model, optimizer, num_samples, mu=mu, l1=l1, loss=loss, group=group)
+        super().__init__(model, optimizer, required("num_samples", num_samples), mu=mu, l1=l1, loss=loss, group=group)
 
 
 class CVaR(_PerSample):
@@ -84,8 +84,8 @@ class CVaR(_PerSample):
     def __init__(
         self,
         model: nn.Module,
-        optimizer: Callable[..., Any],
-        num_samples: int,
+        optimizer: Callable[..., Any] | None = None,
+        num_samples: int | None = None,
         *,
         alpha: float,
         mu: float = 1.0,
@@ -95,6 +95,7 @@ class CVaR(_PerSample):
     ) -> None:
         if not 0 < alpha <= 1:
             raise ValueError(f"`alpha` is the share of samples in the tail, above 0 and at most 1, not {alpha}.")
+        num_samples = required("num_samples", num_samples)
         cap = 1 / (alpha * max(num_samples, 1))
         super().__init__(model, optimizer, num_samples, mu=mu, l1=l1, loss=loss, group=group, cap=cap)
         self.alpha = alpha
