@@ -42,7 +42,7 @@ def compare(
     for comparison in comparisons:
         keys = [*(metrics or _default_metrics(comparison, notes)), *([best] if best else [])]
         panels = [panel_for(key) for key in dict.fromkeys(keys) if key in _logged(comparison.runs)]
-        _save_figures(comparison, panels, axes, output, notes)
+        _save_figures(comparison, panels, axes, output, notes, keep_constant=bool(metrics))
         own_rows = tables.final_rows(comparison, panels)
         parts += [f"## {comparison.title}", tables.markdown(own_rows, panels)]
         rows += own_rows
@@ -80,11 +80,17 @@ def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
 
 
 def _save_figures(
-    comparison: Comparison, panels: Sequence[Panel], axes: Sequence[str], output: Path, notes: list[str]
+    comparison: Comparison,
+    panels: Sequence[Panel],
+    axes: Sequence[str],
+    output: Path,
+    notes: list[str],
+    keep_constant: bool,
 ) -> None:
-    stem = re.sub(r"[^\w-]", "_", "-".join(filter(None, [comparison.experiment, comparison.partition])))
+    size = comparison.agents and f"{comparison.agents}-agents"
+    stem = re.sub(r"[^\w-]", "_", "-".join(filter(None, [comparison.experiment, comparison.partition, size or ""])))
     for name in axes:
-        figure = figures.draw(comparison, panels, AXES[name])
+        figure = figures.draw(comparison, panels, AXES[name], keep_constant)
         if figure is None:
             notes.append(f"{comparison.title}: no figure by {name}, since nothing was logged against it.")
             continue

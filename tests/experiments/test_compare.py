@@ -2,6 +2,7 @@ import ast
 import csv
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ from lightning_vrlm.experiments import compare
 from lightning_vrlm.experiments.reporting import figures
 from lightning_vrlm.experiments.reporting.averages import mean_curve
 from lightning_vrlm.experiments.reporting.groups import group_runs
-from lightning_vrlm.experiments.reporting.panels import AXES, LOSS
+from lightning_vrlm.experiments.reporting.panels import AXES, LOSS, panel_for
 from lightning_vrlm.experiments.reporting.runs import find_runs, read_run
 from lightning_vrlm.experiments.reporting.styles import line_styles
 
@@ -77,6 +78,9 @@ def test_figure_shows_mean_and_band_and_marks_the_rest(sweep):
     (axes,) = figure.axes
     assert axes.lines[0].get_xydata().tolist() == [[0, 8], [2, 5], [4, 2]]
     band = axes.collections[0].get_paths()[0].vertices
+    assert band[band[:, 0] == 4, 1].max() == 3, "the interval reaches below 0, so the seeds' range is drawn"
+    linear = figures.draw(comparisons(sweep)[0], [replace(LOSS, log=False)], AXES["epoch"]).axes[0]
+    band = linear.collections[0].get_paths()[0].vertices
     assert band[band[:, 0] == 4, 1].max() == pytest.approx(2 + T_TWO_DEGREES / math.sqrt(3))
     assert axes.get_yscale() == "log" and 8 < axes.get_ylim()[1] < 10
     (cross,) = (line for line in axes.lines if line.get_marker() == "X")
@@ -107,11 +111,13 @@ def test_only_seeds_are_averaged(tmp_path):
     write_run(tmp_path / "f", [1], partition="by_label", method="ERM", settings={"topology.name": "star"})
     write_run(tmp_path / "g", [1], experiment="zoo", agents=4)
     write_run(tmp_path / "h", [1], experiment="zoo", agents=8, seed=1)
-    by_label, iid, zoo = comparisons(tmp_path)
+    by_label, iid, *zoo = comparisons(tmp_path)
     assert labels(iid) == ["DPOSG, lr_dual=0.2", "DPOSG, lr_dual=1", "ERM"]
     assert [len(group.runs) for group in iid.groups] == [1, 2, 1]
     assert labels(by_label) == ["DPOSG, topology=ring", "ERM, topology=star"]
-    assert labels(zoo) == ["DPOSG, agents=4", "DPOSG, agents=8"]
+    assert [each.title for each in zoo] == ["zoo, iid shards, 4 agents", "zoo, iid shards, 8 agents"]
+    compare.compare([tmp_path / "g", tmp_path / "h"], tmp_path, axes=["step"])
+    assert sorted(path.stem for path in tmp_path.glob("*.png")) == [f"zoo-iid-{m}-agents-by-step" for m in (4, 8)]
 
 
 def test_a_repeated_seed_counts_once_and_a_resumed_run_gets_its_beginning(tmp_path):
@@ -213,10 +219,18 @@ def test_errors_name_the_fix(sweep, monkeypatch, capsys, arguments, message):
     assert message in capsys.readouterr().err
 
 
-def test_a_method_keeps_its_colour_and_variants_differ_in_pattern():
-    styles = line_styles(["ERM", "DPOSG", "DPOSG", "mine"])
-    assert styles[1] == line_styles(["DPOSG"])[0] and styles[3] == line_styles(["mine"])[0]
-    assert styles[1]["color"] == styles[2]["color"] and styles[1]["linestyle"] != styles[2]["linestyle"]
+def test_a_method_keeps_its_line_in_any_company_and_variants_differ_in_their_markers():
+    names = ["ERM", "DPOSG", "a", "b", "c", "mine", "DPOSG"]
+    styles = line_styles(names)
+    for name, style in zip(names, styles, strict=True):
+        assert style | {"marker": ""} == line_styles([name])[0]
+    assert len({str(style) for style in styles}) == len(names)
+
+
+def test_a_constant_panel_is_left_out_unless_asked_for(sweep):
+    panels = [LOSS, panel_for("val/accuracy")]
+    assert [axes.get_title() for axes in figures.draw(comparisons(sweep)[0], panels, AXES["step"]).axes] == [LOSS.title]
+    assert len(figures.draw(comparisons(sweep)[0], panels, AXES["step"], keep_constant=True).axes) == 2
 
 
 def test_comparing_imports_neither_torch_nor_wandb():

@@ -10,11 +10,18 @@ from lightning_vrlm.experiments.reporting.runs import Run
 
 
 class Curve(NamedTuple):
-    """A mean, and the half-width of its interval, along an axis."""
+    """A mean, the half-width of its interval, and the seeds' range, along an axis."""
 
     x: np.ndarray
     mean: np.ndarray
     margin: np.ndarray
+    lowest: np.ndarray
+    highest: np.ndarray
+
+    def band(self, positive: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The interval. If it must be `positive` and somewhere is not, the seeds' range stands in for all of it."""
+        low, high = self.mean - self.margin, self.mean + self.margin
+        return (self.lowest, self.highest) if positive and ((low <= 0) & (self.mean > 0)).any() else (low, high)
 
 
 def mean_and_margin(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +52,8 @@ def mean_curve(runs: Sequence[Run], key: str, axis: str) -> Curve | None:
     if not steps.size:
         return None
     x = np.mean([np.interp(steps, trace[0], trace[1]) for trace in traces], axis=0)
-    return Curve(x, *mean_and_margin(np.array([np.interp(steps, trace[0], trace[2]) for trace in traces])))
+    samples = np.array([np.interp(steps, trace[0], trace[2]) for trace in traces])
+    return Curve(x, *mean_and_margin(samples), samples.min(axis=0), samples.max(axis=0))
 
 
 def _trace(run: Run, key: str, axis: str) -> np.ndarray:

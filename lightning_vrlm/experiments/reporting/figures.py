@@ -26,12 +26,14 @@ class _Line(NamedTuple):
     style: dict[str, Any]
 
 
-def draw(comparison: Comparison, panels: Sequence[Panel], axis: Axis) -> Figure | None:
+def draw(comparison: Comparison, panels: Sequence[Panel], axis: Axis, keep_constant: bool = False) -> Figure | None:
     """Returns the figure, or None if no run logged any of the panels against `axis`."""
     styles = line_styles([group.method for group in comparison.groups])
     contents = [(panel, lines) for panel in panels if (lines := _lines(comparison, styles, panel, axis))]
     if not contents:
         return None
+    if not keep_constant:
+        contents = [(panel, lines) for panel, lines in contents if not _constant(lines)] or contents
 
     columns = 2 if len(contents) == 4 else min(3, len(contents))
     rows = math.ceil(len(contents) / columns)
@@ -63,6 +65,12 @@ def _lines(comparison: Comparison, styles: list[dict[str, Any]], panel: Panel, a
     ]
 
 
+def _constant(lines: list[_Line]) -> bool:
+    """Whether all curves lie on one level, as the share of non-zero weights does without a sparse penalty."""
+    values = np.concatenate([line.curve.mean for line in lines])
+    return len(values) > len(lines) and bool(np.allclose(values, values[0], rtol=1e-4, atol=0))
+
+
 def _legend(comparison: Comparison, styles: list[dict[str, Any]]) -> list[Line2D]:
     handles = [
         Line2D([], [], label=f"{comparison.label(group)} [{group.census()}]", linewidth=1.8, markersize=4, **style)
@@ -83,7 +91,8 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line]) -> Non
     axes.set(yscale="log" if log else "linear", ylim=(low, high), xlabel=axis.title)
     axes.set_title(panel.title, fontsize=11, parse_math=False)
 
-    for (x, mean, margin), status, style in lines:
+    for curve, status, style in lines:
+        x, mean = curve.x, curve.mean
         if log:
             mean = np.where(mean > 0, mean, np.nan)
         # Values near the largest float overflow the renderer's transforms.
@@ -91,8 +100,8 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line]) -> Non
         if status == "finished":
             style = style | {"marker": style["marker"] or ("s" if len(x) == 1 else "")}
             axes.plot(x, mean, linewidth=1.7, markersize=4, markevery=max(1, len(x) // 8), zorder=3, **style)
-            band = np.clip(mean - margin, low, high), np.clip(mean + margin, low, high)
-            axes.fill_between(x, *band, color=style["color"], alpha=0.15, linewidth=0)
+            band = np.clip(curve.band(positive=log), low, high)
+            axes.fill_between(x, band[0], band[1], color=style["color"], alpha=0.15, linewidth=0)
         else:
             axes.plot(x, mean, linewidth=0.9, alpha=0.8, markersize=3, markevery=max(1, len(x) // 8), **style)
             end = _DIVERGED if status == "diverged" else _STOPPED
@@ -105,6 +114,7 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line]) -> Non
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 6 else MaxNLocator(5))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
+    axes.set_xlim(left=0)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     if axes.get_xlim()[1] >= 10_000:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
@@ -120,7 +130,7 @@ def _values_in_view(lines: list[_Line], zoom: bool) -> np.ndarray:
         means = [line.curve.mean for line in lines]
         return np.concatenate([mean[np.abs(mean) <= 100 * max(abs(mean[0]), 1)] for mean in means])
     values = []
-    for x, mean, margin in sound:
+    for x, mean, margin, _, _ in sound:
         shown = x >= x[0] + 0.05 * (x[-1] - x[0]) if zoom else slice(None)
         values.append(mean[shown])
         # The end of the band is worth room, unless it is so wide that it would flatten the curves.

@@ -45,15 +45,21 @@ class Group:
 
 @dataclass
 class Comparison:
-    """The groups of one experiment and partition, which share figures and a table."""
+    """The groups of one experiment, partition and number of agents, which share figures and a table.
+
+    Attributes:
+        agents: That number, if it is needed to tell this comparison from another.
+    """
 
     experiment: str
     partition: str
     groups: list[Group]
+    agents: int | None = None
 
     @property
     def title(self) -> str:
-        return f"{self.experiment}, {self.partition} shards" if self.partition else self.experiment
+        size = f"{self.agents} agent{'s' * (self.agents != 1)}" if self.agents else ""
+        return ", ".join(filter(None, [self.experiment, self.partition and f"{self.partition} shards", size]))
 
     @property
     def runs(self) -> list[Run]:
@@ -84,16 +90,21 @@ def differing(settings: Sequence[dict[str, Any]]) -> list[str]:
 
 def group_runs(runs: Sequence[Run], notes: list[str]) -> list[Comparison]:
     """Sorts runs into comparisons, and adds a line to `notes` for each repeat of a seed."""
-    tree: dict[tuple[str, str], dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
+    tree: dict[tuple[str, str, int], dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for run in runs:
         experiment = run.summary.get("experiment") or ("default" if run.summary else "runs")
         identity = _canonical([run.method, run.settings, _described(run)])
-        tree[str(experiment), str(run.summary.get("partition") or "")][identity].append(run)
+        tree[str(experiment), str(run.summary.get("partition") or ""), run.summary.get("agents") or 0][identity].append(
+            run
+        )
 
-    comparisons = []
-    for (experiment, partition), members in sorted(tree.items()):
+    comparisons, sizes = [], Counter(key[:2] for key in tree)
+    for (experiment, partition, agents), members in sorted(tree.items()):
         groups = [Group(_mark_short(_one_per_seed(members[identity], notes))) for identity in sorted(members)]
-        comparisons.append(Comparison(experiment, partition, sorted(groups, key=lambda g: legend_order(g.method))))
+        groups.sort(key=lambda group: legend_order(group.method))
+        comparisons.append(
+            Comparison(experiment, partition, groups, agents if sizes[experiment, partition] > 1 else None)
+        )
     return comparisons
 
 

@@ -6,18 +6,25 @@ from collections.abc import Sequence
 from typing import Any
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
-_MARKERS = ("", "s", "^", "D", "v", "P", "*")
+_MARKERS = ("", "s", "^", "D", "v", "P", "*", "<", ">", "h", "x", "+")
 
 # Each method's colour and its index into _DASHES, in legend order. The colours are Okabe and Ito's and Paul Tol's.
 METHODS = {
+    "AdaptiveVRLM": ("#000000", 0),
     "VRLM-STORM (mix_dual)": ("#D55E00", 0),
     "VRLM-SPIDER (mix_dual)": ("#E69F00", 1),
     "VRLM-STORM (as printed)": ("#882255", 2),
     "VRLM-SPIDER (as printed)": ("#CC79A7", 3),
     "DPOSG": ("#0072B2", 1),
     "DM-HSGD": ("#009E73", 2),
+    "DM-HSGD with Adam's scaling": ("#004488", 1),
     "GT-SRVR": ("#56B4E9", 0),
+    "GT-DA": ("#997700", 3),
+    "DREAM": ("#EE3377", 1),
+    "PRECISION": ("#6699CC", 2),
+    "D-GDMax": ("#663333", 0),
     "ERM": ("#444444", 3),
+    "ERM with tracked Adam": ("#888888", 2),
 }
 _SPARE = ("#332288", "#999933", "#AA4499", "#44AA99", "#CC6677", "#117733")
 
@@ -28,21 +35,15 @@ def legend_order(method: str) -> tuple[int, str]:
 
 
 def line_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
-    """Returns matplotlib line options for each curve. Curves of one method share a colour and differ in pattern."""
-    looks = dict(METHODS)
-    for position, method in enumerate(sorted(set(methods) - set(METHODS))):
-        # The name picks the colour, so that it is the same in every figure unless another method there has it.
-        first = zlib.crc32(method.encode()) % len(_SPARE)
-        taken = {colour for colour, _ in looks.values()}
-        free = (colour for colour in _SPARE[first:] + _SPARE[:first] if colour not in taken)
-        looks[method] = next(free, _SPARE[first]), position
+    """Returns matplotlib line options for each curve. Its method's name alone decides the colour and the dashes.
 
+    Curves that would look the same, such as one method's under two settings, differ in their markers.
+    """
     styles = []
-    seen: Counter[str] = Counter()
+    seen: Counter[tuple[str, int]] = Counter()
     for method in methods:
-        colour, dash = looks[method]
-        variant = seen[method]
-        seen[method] += 1
-        marker = _MARKERS[variant % len(_MARKERS)]
-        styles.append({"color": colour, "linestyle": _DASHES[(dash + variant) % len(_DASHES)], "marker": marker})
+        dash, shade = divmod(zlib.crc32(method.encode()), len(_SPARE))
+        look = colour, dash = METHODS.get(method, (_SPARE[shade], dash % len(_DASHES)))
+        styles.append({"color": colour, "linestyle": _DASHES[dash], "marker": _MARKERS[seen[look] % len(_MARKERS)]})
+        seen[look] += 1
     return styles

@@ -21,6 +21,7 @@ def final_rows(comparison: Comparison, panels: Sequence[Panel]) -> list[Row]:
             row: Row = {
                 "experiment": comparison.experiment,
                 "partition": comparison.partition,
+                "agents": runs[0].summary.get("agents"),
                 "method": group.method,
                 "label": comparison.label(group),
                 "status": runs[0].status,
