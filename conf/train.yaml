@@ -22,9 +22,9 @@ cpu_notice: null
 # over the last share `anneal` of the horizon. floor=1 and half_life=null keep it constant.
 schedule:
   horizon: ${trainer.max_steps}
-  anneal: 1.0
+  anneal: ${tuned:anneal,1.0}
   floor: 0.01
-  half_life: null
+  half_life: ${tuned:half_life,null}
 
 strategy:
   gossip_rounds: 1

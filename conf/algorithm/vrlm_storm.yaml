@@ -5,6 +5,8 @@ lr_primal: ${tuned:lr_primal}
 lr_dual: ${tuned:lr_dual}
 lr_lagrange: ${tuned:lr_lagrange} # null with mix_dual, which picks it
 smoothness: null
+momentum: 0.0
+scaling: null # β₂, for Adam's scaling
 estimator:
   _target_: lightning_vrlm.STORM
   beta: ${tuned:beta}

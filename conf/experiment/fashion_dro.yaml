@@ -12,12 +12,17 @@ trainer:
   log_every_n_steps: 50
 strategy:
   sync_every_n_steps: 50
-schedule:
-  anneal: 0.3
-  half_life: 3000 # Constant steps lose stability once y has concentrated on a few samples.
 
 tuned:
   iid:
-    any: {lr_primal: 0.032, lr_dual: 0.001, beta: 0.01, initial_batches: 30, period: 100, refresh_batches: 30}
+    any:
+      lr_primal: 0.032
+      lr_dual: 0.001
+      beta: 0.01
+      initial_batches: 30
+      period: 100
+      refresh_batches: 30
+      anneal: 0.3
+      half_life: 3000 # Constant steps lose stability once y has concentrated on a few samples.
     gt_srvr: {lr_primal: 0.008, lr_dual: 0.001}
     printed: {lr_primal: 0.02, lr_dual: 0.0001, lr_lagrange: 20.0}

@@ -1,5 +1,5 @@
 # @package _global_
-# fashion_dro with step sizes tuned for 2,000 steps, as compared in docs/results.md.
+# fashion_dro with step sizes tuned for 2,000 steps, as compared in docs/paper.md.
 defaults:
   - fashion_dro
   - _self_

@@ -12,13 +12,18 @@ trainer:
   log_every_n_steps: 50
 strategy:
   sync_every_n_steps: 50
-schedule:
-  anneal: 0.3
-  half_life: 10000 # Constant steps lose stability once y has concentrated on a few samples.
 
 tuned:
   iid:
-    any: {lr_primal: 0.03, lr_dual: 0.006, beta: 0.01, initial_batches: 30, period: 100, refresh_batches: 30}
+    any:
+      lr_primal: 0.03
+      lr_dual: 0.006
+      beta: 0.01
+      initial_batches: 30
+      period: 100
+      refresh_batches: 30
+      anneal: 0.3
+      half_life: 10000 # Constant steps lose stability once y has concentrated on a few samples.
     dposg: {lr_primal: 0.08, lr_dual: 0.004}
     gt_srvr: {lr_primal: 0.008, lr_dual: 0.004}
     printed: {lr_dual: 0.0006, lr_lagrange: 20.0}

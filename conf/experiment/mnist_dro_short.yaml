@@ -1,5 +1,5 @@
 # @package _global_
-# mnist_dro with step sizes tuned for 2,000 steps, as compared in docs/results.md.
+# mnist_dro with step sizes tuned for 2,000 steps, as compared in docs/paper.md.
 defaults:
   - mnist_dro
   - _self_

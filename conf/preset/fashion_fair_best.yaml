@@ -1,5 +1,5 @@
 # @package _global_
-# The winners of fashion_fair's tuning, as compared in docs/results.md. On random shards they lie close to instability.
+# The winners of fashion_fair's tuning, as compared in docs/paper.md. On random shards they lie close to instability.
 tuned:
   iid:
     any: {lr_primal: 0.128, lr_dual: 0.001}

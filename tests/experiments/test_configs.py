@@ -8,6 +8,7 @@ import pytest
 import torch
 from torch.utils.data import TensorDataset
 
+from lightning_vrlm import AdaptiveVRLM
 from lightning_vrlm.experiments.datasets import Splits
 from lightning_vrlm.experiments.running import config, launch, parts
 
@@ -32,12 +33,13 @@ def method(settings):
     ("experiment", "algorithm"), list(itertools.product(options("experiment"), options("algorithm")))
 )
 def test_every_algorithm_is_set_up_for_every_experiment(experiment, algorithm):
-    for extra in [[], ["algorithm.mix_dual=false"]][: 2 if "vrlm" in algorithm else 1]:
+    printable = algorithm in ("vrlm_storm", "vrlm_spider")
+    for extra in [[], ["algorithm.mix_dual=false"]][: 1 + printable]:
         settings = compose(f"+experiment={experiment}", f"algorithm={algorithm}", *extra)
         built = method(settings)
         assert settings["name"] == experiment and settings["data"]["name"] != "digits"
-        assert built.param_groups[0]["lr"] > 0 and (built.param_groups[1]["lr"] == 0) == (algorithm == "erm")
-        if "vrlm" in algorithm:
+        assert built.param_groups[0]["lr"] > 0 and (built.param_groups[1]["lr"] == 0) == (algorithm in ("erm", "adam"))
+        if printable:
             assert (built.mix_dual, built.lr_lagrange is None) == (not extra, not extra)
 
 
@@ -89,7 +91,7 @@ def test_a_trial_is_a_multiple_of_its_method_s_centre(overrides, expected):
     ],
 )
 def test_the_configs_give_the_step_sizes_of_the_published_results(section, overrides):
-    page = (config.FOLDER.parent / "docs" / "results.md").read_text(encoding="utf-8")
+    page = (config.FOLDER.parent / "docs" / "paper.md").read_text(encoding="utf-8")
     table = page.split(f"### {section}\n")[1].split("\n#")[0]
     rows = re.findall(r"^\| ([A-Z-]+)(.*?) \| ([\d.]+), ([\d.]+) \|", table, re.MULTILINE)
     assert len(rows) >= 3
@@ -115,6 +117,22 @@ def test_the_paper_s_sizes_and_settings():
     assert (
         method(compose("+experiment=mnist_dro", "+preset=paper_dro", "algorithm=dposg")).param_groups[1]["lr"] == 1e-4
     )
+
+
+@pytest.mark.parametrize("experiment", options("experiment"))
+def test_the_adaptive_method_has_the_library_s_defaults_on_every_experiment(experiment):
+    settings = compose(f"+experiment={experiment}", "algorithm=vrlm_adaptive", "model=mlp")
+    built = method(settings)
+    plain = AdaptiveVRLM(*(group["params"] for group in built.param_groups))
+    assert built.estimator == plain.estimator
+    for group, default in zip(built.param_groups, plain.param_groups, strict=True):
+        assert all(group[key] == default[key] for key in default.keys() - {"params", "prox"})
+    assert settings["schedule"] | {"horizon": 0} == {"horizon": 0, "anneal": 1, "floor": 0.01, "half_life": None}
+
+
+def test_a_setting_at_its_neutral_value_does_not_set_runs_apart():
+    assert "algorithm.momentum" not in config.decisive(compose())
+    assert config.decisive(compose("algorithm.momentum=0.9"))["algorithm.momentum"] == 0.9
 
 
 def test_the_dro_dual_step_is_relative_to_n():

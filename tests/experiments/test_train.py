@@ -34,7 +34,8 @@ def test_the_default_run():
     result = summary(folder)
     assert result["status"] == "finished" and result["test/accuracy"] > 0.95 and result["seconds_per_step"] > 0
     assert result["count/samples"] == 500 * 8 * 32
-    assert metrics(folder).dropna(subset="stationarity")["step"].tolist() == [100, 200, 300, 400, 500]
+    assert metrics(folder).dropna(subset="stationarity")["step"].tolist() == [0, 100, 200, 300, 400, 500]
+    assert metrics(folder).set_index("step").loc[0, "test/accuracy"] < 0.3
     assert torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 500
 
 

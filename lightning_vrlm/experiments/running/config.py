@@ -17,19 +17,23 @@ _NO_EFFECT = (
     *("seed", "name", "ckpt_path", "logger", "save_every_n_steps", "cpu_notice"),
     *("data.root", "data.download", "data.mirror", "strategy.gossip_timeout", "strategy.sync_every_n_steps"),
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.enable_progress_bar"),
-    *("trainer.val_check_interval", "trainer.log_every_n_steps"),
+    *("trainer.val_check_interval", "trainer.log_every_n_steps", "algorithm.estimator.seed"),
 )
+_NEUTRAL = (("algorithm.momentum", 0), ("algorithm.scaling", None))  # A run folder may lack these keys.
+_UNTUNED = ("vrlm_adaptive", "adam")
 
 
-def _tuned(key: str, *, _root_: DictConfig) -> Any:
+def _tuned(key: str, default: Any = None, *, _root_: DictConfig) -> Any:
     """`${tuned:key}`: a preset's value, else the experiment's most specific one for this partition and algorithm."""
     name = _root_.algorithm.name
+    if name in _UNTUNED:
+        return default
     printed = key != "mix_dual" and name != "erm" and _root_.algorithm.get("mix_dual") is False
     entries = (f"{name}_printed", "printed", "any") if printed else (name, "any")
     for place in ("preset", *(f"{table}.{entry}" for entry in entries for table in (_root_.partition.name, "iid"))):
         if (value := OmegaConf.select(_root_, f"tuned.{place}.{key}")) is not None:
             return value
-    return None
+    return default
 
 
 OmegaConf.register_new_resolver("tuned", _tuned, replace=True)
@@ -65,6 +69,7 @@ def decisive(settings: Settings) -> dict[str, Any]:
         key: value
         for key, value in _flatten(settings, "")
         if not any(key == skipped or key.startswith(f"{skipped}.") for skipped in _NO_EFFECT)
+        and (key, value) not in _NEUTRAL
     }
 
 

@@ -19,8 +19,17 @@ from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.optim import Method
 from lightning_vrlm.problems.reweighting import Reweighting
 
-# The paper's names for the rivals with their own estimators.
-_NAMES = {"DMHSGD-STORM": "DM-HSGD", "GTSRVR-SPIDER": "GT-SRVR"}
+# The usual names for methods with their own estimators, and for the baselines that freeze the dual.
+_NAMES = {
+    "AdaptiveVRLM-STORM": "AdaptiveVRLM",
+    "DMHSGD-STORM": "DM-HSGD",
+    "GTSRVR-SPIDER": "GT-SRVR",
+    "GTDA": "GT-DA",
+    "DGDMax": "D-GDMax",
+    "DREAM-LooplessSPIDER": "DREAM",
+    "PRECISION-SPIDER": "PRECISION",
+}
+_BASELINES = {"erm": "ERM", "adam": "ERM with tracked Adam"}
 
 
 def prepare(settings: Settings) -> None:
@@ -51,6 +60,9 @@ def run(settings: Settings, path: Path) -> int:
     status, error = "failed", None
     try:
         train = parts.train_loader(settings, splits, len(topology))
+        if not resume:
+            for scores in trainer.validate(problem, list(loaders.values()), verbose=False):
+                recorder.untrained.update(scores)
         trainer.fit(problem, train, list(loaders.values()), ckpt_path=resume)
         recorder.begin(trainer)  # A resumed run may have had no step left.
         trainer.save_checkpoint(folder.checkpoint)
@@ -104,10 +116,12 @@ def _trainer(settings: Settings, topology: Topology, recorder: Recorder) -> L.Tr
 def _describe(settings: Settings, problem: Reweighting, topology: Topology) -> dict[str, Any]:
     method: Method = problem.configure_optimizers()["optimizer"]
     algorithm = settings["algorithm"]
+    name, space, variant = method.label.partition(" ")
+    dual = method.param_groups[-1]
     return {
         "experiment": settings["name"],
         "algorithm": algorithm["name"],
-        "method": "ERM" if algorithm["name"] == "erm" else _NAMES.get(method.label, method.label),
+        "method": _BASELINES.get(algorithm["name"]) or _NAMES.get(name, name) + space + variant,
         "mix_dual": algorithm.get("mix_dual"),
         "partition": settings["partition"]["name"],
         "topology": topology.name,
@@ -117,6 +131,6 @@ def _describe(settings: Settings, problem: Reweighting, topology: Topology) -> d
         "seed": settings["seed"],
         "max_steps": settings["trainer"]["max_steps"],
         "lr_primal": method.param_groups[0]["initial_lr"],
-        "lr_dual": method.param_groups[-1]["initial_lr"],
+        "lr_dual": None if dual.get("automatic") else dual["initial_lr"],
         "settings": config.decisive(settings),
     }

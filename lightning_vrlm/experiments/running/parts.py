@@ -63,7 +63,7 @@ def problem(settings: Settings, splits: datasets.Splits) -> Reweighting:
     per_sample = "num_samples" in inspect.signature(get_object(options["_target_"])).parameters
     size = len(splits.train) if per_sample else len(splits.classes)
     algorithm = dict(settings["algorithm"])
-    if options.pop("relative_lr_dual", False):
+    if options.pop("relative_lr_dual", False) and algorithm["lr_dual"] is not None:
         algorithm["lr_dual"] /= size
     module = _call(options, model, functools.partial(_optimizer, algorithm, Schedule(**settings["schedule"])), size)
     if settings["init_from"]:

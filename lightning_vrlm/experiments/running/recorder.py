@@ -23,11 +23,13 @@ class Recorder(Callback):
     Attributes:
         summary: What describes the run, and the latest value of each metric.
         evaluated_at: The step of the last evaluation.
+        untrained: The scores before the first step, with which the curves begin.
     """
 
     def __init__(self, folder: RunFolder, settings: Settings, summary: dict[str, Any], samples: int) -> None:
         self.folder, self.summary = folder, summary
         self.evaluated_at = -1
+        self.untrained: dict[str, float] = {}
         self.begun = False
         self._settings, self._samples = settings, samples
         self._trainer: Trainer | None = None
@@ -73,13 +75,20 @@ class Recorder(Callback):
         self.begin(trainer)
 
     @override
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        scores, self.untrained = self.untrained, {}
+        if scores:
+            self._row = {}
+            self._write(scores | (pl_module.diagnostics() if pl_module.diagnose else {}))
+
+    @override
     def on_train_batch_start(self, *args: Any) -> None:
         self._since = self._since or time.perf_counter()
 
     @override
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._pause()
-        if not trainer.sanity_checking:
+        if self.begun and not trainer.sanity_checking:
             self.evaluated_at = trainer.global_step
             self.add({f"count/{name}": count for name, count in _strategy(trainer).counters().items()})
 
@@ -95,9 +104,13 @@ class Recorder(Callback):
 
     def flush(self) -> None:
         row, self._row = self._row, {}
-        if not row or self._trainer is None:
+        if row and self._trainer is not None:
+            self.summary.update(row)
+            self._write(row)
+
+    def _write(self, row: dict[str, float]) -> None:
+        if self._trainer is None:
             return
-        self.summary.update(row)
         stamp = {
             "step": self._trainer.global_step,
             "progress/epochs": self.summary.get("count/samples", 0) / self._samples,

@@ -6,7 +6,9 @@ from typing import Any
 from lightning_vrlm.plugin import checkpoints
 
 _FIXED = ("seed", "partition.", "data.name", "data.val_size", "problem._target_")  # They decide who holds which sample.
-_RESTORED = ("algorithm.lr_primal", "algorithm.lr_dual", "schedule.")  # The optimizer's saved state overrides them.
+# The optimizer's saved state overrides these.
+_GROUP_KEYS = ("lr_primal", "lr_dual", "momentum", "scaling", "betas", "eps", "weight_decay")
+_RESTORED = (*(f"algorithm.{key}" for key in _GROUP_KEYS), "schedule.")
 
 
 def reconcile(summary: dict[str, Any], saved: dict[str, Any]) -> None:

@@ -1,0 +1,11 @@
+name: precision
+_target_: lightning_vrlm.PRECISION
+lr_primal: ${tuned:lr_primal}
+lr_dual: ${tuned:lr_dual}
+relaxation: 0.3
+momentum: 0.0
+scaling: null # β₂, for Adam's scaling
+estimator:
+  _target_: lightning_vrlm.SPIDER
+  period: ${tuned:period}
+  refresh_batches: ${tuned:refresh_batches}
