@@ -76,31 +76,13 @@ def _layout(linked: np.ndarray, circular: bool) -> np.ndarray:
     degrees = linked.sum(1)
     if circular or agents == 2 or degrees.mean() > min(max(agents / 2, 3), 40):
         return points
-    if np.sort(degrees)[-2] == 1:  # A star, whose leaves no distance tells apart.
-        angles = 2 * np.pi * np.cumsum(degrees == 1) / (agents - 1)
-        return np.stack([np.sin(angles), np.cos(angles)], axis=1) * (degrees == 1)[:, None]
-    graph = nx.Graph(np.argwhere(np.triu(linked)).tolist())
-    # Classical scaling of the hop counts, to every agent or, in a large graph, to a sample of them.
-    pivots = np.arange(agents) if agents <= _MOST_FOR_STRESS else np.random.default_rng(0).choice(agents, 50, False)
-    lengths = (nx.single_source_shortest_path_length(graph, pivot) for pivot in pivots)
-    hops = np.array([[length[agent] for agent in range(agents)] for length in lengths], dtype=float).T
-    centred = hops**2 - (hops**2).mean(0)
-    vectors, scales, _ = np.linalg.svd(centred - centred.mean(1, keepdims=True), full_matrices=False)
-    spread = vectors[:, :2] * np.sqrt(scales[:2])
-    points = _relax(spread + 0.05 * points, hops) if agents <= _MOST_FOR_STRESS else spread
-    points = points - (points.max(0) + points.min(0)) / 2
+    graph = nx.from_numpy_array(linked)
+    if degrees.max() == agents - 1 and degrees.sum() == 2 * (agents - 1):  # No distance tells a star's leaves apart.
+        places = nx.shell_layout(graph, [np.flatnonzero(degrees > 1), np.flatnonzero(degrees == 1)])
+    else:
+        places = nx.kamada_kawai_layout(graph) if agents <= _MOST_FOR_STRESS else nx.spectral_layout(graph)
+    points = np.array([places[agent] for agent in range(agents)])
     return points / np.abs(points).max()
-
-
-def _relax(points: np.ndarray, hops: np.ndarray) -> np.ndarray:
-    """Reduce the layout's stress, which pulls apart agents that classical scaling puts on one spot."""
-    stiffness = np.divide(1, hops**2, out=np.zeros_like(hops), where=hops > 0)
-    inverse = np.linalg.pinv(np.diag(stiffness.sum(1)) - stiffness, hermitian=True)
-    for _ in range(100):
-        distances = np.hypot(*(np.subtract.outer(axis, axis) for axis in points.T))
-        push = stiffness * hops / np.maximum(distances, 1e-9)
-        points = inverse @ (push.sum(1, keepdims=True) * points - push @ points)
-    return points
 
 
 def _draw_matrix(figure: Figure, axes: Axes, matrix: np.ndarray) -> None:

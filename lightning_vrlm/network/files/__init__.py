@@ -2,16 +2,20 @@
 
 import gzip
 import io
+import re
 import zlib
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, cast
+
+import charset_normalizer
 
 from lightning_vrlm.network.files.contents import EdgeList, Grid, Reading
 from lightning_vrlm.network.files.formats import read_graphml, read_matrix_market, read_npy
 from lightning_vrlm.network.files.tables import read_table
 from lightning_vrlm.network.files.text import read_lines
 
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _SAVE_AS = "Save the graph as CSV, .npy, Matrix Market, an edge list or GraphML."
 _UNSUPPORTED = {
     b"PK\x03\x04": "This is a zip archive, such as an .xlsx, .ods, .npz or .pt file.",
@@ -41,9 +45,15 @@ def _parse(file: BinaryIO, path: Path) -> Grid | EdgeList:
     for signature, kind in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise ValueError(f"{kind} {_SAVE_AS}")
-    with io.TextIOWrapper(file, encoding=_encoding(start), errors="surrogateescape") as text:
+    readings = charset_normalizer.from_bytes(file.read(2**22), cp_isolation=_ENCODINGS, threshold=2)
+    # The library ranks them as prose, but a table of numbers is mostly ASCII.
+    decoded = min(readings, key=lambda reading: _unusual_share(str(reading)), default=None)
+    if decoded is None or "\0" in str(decoded)[:256]:
+        raise ValueError(f"This is a binary file of an unknown kind. {_SAVE_AS}")
+    file.seek(0)
+    with io.TextIOWrapper(file, encoding=decoded.encoding, errors="backslashreplace") as text:
         # XML may be one enormous line, so it is recognised before any line is read.
-        if text.read(256).lstrip().startswith("<"):
+        if text.read(256).lstrip("\ufeff").lstrip().startswith("<"):
             return read_graphml(file)
         text.seek(0)
         lines = read_lines(text)
@@ -55,15 +65,5 @@ def _parse(file: BinaryIO, path: Path) -> Grid | EdgeList:
         return read_table(chain([first], lines), is_edge_list=bool({".edges", ".edgelist"} & set(path.suffixes)))
 
 
-def _encoding(start: bytes) -> str:
-    if start.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
-        return "utf-32"
-    if start.startswith((b"\xff\xfe", b"\xfe\xff")):
-        return "utf-16"
-    # Without a byte-order mark, UTF-16 shows as a zero beside every ASCII character.
-    for encoding, zeros, others in (("utf-16-le", start[1::2], start[::2]), ("utf-16-be", start[::2], start[1::2])):
-        if zeros.count(0) > len(zeros) / 2 > others.count(0):
-            return encoding
-    if b"\0" in start:
-        raise ValueError(f"This is a binary file of an unknown kind. {_SAVE_AS}")
-    return "utf-8-sig"
+def _unusual_share(text: str) -> float:
+    return len(re.sub(r"[ -~\t\r\n]+", "", text)) / max(len(text), 1)

@@ -1,11 +1,14 @@
 """The formats that describe themselves: NumPy's .npy, Matrix Market and GraphML. Each one's size is checked first."""
 
+import io
+import re
 from collections.abc import Iterator
 from typing import BinaryIO
 from xml.parsers import expat
 
 import networkx as nx
 import numpy as np
+import scipy.io
 
 from lightning_vrlm.network.assumption import check_shape, check_size
 from lightning_vrlm.network.files.contents import EdgeList, Grid
@@ -32,50 +35,39 @@ def read_npy(file: BinaryIO) -> Grid:
 
 def read_matrix_market(banner: Line, lines: Iterator[Line]) -> Grid:
     """Read a real, integer or pattern matrix, dense or sparse, general or symmetric."""
-    match banner.text.lower().split()[1:]:
-        case [
-            "matrix",
-            "coordinate" | "array" as layout,
-            "real" | "double" | "integer" | "pattern" as kind,
-            "general" | "symmetric" as symmetry,
-        ]:
-            sparse, symmetric = layout == "coordinate", symmetry == "symmetric"
-        case _:
-            raise ValueError(
-                f"Line {banner.number} announces {banner.text.strip()!r}, but a mixing matrix must be a real, integer "
-                "or pattern matrix that is general or symmetric."
-            )
-    data = (line for line in lines if not line.text.lstrip().startswith(("%", "#")))
-    sizes = [int(size) for size in _numbers(next(data, banner), 2 + sparse)]
-    check_shape(sizes[:2])
-    agents = sizes[0]
-    # A dense matrix is listed column by column, and a symmetric one from the diagonal down.
-    places = ((row, column) for column in range(agents) for row in range(column if symmetric else 0, agents))
-    expected = sizes[2] if sparse else agents * (agents + 1) // 2 if symmetric else agents**2
-    matrix, found = np.zeros((agents, agents)), 0
-    for found, line in enumerate(data, start=1):
-        if found > expected:
-            raise ValueError(f"Line {line.number} is beyond the {expected} entries announced. Correct the size line.")
-        if sparse:
-            entry = _numbers(line, 2 if kind == "pattern" else 3)
-            if not all(index.is_integer() and 1 <= index <= agents for index in entry[:2]):
-                raise ValueError(f"Line {line.number}: rows and columns are numbered from 1 to {agents}. Correct it.")
-            row, column = int(entry[0]) - 1, int(entry[1]) - 1
-            value = 1 if kind == "pattern" else matrix[row, column] + entry[2]
-        else:
-            (row, column), (value,) = next(places), _numbers(line, 1)
-        matrix[row, column] = value
-        if symmetric:
-            matrix[column, row] = value
-    if found < expected:
-        raise ValueError(f"The file is cut short: it holds {found} of its {expected} entries. Save it again.")
-    return Grid(matrix)
+    if not re.fullmatch(r"\S+ matrix \w+ (real|double|integer|pattern) (general|symmetric)", _words(banner)):
+        raise ValueError(
+            f"Line {banner.number} announces {banner.text.strip()!r}, but a mixing matrix must be a real, integer "
+            "or pattern matrix that is general or symmetric."
+        )
+    # SciPy gets the numbers in their plain spelling, each on its own line of the file.
+    text, last, agents = io.StringIO(), 1, 0
+    text.write("%%MatrixMarket " + re.sub("integer|double", "real", _words(banner).partition(" ")[2]))
+    for line in (line for line in lines if not line.text.lstrip().startswith(("%", "#"))):
+        values = _numbers(line)
+        if not agents:
+            check_shape([int(size) for size in values[:2]])
+            agents = int(values[0])
+        text.write("\n" * (line.number - last) + " ".join(f"{value:.17g}" for value in values))
+        last = line.number
+    try:
+        matrix = scipy.io.mmread(io.StringIO(text.getvalue() + "\n"))
+    except (ValueError, MemoryError) as error:
+        raise ValueError(
+            f"{error} The file is cut short, or its size line is wrong, or an index does not lie from 1 to {agents}."
+        ) from error
+    matrix = matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return Grid(np.sign(matrix) if "pattern" in _words(banner) else matrix)
 
 
-def _numbers(line: Line, count: int) -> list[float]:
+def _words(line: Line) -> str:
+    return " ".join(line.text.lower().split())
+
+
+def _numbers(line: Line) -> list[float]:
     values = [number(word) for word in line.text.split()]
-    if len(values) != count or None in values:
-        raise ValueError(f"Line {line.number} must hold {count} finite number(s), but is {line.text[:60]!r}.")
+    if None in values:
+        raise ValueError(f"Line {line.number} must hold finite numbers, but is {line.text[:60]!r}.")
     return [value for value in values if value is not None]
 
 

@@ -62,8 +62,6 @@ def read_lines(text: TextIO) -> Iterator[Line]:
         if len(line) == _LONGEST_LINE:
             raise ValueError(f"Line {line_number} is too long to be a row for at most {MAX_AGENTS:,} agents.")
         if not line.isascii():
-            # Bytes that are not UTF-8 are most likely from Windows' Western code page.
-            line = re.sub("[\udc80-\udcff]", lambda byte: _from_windows(byte[0]), line)
             line = unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b]", "", line))
         if line.strip(" \t\r\n\x1a"):
             yield Line(line_number, line.rstrip("\r\n\x1a"))
@@ -112,10 +110,6 @@ def label(cell: str) -> str:
     """Return a node's name, with one spelling for a whole number: `numpy.savetxt` writes node 1 as 1.000e+00."""
     value = number(cell)
     return str(int(value)) if value is not None and value.is_integer() and not cell.isdigit() else cell
-
-
-def _from_windows(escaped: str) -> str:
-    return escaped.encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _undecorated(line: str) -> str:
