@@ -27,6 +27,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 SWEEP := multirun/compare/$(shell date +%Y-%m-%d_%H-%M-%S)
 

@@ -30,6 +30,7 @@ strategy:
   gossip_rounds: 1
   gossip_timeout: 600
   sync_every_n_steps: 20
+  batch_agents: null
 
 # The algorithms' defaults, by partition and algorithm. `iid` and `any` stand in for those that are not listed,
 # and `printed` is VRLM with algorithm.mix_dual=false.

@@ -1,6 +1,8 @@
 """Decentralized minimax training for PyTorch Lightning."""
 
 from lightning_vrlm import problems, prox
+from lightning_vrlm.agents.health import DivergenceError
+from lightning_vrlm.data.per_agent import PerAgent
 from lightning_vrlm.finder import find_step_sizes
 from lightning_vrlm.network.topology import Topology
 from lightning_vrlm.optim import (
@@ -17,8 +19,6 @@ from lightning_vrlm.optim import (
     DGDMax,
     theory,
 )
-from lightning_vrlm.plugin.data.per_agent import PerAgent
-from lightning_vrlm.plugin.health import DivergenceError
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.plugin.strategy import GossipStrategy
 

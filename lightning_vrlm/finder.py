@@ -7,14 +7,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import lightning as L
 import torch
 
-from lightning_vrlm.optim import Method
-from lightning_vrlm.plugin import randomness
-from lightning_vrlm.plugin.health import BlowUpWarning, DivergenceError
+from lightning_vrlm import randomness
+from lightning_vrlm.agents.health import BlowUpWarning, DivergenceError
+from lightning_vrlm.optim import Gossip, Oracle, State
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.plugin.strategy import GossipStrategy
 
@@ -152,7 +153,8 @@ class _Probe(L.Callback):
         self.dual_scale = 1.0
 
     def on_fit_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        groups = trainer.optimizers[0].param_groups
+        method: Any = trainer.optimizers[0]
+        method.update, groups = partial(self._measure, method.update), method.param_groups
         bases = [group.get("initial_lr", group["lr"]) for group in groups]
         for index, (group, base) in enumerate(zip(groups, bases, strict=True)):
             largest = max(other for each, other in zip(groups, bases, strict=True) if each["role"] == group["role"])
@@ -165,13 +167,11 @@ class _Probe(L.Callback):
             for config in trainer.lr_scheduler_configs:
                 _set_base(config.scheduler, index, wanted)
 
-    def on_train_batch_end(self, trainer: L.Trainer, pl_module: Any, *args: Any) -> None:
-        method: Method = pl_module.hosted_agents.method
-        if trainer.global_step == 1 and method.iterates is not None:
-            point = method.iterates.point
-            with randomness.preserved(pl_module.device):
-                gradient = float(pl_module.hosted_agents.oracle.gradient(point).y.norm())
-            self.dual_scale = (float(point.y.norm()) or math.sqrt(len(point.y))) / (gradient or 1)
+    def _measure(self, update: Callable[..., None], state: State, oracle: Oracle, gossip: Gossip) -> None:
+        update(state, oracle, gossip)
+        if state.step == 0:
+            gradient = float(oracle.gradient(state.point).y.norm())
+            self.dual_scale = (float(state.y.norm()) or math.sqrt(len(state.y))) / (gradient or 1)
 
     def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
         if self._key not in trainer.callback_metrics:

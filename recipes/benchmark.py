@@ -1,6 +1,6 @@
 """Measure step time and memory as ratios. `python recipes/benchmark.py --help` lists the options."""
 
-from lightning_vrlm.experiments.benchmarks.command import main
+from benchmarks.command import main
 
 if __name__ == "__main__":
     main()

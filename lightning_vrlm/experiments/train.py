@@ -1,6 +1,7 @@
 """The `vrlm-train` command: one job per Hydra config, alone or in a sweep."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import hydra
@@ -15,11 +16,11 @@ from lightning_vrlm.experiments.running import config, job, launch
 def main(cfg: DictConfig) -> None:
     runtime = HydraConfig.get()
     try:
-        settings = config.resolve(cfg)
-        job.prepare(settings)
+        built = job.Job(config.resolve(cfg))
     except (ValueError, FileNotFoundError) as error:
         sys.exit(f"Error: {error}")
-    outcome = launch.on_every_process(job.run, settings, Path(runtime.runtime.output_dir))
+    built.announce()
+    outcome = launch.on_every_process(partial(job.run, built, Path(runtime.runtime.output_dir)), built.settings)
     if outcome == launch.INTERRUPTED:
         sys.exit(0)
     if outcome != launch.FINISHED and (outcome != launch.DIVERGED or runtime.mode != RunMode.MULTIRUN):

@@ -13,11 +13,11 @@ class Route:
         self.edges = int(matrix.count_nonzero() - matrix.diagonal().count_nonzero())
         self.sends: dict[int, list[int]] = {}
         """For each rank that listens to this one, the local rows that it needs."""
-        self.receives: dict[int, Weights] = {}
+        self.receives: dict[int, Submatrix] = {}
         """For each rank that this one listens to, the weights of the rows that it sends."""
 
         mine = slice(placement.local.start, placement.local.stop)
-        self.local = Weights(matrix[mine, mine])
+        self.local = Submatrix(matrix[mine, mine])
         for rank in placement.others:
             hosted = placement.hosted_by(rank)
             theirs = slice(hosted.start, hosted.stop)
@@ -25,10 +25,10 @@ class Route:
                 self.sends[rank] = needed
             block = matrix[mine, theirs]
             if block.ne(0).any():
-                self.receives[rank] = Weights(block[:, block.ne(0).any(0)])
+                self.receives[rank] = Submatrix(block[:, block.ne(0).any(0)])
 
 
-class Weights:
+class Submatrix:
     """A block of W, applied in whichever form costs least for its number of entries."""
 
     def __init__(self, block: Tensor) -> None:

@@ -12,7 +12,7 @@ from lightning_vrlm.optim.gt_srvr import GTSRVR
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.precision import PRECISION
-from lightning_vrlm.optim.state import State
+from lightning_vrlm.optim.state import LikeX, LikeY, State
 from lightning_vrlm.optim.vrlm import VRLM
 
 __all__ = [
@@ -29,6 +29,8 @@ __all__ = [
     "DGDMax",
     "Estimator",
     "Gossip",
+    "LikeX",
+    "LikeY",
     "LooplessSPIDER",
     "Method",
     "Oracle",

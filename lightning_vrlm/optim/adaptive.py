@@ -3,22 +3,26 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.optim.damping import pull_gain
 from lightning_vrlm.optim.directions import Adam
-from lightning_vrlm.optim.dual_steps import DualSteps
+from lightning_vrlm.optim.dual_steps import DualSteps, Sizes
 from lightning_vrlm.optim.estimators import STORM, Estimator, require_estimator
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.side import ProxMap
-from lightning_vrlm.optim.state import State
+from lightning_vrlm.optim.state import LikeX, LikeY
 
 _STEP_LENGTH = 0.3
 _LARGEST_STEP = 0.03
 _DUAL_SHARE = 0.05
+
+
+class AdaptiveVRLMState(Sizes):
+    tracker: LikeX  # V
+    pull: LikeY  # U
 
 
 class AdaptiveVRLM(Method):
@@ -32,7 +36,7 @@ class AdaptiveVRLM(Method):
         Y⁺ = prox_{ηy h}(W Y + ηy Dy − U)
         U⁺ = U + c (Y − W Y)                                            c = 1/4, or less on a directed W
 
-    `state.tracker` is V, and `state.pull` is U. Let `lr_primal` decay, as with Adam.
+    Let `lr_primal` decay, as with Adam.
 
     Args:
         lr_primal: ηx, which means what Adam's `lr` does. By default 0.3 / √(trainable entries), and at most 0.03.
@@ -44,6 +48,8 @@ class AdaptiveVRLM(Method):
 
     The other arguments are those of `Method`. A primal group may set its own `betas`, `eps` and `weight_decay`.
     """
+
+    state_type = AdaptiveVRLMState
 
     def __init__(
         self,
@@ -76,13 +82,12 @@ class AdaptiveVRLM(Method):
     def label(self) -> str:
         return f"{super().label}-{type(self.estimator).__name__}"
 
-    def initialize(self, state: State) -> None:
+    def initialize(self, state: AdaptiveVRLMState) -> None:
         self.estimator.initialize(state)
-        state.tracker, state.pull = torch.zeros_like(state.x), torch.zeros_like(state.y)
         self._dual_steps = DualSteps(self.dual, state.y)
         self._dual_steps.initialize(state)
 
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: AdaptiveVRLMState, oracle: Oracle, gossip: Gossip) -> None:
         state.tracker += self.estimator.advance(state, oracle).x
         size = self._dual_steps.advance(state)
         mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, public_size=size)
@@ -95,7 +100,7 @@ class AdaptiveVRLM(Method):
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
         self.dual.step(start, self._dual_steps.heading(state, gossip.agents), out=state.y)
 
-    def _follow_schedule(self, state: State) -> None:
+    def _follow_schedule(self, state: AdaptiveVRLMState) -> None:
         """U offsets ηy Dy, so it shrinks and grows with the group's `lr`. The bound softens a warm restart."""
         for group, columns in self.dual.blocks:
             lr, before = float(group["lr"]), group.get("pull_unit", 0.0)

@@ -3,20 +3,23 @@
 import math
 from typing import Any
 
-import torch
-
 from lightning_vrlm.network.gossip import Gossip, Transposed
 from lightning_vrlm.optim.estimators import require_count
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.state import State
+from lightning_vrlm.optim.state import LikeX, LikeY, State
+
+
+class DGDMaxState(State):
+    estimate_x: LikeX  # D
+    tracker: LikeX  # V
+    multiplier: LikeY  # Λ
 
 
 class DGDMax(Method):
     """Xu's method, as the VRLM paper describes it: exact gradients, and an inner loop that maximises over y.
 
-    Two rounds of messages a step, from Λ⁰ = 0 and V⁻¹ = D⁻¹ = 0. `state.multiplier` is Λ, which stands for VRLM's
-    (L√m / 2) Λ with L = 2/√m.
+    Two rounds of messages a step, from Λ⁰ = 0 and V⁻¹ = D⁻¹ = 0. Λ stands for VRLM's (L√m / 2) Λ with L = 2/√m.
 
         Y  ← Py(Y + ηy (Gy(X, Y) − (W − I)ᵀ Λ)), K times
         D  = Gx(X, Y)
@@ -31,6 +34,8 @@ class DGDMax(Method):
 
     The other arguments are those of `Method`.
     """
+
+    state_type = DGDMaxState
 
     def __init__(
         self,
@@ -49,11 +54,7 @@ class DGDMax(Method):
         super().__init__(primal, dual, **common)
         self.ascent_steps, self.lr_lagrange, self.batches = ascent_steps, lr_lagrange, batches
 
-    def initialize(self, state: State) -> None:
-        state.tracker = state.estimate_x = torch.zeros_like(state.x)
-        state.multiplier = torch.zeros_like(state.y)
-
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: DGDMaxState, oracle: Oracle, gossip: Gossip) -> None:
         pull = gossip.exchange(multiplier_y=Transposed(state.multiplier)).multiplier_y - state.multiplier
         for _ in range(self.ascent_steps):
             self.dual.step(state.y, oracle.large_gradient(state.point, self.batches).y - pull, out=state.y)

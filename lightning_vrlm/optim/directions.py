@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.optim.side import Heading, Side, steps_by_entry
-from lightning_vrlm.optim.state import State
 
 
 class Direction:
@@ -26,10 +25,10 @@ class Direction:
     def check(self, group: dict[str, Any]) -> None:
         """Raise if the group's settings make no sense."""
 
-    def initialize(self, state: State) -> None:
+    def initialize(self, state: Any) -> None:
         """Add this direction's own tensors to `state`."""
 
-    def advance(self, state: State, side: Side, tracker: Tensor) -> Heading:
+    def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
         """Take in this step's V. Call it once a step."""
         return Heading(side.clipped(tracker))
 
@@ -45,10 +44,10 @@ class Momentum(Direction):
     def check(self, group: dict[str, Any]) -> None:
         _require_decay("`momentum`", group["momentum"])
 
-    def initialize(self, state: State) -> None:
+    def initialize(self, state: Any) -> None:
         state.momentum = torch.zeros_like(state.x)
 
-    def advance(self, state: State, side: Side, tracker: Tensor) -> Heading:
+    def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
         tracker = side.clipped(tracker)
         for group, columns in side.blocks:
             state.momentum[:, columns].lerp_(tracker[:, columns], newest_weight(group["momentum"], state.step))
@@ -77,10 +76,10 @@ class Adam(Direction):
         if not 0 <= group["weight_decay"] < math.inf:
             raise ValueError(f"`weight_decay` must be a finite number of 0 or more, not {group['weight_decay']!r}.")
 
-    def initialize(self, state: State) -> None:
+    def initialize(self, state: Any) -> None:
         state.momentum, state.squares = torch.zeros_like(state.x), torch.zeros_like(state.x)
 
-    def advance(self, state: State, side: Side, tracker: Tensor) -> Heading:
+    def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
         tracker = side.clipped(tracker)
         for group, columns in side.blocks:
             first, second = (newest_weight(beta, state.step) for beta in group["betas"])

@@ -1,11 +1,8 @@
 """DM-HSGD: decentralized minimax hybrid stochastic gradient descent."""
 
-import torch
-
 from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.estimators import VarianceReduced
+from lightning_vrlm.optim.estimators import Trackers, VarianceReduced
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.state import State
 
 
 class DMHSGD(VarianceReduced):
@@ -20,11 +17,9 @@ class DMHSGD(VarianceReduced):
     The arguments are those of `VarianceReduced`.
     """
 
-    def initialize(self, state: State) -> None:
-        super().initialize(state)
-        state.tracker_x, state.tracker_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
+    state_type = Trackers
 
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: Trackers, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
         tracker = gossip.exchange(x=change.x.add_(state.tracker_x), y=change.y.add_(state.tracker_y))
         state.tracker_x, state.tracker_y = tracker.x, tracker.y

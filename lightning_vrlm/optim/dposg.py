@@ -1,11 +1,14 @@
 """DPOSG: decentralized parallel optimistic stochastic gradient."""
 
-import torch
-
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Oracle, Pair
-from lightning_vrlm.optim.state import State
+from lightning_vrlm.optim.state import LikeX, LikeY, State
+
+
+class DPOSGState(State):
+    estimate_x: LikeX  # D
+    estimate_y: LikeY
 
 
 class DPOSG(Method):
@@ -20,10 +23,9 @@ class DPOSG(Method):
     The arguments are those of `Method`.
     """
 
-    def initialize(self, state: State) -> None:
-        state.estimate_x, state.estimate_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
+    state_type = DPOSGState
 
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: DPOSGState, oracle: Oracle, gossip: Gossip) -> None:
         if state.step == 0:
             state.estimate_x, state.estimate_y = oracle.gradient(state.point)
         mixed = gossip.exchange(x=state.x, y=state.y)

@@ -2,13 +2,10 @@
 
 from typing import Any
 
-import torch
-
 from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.estimators import Estimator, LooplessSPIDER, VarianceReduced, require_count
+from lightning_vrlm.optim.estimators import Estimator, LooplessSPIDER, Trackers, VarianceReduced, require_count
 from lightning_vrlm.optim.method import Parameters
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.state import State
 
 
 class DREAM(VarianceReduced):
@@ -26,6 +23,8 @@ class DREAM(VarianceReduced):
     The other arguments are those of `VarianceReduced`.
     """
 
+    state_type = Trackers
+
     def __init__(
         self,
         primal: Parameters,
@@ -39,11 +38,7 @@ class DREAM(VarianceReduced):
         super().__init__(primal, dual, estimator=estimator, **common)
         self.rounds = rounds
 
-    def initialize(self, state: State) -> None:
-        super().initialize(state)
-        state.tracker_x, state.tracker_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
-
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: Trackers, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
         tracker = gossip.exchange(self.rounds, x=state.tracker_x + change.x, y=state.tracker_y + change.y)
         state.tracker_x, state.tracker_y = tracker.x, tracker.y

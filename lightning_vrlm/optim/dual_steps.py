@@ -1,13 +1,20 @@
 """A dual step size that sets itself from the sizes of y and of its gradient."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from lightning_vrlm.optim.directions import newest_weight
+from lightning_vrlm.optim.estimators import Estimates
 from lightning_vrlm.optim.side import Heading, Side
-from lightning_vrlm.optim.state import State
 
 _MEMORY = 0.99
+
+
+class Sizes(Estimates):
+    own_size: Tensor  # one column per dual group
+    size: Tensor
 
 
 class DualSteps:
@@ -27,19 +34,19 @@ class DualSteps:
             prox = group["prox"] if group.get("automatic") else None
             self._least.append(max(float(prox(sign * ones, 1e-12).abs().mean()) for sign in (1, -1)) if prox else 1.0)
 
-    def initialize(self, state: State) -> None:
+    def initialize(self, state: Sizes) -> None:
         state.size = state.own_size = state.y.new_zeros(len(state.y), len(self._side.blocks))
 
-    def advance(self, state: State) -> Tensor:
+    def advance(self, state: Sizes) -> Tensor:
         """Take in this step's Dy, and return what is to be mixed into `state.size`."""
         change = -state.own_size
         for index, (_, columns) in enumerate(self._side.blocks):
-            change[:, index] += state.estimate_y[:, columns].square().mean(1).sqrt()
+            change[:, index] += state.estimate_y[:, columns].norm(dim=1) / math.sqrt(columns.stop - columns.start)
         change *= newest_weight(_MEMORY, state.step)
         state.own_size += change
         return state.size + change * self._shared
 
-    def heading(self, state: State, agents: int) -> Heading:
+    def heading(self, state: Sizes, agents: int) -> Heading:
         # The mean is never below this bound, though a tracker of it may be for a while.
         sizes = torch.where(self._shared, torch.maximum(state.size, state.own_size / agents), state.own_size)
         divisors: list[Tensor | None] = []

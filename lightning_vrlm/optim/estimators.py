@@ -6,23 +6,35 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import torch
-
 from lightning_vrlm.optim.directions import direction_for
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.side import ProxMap
-from lightning_vrlm.optim.state import State
+from lightning_vrlm.optim.state import LikeX, LikeY, State
+
+
+class Estimates(State):
+    estimate_x: LikeX  # D
+    estimate_y: LikeY
+    previous_x: LikeX  # Zᵗ⁻¹
+    previous_y: LikeY
+
+
+class Trackers(Estimates):
+    """The state of a method that tracks both gradients."""
+
+    tracker_x: LikeX  # V
+    tracker_y: LikeY
 
 
 class Estimator(ABC):
-    """Keeps D in `state.estimate_x` and `state.estimate_y`, from D⁻¹ = 0."""
+    """Keeps D in the state, from D⁻¹ = 0."""
 
-    def initialize(self, state: State) -> None:
-        state.estimate_x, state.estimate_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
+    def initialize(self, state: Estimates) -> None:
+        state.declare(Estimates)
         state.previous_x, state.previous_y = state.point
 
-    def advance(self, state: State, oracle: Oracle) -> Pair:
+    def advance(self, state: Estimates, oracle: Oracle) -> Pair:
         """Bring D to the current iterate, and return Dᵗ − Dᵗ⁻¹."""
         estimate, previous = Pair(state.estimate_x, state.estimate_y), Pair(state.previous_x, state.previous_y)
         change = self.change(state.step, state.point, previous, estimate, oracle)
@@ -145,7 +157,7 @@ class VarianceReduced(Method):
     def label(self) -> str:
         return f"{super().label}-{type(self.estimator).__name__}{self.direction.label}"
 
-    def initialize(self, state: State) -> None:
+    def initialize(self, state: Any) -> None:
         self.estimator.initialize(state)
 
 

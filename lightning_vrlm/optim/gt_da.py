@@ -2,13 +2,16 @@
 
 from typing import Any
 
-import torch
-
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.optim.estimators import require_count
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.state import State
+from lightning_vrlm.optim.state import LikeX, State
+
+
+class GTDAState(State):
+    estimate_x: LikeX  # D
+    tracker: LikeX  # V
 
 
 class GTDA(Method):
@@ -28,6 +31,8 @@ class GTDA(Method):
     The other arguments are those of `Method`.
     """
 
+    state_type = GTDAState
+
     def __init__(
         self, primal: Parameters, dual: Parameters, *, ascent_steps: int = 3, batches: int | None = None, **common: Any
     ) -> None:
@@ -38,10 +43,7 @@ class GTDA(Method):
         for group in self.param_groups:
             group["shared"] &= group["role"] == "primal"
 
-    def initialize(self, state: State) -> None:
-        state.tracker = state.estimate_x = torch.zeros_like(state.x)
-
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: GTDAState, oracle: Oracle, gossip: Gossip) -> None:
         for _ in range(self.ascent_steps):
             self.dual.step(state.y, oracle.large_gradient(state.point, self.batches).y, out=state.y)
         gradient = oracle.large_gradient(state.point, self.batches).x

@@ -1,11 +1,8 @@
 """GT-SRVR: gradient tracking with stochastic recursive variance reduction."""
 
-import torch
-
 from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.estimators import VarianceReduced
+from lightning_vrlm.optim.estimators import Trackers, VarianceReduced
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.state import State
 
 
 class GTSRVR(VarianceReduced):
@@ -20,14 +17,11 @@ class GTSRVR(VarianceReduced):
     The arguments are those of `VarianceReduced`.
     """
 
-    def initialize(self, state: State) -> None:
-        super().initialize(state)
-        state.tracker_x, state.tracker_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
+    state_type = Trackers
 
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: Trackers, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
         mixed = gossip.exchange(x=state.x, y=state.y, tracker_x=state.tracker_x, tracker_y=state.tracker_y)
-        state.tracker_x = mixed.tracker_x.add_(change.x)
-        state.tracker_y = mixed.tracker_y.add_(change.y)
+        state.tracker_x, state.tracker_y = change.x.add_(mixed.tracker_x), change.y.add_(mixed.tracker_y)
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker_x), out=state.x)
         self.dual.step(mixed.y, state.tracker_y, out=state.y)

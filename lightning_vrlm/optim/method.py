@@ -20,7 +20,7 @@ Parameters = Tensor | dict[str, Any] | Iterable[Tensor] | Iterable[dict[str, Any
 class Method(torch.optim.Optimizer):
     """A decentralized method for min over x, max over y of (1/m) Σ f_i(x, y) + g(x) − h(y).
 
-    A subclass writes `update`, and `initialize` if it keeps more than x and y.
+    A subclass writes `update`, and names a `state_type` or writes `initialize` if it keeps more than x and y.
 
     Args:
         primal: The parameters x, or torch-style groups of them. A group may set its own `lr` and `prox`. With
@@ -33,12 +33,14 @@ class Method(torch.optim.Optimizer):
 
     Attributes:
         iterates: The local agents' state, once training has begun.
+        oracle: Gives the gradients of the next step.
         direction: What `update` makes of the primal tracker. A subclass may set it before it calls this constructor.
     """
 
     primal: Side
     dual: Side
     direction = Direction()
+    state_type: type[State] = State
 
     def __init__(
         self,
@@ -67,7 +69,7 @@ class Method(torch.optim.Optimizer):
         for group in self.param_groups:
             self.direction.check(group)
         self.iterates: State | None = None
-        self._oracle: Oracle | None = None
+        self.oracle: Oracle | None = None
         self._gossip: Gossip | None = None
         self.lay_out()
 
@@ -84,10 +86,10 @@ class Method(torch.optim.Optimizer):
     def check(self, gossip: Gossip) -> None:
         """Raise if the method cannot run on this graph."""
 
-    def initialize(self, state: State) -> None:
-        """Add the method's own tensors to `state`, which holds x and y."""
+    def initialize(self, state: Any) -> None:
+        """Add the tensors that `state_type` does not declare, or that do not start at 0."""
 
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: Any, oracle: Oracle, gossip: Gossip) -> None:
         """Take one step for every local agent."""
         raise NotImplementedError(f"{type(self).__name__} must define `update(self, state, oracle, gossip)`.")
 
@@ -98,19 +100,20 @@ class Method(torch.optim.Optimizer):
             Side(role, groups, (groups or self.param_groups)[0]["params"][0]) for role, groups in sides.items()
         )
 
-    def start(self, oracle: Oracle, gossip: Gossip) -> State:
+    def start(self, oracle: Oracle | None, gossip: Gossip) -> State:
         """Start every local agent from the parameters' present values."""
         self.check(gossip)
-        self._oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)
+        self.oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)
         agents = len(gossip.links.placement.local)
-        self.iterates = State(self.primal.flatten().expand(agents, -1), self.dual.flatten().expand(agents, -1))
+        x, y = (side.flatten().expand(agents, -1) for side in (self.primal, self.dual))
+        self.iterates = self.state_type(x, y)
         self.direction.initialize(self.iterates)
         self.initialize(self.iterates)
         return self.iterates
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        if self.iterates is None or self._oracle is None or self._gossip is None:
+        if self.iterates is None or self.oracle is None or self._gossip is None:
             raise RuntimeError(
                 f"{type(self).__name__} takes its own gradients, so it cannot be stepped by hand. "
                 "Return it from the `configure_optimizers` of a `MinimaxModule`."
@@ -118,7 +121,7 @@ class Method(torch.optim.Optimizer):
         result = closure() if closure else None
         for group in self.param_groups:
             _check_step_size(group["role"], group["lr"])
-        self.update(self.iterates, self._oracle, self._gossip)
+        self.update(self.iterates, self.oracle, self._gossip)
         self.iterates.step += 1
         return result
 
@@ -149,7 +152,7 @@ class Method(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # A scheduler patches `step` with a closure, and the oracle and the gossip belong to one process.
-        return {**{k: v for k, v in vars(self).items() if k != "step"}, "_oracle": None, "_gossip": None}
+        return {**{k: v for k, v in vars(self).items() if k != "step"}, "oracle": None, "_gossip": None}
 
 
 def _groups(

@@ -15,8 +15,7 @@ class Pair(NamedTuple):
 class Oracle(Protocol):
     """Every local agent's gradient G of its own objective, at its own row of a point.
 
-    Within a step, all calls share one mini-batch B and one set of random draws. The result is a buffer that the caller
-    may overwrite and that the next call reuses.
+    Within a step, all calls share one mini-batch B and one set of random draws. Each result belongs to the caller.
     """
 
     def gradient(self, at: Pair) -> Pair:

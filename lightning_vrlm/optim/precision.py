@@ -2,13 +2,10 @@
 
 from typing import Any
 
-import torch
-
 from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.estimators import SPIDER, Estimator, VarianceReduced
+from lightning_vrlm.optim.estimators import SPIDER, Estimator, Trackers, VarianceReduced
 from lightning_vrlm.optim.method import Parameters
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.state import State
 
 
 class PRECISION(VarianceReduced):
@@ -26,6 +23,8 @@ class PRECISION(VarianceReduced):
     The other arguments are those of `VarianceReduced`.
     """
 
+    state_type = Trackers
+
     def __init__(
         self,
         primal: Parameters,
@@ -40,11 +39,7 @@ class PRECISION(VarianceReduced):
         super().__init__(primal, dual, estimator=estimator, **common)
         self.relaxation = relaxation
 
-    def initialize(self, state: State) -> None:
-        super().initialize(state)
-        state.tracker_x, state.tracker_y = torch.zeros_like(state.x), torch.zeros_like(state.y)
-
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: Trackers, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
         mixed = gossip.exchange(x=state.x, y=state.y, tracker_x=state.tracker_x, tracker_y=state.tracker_y)
         state.tracker_x, state.tracker_y = mixed.tracker_x + change.x, mixed.tracker_y + change.y

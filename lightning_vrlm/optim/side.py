@@ -79,6 +79,15 @@ class Side:
             return rows
         return torch.cat([rows[:, :0], *(rows[:, columns] for group, columns in self.blocks if group["shared"])], 1)
 
+    def by_column(self, numbers: Callable[[dict[str, Any]], Sequence[float]], count: int) -> Sequence[Any]:
+        """`count` factors on the rows, given each group's own: plain numbers, or rows if there are several groups."""
+        each = [numbers(group) for group, _ in self.blocks]
+        if len(each) <= 1:
+            return each[0] if each else [0.0] * count
+        widths = [columns.stop - columns.start for _, columns in self.blocks]
+        rows = (self._like.new_tensor(own)[:, None].expand(-1, width) for own, width in zip(each, widths, strict=True))
+        return torch.cat(list(rows), 1).unbind()
+
     def clipped(self, direction: Tensor) -> Tensor:
         return self.clip(direction) if self.clip else direction
 
@@ -110,7 +119,9 @@ class Side:
             if divisor is None:
                 self._apply_(prox, target, lr)
             elif isinstance(prox, Prox) and prox.tensor_steps:
-                self._apply_(prox, target, lr / divisor)
+                height = max(1, 2**17 // target.shape[1])  # so that the temporaries stay in the cache
+                for part, own in zip(target.split(height), divisor.split(height), strict=True):
+                    self._apply_(prox, part, own.new_full((), lr) / own)
             else:
                 for row, value in zip(target.split(1), divisor.flatten().tolist(), strict=True):
                     self._apply_(prox, row, lr / value)

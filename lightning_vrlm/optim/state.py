@@ -1,17 +1,21 @@
 """What a method remembers between steps."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Annotated, Any, get_type_hints
 
+import torch
 from torch import Tensor
 
 from lightning_vrlm.optim.oracle import Pair
+
+LikeX = Annotated[Tensor, "x"]
+LikeY = Annotated[Tensor, "y"]
 
 
 class State:
     """Named tensors with one row per local agent, beginning with the iterates `x` and `y`.
 
-    Assigning a tensor copies it, into the same storage each time. So `state.previous_x = state.x` means what it
-    says, and it is safe to keep a buffer that came from the oracle or the gossip. Checkpoints hold every tensor here.
+    A subclass declares further ones as `tracker: LikeX` or `pull: LikeY`, and they start at 0. Any other is added by
+    assigning it. Assigning copies, so `state.previous_x = state.x` means what it says. Checkpoints hold them all.
 
     Attributes:
         step: The number of finished steps, t.
@@ -23,6 +27,13 @@ class State:
 
     def __init__(self, x: Tensor, y: Tensor, step: int = 0) -> None:
         self.x, self.y, self.step = x, y, step
+        self.declare(type(self))
+
+    def declare(self, kind: "type[State]") -> None:
+        """Add the tensors that `kind` declares, unless they are here already."""
+        for name, hint in get_type_hints(kind, include_extras=True).items():
+            if hint in (LikeX, LikeY) and name not in vars(self):
+                vars(self)[name] = torch.zeros_like(self.x if hint == LikeX else self.y)
 
     @property
     def point(self) -> Pair:
@@ -43,7 +54,3 @@ class State:
             vars(self)[name] = value.contiguous().clone()
         elif vars(self)[name] is not value:
             vars(self)[name].copy_(value)
-
-    if TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Tensor: ...

@@ -3,16 +3,20 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lightning_vrlm.network.gossip import Gossip, Transposed
 from lightning_vrlm.optim.damping import stable_gain
-from lightning_vrlm.optim.estimators import Estimator, VarianceReduced
+from lightning_vrlm.optim.estimators import Estimates, Estimator, VarianceReduced
 from lightning_vrlm.optim.method import Parameters
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.side import ProxMap
-from lightning_vrlm.optim.state import State
+from lightning_vrlm.optim.state import LikeX, LikeY
+
+
+class VRLMState(Estimates):
+    tracker: LikeX  # V
+    multiplier: LikeY  # (L√m / 2) Λ, times its group's `multiplier_unit`
 
 
 class VRLM(VarianceReduced):
@@ -26,8 +30,6 @@ class VRLM(VarianceReduced):
         Xᵗ⁺¹  = prox_{ηx g}(W Xᵗ − ηx Vᵗ)
         Yᵗ⁺¹  = prox_{ηy h}(Yᵗ + ηy Vyᵗ)
 
-    `state.tracker` is V, and `state.multiplier` is (L√m / 2) Λ times its group's `multiplier_unit`.
-
     Args:
         lr_lagrange: ηΛ. With `mix_dual` it defaults to 1 / (L² ηy), or less where a directed W needs it.
         smoothness: L, by default 2/√m as in the paper's experiments. It matters only through L² ηΛ.
@@ -36,6 +38,8 @@ class VRLM(VarianceReduced):
 
     The other arguments are those of `VarianceReduced`.
     """
+
+    state_type = VRLMState
 
     def __init__(
         self,
@@ -64,24 +68,17 @@ class VRLM(VarianceReduced):
         self.lr_lagrange, self.smoothness, self.mix_dual = lr_lagrange, smoothness, mix_dual
         self._gain: tuple[Tensor, float] | None = None
 
-    def initialize(self, state: State) -> None:
-        super().initialize(state)
-        state.tracker, state.multiplier = torch.zeros_like(state.x), torch.zeros_like(state.y)
-
-    def update(self, state: State, oracle: Oracle, gossip: Gossip) -> None:
+    def update(self, state: VRLMState, oracle: Oracle, gossip: Gossip) -> None:
         state.tracker += self.estimator.advance(state, oracle).x
         mixed = gossip.exchange(
             x=state.x, tracker_x=state.tracker, y=state.y, multiplier_y=Transposed(state.multiplier)
         )
         state.tracker = mixed.tracker_x
 
-        pull = mixed.multiplier_y.sub_(state.multiplier)  # (W − I)ᵀ Λ
-        disagreement = mixed.y - state.y  # (W − I) Y
-        start = mixed.y if self.mix_dual else mixed.y.copy_(state.y)
-        for group, columns in self.dual.blocks:
-            keep, weight, gain = self._multiplier_scales(group, gossip)
-            start[:, columns].sub_(pull[:, columns], alpha=weight)
-            state.multiplier[:, columns].mul_(keep).add_(disagreement[:, columns], alpha=gain)
+        keep, weight, gain = self.dual.by_column(lambda group: self._multiplier_scales(group, gossip), 3)
+        pull = mixed.multiplier_y.sub_(state.multiplier).mul_(weight)  # ηy (L√m / 2) (W − I)ᵀ Λ
+        start = (mixed.y if self.mix_dual else state.y) - pull
+        state.multiplier.mul_(keep).add_(mixed.y.sub_(state.y).mul_(gain))
 
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
         self.dual.step(start, state.estimate_y, out=state.y)

@@ -3,8 +3,9 @@
 import copy
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,49 +17,59 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
+from lightning_vrlm.agents.private import PrivateValues
+from lightning_vrlm.data.evaluation import evaluation_loader
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.placement import Placement
+from lightning_vrlm.network.team import Team
 from lightning_vrlm.network.topology import Topology
 from lightning_vrlm.plugin import checkpoints, compat
-from lightning_vrlm.plugin.agents.minimax import AgentBatches, MinimaxAgents
-from lightning_vrlm.plugin.agents.options import StepOptions
-from lightning_vrlm.plugin.agents.ordinary import OrdinaryAgent
-from lightning_vrlm.plugin.agents.private import PrivateValues
-from lightning_vrlm.plugin.data.evaluation import evaluation_loader
-from lightning_vrlm.plugin.run import Run
-from lightning_vrlm.plugin.team import Team
+from lightning_vrlm.plugin.compat.evaluating import as_given
+from lightning_vrlm.plugin.fit import Fit
+from lightning_vrlm.plugin.hosted import HostedModule, attached_trainer
+from lightning_vrlm.plugin.minimax_fit import MinimaxFit
+from lightning_vrlm.plugin.options import StepOptions
+from lightning_vrlm.plugin.ordinary_fit import OrdinaryFit
 
-
-class HostedModule(compat.ModuleBase):
-    """What a strategy tells a module that can be several agents. `MinimaxModule` documents it."""
-
-    agent: int = 0
-    num_agents: int = 1
-    batch_is_private: bool = False
-    known_shard_sizes: list[int | None] | None = None
+NO_AGENTS = "The agents exist only in the processes that train, from the start of `fit`. Use a hook or a callback."
 
 
 class HostingStrategy(Strategy):
-    """Hands Lightning's calls to the current `Run`. A subclass says which processes and which graph there are."""
+    """Hands Lightning's calls to the `current_fit`. A subclass says which processes and which graph there are."""
 
     gossip_rounds = 1
     gossip_timeout = timedelta(minutes=10)
     sync_every_n_steps = 20
+    batch_agents: bool | None = None
 
     topology: Topology
     team: Team
-    run: Run | None = None
+    current_fit: Fit | None = None
+    _fit_type: type[Fit]
     _options: StepOptions | None = None
     _loaded_private = PrivateValues()
     _seed = 0
 
     def gather_parameters(self) -> dict[str, Tensor]:
         """Every agent's parameters as `{name: tensor[agents, *shape]}`, on every process. A collective."""
-        return self._require_run().agents.gather_parameters()
+        return self._require_fit().agents.gather_parameters()
 
     def counters(self) -> dict[str, int]:
         """The `samples` drawn by all agents, and the `messages` and `bytes` sent along all edges. A collective."""
-        return self._require_run().agents.counters()
+        return self._require_fit().agents.counters()
+
+    def averaged(self) -> AbstractContextManager[None]:
+        """Within this block the module holds the agents' average. A collective."""
+        return self._require_fit().agents.averaged()
+
+    @property
+    def agents_started(self) -> bool:
+        """Whether the module has agents: from the first step of a fit on, and after it."""
+        return self.current_fit is not None and self.current_fit.agents.started
+
+    def describe_gradients(self) -> str:
+        """Whether this process's agents were last evaluated together or in a loop, and why."""
+        return self._require_fit().describe_gradients()
 
     def join(self, trainer: Trainer, topology: Topology, team: Team) -> None:
         """Take up the work of one Trainer call, once the processes have met."""
@@ -72,73 +83,63 @@ class HostingStrategy(Strategy):
         if trainer.state.fn == TrainerFn.FITTING:
             team.open_links(self.gossip_timeout)
             gossip = Gossip(topology, team.links, self.gossip_rounds)
-            options = self._options
-            agents = MinimaxAgents(trainer, team, gossip, options) if options else OrdinaryAgent(trainer, team, gossip)
-            agents.health.every = self.sync_every_n_steps
-            self.run = Run(agents, self._seed)
-        elif self.run and self.run.agents.module is not module:
-            self.run = None
+            assert self._options is not None
+            self.current_fit = self._fit_type(trainer, team, gossip, self._options, self._seed)
+            self.current_fit.agents.health.every = self.sync_every_n_steps
+        elif self.current_fit and self.current_fit.agents.module is not module:
+            self.current_fit = None
 
     @override
     def connect(self, model: LightningModule) -> None:
         super().connect(model)
         compat.adapt(model.trainer)
         if model.trainer.state.fn == TrainerFn.FITTING:
-            self.run = None
-            if isinstance(model, HostedModule):
-                model.known_shard_sizes = None
-                self._options = self._options or StepOptions(model.trainer)
+            self.current_fit = None
+            minimax = isinstance(model, HostedModule)
+            self._fit_type = MinimaxFit if minimax else OrdinaryFit
+            self._options = self._options or StepOptions(model.trainer, minimax, self.batch_agents)
+            vars(model).pop("known_shard_sizes", None)
 
     @override
     def setup_optimizers(self, trainer: Trainer) -> None:
-        run = self._require_run()
-        with self.team.together():
-            if isinstance(run.agents, MinimaxAgents):
-                with compat.automatic_schedulers(trainer):
-                    super().setup_optimizers(trainer)
-            else:
-                super().setup_optimizers(trainer)
-        run.check()
+        self._require_fit().set_up_optimizers(partial(super().setup_optimizers, trainer))
 
     @override
     def process_dataloader(self, dataloader: object) -> object:
         if self._trainer.training:
-            return self._require_run().load(dataloader)
-        return evaluation_loader(dataloader, self.team, self.run.seed if self.run else self._seed)
+            return self._require_fit().load(dataloader)
+        shared = evaluation_loader(
+            as_given(dataloader), self.team, self.current_fit.seed if self.current_fit else self._seed
+        )
+        return dataloader if shared is None else shared
 
     @override
     def on_train_start(self) -> None:
-        self._require_run().start()
+        self._require_fit().start()
 
     @override
     def batch_to_device(self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0) -> Any:
-        if isinstance(batch, AgentBatches) and self.run and isinstance(self.run.agents, MinimaxAgents):
-            return self.run.agents.transfer(batch)
-        return super().batch_to_device(batch, device, dataloader_idx)
+        moved = self.current_fit.transfer(batch) if self.current_fit else None
+        return super().batch_to_device(batch, device, dataloader_idx) if moved is None else moved
 
     @override
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(self.lightning_module, HostedModule):
-            # Autocast must not reach the mixing and the updates, so the oracle applies it to the objective alone.
-            return self.lightning_module.training_step(*args, **kwargs)
-        return super().training_step(*args, **kwargs)
+        return self._require_fit().training_step(super().training_step, *args, **kwargs)
 
     @override
     def optimizer_step(self, optimizer: Optimizer, closure: Any, model: Any = None, **kwargs: Any) -> Any:
         result = super().optimizer_step(optimizer, closure, model, **kwargs)
-        if self.run and isinstance(self.run.agents, OrdinaryAgent):
-            with torch.autocast(self.root_device.type, enabled=False):
-                self.run.agents.mix(optimizer)
+        self._require_fit().after_optimizer_step(optimizer)
         return result
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Let a validation within a fit see the average."""
-        if self.run is None or self._trainer.state.fn != TrainerFn.FITTING:
+        if self.current_fit is None or self._trainer.state.fn != TrainerFn.FITTING:
             yield
             return
-        self.run.agents.health.require_finite(self._trainer.global_step)
-        with self.run.agents.averaged():
+        self.current_fit.agents.health.require_finite(self._trainer.global_step)
+        with self.current_fit.agents.averaged():
             yield
 
     @contextmanager
@@ -149,31 +150,31 @@ class HostingStrategy(Strategy):
         if isinstance(module, HostedModule):
             module.batch_is_private = agent is not None
             module.agent = self.team.placement.local[0] if agent is None else agent
-        known = [self._loaded_private, *([self.run.agents.private] if self.run else [])]
+        known = [self._loaded_private, *([self.current_fit.agents.private] if self.current_fit else [])]
         values = None if agent is None else next((each for each in known if each.belong_to(module)), None)
         with values.shown(module, agent) if values and agent is not None else nullcontext():
             yield
 
     @override
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        if self.run is None or self._interrupted:
+        if self.current_fit is None or self._interrupted:
             return super().lightning_module_state_dict()
-        with self.run.agents.averaged():
+        with self.current_fit.agents.averaged():
             return copy.deepcopy(super().lightning_module_state_dict())
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        if self._interrupted and not (self.run and self.team.alone and not self.run.agents.started):
+        if self._interrupted and not (self.current_fit and self.team.alone and not self.current_fit.agents.started):
             warnings.warn(
                 f"{filepath} was not written: after an exception the agents may be in the middle of a step, and "
                 "some may be gone. Save periodically instead, with `ModelCheckpoint(every_n_train_steps=...)`.",
                 stacklevel=2,
             )
             return
-        if self.run is None and not hasattr(self, "team"):  # the parent of spawned or forked processes
+        if self.current_fit is None and not hasattr(self, "team"):  # the parent of spawned or forked processes
             return super().save_checkpoint(checkpoint, filepath, storage_options)
-        if self.run:
-            self.run.add_state(checkpoint)
+        if self.current_fit:
+            self.current_fit.add_state(checkpoint)
         with self.team.together():
             super().save_checkpoint(checkpoint, filepath, storage_options)
 
@@ -193,7 +194,7 @@ class HostingStrategy(Strategy):
                 parts = checkpoints.divide(checkpoint, self.team.placement)
         checkpoint = self.team.scatter(parts)
         if fitting:
-            self._require_run().resume_from(checkpoint)
+            self._require_fit().resume_from(checkpoint)
         elif saved := checkpoint.pop(checkpoints.KEY, None):
             names = next(iter(saved["agents"].values()))
             self._loaded_private = PrivateValues(saved["agents"], {n: checkpoint["state_dict"][n] for n in names})
@@ -201,13 +202,13 @@ class HostingStrategy(Strategy):
 
     @override
     def teardown(self) -> None:
-        if self.run and self._trainer.state.fn == TrainerFn.FITTING:
+        if self.current_fit and self._trainer.state.fn == TrainerFn.FITTING:
             if self._interrupted:
-                self.run.abandon()
+                self.current_fit.abandon()
             else:
-                self.run.finish()
+                self.current_fit.finish()
                 self.team.close_links()
-            self.run.close()
+            self.current_fit.close()
         if self._options:
             self._options.give_back()
             self._options = None
@@ -221,16 +222,13 @@ class HostingStrategy(Strategy):
     @property
     def _interrupted(self) -> bool:
         """After an exception the other processes may be anywhere, so a collective in `on_exception` would hang."""
-        trainer = compat.attached_trainer(self.lightning_module) if self.lightning_module is not None else None
+        trainer = attached_trainer(self.lightning_module)
         return trainer is not None and trainer.interrupted
 
-    def _require_run(self) -> Run:
-        if self.run is None:
-            raise RuntimeError(
-                "The agents exist only in the processes that train, from the start of `fit`. "
-                "Call this from a hook or a callback."
-            )
-        return self.run
+    def _require_fit(self) -> Fit:
+        if self.current_fit is None:
+            raise RuntimeError(NO_AGENTS)
+        return self.current_fit
 
 
 class SoloStrategy(HostingStrategy, SingleDeviceStrategy):

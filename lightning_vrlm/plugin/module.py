@@ -1,6 +1,6 @@
 """The module that users subclass."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -11,10 +11,10 @@ from typing_extensions import override
 
 from lightning_vrlm.network.placement import name_agents
 from lightning_vrlm.plugin import compat
-from lightning_vrlm.plugin.agents.minimax import MinimaxAgents
-from lightning_vrlm.plugin.agents.oracle import StackedGradient
-from lightning_vrlm.plugin.data.batches import Draw
-from lightning_vrlm.plugin.hosting import HostedModule, HostingStrategy, SoloStrategy
+from lightning_vrlm.plugin.compat.fitting import load_training_data
+from lightning_vrlm.plugin.hosted import HostedModule, attached_trainer
+from lightning_vrlm.plugin.hosting import NO_AGENTS, HostingStrategy, SoloStrategy
+from lightning_vrlm.plugin.minimax_fit import MinimaxFit
 
 
 class MinimaxModule(HostedModule):
@@ -30,30 +30,12 @@ class MinimaxModule(HostedModule):
             for streams and custom samplers, whose batches can carry their own through `problems.Indexed`.
     """
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self.sample_indices: Tensor | None = None
-        self.log_options: dict[str, dict[str, Any]] = {}
-        self._logged: dict[str, Any] | None = None
-
-    def objective(self, batch: Any) -> Tensor | Mapping[str, Any]:
-        """Agent `self.agent`'s unbiased estimate of f_i on one mini-batch, without g and h.
-
-        Return a scalar, or a dict with the key `"objective"` and further scalars, which are logged as `train/<key>`.
-        It runs several times a step, at different iterates, so it must have no side effects.
-        """
-        raise NotImplementedError(f"{type(self).__name__} must define `objective(self, batch)`.")
-
-    def prepare_objective(self) -> None:
-        """A hook on every process before the first step, when `shard_sizes` and `local_batches` are available."""
-
     @property
     def shard_sizes(self) -> list[int]:
         """Every agent's number of training samples, n_i."""
-        trainer = compat.attached_trainer(self)
+        trainer = attached_trainer(self)
         if self.known_shard_sizes is None and trainer is not None and trainer.training:
-            compat.load_training_data(trainer)
+            load_training_data(trainer)
         if self.known_shard_sizes is None:
             raise RuntimeError("`shard_sizes` is known once `fit` has the training data.")
         if unknown := [agent for agent, size in enumerate(self.known_shard_sizes) if size is None]:
@@ -65,53 +47,22 @@ class MinimaxModule(HostedModule):
 
     def local_batches(self) -> Iterator[Any]:
         """One pass over the training data of this process's agents, with `agent` and `sample_indices` set."""
-        agents = self.hosted_agents
-        for agent in agents.team.placement.local:
-            for draw in agents.isolated_sweep(agent):
-                self.agent, self.sample_indices = agent, draw.indices
-                yield draw.batch
+        return self._require_fit().local_batches()
 
     def consensus(self) -> dict[str, float]:
         """`consensus/primal` and `consensus/dual`, the squared Frobenius norms of the agents' deviations from their
         mean, and the `nonzero_fraction` of their primal iterates. A collective."""
-        return self.hosted_agents.consensus()
-
-    # What follows connects the module to its strategy, and is not part of the API.
-
-    def find_agents(self) -> MinimaxAgents | None:
-        run = getattr(self.trainer.strategy, "run", None)
-        return run.agents if run and run.agents.module is self else None
-
-    @property
-    def hosted_agents(self) -> MinimaxAgents:
-        if (agents := self.find_agents()) is None:
-            raise RuntimeError("The agents exist only in the processes that train, from the start of `fit`.")
-        return agents
-
-    def stacked_gradient(self) -> StackedGradient | None:
-        return None
-
-    def evaluate_objective(self, agent: int, draw: Draw) -> tuple[Any, dict[str, Any]]:
-        """What `objective` returns, and what it passes to `self.log`."""
-        logged: dict[str, Any] = {}
-        # Past `nn.Module.__setattr__`, which is slow for a path that runs twice per agent and step.
-        vars(self).update(agent=agent, sample_indices=draw.indices, _logged=logged)
-        try:
-            return self.objective(draw.batch), logged
-        finally:
-            vars(self)["_logged"] = None
-
-    @override
-    def log(self, name: str, value: Any, prog_bar: bool = False, *args: Any, **options: Any) -> None:
-        """As in Lightning. Within `objective` it counts once a step, at the current iterate, averaged over agents."""
-        if self._logged is None:
-            return super().log(name, value, prog_bar, *args, **options)
-        self._logged[name], self.log_options[name] = value, {**options, "prog_bar": prog_bar}
+        return self._require_fit().agents.consensus()
 
     @override
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
-        optimizer: Any = self.optimizers()
-        return self.hosted_agents.train(batch, optimizer.step)
+        return self._require_fit().step(batch)
+
+    def _require_fit(self) -> MinimaxFit:
+        fit = getattr(self.trainer.strategy, "current_fit", None)
+        if fit is None or fit.module is not self:
+            raise RuntimeError(NO_AGENTS)
+        return fit
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:

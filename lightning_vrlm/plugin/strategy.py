@@ -11,21 +11,22 @@ from lightning.fabric.utilities.seed import reset_seed
 from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment, Precision
-from lightning.pytorch.strategies import Strategy, StrategyRegistry
+from lightning.pytorch.strategies import StrategyRegistry
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from typing_extensions import override
 
+from lightning_vrlm.agents.base import named_tensors
 from lightning_vrlm.network.placement import Placement
+from lightning_vrlm.network.team import Team
 from lightning_vrlm.network.topology import resolve
-from lightning_vrlm.plugin import compat, elastic
-from lightning_vrlm.plugin.agents.base import named_tensors
+from lightning_vrlm.plugin import elastic
+from lightning_vrlm.plugin.compat.launching import LaunchingStrategy
 from lightning_vrlm.plugin.hosting import HostingStrategy
-from lightning_vrlm.plugin.team import Team
 
 
-class GossipStrategy(HostingStrategy, compat.LaunchingStrategy):
+class GossipStrategy(HostingStrategy, LaunchingStrategy):
     """DDP's processes, with gossip over a mixing matrix W in place of its all-reduce. Registered as `"gossip"`.
 
     It trains a `MinimaxModule` with any number of agents per process. It also trains an ordinary `LightningModule`
@@ -37,6 +38,8 @@ class GossipStrategy(HostingStrategy, compat.LaunchingStrategy):
         gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
         sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events.
+        batch_agents: Whether to evaluate a process's agents in one call of the objective, if it allows that. By
+            default, only where the sizes and the device make it pay.
 
     The other arguments are those of `DDPStrategy`.
     """
@@ -51,6 +54,7 @@ class GossipStrategy(HostingStrategy, compat.LaunchingStrategy):
         gossip_rounds: int = 1,
         gossip_timeout: timedelta | float = timedelta(minutes=10),
         sync_every_n_steps: int = 20,
+        batch_agents: bool | None = None,
         start_method: Literal["popen", "spawn", "fork"] = "popen",
         timeout: timedelta | None = timedelta(minutes=30),
         process_group_backend: str | None = None,
@@ -69,6 +73,8 @@ class GossipStrategy(HostingStrategy, compat.LaunchingStrategy):
         for name, count in {**counts, "agents": 1 if agents is None else agents}.items():
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"`{name}` must be a whole number of 1 or more, not {count!r}.")
+        if not isinstance(batch_agents, bool | None):
+            raise ValueError(f"`batch_agents` must be True, False or None, not {batch_agents!r}.")
         if not isinstance(gossip_timeout, timedelta):
             gossip_timeout = timedelta(seconds=gossip_timeout)
         if gossip_timeout <= timedelta(0):
@@ -84,7 +90,7 @@ class GossipStrategy(HostingStrategy, compat.LaunchingStrategy):
             start_method=start_method,
         )
         self.gossip_rounds, self.gossip_timeout = gossip_rounds, gossip_timeout
-        self.sync_every_n_steps = sync_every_n_steps
+        self.sync_every_n_steps, self.batch_agents = sync_every_n_steps, batch_agents
         self._start_up_timeout = timeout or timedelta(minutes=30)
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
         self._named = topology if isinstance(topology, str) and agents is None else None
@@ -143,8 +149,9 @@ class GossipStrategy(HostingStrategy, compat.LaunchingStrategy):
         self.team.broadcast_(list(tensors.values()))
         if trainer.state.fn == TrainerFn.FITTING:
             super().setup(trainer)
-        else:
-            Strategy.setup(self, trainer)
+        else:  # DDP's set-up would need a process group, which one process lacks.
+            trainer.accelerator.setup(trainer)
+            self.setup_precision_plugin()
 
     @override
     def configure_ddp(self) -> None:

@@ -1,33 +1,31 @@
 """The paper's measures of a run, computed one mini-batch at a time on the data that each process holds."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
 
 from lightning_vrlm.problems.scores import is_classification
-
-if TYPE_CHECKING:
-    from lightning_vrlm.problems.reweighting import Reweighting
+from lightning_vrlm.problems.weighted import WeightedLoss, team_of
 
 
-def measure(problem: "Reweighting") -> dict[str, float]:
+def measure(problem: WeightedLoss) -> dict[str, float]:
     """With the module at the average x̄, and y* the best response to it:
 
     train/loss              the mean loss
     train/primal_objective  f(x̄, y*) + g(x̄)
     stationarity            ‖x̄ − prox_g(x̄ − ∇x f(x̄, y*))‖² + ‖X⊥‖² + ‖Y⊥‖²
     """
-    team, primal = problem.hosted_agents.team, problem.hosted_agents.method.primal
+    team, primal = team_of(problem), [p for p in problem.parameters() if p.requires_grad and p is not problem.y]
     with _evaluating(problem):
         sums, class_weights = _loss_sums(problem)
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
         means = sums / sizes
         best = problem.h((problem.centre + means / problem.mu)[None], 1.0)[0]
-        gradient = team.total(_gradient(problem, (best / sizes).to(problem.y.dtype).to(problem.device))[None])
-    x = primal.flatten().to(gradient.device).double()[None]
+        parts = _gradient(problem, primal, (best / sizes).to(problem.y.dtype).to(problem.device))
+    gradient = team.total(_flatten(parts))[None]
+    x = _flatten(primal).to(gradient.device).double()
     residual = x - problem.g(x - gradient, 1.0)
     value = best @ means - problem.mu / 2 * (best - problem.centre).square().sum() + problem.g.value(x)
     consensus = problem.consensus()
@@ -40,8 +38,12 @@ def measure(problem: "Reweighting") -> dict[str, float]:
     }
 
 
+def _flatten(tensors: Sequence[Tensor]) -> Tensor:
+    return torch.cat([tensor.detach().flatten() for tensor in tensors] or [torch.zeros(0)])[None]
+
+
 @contextmanager
-def _evaluating(problem: "Reweighting") -> Iterator[None]:
+def _evaluating(problem: WeightedLoss) -> Iterator[None]:
     """Evaluation mode with gradients allowed, which a standalone `validate` would forbid."""
     modes = {module: module.training for module in problem.modules()}
     home = problem.device  # After `fit`, Lightning has moved the module to the CPU.
@@ -55,9 +57,9 @@ def _evaluating(problem: "Reweighting") -> Iterator[None]:
             module.training = training
 
 
-def _loss_sums(problem: "Reweighting") -> tuple[Tensor, Tensor | None]:
+def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, Tensor | None]:
     """The summed loss in each slot, and for a classifier the part of y that falls on each class."""
-    team = problem.hosted_agents.team
+    team = team_of(problem)
     sums, by_class = torch.zeros(len(problem.y), dtype=torch.float64, device="cpu"), None
     for batch in problem.local_batches():
         inputs, targets = problem.unpack(batch)
@@ -72,13 +74,12 @@ def _loss_sums(problem: "Reweighting") -> tuple[Tensor, Tensor | None]:
     return team.total(sums[None]), None if by_class is None else team.total(by_class[None])
 
 
-def _gradient(problem: "Reweighting", weights: Tensor) -> Tensor:
+def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
     """This process's part of the gradient in x of Σ_j weights[k(j)] ℓ_j."""
-    primal = problem.hosted_agents.method.primal
-    total = torch.zeros_like(primal.flatten())
+    total = [torch.zeros_like(parameter) for parameter in primal]
     batch_norms = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d
     independent = not any(isinstance(layer, batch_norms) for layer in problem.model.modules())
-    for batch in problem.local_batches() if primal.parameters else ():
+    for batch in problem.local_batches() if primal else ():
         inputs, targets = problem.unpack(batch)
         own = weights[problem.slots(batch)]
         if not own.any():
@@ -89,13 +90,13 @@ def _gradient(problem: "Reweighting", weights: Tensor) -> Tensor:
         with torch.enable_grad(), torch.backends.cudnn.flags(enabled=False):
             with problem.trainer.precision_plugin.forward_context():
                 value = (own * problem.losses(problem.model(inputs), targets)).sum()
-            parts = torch.autograd.grad(value, primal.parameters, materialize_grads=True)
-        for view, part in zip(primal.views(total), parts, strict=True):
-            view += part
+            parts = torch.autograd.grad(value, primal, materialize_grads=True)
+        for summed, part in zip(total, parts, strict=True):
+            summed += part
     return total
 
 
-def _dual_weights(problem: "Reweighting", by_class: Tensor | None) -> dict[str, float]:
+def _dual_weights(problem: WeightedLoss, by_class: Tensor | None) -> dict[str, float]:
     families = {"class": by_class}
     if problem.slot_sizes is not None and problem.group != "label":
         families["group"] = problem.y

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_vrlm.problems.reweighting import Group, Loss, Reweighting, required
+from lightning_vrlm.problems.reweighting import Reweighting, required
+from lightning_vrlm.problems.weighted import Group, Loss, team_of
 
 
 class GroupDRO(Reweighting):
@@ -40,7 +41,7 @@ class GroupDRO(Reweighting):
     @override
     def prepare_objective(self) -> None:
         super().prepare_objective()
-        team, size = self.hosted_agents.team, len(self.y)
+        team, size = team_of(self), len(self.y)
         counts = torch.zeros(size, dtype=torch.int64, device=self.device)
         with team.together():
             for batch in self.local_batches():

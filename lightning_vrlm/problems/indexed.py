@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_vrlm.plugin.data.batches import gatherer
+from lightning_vrlm.data.fetching import gatherer
 
 
 class Indexed(Dataset):

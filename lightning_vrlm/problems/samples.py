@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_vrlm.problems.reweighting import Group, Loss, Reweighting, required
+from lightning_vrlm.problems.reweighting import Reweighting, required
 from lightning_vrlm.problems.scores import Scores
+from lightning_vrlm.problems.weighted import Group, Loss, team_of
 
 
 class _PerSample(Reweighting):
@@ -28,7 +29,7 @@ class _PerSample(Reweighting):
     def prepare_objective(self) -> None:
         """Use the indices that the batches carry if they number every sample once, and else the loaders' own."""
         super().prepare_objective()
-        team, size = self.hosted_agents.team, len(self.y)
+        team, size = team_of(self), len(self.y)
         if sum(self.shard_sizes) != size:
             raise ValueError(
                 f"`num_samples` is {size}, but the agents hold {sum(self.shard_sizes)} training samples in all. "

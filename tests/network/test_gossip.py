@@ -1,3 +1,4 @@
+from datetime import timedelta
 from unittest import mock
 
 import numpy as np
@@ -9,6 +10,7 @@ from lightning_vrlm import Topology
 from lightning_vrlm.network.gossip import Gossip, Transposed
 from lightning_vrlm.network.links import Links
 from lightning_vrlm.network.placement import Placement, name_agents
+from lightning_vrlm.network.team import Team
 from tests.support.processes import on_processes, rank
 from tests.support.quadratic import directed
 
@@ -100,3 +102,23 @@ def test_mixing_keeps_full_precision_when_the_user_lowers_that_of_matrix_product
     finally:
         torch.set_float32_matmul_precision("highest")
     assert (mixed - rows.double().mean(0)).abs().max() < 1e-6
+
+
+def growing_messages():
+    """On a directed cycle, a fast sender hears nothing back from its receiver but the notes."""
+    dist.init_process_group("gloo", rank=rank(), world_size=3)
+    team = Team(Placement(3, 3, rank()), torch.device("cpu"))
+    team.open_links(timedelta(seconds=30))
+    gossip, worst = Gossip(Topology([[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]]), team.links), 0.0
+    with mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as batch:
+        for size in [40_000, 40_000, 10, 40_000, 90_000, 90_000, 50_000, 90_000] * 3:
+            rows = torch.randn(3, size, dtype=torch.float64)
+            mixed = gossip.exchange(x=rows[rank()][None]).x
+            worst = max(worst, float((mixed - (gossip.matrix @ rows)[rank()]).abs().max()))
+    team.gather(None)
+    return worst, max(operation.tensor.nbytes for call in batch.call_args_list for operation in call.args[0])
+
+
+def test_large_messages_within_a_machine_bypass_the_socket():
+    for worst, largest in on_processes(3, growing_messages):
+        assert worst < 1e-14 and largest == 80

@@ -73,7 +73,10 @@ def test_storm_first_batch_grows_on_a_slow_graph():
 
 
 def test_storm_admits_the_largest_epsilon_despite_rounding():
-    theory.storm(**CONSTANTS, rho=0.9, sigma=1, epsilon=0.01)
+    at_bound, inside = (theory.storm(**CONSTANTS, rho=0.9, sigma=1, epsilon=e) for e in (0.01, 0.01 - 1e-12))
+    assert at_bound.estimator.beta == pytest.approx(inside.estimator.beta, rel=1e-6, abs=0)
+    with pytest.raises(ValueError, match="epsilon"):
+        theory.storm(**CONSTANTS, rho=0.9, sigma=1, epsilon=0.010001)
 
 
 @pytest.mark.parametrize(

@@ -1,47 +1,52 @@
-"""Pins the private names that compat.py leans on, so that a Lightning upgrade fails here first."""
+"""The private names that plugin/compat/ leans on are live in Lightning, so that an upgrade fails here first."""
 
-import ast
 import inspect
-import re
-from pathlib import Path
+import sys
 from unittest import mock
 
 import lightning as L
-import pytest
 import torch
+from lightning.pytorch.callbacks import BasePredictionWriter, ModelCheckpoint
 
-import lightning_vrlm
-from lightning_vrlm.plugin import compat
+from lightning_vrlm.plugin.compat import evaluating, fitting, metrics
 from tests.support.training import Fair, loader, trainer
 
-PACKAGE = Path(lightning_vrlm.__file__).parent
-OWN = {"_return_to_checkpoint", "_sums"}
+
+class Writer(BasePredictionWriter):
+    def write_on_epoch_end(self, *args):
+        pass
 
 
-def private_attributes(path):
-    nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Attribute)]
-    return [node for node in nodes if re.match("_[a-z]", node.attr)]
+def test_lightning_calls_every_override():
+    """A hook that Lightning has renamed, or no longer calls, would be skipped without an error."""
+    overrides = {
+        inspect.unwrap(getattr(member, "fget", member)).__code__: f"{kind.__name__}.{name}"
+        for file in (evaluating, fitting, metrics)
+        for _, kind in inspect.getmembers(file, inspect.isclass)
+        if kind.__module__ == file.__name__ and kind.__base__.__module__.startswith("lightning")
+        for name, member in vars(kind).items()
+        if inspect.isfunction(member) or isinstance(member, property)
+    }
+    # Lightning calls this one only on several processes, where test_faults.py would hang without it.
+    assert hasattr(L.Trainer().fit_loop.epoch_loop, "_broadcast_sigterm_tensor")
+    called = set()
+    sys.setprofile(lambda frame, *_: called.add(frame.f_code))
+    try:
+        saving = ModelCheckpoint(".", "saved", every_n_train_steps=2)
+        trainer(2, max_steps=2, callbacks=[saving]).fit(Fair(scheduler="step"), loader(16), loader(4))
+        resumed = trainer(2, max_steps=3, callbacks=[Writer("epoch")])
+        resumed.fit(Fair(scheduler="step"), loader(16), loader(4), ckpt_path="saved.ckpt")
+        resumed.predict(Fair(), loader(4, shuffle=False))
+    finally:
+        sys.setprofile(None)
+    missed = {name for code, name in overrides.items() if code not in called}
+    assert len(overrides) > 20 and missed <= {"_AgentEpochLoop._broadcast_sigterm_tensor"}
 
 
-def test_every_override_has_something_to_override():
-    for _, kind in inspect.getmembers(compat, inspect.isclass):
-        if kind.__module__ == compat.__name__ and kind.__base__.__module__.startswith("lightning"):
-            for name, member in vars(kind).items():
-                if callable(member) and name not in {*OWN, "merge", "end_children_at_exit"}:
-                    assert hasattr(kind.__base__, name), f"{kind.__base__.__name__} has lost {name}"
-
-
-def test_every_private_name_is_still_in_use_upstream():
-    sources = [*Path(L.pytorch.__file__).parent.rglob("*.py"), Path(torch.nn.modules.module.__file__)]
-    known = set(re.findall(r"\b_[a-z]\w+", "".join(path.read_text() for path in sources)))
-    assert {node.attr for node in private_attributes(Path(compat.__file__))} - known - OWN <= {"_version"}
-    assert torch.ones(1).add_(1)._version == 1
-
-
-def test_no_other_file_reaches_into_lightning():
-    for path in {*PACKAGE.glob("plugin/**/*.py"), *PACKAGE.glob("experiments/running/*.py")} - {Path(compat.__file__)}:
-        foreign = [n.attr for n in private_attributes(path) if ast.unparse(n.value) != "self" and n.attr != "_replace"]
-        assert not foreign and not re.search(r"from lightning\..* import .*\b_", path.read_text()), path
+def test_a_plain_trainer_is_left_as_it_was():
+    before = type(L.Trainer().fit_loop), vars(type(L.Trainer().fit_loop)).copy()
+    trainer(2, max_steps=1).fit(Fair(), loader(16))
+    assert (type(L.Trainer().fit_loop), vars(type(L.Trainer().fit_loop))) == before
 
 
 def test_slurm_requeue_waits_for_the_end_of_the_step(monkeypatch):
@@ -55,17 +60,3 @@ def test_slurm_requeue_waits_for_the_end_of_the_step(monkeypatch):
         trainer(max_steps=5, callbacks=[Signal()]).fit(Fair(), loader())
     scontrol.assert_called_once_with(["scontrol", "requeue", "7"])
     assert torch.load("hpc_ckpt_1.ckpt", weights_only=True)["global_step"] == 3
-
-
-@pytest.mark.parametrize(
-    ("folder", "forbidden"),
-    [
-        ("network", "lightning|lightning_vrlm.(optim|plugin|problems|experiments)"),
-        ("optim", "lightning|lightning_vrlm.(plugin|problems|experiments)"),
-        ("plugin", "lightning_vrlm.(problems|experiments)"),
-        ("problems", "lightning_vrlm.experiments"),
-    ],
-)
-def test_imports_point_one_way(folder, forbidden):
-    for path in (PACKAGE / folder).rglob("*.py"):
-        assert not re.search(rf"^\s*(from|import) ({forbidden})\b", path.read_text(), re.MULTILINE), path

@@ -12,7 +12,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from lightning_vrlm.experiments.benchmarks import namespaces
+from benchmarks import namespaces
 from lightning_vrlm.network.placement import Placement
 from tests.support import node_run
 from tests.support.processes import Command, on_processes, rank

@@ -142,7 +142,9 @@ def test_the_state_dict_is_the_average_and_loads_anywhere():
     means = torch.stack([agent["buffers"]["net.1.running_mean"] for agent in agents.values()])
     assert list(agents) == [0, 1, 2, 3] and means.std(0).min() > 0
     torch.testing.assert_close(loaded.net[1].running_mean, means.mean(0))
-    assert trainer(7, precision="32-true").validate(Fair(), loader(shuffle=False), "step=3.ckpt", False)[0]["val_loss"]
+    (found,) = trainer(7, precision="32-true").validate(Fair(), loader(shuffle=False), "step=3.ckpt", False)
+    inputs, labels = blobs().tensors
+    assert found["val_loss"] == pytest.approx(torch.nn.functional.cross_entropy(loaded.eval()(inputs), labels).item())
 
 
 @pytest.mark.parametrize(
@@ -189,3 +191,24 @@ def test_version_1_checkpoints_still_resume(name, make, agents):
     resumed = fit(make(), FIXTURES / f"v1_{name}_step_9.ckpt", agents=agents, max_steps=18).state
     expected = torch.load(FIXTURES / f"v1_{name}_step_18.pt", weights_only=True)
     assert distance({key: resumed[key] for key in expected}, expected) < 1e-9
+
+
+class Small(Fair):
+    def __init__(self):
+        super().__init__("adaptive")
+        self.net[3] = torch.nn.Identity()
+
+    def objective(self, batch):
+        self.log("weight", self.y[0])
+        return super().objective(batch)
+
+    def on_train_end(self):
+        self.described = self.trainer.strategy.describe_gradients()
+
+
+def test_batched_agents_resume_exactly_and_equal_looped_ones():
+    options, modules = {"agents": 9, "max_steps": 6}, [Small() for _ in range(3)]
+    whole = fit(modules[0], None, [every_step(".")], **options).state
+    assert distance(fit(modules[1], "step=3.ckpt", **options).state, whole) == 0
+    assert distance(fit(modules[2], gossip={"batch_agents": False}, **options).state, whole) < 1e-9
+    assert [module.described for module in modules] == ["batched"] * 2 + ["looped, because `batch_agents` is False"]

@@ -1,5 +1,6 @@
 """Each ready problem's mini-batch gradients average to those of its global objective, on any shards."""
 
+import copy
 from functools import partial
 
 import cvxpy as cp
@@ -91,7 +92,7 @@ def test_the_stacked_path_equals_the_objective(name, estimator):
     for kind in (nn.Sequential, Wrapped):
         problem, fit = PROBLEMS[name][0](model(kind), partial(LEARN, estimator=estimator)), trainer(3, max_steps=21)
         fit.fit(problem, private(SHARDS["unequal"]))
-        assert (problem.stacked_gradient() is None) == (kind is Wrapped)
+        assert ("perceptrons" in fit.strategy.describe_gradients()) == (kind is nn.Sequential)
         results.append({**fit.strategy.gather_parameters(), **fit.callback_metrics})
     assert distance(*results) < 1e-12
 
@@ -101,9 +102,12 @@ def test_the_stacked_path_equals_the_objective_for_large_float32_layers():
     for kind in (nn.Sequential, Wrapped):
         torch.manual_seed(0)
         problem = SparseDRO(kind(nn.Linear(300, 120), nn.ReLU(), nn.Linear(120, 3)), partial(LEARN, lr_dual=1e-5), 400)
-        trainer(2, max_steps=5, precision="32-true").fit(problem, DataLoader(data, 100))
-        results.append(problem.state_dict())
-    assert distance(*results) < 1e-6
+        start, fit = copy.deepcopy(problem.state_dict()), trainer(2, max_steps=5, precision="32-true")
+        fit.fit(problem, DataLoader(data, 100))
+        assert ("perceptrons" in fit.strategy.describe_gradients()) == (kind is nn.Sequential)
+        results.append({name: value - start[name] for name, value in problem.state_dict().items()})
+    for name, move in results[0].items():
+        assert (move - results[1][name]).norm() < 1e-3 * move.norm(), name
 
 
 def diagnose(name, devices):

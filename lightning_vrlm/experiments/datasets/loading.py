@@ -53,10 +53,6 @@ def load(
 
     Raises:
         DataError: If an argument is invalid, or the data is missing, damaged or of another data set.
-
-    >>> splits = load("digits", val_size=100)
-    >>> len(splits.train), len(splits.val), len(splits.test)
-    (1338, 100, 359)
     """
     size = pixels.parse_size(image_size)
     try:

@@ -32,38 +32,47 @@ _NAMES = {
 _BASELINES = {"erm": "ERM", "adam": "ERM with tracked Adam"}
 
 
-def prepare(settings: Settings) -> None:
-    """Fit the layout to the machine, fetch the data, and find what mistakes can be found before any process starts."""
-    console.quieten()
-    topology = parts.topology(settings)
-    launch.fit_machine(settings["trainer"], len(topology))
-    Placement(len(topology), launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"])
-    splits = parts.data(settings)
-    parts.shards(settings, splits, len(topology))
-    summary = _describe(settings, parts.problem(settings, splits), topology)
-    if os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0":
-        console.announce(settings, summary["method"], splits, topology)
+class Job:
+    """The parts that the settings describe. Building them finds what mistakes can be found before any process starts.
+
+    A forked process shares them. A spawned one builds its own, so that no tensor goes through shared memory.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        console.quieten()
+        self.settings, self.topology = settings, parts.topology(settings)
+        launch.fit_machine(settings["trainer"], len(self.topology))
+        Placement(len(self.topology), launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"])
+        self.splits = parts.data(settings)
+        self.train = parts.train_loader(settings, self.splits, len(self.topology))
+        self.problem = parts.problem(settings, self.splits)
+        self.summary = _describe(settings, self.problem, self.topology)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Job, (self.settings,)
+
+    def announce(self) -> None:
+        if os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0":
+            console.announce(self.settings, self.summary["method"], self.splits, self.topology)
 
 
-def run(settings: Settings, path: Path) -> int:
+def run(job: Job, path: Path) -> int:
     """Train on this process, and return one of `launch`'s outcomes."""
-    console.quieten()
-    splits, topology = parts.data(settings), parts.topology(settings)
-    problem, loaders = parts.problem(settings, splits), parts.evaluation_loaders(settings, splits)
+    settings, splits, problem = job.settings, job.splits, job.problem
+    loaders = parts.evaluation_loaders(settings, splits)
     problem.splits = list(loaders)
     path, restarted = continued(path)
     folder = RunFolder(path)
     resume = str(folder.checkpoint) if restarted and folder.checkpoint.exists() else settings["ckpt_path"]
-    recorder = Recorder(folder, settings, _describe(settings, problem, topology), len(splits.train))
-    trainer = _trainer(settings, topology, recorder)
+    recorder = Recorder(folder, settings, job.summary, len(splits.train))
+    trainer = _trainer(settings, job.topology, recorder)
 
     status, error = "failed", None
     try:
-        train = parts.train_loader(settings, splits, len(topology))
         if not resume:
             for scores in trainer.validate(problem, list(loaders.values()), verbose=False):
                 recorder.untrained.update(scores)
-        trainer.fit(problem, train, list(loaders.values()), ckpt_path=resume)
+        trainer.fit(problem, job.train, list(loaders.values()), ckpt_path=resume)
         recorder.begin(trainer)  # A resumed run may have had no step left.
         trainer.save_checkpoint(folder.checkpoint)
         if recorder.evaluated_at != trainer.global_step:

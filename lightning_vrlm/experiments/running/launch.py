@@ -6,7 +6,6 @@ import socket
 import sys
 from collections.abc import Callable
 from multiprocessing.sharedctypes import Synchronized
-from pathlib import Path
 
 import torch
 import torch.distributed as dist
@@ -17,7 +16,6 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning_vrlm.experiments.running.config import Settings
 
 FINISHED, INTERRUPTED, DIVERGED, REFUSED = range(4)
-Job = Callable[[Settings, Path], int]
 
 
 def fit_machine(trainer: Settings, agents: int) -> None:
@@ -42,18 +40,18 @@ def count(trainer: Settings) -> int:
     return len(devices) if isinstance(devices, list) else int(devices)
 
 
-def on_every_process(job: Job, settings: Settings, folder: Path) -> int:
+def on_every_process(job: Callable[[], int], settings: Settings) -> int:
     """Run `job` on each of the processes that the settings ask for, and return its outcome."""
     processes = count(settings["trainer"])
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, cpu_count() // processes))
     if processes == 1 or "LOCAL_WORLD_SIZE" in os.environ or _under_srun():
         torch.set_num_threads(threads)
-        return job(settings, folder)
+        return job()
     # Forking saves the imports and shares the data, but neither CUDA nor OpenMP's thread pool survives it.
     forkable = sys.platform == "linux" and threads == 1 and settings["trainer"]["accelerator"] == "cpu"
     method = "fork" if forkable else "spawn"
     outcome = mp.get_context(method).Value("i", FINISHED)
-    arguments = job, settings, folder, free_port(), threads, outcome
+    arguments = job, free_port(), threads, outcome
     context = mp.start_processes(_work, arguments, processes, join=False, start_method=method)
 
     def relay(number: int, _: object) -> None:
@@ -70,11 +68,9 @@ def on_every_process(job: Job, settings: Settings, folder: Path) -> int:
     return int(outcome.value)
 
 
-def _work(
-    rank: int, job: Job, settings: Settings, folder: Path, port: int, threads: int, outcome: Synchronized
-) -> None:
+def _work(rank: int, job: Callable[[], int], port: int, threads: int, outcome: Synchronized) -> None:
     enter_group(rank, port, threads)
-    result = job(settings, folder)
+    result = job()
     if rank == 0:
         outcome.value = result
     if dist.is_initialized():

@@ -1,0 +1,144 @@
+"""Taking many agents' gradients in one call of the objective, with `torch.func`, where that is sound and pays."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_vrlm import randomness
+from lightning_vrlm.agents.looped import Looped, combine
+from lightning_vrlm.agents.purity import EveryAgent, Observed, Unbatchable
+from lightning_vrlm.agents.queries import Query
+from lightning_vrlm.agents.results import Tally
+from lightning_vrlm.data.draws import Draw, Draws, leaves
+from lightning_vrlm.optim.oracle import Pair
+
+_MOST_SAMPLES = 8192  # in one call, which bounds the memory for activations
+
+
+class Batched:
+    """Batches the objective, or hands it to `looped`. The choice follows from sizes and from what the objective does.
+
+    Args:
+        wanted: True or False overrides the rule on sizes.
+
+    Attributes:
+        obstacle: Why the objective cannot be batched, "" if it can, or None before it has been examined.
+    """
+
+    def __init__(self, module: nn.Module, looped: Looped, wanted: bool | None) -> None:
+        self._module, self._looped, self._wanted = module, looped, wanted
+        self._columns, self._buffers = looped.columns, looped.buffers
+        names: dict[Tensor, str] = {parameter: name for name, parameter in module.named_parameters()}
+        self._names = [f"module.{name}" for name in (*map(names.get, self._columns.parameters), *self._buffers.names)]
+        self._caller = _Caller(module, looped)
+        self.obstacle: str | None = None
+        self._passed_over: str | None = "no step has been taken"
+
+    def describe(self) -> str:
+        reason = self.obstacle or self._passed_over
+        return f"looped, because {reason}" if reason else "batched"
+
+    def write(self, query: Query, draws: Draws) -> None:
+        for part in [draws] if self.obstacle else draws.split(_MOST_SAMPLES):
+            self._passed_over = self.obstacle or self._against(query, part)
+            if not self._passed_over and self.obstacle is None:
+                self._examine(query, part[:1])
+                part = part[1:]
+            if part.agents and (self._passed_over or self.obstacle or not self._attempt(query, part)):
+                self._looped.write(query, part)
+
+    def _against(self, query: Query, draws: Draws) -> str | None:
+        """The fixed rule. On a CPU, batching saves each call's overhead and makes the arithmetic no faster."""
+        if self._wanted is False:
+            return "`batch_agents` is False"
+        x, y = query.out
+        fewest, most = (8, 2**16) if x.is_cpu else (2, 2**22)
+        if not self._wanted and len(x) < fewest:
+            return f"this process hosts fewer than {fewest} agents"
+        if not self._wanted and x.shape[1] + y.shape[1] > most:
+            return f"the module has more than {most:,} trainable entries"
+        if draws.stack is None:
+            return "the agents' batches are not tensors of equal shapes"
+        if not self._wanted and sum(leaf[0].numel() for leaf in leaves(draws.stack.batch)) > most:
+            return f"a batch has more than {most:,} entries"
+        return None
+
+    def _examine(self, query: Query, one: Draws) -> None:
+        """Answer for one agent in the loop, watching what the objective does. Then see that batching agrees."""
+        observed = Observed(self._looped.objective, self._module)
+        replace(self._looped, objective=observed).write(query, one)
+        if finding := observed.finding():
+            return self._give_up(finding)
+        rows = query.rows(one)
+        out = Pair(*(torch.empty_like(side[: rows.stop]) for side in query.out))
+        trial = replace(query, out=out, tally=Tally(torch.zeros_like(query.tally.totals)), move_buffers=False)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "There is a performance drop")  # vmap would loop by itself.
+            attempted = self._attempt(trial, one)
+        if attempted:
+            # Two gradients may cancel, so the error is judged against the objective's size too.
+            floor = 1e-5 * query.tally.size_of("train/objective", rows)
+            pairs = zip(self._columns.views(out, rows), self._columns.views(query.out, rows), strict=True)
+            same = all((found - expected).norm() <= 1e-3 * expected.norm() + floor for found, expected in pairs)
+            self.obstacle = ""
+            if not same or trial.tally.keys() != observed.keys:
+                self._give_up("the objective gives another result when it is batched")
+
+    def _attempt(self, query: Query, draws: Draws) -> bool:
+        (_, at), *others = query.terms
+        rows, generators = query.rows(draws), randomness.fingerprint()
+        try:
+            earlier = [(factor, self._differentiate(point, rows, draws)[0]) for factor, point in others]
+            gradients, values, buffers = self._differentiate(at, rows, draws)
+            if randomness.fingerprint() != generators:
+                raise Unbatchable("the objective draws random numbers")
+        except Exception as error:  # If the objective itself is at fault, the loop raises it again.
+            cause = str(error).partition("\n")[0]
+            self._give_up(cause if isinstance(error, Unbatchable) else f"torch.vmap failed with: {cause}")
+            return False
+        combine(gradients, earlier, self._columns.views(query.out, rows))
+        query.note_size(gradients)
+        query.tally.add(rows, values)
+        if query.move_buffers and buffers:
+            self._buffers.values[rows] = [[each.clone() for each in own] for own in zip(*buffers, strict=True)]
+        return True
+
+    def _differentiate(self, at: Pair, rows: slice, draws: Draws) -> tuple[list[Tensor], dict[str, Any], list[Tensor]]:
+        assert draws.stack is not None
+        batch, size, indices = draws.stack
+
+        def value(parameters: list[Tensor], buffers: list[Tensor], agent: Tensor, batch: Any, indices: Any) -> Any:
+            # Clones, since `grad` forbids writing into a tensor from outside.
+            tensors = dict(zip(self._names, [*parameters, *(buffer.clone() for buffer in buffers)], strict=True))
+            arguments = EveryAgent(agent), Draw(batch, size, indices)
+            values, buffers = torch.func.functional_call(self._caller, tensors, arguments)
+            values = {key: torch.as_tensor(each, dtype=at.x.dtype, device=at.x.device) for key, each in values.items()}
+            return values["train/objective"], (values, buffers)
+
+        buffers = [torch.stack(each) for each in zip(*self._buffers.values[rows], strict=True)]
+        agents = torch.arange(draws.agents.start, draws.agents.stop, device=at.x.device)
+        for_all = torch.vmap(torch.func.grad(value, has_aux=True), (0, 0, 0, 0, None if indices is None else 0))
+        with torch.enable_grad():
+            gradients, (values, buffers) = for_all(self._columns.views(at, rows), buffers, agents, batch, indices)
+        if values["train/objective"].requires_grad:
+            raise Unbatchable("the objective reaches a parameter other than through the module's attributes")
+        return gradients, values, buffers
+
+    def _give_up(self, reason: str) -> None:
+        self.obstacle = reason
+        if self._wanted:
+            warnings.warn(f"`batch_agents` is True, but the agents are {self.describe()}.", stacklevel=2)
+
+
+class _Caller(nn.Module):
+    """Gives `functional_call` a forward pass that is the objective."""
+
+    def __init__(self, module: nn.Module, looped: Looped) -> None:
+        super().__init__()
+        self.module, self._looped = module, looped
+
+    def forward(self, agent: EveryAgent, draw: Draw) -> tuple[dict[str, Any], list[Tensor]]:
+        return self._looped.objective(agent, draw), self._looped.buffers.present()

@@ -1,0 +1,160 @@
+"""Noticing that a run has gone wrong, without a collective or a device synchronisation in each step."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_vrlm.network.placement import name_agents
+from lightning_vrlm.network.team import Team
+from lightning_vrlm.optim.oracle import Pair
+
+_PATIENCE = 200  # Steps for which the agents may stay apart, without closing in, before it is worth a warning.
+
+_PRIMAL_ADVICE = (
+    "Their average may then be worse than any of them. Lower `lr_primal`, which is now {:.3g}, or let it decay; or "
+    "use a better connected graph, or more `gossip_rounds`."
+)
+
+
+class DivergenceError(FloatingPointError, RuntimeError):
+    """An agent's state has become NaN or infinite. Every process raises it at the same step."""
+
+
+class BlowUpWarning(RuntimeWarning):
+    """The objective has grown out of all proportion, though it is still finite."""
+
+
+class _Sizes(NamedTuple):
+    """The mean objective, and the squared norms of the gradient and the iterates, summed over agents."""
+
+    objective: float
+    gradient: float
+    x: float
+    y: float
+
+
+Report = tuple[dict[int, int], _Sizes | None, _Sizes | None]
+
+
+class Health:
+    """Keeps local notes at every step, and compares them across processes when asked.
+
+    Attributes:
+        every: The steps between two reviews.
+        advice: What the method suggests for duals that stay apart.
+        lr_primal: Gives the largest primal step size.
+    """
+
+    def __init__(self, team: Team) -> None:
+        self.every = 1
+        self.advice = ""
+        self.lr_primal: Callable[[], float] = float
+        self._team = team
+        self._failed_at: Tensor | None = None
+        self._objective: Tensor | float = 0.0
+        self._tracked = 0
+        self._first: _Sizes | None = None
+        self._latest: tuple[_Sizes, Pair] | None = None
+        self._largest_y = 0.0
+        self._apart_since: dict[str, tuple[int, float]] = {}
+        self._compared_at = 0
+        self._warned: set[str] = set()
+
+    def observe(self, step: int, *tensors: Tensor) -> None:
+        """Note the first step at which each local agent's row of a tensor was not finite."""
+        totals = sum(rows.sum(1, dtype=torch.promote_types(rows.dtype, torch.float32)) for rows in tensors)
+        failed = torch.where(torch.as_tensor(totals).isfinite(), 0, step)
+        self._failed_at = (
+            failed if self._failed_at is None else torch.where(self._failed_at > 0, self._failed_at, failed)
+        )
+
+    def require_finite(self, step: int, spoiled: list[int] | None = None) -> None:
+        """Raise on every process if an agent has failed, or is among the local agents `spoiled` at `step`."""
+        self._raise_for(self._team.poll(dict.fromkeys(spoiled or [], step) | self._failures()))
+
+    def _failures(self) -> dict[int, int]:
+        steps = [] if self._failed_at is None else self._failed_at.tolist()
+        return {agent: at for agent, at in zip(self._team.placement.local, steps, strict=False) if at}
+
+    def _raise_for(self, reports: Iterable[dict[int, int]]) -> None:
+        if failures := {agent: at for report in reports for agent, at in report.items()}:
+            first = min(failures.values())
+            who = name_agents(agent for agent, at in failures.items() if at == first)
+            raise DivergenceError(
+                f"Training diverged: NaN or infinity appeared at step {first}, on {who}. No checkpoint has been "
+                "written since. Lower the step sizes (`lr_primal` and `lr_dual`, or the optimizer's `lr`), and check "
+                "that those agents' data is finite."
+            )
+
+    def measures(self, step: int) -> bool:
+        """Whether `track` needs the gradient's size at this step."""
+        return self._first is None or step % self.every == 0
+
+    def track(self, objective: Tensor, gradient_size: Tensor | float | None, shared: Callable[[], Pair]) -> None:
+        """Note a step. `shared` gives the part of the iterates on which the agents are to agree."""
+        self._objective = self._objective + objective.sum()
+        self._tracked += 1
+        if gradient_size is not None:
+            mean = float(self._objective) / self._tracked / self._team.placement.agents
+            point = shared()
+            sizes = _Sizes(mean, float(gradient_size), *(float(rows.norm()) ** 2 for rows in point))
+            self._first, self._latest = self._first or sizes, (sizes, point)
+            self._objective, self._tracked = 0.0, 0
+
+    def report(self) -> Report:
+        return self._failures(), self._first, self._latest[0] if self._latest else None
+
+    def review(self, step: int, reports: list[Report]) -> None:
+        """Raise or warn about what all processes have reported. A collective."""
+        failures, *columns = zip(*reports, strict=True)
+        self._raise_for(failures)
+        if self._latest is None:
+            return
+        (_, (x, y)), self._latest = self._latest, None
+        first, now = (_Sizes(*map(sum, zip(*column, strict=True))) for column in columns)
+        self._review_growth(step, first, now)
+        self._largest_y = max(self._largest_y, now.y)
+        if step - self._compared_at >= _PATIENCE / 2:
+            self._compared_at = step
+            if now.x > 0:
+                self._review_gap(step, "models", self._team.spread(x) / now.x, _PRIMAL_ADVICE.format(self.lr_primal()))
+            if self._largest_y > 0:
+                self._review_gap(step, "duals", self._team.spread(y) / self._largest_y, self.advice)
+
+    def _review_growth(self, step: int, first: _Sizes, now: _Sizes) -> None:
+        # A large objective alone is no fault: a run may be heading for an optimum that is far from 0.
+        agents = self._team.placement.agents
+        x_growth, y_growth = now.x / max(first.x, agents), now.y / max(first.y, agents)
+        unruly = now.gradient > 100 * first.gradient or (now.objective > 0 and x_growth > 100)
+        if unruly and abs(now.objective) > 100 * max(abs(first.objective), 1):
+            suspect, other = ("lr_dual", "lr_primal") if y_growth > max(x_growth, 1) else ("lr_primal", "lr_dual")
+            self._warn_once(
+                "growth",
+                BlowUpWarning,
+                f"Training is blowing up: the objective went from {first.objective:.3g} to {now.objective:.3g} by step "
+                f"{step}. Lower `{suspect}`, or let it decay; if that does not help, lower `{other}`.",
+            )
+
+    def _review_gap(self, step: int, what: str, relative: float, advice: str) -> None:
+        """`relative` is the agents' squared distance from their mean, over their squared size."""
+        since = self._apart_since.get(what)
+        if relative < 0.01:
+            self._apart_since.pop(what, None)
+        elif since is None or relative < since[1] / 2:
+            self._apart_since[what] = step, relative
+        elif step - since[0] >= _PATIENCE:
+            self._warn_once(
+                what,
+                RuntimeWarning,
+                f"The agents' {what} do not agree: they differ by {math.sqrt(relative):.0%} of their size at step "
+                f"{step}, and have not closed in since step {since[0]}. {advice}",
+            )
+
+    def _warn_once(self, topic: str, kind: type[Warning], message: str) -> None:
+        if topic not in self._warned and self._team.leader:
+            warnings.warn(message, kind, stacklevel=2)
+        self._warned.add(topic)

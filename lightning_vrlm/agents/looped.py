@@ -1,0 +1,62 @@
+"""Taking the agents' gradients one after another, which works for any objective."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_vrlm import randomness
+from lightning_vrlm.agents.buffers import Buffers
+from lightning_vrlm.agents.columns import Columns
+from lightning_vrlm.agents.queries import Objective, Query
+from lightning_vrlm.data.draws import Draw, Draws
+from lightning_vrlm.optim.oracle import Pair
+
+
+@dataclass
+class Looped:
+    """Points the module at each agent's row in turn, and calls autograd."""
+
+    objective: Objective
+    columns: Columns
+    buffers: Buffers
+
+    def describe(self) -> str:
+        return "looped"
+
+    def write(self, query: Query, draws: Draws) -> None:
+        (_, at), *others = query.terms
+        for agent, draw in zip(draws.agents, draws.each, strict=True):
+            row = agent - query.local.start
+            call = agent, row, draw, query.seed(agent)
+            # The earlier point goes first, so that both see the buffers as they were before this step.
+            earlier = [(factor, self._differentiate(*call, point, False)[0]) for factor, point in others]
+            gradients, values = self._differentiate(*call, at, query.move_buffers)
+            combine(gradients, earlier, self.columns.views(query.out, row))
+            query.note_size(gradients)
+            query.tally.add(slice(row, row + 1), values)
+
+    def _differentiate(
+        self, agent: int, row: int, draw: Draw, seed: int, at: Pair, move_buffers: bool
+    ) -> tuple[list[Tensor], dict[str, Any]]:
+        self.columns.point_at(at, row)
+        if own := self.buffers.values[row]:
+            self.buffers.bind(own if move_buffers else [buffer.clone() for buffer in own])
+        randomness.reseed(seed, at.x.device)
+        with torch.enable_grad():
+            values = self.objective(agent, draw)
+        if own and move_buffers:
+            self.buffers.keep(row)
+        gradients = torch.autograd.grad(values["train/objective"], self.columns.parameters, materialize_grads=True)
+        return [gradient.to_dense() if gradient.is_sparse else gradient for gradient in gradients], values
+
+
+def combine(gradients: list[Tensor], earlier: list[tuple[float, list[Tensor]]], outs: list[Tensor]) -> None:
+    """out = gradient + factor · earlier gradient, if there is one, for each parameter."""
+    for index, (out, gradient) in enumerate(zip(outs, gradients, strict=True)):
+        if earlier:
+            ((factor, other),) = earlier
+            torch.add(gradient, other[index], alpha=factor, out=out)
+        else:
+            out.copy_(gradient)

@@ -1,0 +1,49 @@
+"""The data of one step."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from lightning_vrlm.data.draws import Draws
+from lightning_vrlm.data.training import TrainingData
+
+Numbered = tuple[int, Draws]
+"""Mini-batches, and their number within the step or the pass. It seeds their random draws."""
+
+Prepare = Callable[[int, Draws], Draws]
+
+
+def as_they_are(number: int, draws: Draws) -> Draws:
+    return draws
+
+
+class Batches:
+    """The step's own mini-batches, and the way to more. `batches[i]` is the i-th local agent's first one.
+
+    Args:
+        prepare: Makes mini-batches ready for the module, for instance by moving them to its device.
+    """
+
+    def __init__(self, source: TrainingData, own: list[Draws], prepare: Prepare = as_they_are) -> None:
+        self._source, self._prepare = source, prepare
+        self.own = [prepare(number, draws) for number, draws in enumerate(own)]
+
+    def prepared(self, prepare: Prepare) -> "Batches":
+        return Batches(self._source, self.own, prepare)
+
+    def at_least(self, count: int) -> Iterator[Numbered]:
+        """The step's own, and then further ones until there have been `count`."""
+        yield from enumerate(self.own)
+        for number in range(len(self.own), count):
+            yield number, self._prepare(number, self._source.draw())
+
+    def whole_pass(self) -> Iterator[Numbered]:
+        return ((number, self._prepare(number, draws)) for number, draws in self._source.whole_pass())
+
+    def __len__(self) -> int:
+        return len(self.own[0].agents)
+
+    def __getitem__(self, row: int) -> Any:
+        return self.own[0].each[row].batch
+
+    def __iter__(self) -> Iterator[Any]:
+        return (draw.batch for draw in self.own[0].each)

@@ -1,0 +1,103 @@
+"""Mini-batches of one agent, and of several side by side."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Draw(NamedTuple):
+    """A mini-batch, its number of samples, and their indices among all agents' samples if we chose them."""
+
+    batch: Any
+    size: int
+    indices: Tensor | None = None
+
+
+class Draws:
+    """One mini-batch for each of some consecutive agents, given one by one or as a stack."""
+
+    def __init__(self, agents: range, given: list[Draw] | Draw) -> None:
+        self.agents, self.stacked = agents, isinstance(given, Draw)
+        vars(self)["stack" if self.stacked else "each"] = given
+
+    @cached_property
+    def each(self) -> list[Draw]:
+        return [self._pick(row) for row in range(len(self.agents))]
+
+    @cached_property
+    def stack(self) -> Draw | None:
+        """One draw whose tensors have a leading axis of agents, or None unless all are tensors of the same shapes."""
+        batches, sizes, indices = zip(*self.each, strict=True)
+        try:
+            batch = map_tensors(lambda *parts: torch.stack(parts), *batches)
+            known = torch.stack(indices) if any(each is not None for each in indices) else None
+        except (TypeError, ValueError, RuntimeError):
+            return None
+        return Draw(batch, sizes[0], known) if len(set(sizes)) == 1 else None
+
+    @property
+    def sizes(self) -> list[int]:
+        return [self.stack.size] * len(self.agents) if self.stacked and self.stack else [d.size for d in self.each]
+
+    def __getitem__(self, rows: slice) -> "Draws":
+        if self.agents[rows] == self.agents:
+            return self
+        return Draws(self.agents[rows], self._pick(rows) if self.stacked else self.each[rows])
+
+    def split(self, most_samples: int) -> Iterator["Draws"]:
+        """Stretches of agents whose batches have one size, and no more than that many samples together."""
+        start = 0
+        for size, equal in groupby(self.sizes):
+            stop, height = start + len(list(equal)), max(1, most_samples // max(size, 1))
+            yield from (self[first : min(first + height, stop)] for first in range(start, stop, height))
+            start = stop
+
+    def map(self, change: Callable[[Any], Any], together: bool = False) -> "Draws":
+        """Apply a function of each tensor in a batch: once for all agents, if they came as a stack or `together`."""
+        if (self.stacked or together) and self.stack:
+            return Draws(self.agents, self.stack._replace(batch=change(self.stack.batch)))
+        return Draws(self.agents, [draw._replace(batch=change(draw.batch)) for draw in self.each])
+
+    def _pick(self, rows: int | slice) -> Draw:
+        assert self.stack is not None
+        batch, size, indices = self.stack
+        return Draw(map_tensors(lambda tensor: tensor[rows], batch), size, None if indices is None else indices[rows])
+
+
+def map_tensors(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """Apply `function` to the matching tensors of batches that are tensors in plain lists, tuples and dicts."""
+    kind, batches = type(first), (first, *others)
+    if all(type(batch) is kind for batch in others):
+        if kind is Tensor and first.layout == torch.strided:
+            return function(*batches)
+        if kind is dict and all(batch.keys() == first.keys() for batch in others):
+            return {key: map_tensors(function, *(batch[key] for batch in batches)) for key in first}
+        if kind in (list, tuple) or hasattr(kind, "_make"):
+            return getattr(kind, "_make", kind)([map_tensors(function, *each) for each in zip(*batches, strict=True)])
+    raise TypeError(f"a batch holds a {kind.__name__}, and only tensors can be stacked")
+
+
+def leaves(batch: Any) -> Iterator[Any]:
+    if isinstance(batch, Mapping):
+        batch = list(batch.values())
+    if isinstance(batch, Sequence) and not isinstance(batch, str | bytes):
+        for item in batch:
+            yield from leaves(item)
+    else:
+        yield batch
+
+
+def count_samples(batch: Any) -> int:
+    """The size of a batch that someone else put together: the length of its first array."""
+    return next((len(leaf) for leaf in leaves(batch) if getattr(leaf, "ndim", 0) > 0), 1)
+
+
+def length(sized: Any) -> int | None:
+    try:
+        return len(sized)
+    except (TypeError, NotImplementedError):
+        return None

@@ -1,0 +1,100 @@
+"""The loaders for validation, test and prediction: each sample once, in the batches that one process would form."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+import torch
+from torch.utils.data import BatchSampler
+
+from lightning_vrlm import randomness
+from lightning_vrlm.data.cutting import obstacle, require_cuttable
+from lightning_vrlm.data.draws import length
+from lightning_vrlm.data.fetching import Fetcher
+from lightning_vrlm.data.per_agent import PerAgent, local_loaders
+from lightning_vrlm.network.team import Team
+
+
+class Owned(NamedTuple):
+    """An evaluation batch from one agent's private loader."""
+
+    agent: int
+    batch: Any
+
+
+class SharedLoader:
+    """An evaluation loader whose length and `limit` count all processes' batches, and that yields only its own.
+
+    So a loop over it takes the same decisions on every process, even on one that gets no batch.
+    """
+
+    limit: float = math.inf
+
+
+def evaluation_loader(source: Any, team: Team, seed: int) -> SharedLoader | None:
+    """None if `source` can serve as it is."""
+    if isinstance(source, PerAgent):
+        return PrivateBatches(source, team, seed)
+    if team.alone and obstacle(source):
+        return None
+    require_cuttable(source, team)
+    return DealtBatches(source, team, seed)
+
+
+class DealtBatches(SharedLoader):
+    """A plain loader's whole batches, dealt to the processes in turn."""
+
+    def __init__(self, loader: Any, team: Team, seed: int) -> None:
+        self.dataset = loader.dataset
+        self._fetcher, self._seed, self._placement = Fetcher(loader), seed, team.placement
+        given = loader.batch_sampler
+        self._length = len(BatchSampler(range(len(self.dataset)), given.batch_size, given.drop_last))
+        self._batches = torch.arange(len(self.dataset), device="cpu").split(given.batch_size)
+
+    def __len__(self) -> int:
+        return self._length
+
+    @cached_property
+    def indices(self) -> list[list[int]]:
+        """The samples in each of this process's batches."""
+        return [batch.tolist() for batch in self._batches[self._placement.rank :: self._placement.processes]]
+
+    def __iter__(self) -> Iterator[Any]:
+        mine = range(self._placement.rank, int(min(self._length, self.limit)), self._placement.processes)
+        batches = self._fetcher.fetch((self._batches[k], randomness.derive(self._seed, "evaluate", k)) for k in mine)
+        for _ in mine:
+            with randomness.preserved():
+                batch, _indices = next(batches)
+            yield batch
+
+
+class PrivateBatches(SharedLoader):
+    """The batches of the local agents' own loaders, each marked with its agent."""
+
+    def __init__(self, source: PerAgent, team: Team, seed: int) -> None:
+        self._loaders = local_loaders(source, team, seed)
+        reports = team.gather([length(loader) for loader in self._loaders.values()])
+        self._lengths = [known for report in reports for known in report]
+
+    def __len__(self) -> int:
+        if None in self._lengths:
+            raise TypeError("A stream has no length.")
+        return sum(known or 0 for known in self._lengths)
+
+    def __iter__(self) -> Iterator[Owned]:
+        quotas = self._quotas()
+        for agent, loader in self._loaders.items():
+            for batch in islice(loader, quotas[agent]):
+                yield Owned(agent, batch)
+
+    def _quotas(self) -> list[Any]:
+        """A limit on the batches is spread over the agents in turn, so that it does not favour the first ones."""
+        if self.limit >= (length(self) or math.inf):
+            return [None] * len(self._lengths)
+        limit = int(self.limit)
+        counts = (limit if known is None else min(known, limit) for known in self._lengths)
+        turns = sorted((turn, agent) for agent, count in enumerate(counts) for turn in range(count))
+        taken = torch.tensor([agent for _, agent in turns[:limit]], dtype=torch.int64)
+        return taken.bincount(minlength=len(self._lengths)).tolist()

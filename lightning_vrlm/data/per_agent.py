@@ -1,0 +1,48 @@
+"""Private data."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+from torch.utils.data import Dataset, IterableDataset
+
+from lightning_vrlm import randomness
+from lightning_vrlm.network.team import Team
+
+
+class PerAgent:
+    """Stands wherever Lightning takes a loader, and gives each agent a loader of its own.
+
+    Args:
+        make_loader: Takes an agent's number and returns its `DataLoader`, or any other iterable of batches. It is
+            called only in the process that hosts that agent.
+    """
+
+    def __init__(self, make_loader: Callable[[int], Iterable[Any]]) -> None:
+        if not callable(make_loader):
+            raise TypeError(
+                f"PerAgent takes a function from an agent's number to its loader, not a {type(make_loader).__name__}. "
+                "For a list of loaders, pass `loaders.__getitem__`."
+            )
+        self.make_loader = make_loader
+
+    def __iter__(self) -> Iterator[Any]:
+        # A generator, because Lightning calls `iter` on a loader before the strategy gets to see it.
+        yield from ()
+        raise RuntimeError("PerAgent needs `Trainer(strategy=GossipStrategy(...))`, which knows the agents.")
+
+
+def local_loaders(source: PerAgent, team: Team, seed: int) -> dict[int, Iterable[Any]]:
+    """The loaders of this process's agents."""
+    loaders = {}
+    with team.together(), randomness.preserved():
+        for agent in team.placement.local:
+            randomness.reseed(randomness.derive(seed, "loader", agent))
+            loader = loaders[agent] = source.make_loader(agent)
+            if not isinstance(loader, Iterable) or (
+                isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
+            ):
+                raise TypeError(
+                    f"PerAgent's function returned a {type(loader).__name__} for agent {agent}. "
+                    "Return a `DataLoader`, or another iterable of batches."
+                )
+    return loaders

@@ -1,0 +1,130 @@
+"""The collectives that a run needs outside its training steps."""
+
+import builtins
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from lightning_vrlm.network import local_memory
+from lightning_vrlm.network.links import Links, patient_socket_threads
+from lightning_vrlm.network.placement import Placement
+
+T = TypeVar("T")
+
+
+class Team:
+    """All processes of a run. Each method must be called by all of them; a team of one needs no process group."""
+
+    def __init__(self, placement: Placement, device: torch.device) -> None:
+        self.placement = placement
+        self.alone = placement.processes == 1
+        self.leader = placement.rank == 0
+        self.links = Links(placement)
+        self._device = torch.device("cpu") if device.type == "mps" else device  # MPS has no float64.
+
+    def open_links(self, timeout: timedelta) -> None:
+        """Give gossip a process group of its own, since the default one's time-out must also cover a slow start."""
+        self.links.timeout = timeout
+        if not self.alone:
+            addresses = self.gather(local_memory.own_address() if self._device.type == "cpu" else None)
+            reads = self.gather([local_memory.can_read(address) for address in addresses])
+            self.links.mailboxes = {
+                rank: local_memory.Mailbox(address[1])
+                for rank, address in enumerate(addresses)
+                if address and reads[rank][self.placement.rank] and reads[self.placement.rank][rank]
+            }
+            with patient_socket_threads():
+                # NCCL's watchdog ends the process, and must not do so before our own error has named the agents.
+                self.links.group = dist.new_group(timeout=timeout * (2 if self._device.type == "cuda" else 1))
+                # NCCL wants every rank in a group's first operation, which gossip alone would not give it.
+                dist.all_reduce(torch.zeros(1, device=self._device), group=self.links.group)
+
+    def close_links(self) -> None:
+        if self.links.group is not None:
+            dist.destroy_process_group(self.links.group)
+            self.links.group, self.links.mailboxes = None, {}
+
+    def poll(self, value: T) -> list[T]:
+        """`gather` between two steps, where a process that does not answer within the gossip time-out is lost."""
+        started = time.monotonic()
+        try:
+            return self.gather(value, self.links.group)
+        except RuntimeError as error:
+            raise self.links.lost(self.placement.others, started) from error
+
+    def gather(self, value: T, group: "dist.ProcessGroup | None" = None) -> list[T]:
+        """Every process's value, on every process."""
+        values = [value] * self.placement.processes
+        if not self.alone:
+            dist.all_gather_object(values, value, group=group)
+        return values
+
+    def collect(self, value: T) -> list[T]:
+        """Every process's value on the leader, and an empty list elsewhere."""
+        values = [value] * self.placement.processes if self.leader else []
+        if not self.alone:
+            dist.gather_object(value, values or None, dst=0)
+        return values
+
+    def scatter(self, values: list[T] | None) -> T:
+        """This process's entry of the leader's list."""
+        if self.alone and values:
+            return values[0]
+        received: list[Any] = [None]
+        dist.scatter_object_list(received, values, src=0)
+        return received[0]
+
+    def broadcast(self, value: T) -> T:
+        values = [value]
+        if not self.alone:
+            dist.broadcast_object_list(values, src=0)
+        return values[0]
+
+    @torch.no_grad()
+    def broadcast_(self, tensors: list[Tensor]) -> None:
+        """Overwrite the tensors with the leader's."""
+        for tensor in [] if self.alone else tensors:
+            shared = tensor.detach().to(self._device).contiguous()
+            dist.broadcast(shared.view(-1).view(torch.uint8), src=0)
+            tensor.copy_(shared)
+
+    def total(self, rows: Tensor) -> Tensor:
+        """The sum of all processes' rows. It is taken in double precision, so that the layout does not show in it."""
+        wide = torch.complex128 if rows.is_complex() else torch.float64
+        result = rows.detach().to(self._device).sum(0, dtype=wide).contiguous()
+        if not self.alone and result.numel():
+            dist.all_reduce(result)
+        return result
+
+    def mean(self, rows: Tensor) -> Tensor:
+        """The mean over all agents of a tensor with one row per local agent."""
+        return (self.total(rows) / self.placement.agents).to(rows.dtype).to(rows.device)
+
+    def spread(self, rows: Tensor) -> float:
+        """The squared Frobenius norm of all agents' deviations from their mean."""
+        mean = self.total(rows) / self.placement.agents
+        squares = [(row.to(mean.device) - mean).abs().square().sum() for row in rows]
+        return float(self.total(torch.stack(squares)))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every process if the block, which must hold no collective, raises on one, so that none waits."""
+        try:
+            yield
+        except Exception as error:
+            kind = next(kind for kind in type(error).__mro__ if kind in _PORTABLE_ERRORS)
+            self.gather((kind.__name__, str(error) if kind is type(error) else f"{type(error).__name__}: {error}"))
+            raise
+        reports: list[tuple[str, str] | None] = self.gather(None)
+        for rank, report in enumerate(reports):
+            if report:
+                raise getattr(builtins, report[0])(f"On {self.placement.describe(rank)}: {report[1]}")
+
+
+_PORTABLE_ERRORS = (ValueError, TypeError, FileNotFoundError, OSError, RuntimeError, Exception)

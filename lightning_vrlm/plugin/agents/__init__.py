@@ -1,1 +1,0 @@
-"""The agents that one process hosts, and how they take turns in its one module."""

@@ -1,0 +1,86 @@
+"""The loops of validation, test and prediction, on processes that take different numbers of batches."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.loops import _EvaluationLoop, _PredictionLoop
+from lightning.pytorch.trainer.states import TrainerFn
+
+from lightning_vrlm.data.evaluation import DealtBatches, Owned, SharedLoader
+from lightning_vrlm.plugin.compat.metrics import MergedResults
+
+
+def adapt(trainer: Trainer) -> None:
+    trainer.predict_loop.__class__ = _AgentPredictionLoop
+    for loop in (trainer.fit_loop.epoch_loop.val_loop, trainer.validate_loop, trainer.test_loop):
+        loop.__class__, loop._results.__class__ = _AgentEvaluationLoop, MergedResults
+
+
+def as_given(loader: Any) -> Any:
+    """A loader without the wrapper that `predict` puts around its batch sampler."""
+    if (inner := getattr(getattr(loader, "batch_sampler", None), "_batch_sampler", None)) is not None:
+        loader = copy.copy(loader)
+        vars(loader)["batch_sampler"] = inner
+    return loader
+
+
+def _share_limits(loop: Any) -> None:
+    for loader, limit in zip(loop._combined_loader.flattened, loop.max_batches, strict=True):
+        if isinstance(loader, SharedLoader):
+            loader.limit = limit
+
+
+@contextmanager
+def _unwrapped(loop: Any, item: Any) -> Iterator[Any]:
+    with loop.trainer.strategy.evaluating_for(item.agent if isinstance(item, Owned) else None):
+        yield item.batch if isinstance(item, Owned) else item
+
+
+class _AgentPredictionLoop(_PredictionLoop):
+    def reset(self) -> None:
+        _share_limits(self)
+        super().reset()
+
+    def _get_batch_indices(self, dataloader: object) -> list[list[int]]:
+        return dataloader.indices if isinstance(dataloader, DealtBatches) else super()._get_batch_indices(dataloader)
+
+    def _predict_step(self, batch: Any, *args: Any) -> None:
+        with _unwrapped(self, batch) as plain:
+            super()._predict_step(plain, *args)
+
+
+class _AgentEvaluationLoop(_EvaluationLoop):
+    def run(self) -> Any:
+        with self.trainer.strategy.evaluating():
+            return super().run()
+
+    def reset(self) -> None:
+        _share_limits(self)
+        super().reset()
+
+    def _evaluation_step(self, batch: Any, *args: Any) -> None:
+        results: Any = self._results
+        results.in_batch = True
+        try:
+            with _unwrapped(self, batch) as plain:
+                super()._evaluation_step(plain, *args)
+        finally:
+            results.in_batch = False
+
+    def _store_dataloader_outputs(self) -> None:
+        """Processes pass from one loader to the next at different times, so all results wait for the end."""
+        self.trainer._logger_connector.epoch_end_reached()
+
+    def on_run_end(self) -> Any:
+        results: Any = self._results
+        results.merge(self.trainer.strategy.team, self.trainer.lightning_module)
+        several = self._is_sequential and self.num_dataloaders > 1
+        for results.dataloader_idx in range(self.num_dataloaders) if several else [None]:
+            super()._store_dataloader_outputs()
+        self._has_run |= not self.trainer.sanity_checking
+        if self._trainer_fn == TrainerFn.FITTING and not self.trainer.sanity_checking:
+            self.trainer.fit_loop.epoch_loop.phase = "validated"
+        return super().on_run_end()

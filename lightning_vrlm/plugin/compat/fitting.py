@@ -1,0 +1,177 @@
+"""The fit loop: where a step begins and ends, and where a resumed run picks up."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.loops import _FitLoop, _TrainingEpochLoop
+from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
+
+from lightning_vrlm.data.batches import Batches
+
+
+def adapt(trainer: Trainer) -> None:
+    trainer._checkpoint_connector.__class__ = _LeaderCheckpoints
+    trainer.fit_loop.__class__ = _AgentFitLoop
+    trainer.fit_loop.epoch_loop.__class__ = _AgentEpochLoop
+    trainer.fit_loop.epoch_loop.minimax = minimax = isinstance(trainer.lightning_module, ManyAgentModule)
+    if minimax:  # Saving the state after the step is just what a resume needs.
+        warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization and every_n_train_steps")
+
+
+class ManyAgentModule(LightningModule):
+    """A module whose training batch is `Batches`. The batch hooks apply to its agents' batches one by one."""
+
+    def _on_before_batch_transfer(self, batch: Any, dataloader_idx: int = 0) -> Any:
+        return batch if isinstance(batch, Batches) else super()._on_before_batch_transfer(batch, dataloader_idx)
+
+
+def before_transfer(module: LightningModule, batch: Any) -> Any:
+    """The module's or the data module's `on_before_batch_transfer`, whichever Lightning would call."""
+    return module._on_before_batch_transfer(batch)
+
+
+class _LeaderCheckpoints(_CheckpointConnector):
+    def resume_start(self, checkpoint_path: Any = None, weights_only: bool | None = None) -> None:
+        # Each process has resolved "last" on its own disk, and only the leader's holds the file.
+        super().resume_start(self.trainer.strategy.team.broadcast(checkpoint_path), weights_only)
+
+
+class _AgentFitLoop(_FitLoop):
+    def run(self) -> None:
+        self.trainer.strategy.current_fit.enter()
+        if self.epoch_loop.saved:
+            self._return_to_checkpoint(self.epoch_loop)
+        super().run()
+
+    def _return_to_checkpoint(self, loop: Any) -> None:
+        """Replace Lightning's guesses about a restart, which can add a batch or skip a validation, with the record."""
+        saved, loop.saved = loop.saved, None
+        for each in (self, loop, loop.val_loop):
+            each.on_iteration_done()
+        self.trainer._logger_connector._callback_metrics.update(saved["metrics"])
+        batches, epochs = loop.batch_progress, self.epoch_progress
+        batches.is_last_batch &= batches.current.ready == batches.current.processed
+        for tracker in (batches.total, batches.current):
+            tracker.ready = tracker.started = tracker.completed = tracker.processed
+        cut_short = batches.current.processed > 0 and not saved["epoch_done"]
+        closing = epochs.total.processed > epochs.total.completed
+        loop.reopened = cut_short or epochs.total.started > epochs.total.processed
+        loop.phase = saved["phase"]
+        for tracker in (epochs.total, epochs.current):
+            tracker.ready = tracker.started
+            tracker.processed = tracker.completed = tracker.started - loop.reopened
+        if closing and not loop.reopened:
+            epochs.current.processed -= 1
+            loop.update_lr_schedulers("epoch", update_plateau_schedulers=True)
+            epochs.current.processed += 1
+
+    def setup_data(self) -> None:
+        if self.trainer.strategy.current_fit and (self._combined_loader is None or self._should_reload_train_dl):
+            self.trainer.strategy.current_fit.unload()
+        super().setup_data()
+
+    def on_advance_start(self) -> None:
+        if not self.epoch_loop.reopened:
+            self.trainer.strategy.current_fit.before_epoch()
+            super().on_advance_start()
+
+    def on_run_end(self) -> None:
+        self.trainer.strategy.current_fit.after_last_step()
+        super().on_run_end()
+
+
+class _AgentEpochLoop(_TrainingEpochLoop):
+    saved: dict[str, Any] | None = None
+    reopened = False
+    phase = "between"  # then "stepping" during a batch, and "validated" once its validation has run
+    minimax = False
+
+    @property
+    def global_step(self) -> int:
+        return self.manual_optimization.optim_step_progress.total.completed if self.minimax else super().global_step
+
+    def _broadcast_sigterm_tensor(self) -> None:
+        """A broadcast before every batch would tie all agents together."""
+
+    def reset(self) -> None:
+        if not self.reopened:
+            super().reset()
+
+    def on_run_start(self, data_fetcher: Any) -> None:
+        super().on_run_start(data_fetcher)
+        reopened, self.reopened = self.reopened, False
+        if reopened and self.phase != "between":
+            self._skip_next_val = self.phase == "validated"
+            self.on_advance_end(data_fetcher)
+
+    def advance(self, data_fetcher: Any) -> None:
+        self.trainer.strategy.current_fit.before_step()
+        self.phase = "stepping"
+        try:
+            super().advance(data_fetcher)
+        except StopIteration:
+            self.phase = "between"
+            raise
+
+    def on_advance_end(self, data_fetcher: Any) -> None:
+        self.trainer.strategy.current_fit.after_step()
+        super().on_advance_end(data_fetcher)
+        self.phase = "between"
+        self.trainer.strategy.current_fit.between_steps()
+
+    def _should_check_val_fx(self, data_fetcher: Any) -> bool:
+        if self.trainer._val_check_time_interval is None or self.trainer.should_stop:
+            return super()._should_check_val_fx(data_fetcher)
+        return self._should_check_val_epoch() and self.trainer.strategy.current_fit.events.validation_due
+
+    def _update_learning_rates(self, interval: str, update_plateau_schedulers: bool) -> None:
+        with automatic_schedulers(self.trainer) if self.minimax else nullcontext():
+            super()._update_learning_rates(interval, update_plateau_schedulers)
+
+    def on_save_checkpoint(self) -> dict[str, Any]:
+        batches = self.batch_progress.current
+        begun = batches.ready > batches.processed
+        record = {
+            "phase": "between" if begun else self.phase,
+            "epoch_done": self._num_ready_batches_reached() and not begun,
+            "metrics": dict(self.trainer._logger_connector._callback_metrics),
+        }
+        return {**super().on_save_checkpoint(), "gossip": self.saved or record}
+
+    def on_load_checkpoint(self, state_dict: dict[str, Any]) -> None:
+        super().on_load_checkpoint(state_dict)
+        self.saved = state_dict.get("gossip")
+
+
+@contextmanager
+def automatic_schedulers(trainer: Trainer) -> Iterator[None]:
+    """Let Lightning read and step schedulers as it does in automatic optimization."""
+    trainer.lightning_module.automatic_optimization = True
+    try:
+        yield
+    finally:
+        trainer.lightning_module.automatic_optimization = False
+
+
+def batches_done(trainer: Trainer) -> int:
+    return trainer.fit_loop.epoch_loop.batch_progress.total.processed
+
+
+def batch_begun(trainer: Trainer) -> bool:
+    """Whether a batch has been fetched but not yet trained on."""
+    return trainer.fit_loop.epoch_loop.batch_progress.total.ready > batches_done(trainer)
+
+
+def accumulating(trainer: Trainer) -> bool:
+    return trainer.fit_loop._should_accumulate()
+
+
+def load_training_data(trainer: Trainer) -> None:
+    trainer.fit_loop.setup_data()
+
+
+def forget_training_data(trainer: Trainer) -> None:
+    trainer.fit_loop._combined_loader = None

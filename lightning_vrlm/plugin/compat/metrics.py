@@ -1,0 +1,49 @@
+"""Reducing what `self.log` was given over all processes."""
+
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultCollection
+
+
+class MergedResults(_ResultCollection):
+    """Reduces what evaluation batches log once, at the end, so that the processes need not take equally many."""
+
+    in_batch = False
+
+    def log(self, fx: str, name: str, value: Any, **options: Any) -> None:
+        if self.in_batch:
+            options.update(sync_dist=False)
+            options.pop("sync_dist_fn", None), options.pop("sync_dist_group", None)
+            suffix = (
+                f".{self.dataloader_idx}" if options["add_dataloader_idx"] and self.dataloader_idx is not None else ""
+            )
+            if options["on_epoch"]:
+                call = fx, name, options, self.dataloader_idx
+                vars(self).setdefault("calls", {})[f"{fx}.{name}{suffix}"] = call
+        super().log(fx, name, value, **options)
+
+    def merge(self, team: Any, module: LightningModule) -> None:
+        calls = vars(self).pop("calls", {})
+        parts: dict[str, tuple[Any, list[Any]]] = {}
+        for report in team.gather({key: (call, self._sums(key)) for key, call in calls.items()}):
+            for key, (call, sums) in report.items():
+                parts.setdefault(key, (call, []))[1].append(sums)
+        for key, ((fx, name, options, self.dataloader_idx), sums) in parts.items():
+            if key not in calls:
+                attribute = options["metric_attribute"]
+                value = module.get_submodule(attribute) if sums[0] is None else sums[0][0].to(module.device)
+                super().log(fx, name, value, **{**options, "batch_size": 1})
+            result = self[key]
+            if result.is_tensor:
+                values, meta = torch.stack([value for value, _ in sums]), result.meta
+                combine = meta.reduce_fx if meta.is_max_reduction or meta.is_min_reduction else torch.sum
+                result.value = combine(values).to(module.device)
+                if meta.is_mean_reduction:
+                    result.cumulated_batch_size = torch.tensor(sum(count for _, count in sums), device=module.device)
+            result.compute()  # Here, so that torchmetrics' collectives come in one order on every process.
+
+    def _sums(self, key: str) -> tuple[torch.Tensor, int] | None:
+        result = self[key]
+        return (result.value.cpu(), int(getattr(result, "cumulated_batch_size", 0))) if result.is_tensor else None

@@ -1,0 +1,141 @@
+"""Fitting a `MinimaxModule`: the method takes the step, for all local agents at once."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+from lightning.pytorch.utilities import move_data_to_device
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch import Tensor, nn
+from typing_extensions import override
+
+from lightning_vrlm import randomness
+from lightning_vrlm.agents.minimax import MinimaxAgents
+from lightning_vrlm.agents.results import named_scalars
+from lightning_vrlm.data.batches import Batches
+from lightning_vrlm.data.draws import Draw, Draws
+from lightning_vrlm.data.training import TrainingData
+from lightning_vrlm.optim.method import Method
+from lightning_vrlm.plugin import checkpoints
+from lightning_vrlm.plugin.compat import fitting
+from lightning_vrlm.plugin.fit import Fit
+from lightning_vrlm.plugin.hosted import HostedModule
+from lightning_vrlm.plugin.logs import log_step
+
+_BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
+
+
+class MinimaxFit(Fit):
+    agents: MinimaxAgents
+    module: HostedModule
+    agents_type = MinimaxAgents
+
+    @property
+    @override
+    def label(self) -> str:
+        return self.agents.method.label
+
+    @property
+    @override
+    def columns(self) -> list[str]:
+        return self.agents.names
+
+    @override
+    def resume_from(self, checkpoint: dict[str, Any]) -> None:
+        if checkpoints.KEY not in checkpoint:
+            raise ValueError(
+                "The checkpoint holds weights but no agents' state, so it cannot be resumed. "
+                + checkpoints.START_AFRESH
+            )
+        super().resume_from(checkpoint)
+
+    @override
+    def set_up_optimizers(self, set_up: Callable[[], None]) -> None:
+        with fitting.automatic_schedulers(self.trainer):
+            super().set_up_optimizers(set_up)
+
+    @override
+    def check_optimizers(self) -> Any:
+        optimizers = self.trainer.optimizers
+        if len(optimizers) != 1 or not isinstance(method := optimizers[0], Method):
+            raise TypeError(
+                "A MinimaxModule's `configure_optimizers` must return one method such as `VRLM(primal, dual, ...)`, "
+                f"alone or with schedulers, but it returned {[type(each).__name__ for each in optimizers]}."
+            )
+        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
+            raise ValueError(
+                "A gradient scaler skips steps and rescales gradients, which breaks the agents' running estimates. "
+                "Use `precision='bf16-mixed'`, which needs none."
+            )
+        if any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules()) and not self.team.alone:
+            raise ValueError("`sync_batchnorm` needs an all-reduce in every step. Turn it off, or use GroupNorm.")
+        self.agents.take(method)
+        return self.columns, len(method.primal.parameters), self.agents.private_names
+
+    @override
+    def packer(self, data: TrainingData) -> Callable[[list[Draws]], Batches]:
+        if len(self.data) > 1:
+            raise ValueError(
+                "A MinimaxModule trains on one loader. Join the data sets, or return a `CombinedLoader` from "
+                "the function that you give to `PerAgent`."
+            )
+        self.module.known_shard_sizes = data.sizes
+        owners = [self.module, *filter(None, [getattr(self.trainer, "datamodule", None)])]
+        self._hooked = any(is_overridden(hook, owner) for owner in owners for hook in _BATCH_HOOKS)
+        return partial(Batches, data)
+
+    @override
+    def start_agents(self) -> None:
+        with self.team.together():
+            self.check_optimizers()  # Again, since hooks may have frozen layers by now.
+        self.agents.method.primal.clip = self.options.clip
+        self.module.prepare_objective()
+        self._log_options: dict[str, dict[str, Any]] = {}
+        self.agents.start(self._objective, self.options.batch_agents, self.module.gradient_shortcut())
+
+    @override
+    def transfer(self, batch: Any) -> Any:
+        return batch.prepared(self._prepare) if isinstance(batch, Batches) else None
+
+    @override
+    def training_step(self, usual: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        # Lightning's would put autocast around the mixing and the updates too.
+        return self.module.training_step(*args, **kwargs)
+
+    def step(self, batches: Batches) -> dict[str, Tensor]:
+        optimizer: Any = self.module.optimizers()  # Lightning's wrapper, which counts the step.
+        report = self.agents.step(batches, self.seed, fitting.batches_done(self.trainer), optimizer.step)
+        self.module.agent = self.team.placement.local[0]
+        log_step(self.module, self.agents, report, self._log_options)
+        return {"loss": report.values.get("train/objective", self.agents.state.x.new_zeros(1)).mean()}
+
+    @override
+    def describe_gradients(self) -> str:
+        return self.agents.gradients.describe() if self.agents.started else super().describe_gradients()
+
+    def local_batches(self) -> Iterator[Any]:
+        for agent in self.team.placement.local:
+            with randomness.preserved(self.module.device):
+                for number, draw in enumerate(self.data[0].sweep(agent)):
+                    (draw,) = self._prepare(number, Draws(range(agent, agent + 1), [draw])).each
+                    self.module.agent, self.module.sample_indices = agent, draw.indices
+                    yield draw.batch
+
+    def _objective(self, agent: Any, draw: Draw) -> dict[str, Any]:
+        with self.trainer.precision_plugin.forward_context():
+            returned, logged = self.module.evaluate_objective(agent, draw)
+        self._log_options.update({name: options for name, (_, options) in logged.items()})
+        return named_scalars(returned, {name: value for name, (value, _) in logged.items()}, agent)
+
+    def _prepare(self, number: int, draws: Draws) -> Draws:
+        """What the fit loop does to a batch between the loader and the step."""
+        device, convert = self.module.device, self.trainer.precision_plugin.convert_input
+        if not self._hooked:
+            return draws.map(lambda batch: move_data_to_device(convert(batch), device), device.type != "cpu")
+        ready, step = [], fitting.batches_done(self.trainer)
+        with randomness.preserved(device):
+            for self.module.agent, draw in zip(draws.agents, draws.each, strict=True):
+                randomness.reseed(randomness.derive(self.seed, "transfer", self.module.agent, step, number), device)
+                batch = fitting.before_transfer(self.module, convert(draw.batch))
+                ready.append(draw._replace(batch=self.trainer.strategy.batch_to_device(batch, device)))
+        return Draws(draws.agents, ready)

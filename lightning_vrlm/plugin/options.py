@@ -1,0 +1,31 @@
+"""What shapes a step, beside the optimizer."""
+
+from lightning.pytorch import Trainer
+from torch import Tensor
+
+
+class StepOptions:
+    """Lightning refuses clipping and accumulation under manual optimization, so a method's step takes them over.
+
+    Attributes:
+        clip: Bounds each agent's primal direction, if the Trainer asks for that.
+    """
+
+    def __init__(self, trainer: Trainer, take_over: bool, batch_agents: bool | None) -> None:
+        self._trainer, self._taken, self.batch_agents = trainer, take_over, batch_agents
+        self.batches_per_step, self._limit = 1, None
+        if take_over:
+            self.batches_per_step, self._limit = trainer.accumulate_grad_batches, trainer.gradient_clip_val
+            trainer.accumulate_grad_batches, trainer.gradient_clip_val = 1, None
+        self.clip = self._clip if self._limit else None
+
+    def give_back(self) -> None:
+        if self._taken:
+            self._trainer.accumulate_grad_batches, self._trainer.gradient_clip_val = self.batches_per_step, self._limit
+
+    def _clip(self, direction: Tensor) -> Tensor:
+        """Bound each agent's primal step direction. Clipping its local gradients would move the fixed point."""
+        assert self._limit is not None
+        if self._trainer.gradient_clip_algorithm == "value":
+            return direction.clamp(-self._limit, self._limit)
+        return direction * (self._limit / direction.norm(dim=1, keepdim=True)).clamp(max=1)

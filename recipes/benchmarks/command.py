@@ -1,0 +1,60 @@
+"""The benchmark's command line."""
+
+import argparse
+import statistics
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+
+from benchmarks import graphs, memory, slow_links, speed
+from lightning_vrlm.experiments.datasets import DataError
+from lightning_vrlm.experiments.running import console
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description="Print the tables of docs/performance.md. Use a quiet machine.")
+    parser.add_argument("table", nargs="?", default="ratios", choices=["ratios", "slow-links", "graphs"])
+    parser.add_argument("--data-root", metavar="DIR", help="the folder that holds MNIST")
+    parser.add_argument("--repeats", type=int, default=3, help="of each timed ratio (default: 3)")
+    args = parser.parse_args(argv)
+    torch.set_num_threads(1)  # The measurements run in forks, which a thread pool does not survive.
+    console.quieten()
+    tables = {"slow-links": slow_links.table, "graphs": graphs.table}
+    for number, row in enumerate(tables.get(args.table, partial(_ratios, args.data_root, args.repeats))()):
+        print("| " + " | ".join(row) + " |" + ("\n" + "| --- " * len(row) + "|") * (number == 0), flush=True)
+
+
+def _ratios(data_root: str | None, repeats: int) -> Iterator[list[str]]:
+    yield ["Case", "Measured", "Target"]
+    timed: list[tuple[str, Callable[[], tuple[float, float]], str]] = [
+        ("`mnist_dro` on 2 processes, over the bare gradients", partial(speed.recipe, data_root), "2.0"),
+        ("A user's own module on 2 processes, over its objective's gradients", speed.own_module, "1.6"),
+        ("A user's own small module on 256 agents, over a loop of its gradients", speed.small_module, "0.35"),
+        ("`vrlm_adaptive`, over `vrlm_storm`", speed.adaptive, "1.2"),
+        ("An ordinary module of 1.9M parameters on 2 processes, over DDP", speed.against_ddp, "1.0"),
+        ("Time per agent at 80 agents, over 8", speed.many_agents, "1.2"),
+        ("Time per step at N = 600,000, over N = 60,000", speed.many_samples, "10"),
+    ]
+    for name, measure, target in timed:
+        try:
+            ratios = [top / bottom for top, bottom in (measure() for _ in range(repeats))]
+        except DataError as error:
+            yield [name, f"skipped; pass --data-root. {str(error).splitlines()[0]}", target]
+        else:
+            yield [name, f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})", target]
+    for name, (top, bottom), target in (
+        ("Memory per agent at 80 agents, over 8", memory.many_agents(), "1.2"),
+        ("Memory after 10,000 steps, over 100", memory.long_run(), "1"),
+        ("Bytes a process sends per step on a ring of 64, over 4", memory.traffic(), "1"),
+    ):
+        yield [name, f"{top / bottom:.2f}", target]
+    for name, adaptive, target in (("VRLM", False, "7"), ("AdaptiveVRLM", True, "9")):
+        yield [
+            f"Copies of the model per agent under {name}, by resident memory",
+            f"{memory.copies(adaptive):.1f}",
+            target,
+        ]
+    batch, large, diagnostics = memory.peaks()
+    yield ["Peak memory of a full pass, over one mini-batch", f"{large / batch:.2f}", "1"]
+    yield ["Peak memory of the diagnostics, over one mini-batch", f"{diagnostics / batch:.2f}", "1, plus the losses"]

@@ -1,0 +1,114 @@
+"""Step time, against the gradients that a step needs, against DDP, and as the problem grows."""
+
+import contextlib
+import copy
+import io
+import json
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import hydra
+import lightning as L
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader
+
+from benchmarks import harness
+from benchmarks.harness import Stopwatch, in_processes
+from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, GossipStrategy, problems
+from lightning_vrlm.experiments import models
+from lightning_vrlm.experiments.running import config, job, launch
+
+
+def recipe(data_root: str | None) -> tuple[float, float]:
+    """`mnist_dro`'s `seconds_per_step` on 2 processes, and 16 bare gradients on both cores, just before and after."""
+    overrides = ["+experiment=mnist_dro", "trainer=cpu", "trainer.devices=2", "trainer.max_steps=500"]
+    with hydra.initialize_config_dir(str(config.FOLDER), version_base="1.3"):
+        settings = config.resolve(hydra.compose("train", overrides))
+    settings["data"]["root"] = data_root
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        built = job.Job(settings)
+        before = in_processes(2, _bare_gradients)
+        launch.on_every_process(partial(job.run, built, Path(folder)), settings)
+        after = in_processes(2, _bare_gradients)
+        return json.loads((Path(folder) / "summary.json").read_text())["seconds_per_step"], (before + after) / 2
+
+
+def _bare_gradients() -> float:
+    net, (inputs, labels) = models.mlp([784], 10), harness.noise(100).tensors
+    return harness.time_floor(
+        harness.gradients(lambda: F.cross_entropy(net(inputs), labels), list(net.parameters()), 8), repeats=150
+    )
+
+
+def own_module() -> tuple[float, float]:
+    """A user's module with 8 agents on 2 processes, and its own objective's gradients."""
+    return in_processes(2, _own_module)
+
+
+def _own_module() -> tuple[float, float]:
+    module, data = harness.WorstClass(), harness.noise(20_000)
+    twin, batch = copy.deepcopy(module), data[:100]
+    watch = Stopwatch(harness.gradients(lambda: twin.objective(batch), list(twin.parameters()), 8))
+    harness.trainer(GossipStrategy("ring", 8), 2, 300, watch).fit(module, DataLoader(data, 100, shuffle=True))
+    return watch.step, watch.floor
+
+
+def small_module() -> tuple[float, float]:
+    """A user's 64-32-10 network with LayerNorm on 256 agents in one process, and a loop that takes its gradients."""
+    return in_processes(1, _small_module)
+
+
+def _small_module() -> tuple[float, float]:
+    net = nn.Sequential(nn.Linear(64, 32), nn.LayerNorm(32), nn.Tanh(), nn.Linear(32, 10))
+    module, data = harness.WorstClass(net), harness.noise(50_000, 64)
+    twin, batch = copy.deepcopy(module), data[:32]
+    watch = Stopwatch(harness.gradients(lambda: twin.objective(batch), list(twin.parameters()), 512), repeats=2)
+    harness.trainer(GossipStrategy("ring", 256), 1, 60, watch).fit(module, DataLoader(data, 32, shuffle=True))
+    return watch.step, watch.floor
+
+
+def adaptive() -> tuple[float, float]:
+    """Seconds per step of sparse DRO with 8 agents on 2 processes, under `AdaptiveVRLM` and under VRLM-STORM."""
+    return in_processes(2, _dro_step, 60_000, 2, AdaptiveVRLM), in_processes(2, _dro_step, 60_000, 2)
+
+
+def against_ddp() -> tuple[float, float]:
+    """An ordinary module of 1.9 million parameters on 2 processes, under gossip and under DDP."""
+    return in_processes(2, _ordinary, GossipStrategy), in_processes(2, _ordinary, L.pytorch.strategies.DDPStrategy)
+
+
+def _ordinary(strategy: Any) -> float:
+    net = nn.Sequential(nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 1024), nn.ReLU(), nn.Linear(1024, 10))
+    watch, loader = Stopwatch(), DataLoader(harness.noise(20_000), 100, shuffle=True)
+    harness.trainer(strategy(), 2, 150, watch).fit(harness.Classifier(net), loader)
+    return watch.step
+
+
+def many_agents() -> tuple[float, float]:
+    """Seconds per agent and step for a user's module in one process, with 80 agents and with 8."""
+    return in_processes(1, _per_agent, 80, 15), in_processes(1, _per_agent, 8, 100)
+
+
+def _per_agent(agents: int, steps: int) -> float:
+    watch, loader = Stopwatch(warm_up=3), DataLoader(harness.noise(20_000), 100, shuffle=True)
+    harness.trainer(GossipStrategy("ring", agents), 1, steps, watch).fit(harness.WorstClass(), loader)
+    return watch.step / agents
+
+
+def many_samples() -> tuple[float, float]:
+    """Seconds per step of sparse DRO with 8 agents, at N = 600,000 and at N = 60,000."""
+    return in_processes(1, _dro_step, 600_000), in_processes(1, _dro_step, 60_000)
+
+
+def _dro_step(samples: int, processes: int = 1, method: Any = None) -> float:
+    watch, (inputs, labels) = Stopwatch(warm_up=10), harness.noise(60_000).tensors
+    data = torch.utils.data.Subset(torch.utils.data.TensorDataset(inputs, labels), [j % 60_000 for j in range(samples)])
+    method = method or partial(VRLM, lr_primal=0.01, lr_dual=0.003 / samples, estimator=STORM(0.01), mix_dual=True)
+    problem = problems.SparseDRO(models.mlp([784], 10), method, samples)
+    trainer = harness.trainer(GossipStrategy("ring", 8), processes, 60 * processes, watch)
+    trainer.fit(problem, DataLoader(data, 100, shuffle=True))
+    return watch.step
