@@ -225,7 +225,8 @@ class Simplex(_BuiltIn):
             return _onto_simplex_(rows, 1.0)
         if self.cap * size < 1 - 1e-12:
             raise ValueError(f"{size} entries of at most {self.cap} cannot sum to 1. Raise cap to at least 1/{size}.")
-        return rows.copy_(_onto_capped_simplex(rows.double(), self.cap))
+        wide = rows if rows.is_mps else rows.double()
+        return rows.copy_((_onto_capped_simplex if rows.is_cpu else _onto_capped_simplex_by_halving)(wide, self.cap))
 
     def value(self, rows: Tensor) -> Tensor:
         slack = _slack(rows)
@@ -247,6 +248,8 @@ def _onto_simplex_(rows: Tensor, total: float) -> Tensor:
     From below, the steps never overshoot, and they are exact once the support stops shrinking. Each one is
     subtracted from the rows at once, so the last ones are resolved at the scale of the result, not of the input.
     """
+    if not rows.is_cpu:
+        return rows.copy_(_onto_simplex_by_sorting(rows, total))
     size = rows.shape[-1]
     rows -= torch.maximum(rows.amax(-1, keepdim=True) - total, rows.mean(-1, keepdim=True) - total / size)
     positive = torch.empty_like(rows)
@@ -278,6 +281,28 @@ def _onto_capped_simplex(rows: Tensor, cap: float) -> Tensor:
         if not searching.any():
             return result
         shift = torch.where(searching, guess, shift)
+
+
+# The two below take a fixed number of operations, so the host need not wait for an accelerator to know when to stop.
+
+
+def _onto_simplex_by_sorting(rows: Tensor, total: float) -> Tensor:
+    counts = torch.arange(1, rows.shape[-1] + 1, device=rows.device)
+    rows = rows - rows.amax(-1, keepdim=True)
+    rows -= ((rows.sort(descending=True).values.cumsum(-1) - total) / counts).amax(-1, keepdim=True)
+    # One Newton step removes the running sum's rounding.
+    excess = rows.clamp(min=0).sum(-1, keepdim=True) - total
+    return (rows - excess / (rows >= 0).sum(-1, keepdim=True).clamp(min=1)).clamp_(min=0)
+
+
+def _onto_capped_simplex_by_halving(rows: Tensor, cap: float) -> Tensor:
+    # τ lies within `cap` below the k-th largest entry, where k entries at the cap would reach 1.
+    rows = rows - rows.topk(min(math.ceil(1 / cap), rows.shape[-1])).values[..., -1:]
+    shift, width = torch.full_like(rows[..., :1], -cap / 2), cap / 4
+    for _ in range(50):
+        shift += width * ((rows - shift).clamp_(0, cap).sum(-1, keepdim=True) - 1).sign()
+        width /= 2
+    return (rows - shift).clamp_(0, cap)
 
 
 def _indicator(rows: Tensor, inside: Tensor) -> Tensor:

@@ -67,15 +67,25 @@ class Gossip:
     def exchange(self, repeats: int = 1, /, **named: Tensor | Transposed) -> SimpleNamespace:
         """Return W times each argument, under the same names. All of them share one message per neighbour and round.
 
-        The results belong to the caller. `repeats` multiplies the rounds, for a method that prescribes several.
+        The results belong to the caller. Integers travel as they are, and come back as float32. `repeats` multiplies
+        the rounds, for a method that prescribes several.
         """
-        tensors = [value.rows if isinstance(value, Transposed) else value for value in named.values()]
+        given = [value.rows if isinstance(value, Transposed) else value for value in named.values()]
+        local = len(self.links.placement.local)
+        for name, rows in zip(named, given, strict=True):
+            if not isinstance(rows, Tensor) or rows.shape[:1] != (local,):
+                found = tuple(rows.shape) if isinstance(rows, Tensor) else f"a {type(rows).__name__}"
+                raise ValueError(f"`{name}` must be a tensor with one row per local agent, {local} here, not {found}.")
         routes = [self._backward if isinstance(value, Transposed) else self._forward for value in named.values()]
         rounds, mix = self.rounds * repeats, partial(self._round, routes)
+        tensors = [rows if rows.ndim == 2 else rows.reshape(local, -1) for rows in given]
+        if rounds > 1:  # Later rounds carry mixtures.
+            tensors = [rows if rows.is_floating_point() else _widened(rows) for rows in tensors]
         mixed = mix(tensors) if rounds == 1 else self._polynomial(tensors, mix, rounds)
         self.messages += rounds * (self._forward.edges if len(set(routes)) == 1 else self._edges_either_way)
         self.bytes += rounds * sum(route.edges * rows[0].nbytes for route, rows in zip(routes, tensors, strict=True))
-        return SimpleNamespace(**dict(zip(named, mixed, strict=True)))
+        shaped = (result.view(rows.shape) for result, rows in zip(mixed, given, strict=True))
+        return SimpleNamespace(**dict(zip(named, shaped, strict=True)))
 
     def _round(self, routes: list[Route], tensors: list[Tensor]) -> list[Tensor]:
         outgoing: dict[int, list[Tensor]] = defaultdict(list)
@@ -86,11 +96,13 @@ class Gossip:
             for rank, weights in route.receives.items():
                 expected[rank].append(rows[0].expand(weights.columns, *rows.shape[1:]))
         arrived = {rank: iter(parts) for rank, parts in self.links.swap(outgoing, expected).items()}
-        results = [self.pool.like(rows) for rows in tensors]
-        for rows, route, out in zip(tensors, routes, results, strict=True):
-            route.local.multiply(rows, out)
+        results = []
+        for rows, route in zip(tensors, routes, strict=True):
+            out = self.pool.like(wide := _widened(rows))
+            route.local.multiply(wide, out)
             for rank, weights in route.receives.items():
-                weights.accumulate(next(arrived[rank]), out)
+                weights.accumulate(_widened(next(arrived[rank])), out)
+            results.append(out.to(rows.dtype) if rows.is_floating_point() else out)
         return results
 
     def _polynomial(
@@ -107,3 +119,8 @@ class Gossip:
         decay = (rho / (1 + math.sqrt(1 - rho**2))) ** rounds
         contraction = 2 * decay / (1 + decay**2)  # 1 / T_K(1/ρ), in a form that cannot overflow
         return [rows.lerp_(first, contraction / (1 + contraction)) for rows, first in zip(current, start, strict=True)]
+
+
+def _widened(rows: Tensor) -> Tensor:
+    """In a narrower type than float32, W's own entries would be rounded, and its rows would no longer sum to 1."""
+    return rows.to(torch.promote_types(rows.dtype, torch.float32))

@@ -54,7 +54,10 @@ class Links:
                 sends[rank] = _fill(self._buffer("out", rank, parts), parts)
             if awaited:
                 receives[rank] = self._buffer("in", rank, awaited)
-        self._transmit(sends, receives)
+        if any(not buffer.is_cpu for buffer in (*sends.values(), *receives.values())) and self._backend == "gloo":
+            self._transmit_through_cpu(sends, receives)
+        else:
+            self._transmit(sends, receives)
         for rank in by_mail:
             try:
                 receives[rank] = self.mailboxes[rank].message(receives[rank])
@@ -67,6 +70,17 @@ class Links:
         if buffer is None or len(buffer) < size or buffer.device != parts[0].device:
             buffer = self._buffers[way, rank] = parts[0].new_empty(size, dtype=torch.uint8)
         return buffer[:size]
+
+    @property
+    def _backend(self) -> str:
+        return dist.get_backend(self.group)
+
+    def _transmit_through_cpu(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+        """gloo sends only CPU tensors from point to point."""
+        staged = {rank: torch.empty_like(buffer, device="cpu") for rank, buffer in incoming.items()}
+        self._transmit({rank: buffer.cpu() for rank, buffer in outgoing.items()}, staged)
+        for rank, buffer in staged.items():
+            incoming[rank].copy_(buffer)
 
     def _transmit(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
         # NCCL has no tags and matches messages by order, so every process posts them in rank order.
@@ -86,7 +100,8 @@ class Links:
                 # NCCL answers a whole batch with one request, which leaves every neighbour a suspect.
                 if len(requests) == len(operations):
                     suspects = [operations[index].peer]
-                request.wait(self.timeout)
+                # With a time-out NCCL would block the host. Its group's own watchdog notices a hang.
+                request.wait(self.timeout) if operations[0].tensor.is_cpu else request.wait()
         except RuntimeError as error:
             raise self.lost(suspects, started) from error
 

@@ -35,6 +35,7 @@ class Submatrix:
         self.columns = block.shape[1]
         self._block = block.clone()
         self._cast: dict[tuple[torch.dtype, torch.device, bool], Tensor] = {}
+        self._neighbours: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
         entries = int(block.count_nonzero())
         self._sparse = len(block) > 8 and entries < block.numel() / 4
         # A process's boundary is a few entries, and scaling those rows alone beats a product over all of them.
@@ -44,21 +45,34 @@ class Submatrix:
         if self._block.numel() == 1:
             torch.mul(rows, float(self._block), out=out)
         else:
-            torch.addmm(out, self._like(rows), rows, beta=0, out=out)
+            self._product(rows, out, keep=0)
 
     def accumulate(self, rows: Tensor, out: Tensor) -> None:
         if self._entries is None:
-            torch.addmm(out, self._like(rows), rows, out=out)
+            self._product(rows, out, keep=1)
         else:
             for target, source, weight in self._entries:
                 out[target].add_(rows[source], alpha=weight)
 
-    def _like(self, rows: Tensor) -> Tensor:
-        key = rows.dtype, rows.device, self._sparse or _dense_products_are_rounded()
+    def _product(self, rows: Tensor, out: Tensor, keep: int) -> None:
+        sparse = self._sparse or _dense_products_are_rounded()
+        if sparse and not rows.is_cpu:  # cuSPARSE is reported to return zeros beyond a million columns.
+            return self.add_row_sums(rows, out if keep else out.zero_())
+        key = rows.dtype, rows.device, sparse
         if key not in self._cast:
             block = self._block.to(rows.dtype).to(rows.device)
-            self._cast[key] = block.to_sparse() if key[2] else block
-        return self._cast[key]
+            self._cast[key] = block.to_sparse() if sparse else block
+        torch.addmm(out, self._cast[key], rows, beta=keep, out=out)
+
+    def add_row_sums(self, rows: Tensor, out: Tensor) -> None:
+        """out += block @ rows, taking every row's first neighbour, then its second, and so on."""
+        key = rows.dtype, rows.device
+        if key not in self._neighbours:
+            sources = self._block.abs().topk(int(self._block.count_nonzero(dim=1).max())).indices
+            weights = self._block.gather(1, sources).to(rows.dtype)
+            self._neighbours[key] = sources.T.contiguous().to(rows.device), weights.T[..., None].to(rows.device)
+        for source, weight in zip(*self._neighbours[key], strict=True):
+            out.addcmul_(rows.index_select(0, source), weight)
 
 
 def _dense_products_are_rounded() -> bool:

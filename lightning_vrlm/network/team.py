@@ -5,13 +5,13 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lightning_vrlm.network import local_memory
+from lightning_vrlm.network import local_memory, parcels
 from lightning_vrlm.network.links import Links, patient_socket_threads
 from lightning_vrlm.network.placement import Placement
 
@@ -40,8 +40,7 @@ class Team:
                 if address and reads[rank][self.placement.rank] and reads[self.placement.rank][rank]
             }
             with patient_socket_threads():
-                # NCCL's watchdog ends the process, and must not do so before our own error has named the agents.
-                self.links.group = dist.new_group(timeout=timeout * (2 if self._device.type == "cuda" else 1))
+                self.links.group = dist.new_group(timeout=timeout)
                 # NCCL wants every rank in a group's first operation, which gossip alone would not give it.
                 dist.all_reduce(torch.zeros(1, device=self._device), group=self.links.group)
 
@@ -66,19 +65,30 @@ class Team:
         return values
 
     def collect(self, value: T) -> list[T]:
-        """Every process's value on the leader, and an empty list elsewhere."""
-        values = [value] * self.placement.processes if self.leader else []
-        if not self.alone:
-            dist.gather_object(value, values or None, dst=0)
-        return values
+        """Every process's value on the leader, and an empty list elsewhere. Its tensors travel one by one."""
+        with self._on_the_cpu() as group:
+            if self.leader:
+                return [value, *(parcels.receive(rank, group) for rank in self.placement.others)]
+            parcels.send(value, 0, group)
+        return []
 
     def scatter(self, values: list[T] | None) -> T:
-        """This process's entry of the leader's list."""
-        if self.alone and values:
-            return values[0]
-        received: list[Any] = [None]
-        dist.scatter_object_list(received, values, src=0)
-        return received[0]
+        """This process's entry of the leader's list. Its tensors travel one by one."""
+        with self._on_the_cpu() as group:
+            if values is None:
+                return parcels.receive(0, group)
+            for rank in self.placement.others:
+                parcels.send(values[rank], rank, group)
+        return values[0]
+
+    @contextmanager
+    def _on_the_cpu(self) -> Iterator["dist.ProcessGroup | None"]:
+        """A group for CPU tensors, since NCCL would take a whole checkpoint through the GPUs."""
+        group = None if self.alone or "gloo" in dist.get_backend() else dist.new_group(backend="gloo")
+        yield group
+        if group is not None:
+            dist.barrier(group)
+            dist.destroy_process_group(group)
 
     def broadcast(self, value: T) -> T:
         values = [value]
@@ -90,9 +100,12 @@ class Team:
     def broadcast_(self, tensors: list[Tensor]) -> None:
         """Overwrite the tensors with the leader's."""
         for tensor in [] if self.alone else tensors:
-            shared = tensor.detach().to(self._device).contiguous()
-            dist.broadcast(shared.view(-1).view(torch.uint8), src=0)
-            tensor.copy_(shared)
+            if tensor.layout != torch.strided:
+                tensor.copy_(self.broadcast(tensor.cpu()))
+            elif tensor.numel():
+                shared = tensor.detach().to(self._device).contiguous()
+                dist.broadcast(shared.view(-1).view(torch.uint8), src=0)
+                write_(tensor, shared)
 
     def total(self, rows: Tensor) -> Tensor:
         """The sum of all processes' rows. It is taken in double precision, so that the layout does not show in it."""
@@ -125,6 +138,15 @@ class Team:
         for rank, report in enumerate(reports):
             if report:
                 raise getattr(builtins, report[0])(f"On {self.placement.describe(rank)}: {report[1]}")
+
+
+@torch.no_grad()
+def write_(tensor: Tensor, value: Tensor) -> None:
+    """Give a dense tensor another value: in place, unless its size differs or it is an expanded view."""
+    if tensor.shape == value.shape and (0 not in tensor.stride() or tensor.is_contiguous()):
+        tensor.copy_(value)
+    else:
+        tensor.data = value.to(tensor.device, tensor.dtype, copy=True)
 
 
 _PORTABLE_ERRORS = (ValueError, TypeError, FileNotFoundError, OSError, RuntimeError, Exception)

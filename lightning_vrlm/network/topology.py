@@ -1,5 +1,6 @@
 """Who talks to whom, and with what weights."""
 
+import hashlib
 import os
 import warnings
 from collections.abc import Sequence
@@ -115,6 +116,11 @@ class Topology:
             file.parent.mkdir(parents=True, exist_ok=True)
             figure.savefig(file, dpi=150)
         return figure
+
+    @property
+    def fingerprint(self) -> str:
+        """A digest of W that rounding errors do not change."""
+        return hashlib.sha256((self._weights.round(12) + 0.0).tobytes()).hexdigest()[:12]
 
     @property
     def matrix(self) -> torch.Tensor:

@@ -1,0 +1,43 @@
+"""The code that only an accelerator takes, checked on the CPU, and on tensors whose values cannot be read."""
+
+import pytest
+import torch
+
+from lightning_vrlm import AdaptiveVRLM, Topology, prox
+from lightning_vrlm.network.routes import Submatrix
+from lightning_vrlm.optim import Gossip, Pair
+from tests.support.quadratic import directed
+
+
+@pytest.mark.parametrize("scale", [1e-4, 1, 1e4])
+@pytest.mark.parametrize("size", [4, 5000])
+def test_the_projections_equal_the_cpu_s(size, scale):
+    rows = scale * torch.randn(6, size, dtype=torch.float64).round(decimals=2)
+    torch.testing.assert_close(prox._onto_simplex_by_sorting(rows, 1), prox.Simplex()(rows, 1), atol=1e-11, rtol=0)
+    for cap in (1 / size, 1.7 / size, 0.5):
+        found = prox._onto_capped_simplex_by_halving(rows, cap)
+        torch.testing.assert_close(found, prox.Simplex(cap)(rows, 1), atol=1e-10, rtol=0)
+
+
+@pytest.mark.parametrize("matrix", [Topology.named("star", 12).matrix, torch.tensor(directed())[:3, 1:]])
+def test_row_sums_are_the_product(matrix):
+    rows, out = torch.randn(matrix.shape[1], 7).double(), torch.ones(len(matrix), 7).double()
+    Submatrix(matrix).add_row_sums(rows, out)
+    torch.testing.assert_close(out, 1 + matrix @ rows)
+
+
+class Unread:
+    def large_gradient(self, at, *_):
+        return Pair(at.x.clone(), at.y.clone())
+
+    difference = large_gradient
+
+
+@pytest.mark.parametrize("simplex", [prox.Simplex(), prox.Simplex(0.3)])
+def test_an_update_never_waits_for_a_value(simplex):
+    """Reading a meta tensor raises, where reading a GPU's would stall the host."""
+    x, y = (torch.ones(size, device="meta", requires_grad=True) for size in (9, 5))
+    method = AdaptiveVRLM([x], [y], lr_dual=0.1, primal_prox=prox.L1(0.1), dual_prox=simplex)
+    state = method.start(Unread(), Gossip(Topology.named("ring", 20)))
+    method.step(), method.step()
+    assert state.step == 2 and state.y.is_meta
