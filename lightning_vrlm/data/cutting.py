@@ -41,10 +41,17 @@ def require_cuttable(loader: Any, team: Team) -> None:
     with team.together():
         if reason := obstacle(loader):
             raise ValueError(f"This loader cannot be divided among the agents, because {reason}. {_WAY_OUT}")
-        probes = () if team.alone else (_probe(loader.dataset), _probe(loader.dataset))
-    if team.alone:
-        return
-    reports = team.gather((len(loader.dataset), loader.batch_sampler.batch_size, *probes))
+    if not team.alone:
+        require_same_data(loader, team)
+
+
+def require_same_data(loader: Any, team: Team) -> None:
+    with team.together():
+        spread = np.unique(np.linspace(0, len(loader.dataset) - 1, min(64, len(loader.dataset))).astype(int)).tolist()
+        probes = _probe(loader.dataset, spread), _probe(loader.dataset, spread)
+    reports = team.gather(
+        (len(loader.dataset), loader.batch_size or getattr(loader.batch_sampler, "batch_size", 0), *probes)
+    )
     sizes, batch_sizes, firsts, seconds = zip(*reports, strict=True)
     if len(set(batch_sizes)) > 1:
         raise ValueError(f"The processes' loaders have different batch sizes, {batch_sizes}. {_WAY_OUT}")
@@ -57,11 +64,30 @@ def require_cuttable(loader: Any, team: Team) -> None:
         )
 
 
-def _probe(dataset: Any) -> dict[tuple[int, int], float]:
-    """A number for each field of 64 spread-out samples, read under seeds that all processes share."""
+def fingerprint(dataset: Any, shard: torch.Tensor) -> dict[int, float]:
+    """For each field that reads the same twice, one number from 16 spread-out samples of a shard."""
+    spread = shard[:: -(-len(shard) // 16)].tolist()
+    try:
+        first, second = _probe(dataset, spread), _probe(dataset, spread)
+    except Exception:  # It may be readable only in its workers, and that must not stop a save.
+        return {}
+    sums: dict[int, float] = {}
+    for (_, field), number in first.items():
+        sums[field] = sums.get(field, 0.0) + number
+    unstable = _differing_fields(first, second)
+    return {field: number for field, number in sums.items() if field not in unstable}
+
+
+def differ(one: dict[int, float], other: dict[int, float]) -> bool:
+    """Whether two fingerprints are of different data."""
+    return any(not math.isclose(one[k], other[k], rel_tol=1e-4, abs_tol=1e-2) for k in one.keys() & other.keys())
+
+
+def _probe(dataset: Any, indices: list[int]) -> dict[tuple[int, int], float]:
+    """A number for each field of those samples, read under seeds that all processes share."""
     numbers = {}
     with randomness.preserved():
-        for index in np.unique(np.linspace(0, len(dataset) - 1, min(64, len(dataset))).astype(int)).tolist():
+        for index in indices:
             randomness.reseed(index)
             for field, leaf in enumerate(_fields(dataset[index])):
                 numbers[index, field] = _digest(leaf)

@@ -1,19 +1,19 @@
 """The loaders for validation, test and prediction: each sample once, in the batches that one process would form."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
-from torch.utils.data import BatchSampler
 
 from lightning_vrlm import randomness
-from lightning_vrlm.data.cutting import obstacle, require_cuttable
+from lightning_vrlm.data.cutting import obstacle, require_cuttable, require_same_data
 from lightning_vrlm.data.draws import length
 from lightning_vrlm.data.fetching import Fetcher
 from lightning_vrlm.data.per_agent import PerAgent, local_loaders
+from lightning_vrlm.data.samplers import common_batches, undistributed
 from lightning_vrlm.network.team import Team
 
 
@@ -37,21 +37,29 @@ def evaluation_loader(source: Any, team: Team, seed: int) -> SharedLoader | None
     """None if `source` can serve as it is."""
     if isinstance(source, PerAgent):
         return PrivateBatches(source, team, seed)
-    if team.alone and obstacle(source):
+    source = undistributed(source)
+    if not any(team.gather(obstacle(source))):
+        require_cuttable(source, team)
+        given = source.batch_sampler
+        batches = torch.arange(len(source.dataset), device="cpu").split(given.batch_size)
+        return DealtBatches(source, batches[: len(given)], team, seed)
+    if team.alone:
         return None
-    require_cuttable(source, team)
-    return DealtBatches(source, team, seed)
+    if (listed := common_batches(source, team, seed)) is not None:
+        require_same_data(source, team)
+        return DealtBatches(source, [torch.tensor(batch, device="cpu") for batch in listed], team, seed)
+    if team.placement.agents != team.placement.processes:
+        require_cuttable(source, team)  # It says why not.
+    return PrivateBatches(PerAgent(lambda agent: source), team, seed)  # Each process has its own part, as under DDP.
 
 
 class DealtBatches(SharedLoader):
-    """A plain loader's whole batches, dealt to the processes in turn."""
+    """A loader's whole batches, dealt to the processes in turn."""
 
-    def __init__(self, loader: Any, team: Team, seed: int) -> None:
+    def __init__(self, loader: Any, batches: Sequence[torch.Tensor], team: Team, seed: int) -> None:
         self.dataset = loader.dataset
         self._fetcher, self._seed, self._placement = Fetcher(loader), seed, team.placement
-        given = loader.batch_sampler
-        self._length = len(BatchSampler(range(len(self.dataset)), given.batch_size, given.drop_last))
-        self._batches = torch.arange(len(self.dataset), device="cpu").split(given.batch_size)
+        self._batches, self._length = batches, len(batches)
 
     def __len__(self) -> int:
         return self._length

@@ -1,5 +1,6 @@
 """Endless sequences of training batches, one per agent."""
 
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count
 from typing import Any
@@ -9,8 +10,10 @@ from torch import Tensor
 from torch.utils.data import BatchSampler, DataLoader, RandomSampler
 
 from lightning_vrlm import randomness
+from lightning_vrlm.data.cutting import fingerprint
 from lightning_vrlm.data.draws import Draw, Draws, count_samples, length
 from lightning_vrlm.data.fetching import Fetcher, Request
+from lightning_vrlm.data.samplers import Counted, altered, chances, is_indexed
 
 
 class ShardFeed:
@@ -33,6 +36,7 @@ class ShardFeed:
         self._fetcher, self._shards, self._seed = Fetcher(loader), shards, seed
         self.random = self._fetcher.random
         self.offset = 0
+        self._loader, self._size = loader, length(loader.dataset)
         self.sizes: dict[int, int | None] = {agent: len(shard) for agent, shard in shards.items()}
         self.lengths: dict[int, int | None] = {
             agent: max(1, len(BatchSampler(range(len(shard)), self._batch_size, batches.drop_last)))
@@ -64,6 +68,24 @@ class ShardFeed:
         parts = enumerate(order.tensor_split(list(cuts)))
         requests = ((part, randomness.derive(self._seed, "sweep", agent, position, k)) for k, part in parts)
         return (self._wrap(*fetched) for fetched in self._fetcher.fetch(requests))
+
+    def survey(self, agent: int, position: int, attempt: int) -> Iterator[Draw]:
+        return self.sweep(agent, position)
+
+    def begin_epoch(self) -> None:
+        """Workers hold a copy of the data set, so Lightning starts them afresh unless they are persistent."""
+        if not self._loader.persistent_workers:
+            self.close()
+        if length(self._loader.dataset) != self._size:
+            warnings.warn(
+                f"The training set has changed its size from {self._size}, but the agents' shards have not. To have "
+                "them follow it, set `Trainer(reload_dataloaders_every_n_epochs=1)`.",
+                stacklevel=1,
+            )
+
+    def describe(self, agent: int) -> tuple[Any, dict[int, float]]:
+        """The batch size, and a fingerprint of the agent's data."""
+        return self._batch_size, fingerprint(self._loader.dataset, self._shards[agent])
 
     def close(self) -> None:
         self._running = None
@@ -100,46 +122,62 @@ class LoaderFeed:
 
     random = True
 
-    def __init__(self, loader: Iterable[Any], agent: int, seed: int) -> None:
+    def __init__(self, loader: Any, agent: int, seed: int) -> None:
         self._loader, self._agent, self._seed = loader, agent, seed
         self.replayable = isinstance(loader, Sequence)
         self.lengths = {agent: length(loader)}
         self.sizes = {agent: _count_samples(loader)}
         self.laps = 0
-        self._iterator: Iterator[Any] | None = None
+        self._passes = Counted(loader, persistent=True)
+        self._iterator: Iterator[Draw] | None = None
 
     def draw(self, position: int) -> Draws:
         randomness.reseed(randomness.derive(self._seed, "fetch", self._agent, position))
-        batch = self._loader[position % len(self._loader)] if isinstance(self._loader, Sequence) else self._next()
-        return Draws(range(self._agent, self._agent + 1), [Draw(batch, count_samples(batch))])
+        batch = self._loader[position % len(self._loader)] if self.replayable else None
+        draw = Draw(batch, count_samples(batch)) if self.replayable else self._next(position)
+        return Draws(range(self._agent, self._agent + 1), [draw])
 
-    def sweep(self, agent: int, position: int) -> Iterator[Draw]:
+    def sweep(self, agent: int, position: int, loader: Any = None) -> Iterator[Draw]:
         if self.lengths[agent] is None:
             raise ValueError(
                 f"A full pass over agent {agent}'s data is needed, but its loader is a stream of unknown length. "
                 "Give the large batch a size, as in `SPIDER(period, refresh_batches=30)` or "
                 "`STORM(beta, initial_batches=30)`, or give the stream a `__len__` if it ends."
             )
-        if getattr(self._loader, "persistent_workers", False):
-            self.close()  # Such a loader has only one iterator.
         randomness.reseed(randomness.derive(self._seed, "sweep", agent, position))
-        for k, batch in enumerate(self._loader):
-            yield Draw(batch, count_samples(batch))
+        for k, draw in enumerate(Counted(self._loader if loader is None else loader, persistent=False)):
+            yield draw
             randomness.reseed(randomness.derive(self._seed, "sweep", agent, position, k))
+
+    def survey(self, agent: int, position: int, attempt: int) -> Iterator[Draw]:
+        """Each sample once, if the sampler's chances are known, and else a pass that differs with `attempt`."""
+        if (known := chances(self._loader)) is None:
+            return self.sweep(agent, -attempt if attempt else position)
+        batches = BatchSampler(known.nonzero().flatten().tolist(), self._loader.batch_sampler.batch_size, False)
+        return self.sweep(agent, position, altered(self._loader, batch_sampler=batches))
+
+    def begin_epoch(self) -> None:
+        """The loader starts its own workers afresh with each pass."""
+
+    def describe(self, agent: int) -> tuple[Any, dict[int, float]]:
+        size = length(self._loader.dataset) if is_indexed(self._loader) else None
+        found = fingerprint(self._loader.dataset, torch.arange(size, device="cpu")) if size else {}
+        return getattr(self._loader, "batch_size", None), found
 
     def close(self) -> None:
         self._iterator = None
 
-    def _next(self) -> Any:
+    def _next(self, position: int) -> Draw:
         if self._iterator is not None:
             for batch in self._iterator:
                 return batch
             self.laps += 1
+        elif known := self.lengths[self._agent]:
+            self.laps = position // known
         for part in ("sampler", "batch_sampler", "dataset"):
             if set_epoch := getattr(getattr(self._loader, part, None), "set_epoch", None):
                 set_epoch(self.laps)
-        # A generator, because the loop above calls `iter` on it, which some iterators take as a reset.
-        self._iterator = (batch for batch in self._loader)
+        self._iterator = iter(self._passes)
         for batch in self._iterator:
             return batch
         raise ValueError(

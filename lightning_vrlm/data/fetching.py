@@ -55,10 +55,16 @@ def gatherer(dataset: Any) -> Callable[[Tensor], list[Tensor]] | None:
     if type(dataset) is TensorDataset and all(type(tensor) is Tensor for tensor in dataset.tensors):
         return lambda indices: [tensor.index_select(0, indices.to(tensor.device)) for tensor in dataset.tensors]
     if type(dataset) is Subset and (inner := gatherer(dataset.dataset)):
-        table = torch.as_tensor(dataset.indices, dtype=torch.int64, device="cpu")
-        table = torch.where(table < 0, table + len(dataset.dataset), table)  # type: ignore[arg-type]
-        return lambda indices: inner(table[indices])
+        return lambda indices: inner(_through(dataset, indices))
     return dataset.gatherer() if "gatherer" in vars(type(dataset)) else None
+
+
+def _through(subset: Any, indices: Tensor) -> Tensor:
+    """Read afresh each time, since a curriculum may change the subset."""
+    table = subset.indices
+    picked = torch.as_tensor(table)[indices] if hasattr(table, "ndim") else [table[i] for i in indices.tolist()]
+    picked = torch.as_tensor(picked, dtype=torch.int64, device="cpu")
+    return torch.where(picked < 0, picked + len(subset.dataset), picked)
 
 
 class _Batches:

@@ -8,16 +8,20 @@ from typing import Any
 import torch
 
 from lightning_vrlm import randomness
-from lightning_vrlm.data.cutting import obstacle, require_cuttable
+from lightning_vrlm.data.cutting import obstacle, require_cuttable, require_same_data
 from lightning_vrlm.data.draws import Draw, Draws
 from lightning_vrlm.data.feeds import LoaderFeed, ShardFeed
 from lightning_vrlm.data.per_agent import PerAgent, local_loaders
+from lightning_vrlm.data.samplers import DealtSampler, altered, common_batches, undistributed
 from lightning_vrlm.network.placement import name_agents
 from lightning_vrlm.network.team import Team
 
 
 class TrainingData:
     """The local agents' training data. All agents draw in step, so one number says where they are.
+
+    Args:
+        as_ddp: Treat a loader that cannot be cut into shards as DDP would, with one agent in each process.
 
     Attributes:
         position: The mini-batches that each agent has drawn.
@@ -26,10 +30,10 @@ class TrainingData:
         replayable: Whether `position` is enough to carry on with the same batches, for every agent.
     """
 
-    def __init__(self, source: Any, team: Team, seed: int, position: int) -> None:
+    def __init__(self, source: Any, team: Team, seed: int, position: int, as_ddp: bool = False) -> None:
         self.position = position
         self._team = team
-        self._feeds = _feeds(source, team, seed)
+        self._feeds = _feeds(source, team, seed, as_ddp)
         self._random = any(feed.random for feed in self._feeds)
         self._feed_of = {agent: feed for feed in self._feeds for agent in feed.sizes}
         reports = team.gather([(f.sizes[a], f.lengths[a], f.replayable) for a, f in self._feed_of.items()])
@@ -56,6 +60,18 @@ class TrainingData:
     def sweep(self, agent: int) -> Iterator[Draw]:
         """One pass over a local agent's shard, which leaves `position` alone but may reseed the global generators."""
         return self._feed_of[agent].sweep(agent, self.position)
+
+    def survey(self, agent: int, attempt: int = 0) -> Iterator[Draw]:
+        """Like `sweep`, but of the samples themselves where a sampler only makes some likelier than others."""
+        return self._feed_of[agent].survey(agent, self.position, attempt)
+
+    def describe(self, agent: int) -> tuple[Any, dict[int, float]]:
+        """A local agent's batch size, and a fingerprint of its data."""
+        return self._feed_of[agent].describe(agent)
+
+    def begin_epoch(self) -> None:
+        for feed in self._feeds:
+            feed.begin_epoch()
 
     def whole_pass(self) -> Iterator[tuple[int, Draws]]:
         """Every local agent's `sweep`, with each mini-batch's number in it."""
@@ -108,6 +124,7 @@ class TrainingLoader:
         return -(-self._data.length // self._batches_per_step)
 
     def __iter__(self) -> Iterator[Any]:
+        self._data.begin_epoch()
         sized = self._data.length is not None
         ended = self._data.epoch_clock() if self._count_epochs and not sized else None
         if self._carried:
@@ -121,13 +138,19 @@ class TrainingLoader:
             yield self._pack(draws)
 
 
-def _feeds(source: Any, team: Team, seed: int) -> list[ShardFeed | LoaderFeed]:
+def _feeds(source: Any, team: Team, seed: int, as_ddp: bool) -> list[ShardFeed | LoaderFeed]:
     placement = team.placement
     if isinstance(source, PerAgent):
         loaders: dict[int, Any] = local_loaders(source, team, seed)
     elif placement.agents == 1:
         loaders = {0: source}
+    elif as_ddp and any(team.gather(obstacle(source))):
+        if common_batches(source, team, seed) is not None:  # Otherwise each process has its own part already.
+            require_same_data(source, team)
+            source = altered(source, batch_sampler=DealtSampler(source.batch_sampler, team, seed))
+        loaders = {placement.rank: source}
     else:
+        source = undistributed(source)
         require_cuttable(source, team)
         order = randomness.permutation(len(source.dataset), randomness.derive(seed, "shards"))
         shards = order.tensor_split(placement.agents)

@@ -1,0 +1,140 @@
+"""Loaders that choose their own samples."""
+
+import copy
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from itertools import cycle, islice
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+    WeightedRandomSampler,
+)
+
+from lightning_vrlm import randomness
+from lightning_vrlm.data.draws import Draw, count_samples, length
+from lightning_vrlm.network.team import Team
+
+
+def altered(loader: DataLoader, **attributes: Any) -> DataLoader:
+    """A copy of a loader, with attributes that it would not let be set."""
+    twin = copy.copy(loader)
+    vars(twin).update(attributes, _iterator=None)
+    return twin
+
+
+def is_batched(loader: Any) -> bool:
+    """Whether it is a DataLoader that collates samples in the usual way."""
+    return (
+        isinstance(loader, DataLoader)
+        and type(loader).__iter__ is DataLoader.__iter__
+        and loader.batch_sampler is not None
+    )
+
+
+def is_indexed(loader: Any) -> bool:
+    return is_batched(loader) and not isinstance(loader.dataset, IterableDataset)
+
+
+def sampler_of(loader: Any) -> Any:
+    """The sampler, if nothing else has a say in the indices."""
+    return loader.batch_sampler.sampler if is_indexed(loader) and type(loader.batch_sampler) is BatchSampler else None
+
+
+def undistributed(loader: Any) -> Any:
+    """A loader with a plain sampler in place of a `DistributedSampler`, whose job we do without its padding."""
+    if type(sampler := sampler_of(loader)) is not DistributedSampler:
+        return loader
+    plain = (RandomSampler if sampler.shuffle else SequentialSampler)(loader.dataset)
+    batches = BatchSampler(plain, loader.batch_sampler.batch_size, loader.batch_sampler.drop_last)
+    return altered(loader, sampler=plain, batch_sampler=batches)
+
+
+def chances(loader: Any) -> Tensor | None:
+    """Each sample's chance in one draw, if the sampler draws independently with known chances."""
+    sampler = sampler_of(loader)
+    if type(sampler) is WeightedRandomSampler and sampler.replacement:
+        return sampler.weights / sampler.weights.sum()
+    if type(sampler) is RandomSampler and (sampler.replacement or len(sampler) != len(loader.dataset)):
+        return torch.full((size := len(loader.dataset),), 1 / size, dtype=torch.float64, device="cpu")
+    return None
+
+
+def listed(batch_sampler: Iterable[Any], seed: int) -> list[list[Any]]:
+    with randomness.preserved():
+        randomness.reseed(seed)
+        return [list(batch) for batch in batch_sampler]
+
+
+def common_batches(loader: Any, team: Team, seed: int) -> list[list[Any]] | None:
+    """The loader's batches of indices, if all processes' samplers give the same from one seed. A collective."""
+    batches = listed(loader.batch_sampler, seed) if is_indexed(loader) and length(loader) is not None else None
+    return batches if len(set(team.gather(randomness.derive(0, repr(batches))))) == 1 else None
+
+
+class DealtSampler:
+    """One process's turn of a batch sampler that all processes run from the same seed, as under DDP."""
+
+    def __init__(self, batch_sampler: Any, team: Team, seed: int) -> None:
+        self._inner, self._placement, self._seed, self._epoch = batch_sampler, team.placement, seed, 0
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch = epoch
+        if inner := getattr(self._inner, "set_epoch", None):
+            inner(epoch)
+
+    def __len__(self) -> int:
+        return -(-len(self._inner) // self._placement.processes)
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        batches = cycle(listed(self._inner, randomness.derive(self._seed, "sampler", self._epoch)))
+        return islice(batches, self._placement.rank, len(self) * self._placement.processes, self._placement.processes)
+
+
+class Counted:
+    """Passes over a loader that give each batch with its true number of samples, and its weights if it has any."""
+
+    def __init__(self, loader: Any, persistent: bool) -> None:
+        self._given = self._loader = loader
+        self._asked: deque[list[int]] = deque()
+        if is_batched(loader):
+            stays = persistent and loader.persistent_workers
+            self._loader = altered(loader, collate_fn=_Counting(loader.collate_fn), persistent_workers=stays)
+        if chances(loader) is not None:
+            vars(self._loader).update(batch_sampler=_Noting(loader.batch_sampler, self._asked), in_order=True)
+
+    def __iter__(self) -> Iterator[Draw]:
+        known = chances(self._given)
+        for item in self._loader:
+            if self._loader is self._given:
+                yield Draw(item, count_samples(item))
+            else:
+                weights = None if known is None else 1 / (len(sampler_of(self._given)) * known[self._asked.popleft()])
+                yield Draw(item[0], item[1], None, weights)
+
+
+class _Counting:
+    def __init__(self, collate: Callable[[list[Any]], Any]) -> None:
+        self._collate = collate
+
+    def __call__(self, samples: Any) -> tuple[Any, int]:
+        batch = self._collate(samples)
+        return batch, len(samples) if isinstance(samples, list) else count_samples(batch)
+
+
+class _Noting:
+    def __init__(self, batch_sampler: Any, asked: deque[list[int]]) -> None:
+        self._inner, self._asked = batch_sampler, asked
+
+    def __iter__(self) -> Iterator[list[int]]:
+        self._asked.clear()
+        for indices in self._inner:
+            self._asked.append(indices)
+            yield indices
