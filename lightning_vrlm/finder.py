@@ -3,6 +3,7 @@
 import copy
 import logging
 import math
+import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,8 @@ from typing import Any, Literal, NamedTuple
 
 import lightning as L
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.health import BlowUpWarning, DivergenceError
@@ -83,9 +86,12 @@ def find_step_sizes(
 
     def attempt(lr_primal: float, lr_dual: float, length: int) -> _Probe:
         probe = _Probe(lr_primal, lr_dual, monitor)
-        strategy = GossipStrategy(topology, agents, gossip_rounds=gossip_rounds)
-        options = {**_QUIET, "max_steps": length, "val_check_interval": length, **trainer_options, "devices": 1}
-        with _isolated(seed) as caught:
+        strategy = GossipStrategy(topology, agents, gossip_rounds=gossip_rounds, cluster_environment=_Alone())
+        options = {**_QUIET, "max_steps": length, "val_check_interval": length, **trainer_options}
+        options.setdefault("accelerator", "cuda" if torch.cuda.is_available() else "cpu")
+        with _isolated(seed) as caught, tempfile.TemporaryDirectory() as folder:
+            # Under SLURM, a Trainer resumes whatever a requeued job has left in its folder.
+            options.update(devices=1, num_nodes=1, default_root_dir=folder)
             try:
                 L.Trainer(strategy=strategy, callbacks=[probe], **options).fit(_copy(module), train, validation)
             except DivergenceError:
@@ -180,6 +186,19 @@ class _Probe(L.Callback):
         self.validated, self.score = True, score if math.isfinite(score) else None
 
 
+class _Alone(LightningEnvironment):
+    """A trial is one process, even if the script that asks for it is one of many."""
+
+    def local_rank(self) -> int:
+        return 0
+
+    def node_rank(self) -> int:
+        return 0
+
+    def teardown(self) -> None:
+        """The launcher's variables are the real run's, and stay."""
+
+
 def _set_base(scheduler: Any, index: int, value: float) -> None:
     if hasattr(scheduler, "base_lrs"):
         scheduler.base_lrs[index] = value
@@ -207,7 +226,7 @@ _QUIET: dict[str, Any] = {
 def _isolated(seed: int) -> Iterator[list[warnings.WarningMessage]]:
     """Every trial sees the same shards and batches, prints nothing, and leaves the global generators alone."""
     logger = logging.getLogger("lightning.pytorch")
-    level = logger.level
+    level, rank = logger.level, vars(rank_zero_only)["rank"]
     logger.setLevel(logging.WARNING)
     try:
         with randomness.preserved(), warnings.catch_warnings(record=True) as caught:
@@ -216,3 +235,4 @@ def _isolated(seed: int) -> Iterator[list[warnings.WarningMessage]]:
             yield caught
     finally:
         logger.setLevel(level)
+        vars(rank_zero_only)["rank"] = rank

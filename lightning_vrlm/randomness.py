@@ -8,6 +8,7 @@ import hashlib
 import random
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ import torch
 
 CPU = torch.device("cpu")
 _NUMPY: Any = np.random  # Its stubs leave out `get_bit_generator` and `set_bit_generator`.
+ROWS = ContextVar("rows", default=slice(None))
+"""The local agents whose rows the prox at hand was given."""
 _SPARES: list[np.random.MT19937] = []
 
 

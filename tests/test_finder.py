@@ -1,5 +1,7 @@
 import math
+import os
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -73,3 +75,12 @@ def test_the_search_keeps_its_margin_below_the_last_stable_step():
 def test_bad_monitors(monitor, validation, message):
     with pytest.raises(ValueError, match=message):
         find(module(), loaders(), loaders() if validation else None, monitor=monitor)
+
+
+def test_trials_ignore_the_launcher_and_leave_its_variables():
+    expected = find(module(), loaders(), loaders(), monitor="error", steps=2)
+    launcher = {"LOCAL_RANK": "1", "WORLD_SIZE": "2", "SLURM_NTASKS": "2", "SLURM_PROCID": "1", "SLURM_JOB_NAME": "job"}
+    os.environ.update(launcher)
+    Path("hpc_ckpt_1.ckpt").write_text("left by a requeued job")
+    assert find(module(), loaders(), loaders(), monitor="error", steps=2) == expected
+    assert launcher.items() <= os.environ.items()

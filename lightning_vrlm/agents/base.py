@@ -8,10 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_vrlm.agents.buffers import is_cache
 from lightning_vrlm.agents.health import Health
 from lightning_vrlm.agents.private import PrivateValues
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.team import Team
+
+Rows = Tensor | list[Tensor]
+"""The local agents' values of one tensor: stacked, unless they are sparse or differ in size."""
+
+
+def as_rows(values: list[Tensor]) -> Rows:
+    regular = all(value.layout == torch.strided and value.shape == values[0].shape for value in values)
+    return values if not regular else values[0][None] if len(values) == 1 else torch.stack(values)
+
+
+def _form(rows: Rows) -> Any:
+    return (rows.shape[1:], rows.dtype) if isinstance(rows, Tensor) else None
 
 
 def named_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -32,10 +45,10 @@ class Agents(ABC):
         self.started = False
         self.samples = 0
         self.private = PrivateValues()
-        self._showing_average = False
+        self._showing_average = self._stopped = False
 
     @abstractmethod
-    def rows(self) -> dict[str, Tensor]:
+    def rows(self) -> dict[str, Rows]:
         """The parameters and buffers that can differ between agents, by name, with one row per local agent."""
 
     @abstractmethod
@@ -55,15 +68,35 @@ class Agents(ABC):
         """Take back what `save` gave, once they have started."""
 
     def average(self) -> dict[str, Tensor]:
-        """The mean of each float tensor over all agents, and agent 0's value of the others. A collective."""
-        values = {}
-        for name, rows in self.rows().items():
-            if rows.is_floating_point() or rows.is_complex():
+        """The mean of each float tensor over all agents, and agent 0's value of the others. A collective.
+
+        A buffer that is sparse, or whose size differs between agents, has no mean either. A cache is then left out.
+        """
+        own, values = self.rows(), {}
+        forms = self.team.gather({name: _form(rows) for name, rows in own.items()})
+        caches = self.team.broadcast([name for name in own if is_cache(self.module, name)])
+        for name, form in forms[0].items():
+            rows: Any = own.get(name)
+            if form is None or any(other.get(name) != form for other in forms):
+                if name not in caches:
+                    first: Any = self.team.broadcast(rows[0].cpu() if self.team.leader else None)
+                    values.update({} if rows is None else {name: first.to(rows[0].device, copy=True)})
+            elif rows.is_floating_point() or rows.is_complex():
                 values[name] = self.team.mean(rows)
             else:
                 values[name] = rows[0].clone()
                 self.team.broadcast_([values[name]])
         return values
+
+    def stop_training(self) -> None:
+        """Called while the module shows the average, if all later steps are to be forward passes of what it holds."""
+        return None
+
+    def forget(self) -> None:
+        """Start over from whatever the module holds, as after a tuner's trial."""
+        self.started = self._showing_average = self._stopped = False
+        self.health, self.samples = Health(self.team, self.health.every), 0
+        self.gossip.messages = self.gossip.bytes = 0
 
     def keep_average(self) -> None:
         if self.started and not self._showing_average:
@@ -78,7 +111,7 @@ class Agents(ABC):
         try:
             yield
         finally:
-            if restore:
+            if restore and not self._stopped:
                 self.show_own()
                 self._showing_average = False
 
@@ -89,7 +122,7 @@ class Agents(ABC):
 
     def gather_parameters(self) -> dict[str, Tensor]:
         placement = self.team.placement
-        rows = self.rows() if self.started else {}
+        rows: Any = self.rows() if self.started else {}
         local = {
             name: rows.get(name, parameter.detach().expand(len(placement.local), *parameter.shape)).cpu().clone()
             for name, parameter in self.module.named_parameters()

@@ -32,7 +32,7 @@ class Batched:
         self._module, self._looped, self._wanted = module, looped, wanted
         self._columns, self._buffers = looped.columns, looped.buffers
         names: dict[Tensor, str] = {parameter: name for name, parameter in module.named_parameters()}
-        self._names = [f"module.{name}" for name in (*map(names.get, self._columns.parameters), *self._buffers.names)]
+        self._names = [names[parameter] for parameter in self._columns.parameters]
         self._caller = _Caller(module, looped)
         self.obstacle: str | None = None
         self._passed_over: str | None = "no step has been taken"
@@ -54,6 +54,8 @@ class Batched:
         """The fixed rule. On a CPU, batching saves each call's overhead and makes the arithmetic no faster."""
         if self._wanted is False:
             return "`batch_agents` is False"
+        if self._columns.aligned:
+            return "the module is compiled"
         x, y = query.out
         fewest, most = (8, 2**16) if x.is_cpu else (2, 2**22)
         if not self._wanted and len(x) < fewest:
@@ -61,7 +63,7 @@ class Batched:
         if not self._wanted and x.shape[1] + y.shape[1] > most:
             return f"the module has more than {most:,} trainable entries"
         if draws.stack is None:
-            return "the agents' batches are not tensors of equal shapes"
+            return "the agents' batches are not tensors of equal shapes, or have sample weights"
         if not self._wanted and sum(leaf[0].numel() for leaf in leaves(draws.stack.batch)) > most:
             return f"a batch has more than {most:,} entries"
         return None
@@ -108,11 +110,12 @@ class Batched:
 
     def _differentiate(self, at: Pair, rows: slice, draws: Draws) -> tuple[list[Tensor], dict[str, Any], list[Tensor]]:
         assert draws.stack is not None
-        batch, size, indices = draws.stack
+        batch, size, indices, _ = draws.stack
+        names = [f"module.{name}" for name in (*self._names, *self._buffers.names)]
 
         def value(parameters: list[Tensor], buffers: list[Tensor], agent: Tensor, batch: Any, indices: Any) -> Any:
             # Clones, since `grad` forbids writing into a tensor from outside.
-            tensors = dict(zip(self._names, [*parameters, *(buffer.clone() for buffer in buffers)], strict=True))
+            tensors = dict(zip(names, [*parameters, *(buffer.clone() for buffer in buffers)], strict=True))
             arguments = EveryAgent(agent), Draw(batch, size, indices)
             values, buffers = torch.func.functional_call(self._caller, tensors, arguments)
             values = {key: torch.as_tensor(each, dtype=at.x.dtype, device=at.x.device) for key, each in values.items()}

@@ -1,11 +1,26 @@
 """Each agent's own copy of a module's buffers, such as BatchNorm's statistics."""
 
+from collections.abc import Callable
+
+import torch
 from torch import Tensor, nn
 
 
 def edit_count(tensor: Tensor) -> int:
     """Grows with each write in place."""
     return tensor._version
+
+
+def is_cache(module: nn.Module, name: str) -> bool:
+    """Whether it is a buffer that the `state_dict` leaves out. Such a one may change its size as it likes."""
+    path, _, key = name.rpartition(".")
+    return key in module.get_submodule(path)._non_persistent_buffers_set
+
+
+def same(one: Tensor, other: Tensor) -> bool:
+    """To float32's precision, in which Lightning's averaging callbacks put aside and restore a float64 module."""
+    dtype = torch.float32 if one.dtype == torch.float64 else one.dtype
+    return one.shape == other.shape and torch.equal(*(each.to(one.device, dtype).to_dense() for each in (one, other)))
 
 
 class Buffers:
@@ -16,30 +31,57 @@ class Buffers:
     """
 
     def __init__(self, module: nn.Module, agents: int) -> None:
-        self.names = [name for name, _ in module.named_buffers()]
-        self._places = [(module.get_submodule(name.rpartition(".")[0]), name.rpartition(".")[2]) for name in self.names]
-        self.values = [[buffer.detach().clone() for buffer in self.present()] for _ in range(agents)]
-        self._marks: list[tuple[Tensor, int]] = []
+        self._module = module
+        self.names: list[str] = []
+        self.values: list[list[Tensor]] = [[] for _ in range(agents)]
+        self._places: list[tuple[nn.Module, str]] = []
+        self._caches: list[int] = []
+        self._unchanged: dict[str, Callable[[Tensor], bool]] = {}
+        self.spread_edits()
 
     def bind(self, values: list[Tensor]) -> None:
-        for buffer, value in zip(self.present(), values, strict=True):
-            buffer.data = value
-        self._marks = []
+        for (owner, key), value in zip(self._places, values, strict=True):
+            buffer = getattr(owner, key)
+            if buffer is not None and buffer.layout == value.layout == torch.strided and buffer.device == value.device:
+                buffer.data = value  # Whatever else refers to the buffer follows.
+            else:
+                setattr(owner, key, value)
+        self._unchanged = {}
 
-    def keep(self, row: int) -> None:
-        """Take the buffers back, in case the module has assigned new tensors to them."""
-        self.values[row] = [buffer.data for buffer in self.present()]
+    def settle(self, row: int, keep: bool) -> None:
+        """After an agent's evaluation, take back its buffers if their changes are to be kept."""
+        own, present = self.values[row], self.present()
+        # The module may remember a cache's size in a plain attribute, which all its agents share.
+        for index in self._caches:
+            if present[index] is not None and present[index].shape != own[index].shape:
+                for values in self.values:
+                    values[index] = present[index].detach().clone()
+        if keep:
+            self.values[row] = [old if new is None else new.data for old, new in zip(own, present, strict=True)]
 
-    def watch(self) -> None:
-        self._marks = [(buffer, edit_count(buffer)) for buffer in self.present()]
+    def watch(self, by_value: bool = False) -> None:
+        """Note how the buffers stand. A move to another device counts as an edit, unless `by_value`."""
+
+        def note(seen: Tensor) -> Callable[[Tensor], bool]:
+            if by_value:
+                copy = seen.detach().clone()
+                return lambda buffer: same(buffer, copy)
+            edits = edit_count(seen)
+            return lambda buffer: buffer is seen and edit_count(buffer) == edits
+
+        self._unchanged = {name: note(buffer) for name, buffer in zip(self.names, self.present(), strict=True)}
 
     def spread_edits(self) -> None:
-        """A hook that has set a buffer since `watch`, say a temperature, meant it for every agent."""
-        for index, (buffer, (seen, edits)) in enumerate(zip(self.present(), self._marks, strict=False)):
-            if buffer is not seen or edit_count(buffer) != edits:
-                for row, values in enumerate(self.values):
-                    values[index] = buffer.data.clone() if row else buffer.data
-                self._marks[index] = buffer, edit_count(buffer)
+        """A buffer that is new, or that a hook has set since `watch`, is meant for every agent."""
+        present = dict(self._module.named_buffers())
+        edited = {name for name, still in self._unchanged.items() if name in present and not still(present[name])}
+        if not edited and list(present) == self.names:
+            return
+        kept = [{n: v for n, v in zip(self.names, values, strict=True) if n not in edited} for values in self.values]
+        self.values = [[own[n] if n in own else b.detach().clone() for n, b in present.items()] for own in kept]
+        self.names = list(present)
+        self._places = [(self._module.get_submodule(n.rpartition(".")[0]), n.rpartition(".")[2]) for n in present]
+        self._caches = [index for index, name in enumerate(present) if is_cache(self._module, name)]
 
     def present(self) -> list[Tensor]:
         return [getattr(owner, key) for owner, key in self._places]

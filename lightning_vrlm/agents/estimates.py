@@ -1,6 +1,6 @@
 """The oracle of one step: means of the agents' gradients over its mini-batches."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,6 +20,7 @@ class StepOracle:
     Attributes:
         measure: Whether to report the gradients' size.
         guard: Surrounds the first call.
+        aside: Gives what surrounds every call.
         report: What the calls so far have found.
     """
 
@@ -30,6 +31,7 @@ class StepOracle:
     pool: Pool = field(default_factory=Pool)
     measure: bool = False
     guard: AbstractContextManager = field(default_factory=nullcontext)
+    aside: Callable[[], AbstractContextManager] = nullcontext
     report: StepReport = field(default_factory=StepReport)
 
     def gradient(self, at: Pair) -> Pair:
@@ -49,7 +51,7 @@ class StepOracle:
         out = Pair(*map(self.pool.like, at))
         total = Pair(*(self.pool.like(rows).zero_() for rows in at)) if several else out
         tally = Tally(at.x.new_zeros(len(local)))
-        with self.guard if first else nullcontext():
+        with self.aside(), self.guard if first else nullcontext():
             for number, draws in parts:
                 seed = partial(self._seed, number)
                 query = Query(terms, out, local, seed, tally, first and number == 0, self.measure and number == 0)

@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from lightning_vrlm.data.draws import Draws, leaves
 from lightning_vrlm.network.placement import name_agents
 from lightning_vrlm.network.team import Team
 from lightning_vrlm.optim.oracle import Pair
@@ -18,6 +19,26 @@ _PRIMAL_ADVICE = (
     "Their average may then be worse than any of them. Lower `lr_primal`, which is now {:.3g}, or let it decay; or "
     "use a better connected graph, or more `gossip_rounds`."
 )
+
+
+def _finite(tensors: Iterable[Tensor]) -> Tensor:
+    totals = sum(rows.sum(1, dtype=torch.promote_types(rows.dtype, torch.float32)) for rows in tensors)
+    return torch.as_tensor(totals).isfinite()
+
+
+def _has_nan(draws: Draws, like: Tensor) -> Tensor:
+    """For each agent, whether its batch holds a NaN or an infinity."""
+
+    def floats(batch: Any) -> list[Tensor]:
+        tensors = (leaf for leaf in leaves(batch) if isinstance(leaf, Tensor))
+        return [leaf for leaf in tensors if leaf.is_floating_point() and leaf.layout == torch.strided]
+
+    found = torch.zeros_like(like)
+    for rows, draw in [(slice(None), draws.stack)] if draws.stacked and draws.stack else enumerate(draws.each):
+        for leaf in floats(draw.batch):
+            own = found[rows]
+            own |= ~leaf.isfinite().reshape(*own.shape, -1).all(-1).to(like.device)
+    return found
 
 
 class DivergenceError(FloatingPointError, RuntimeError):
@@ -37,7 +58,11 @@ class _Sizes(NamedTuple):
     y: float
 
 
-Report = tuple[dict[int, int], _Sizes | None, _Sizes | None]
+_DATA, _OBJECTIVE, _STATE = range(3)  # where a value first stopped being finite, in the order of cause and effect
+Failures = dict[int, tuple[int, int]]
+"""For each failed agent, the step and the place."""
+
+Report = tuple[Failures, _Sizes | None, _Sizes | None]
 
 
 class Health:
@@ -49,8 +74,8 @@ class Health:
         lr_primal: Gives the largest primal step size.
     """
 
-    def __init__(self, team: Team) -> None:
-        self.every = 1
+    def __init__(self, team: Team, every: int = 1) -> None:
+        self.every = every
         self.advice = ""
         self.lr_primal: Callable[[], float] = float
         self._team = team
@@ -64,30 +89,44 @@ class Health:
         self._compared_at = 0
         self._warned: set[str] = set()
 
-    def observe(self, step: int, *tensors: Tensor) -> None:
-        """Note the first step at which each local agent's row of a tensor was not finite."""
-        totals = sum(rows.sum(1, dtype=torch.promote_types(rows.dtype, torch.float32)) for rows in tensors)
-        failed = torch.where(torch.as_tensor(totals).isfinite(), 0, step)
-        self._failed_at = (
-            failed if self._failed_at is None else torch.where(self._failed_at > 0, self._failed_at, failed)
-        )
+    def observe(
+        self, step: int, state: Sequence[Tensor], objective: Tensor | None = None, draws: Draws | None = None
+    ) -> None:
+        """Note the first step at which each local agent's row was not finite, and whether its own data was."""
+        failed = ~_finite(state)
+        place = torch.full_like(failed, _STATE, dtype=torch.int64)
+        if objective is not None:  # Gossip spreads a NaN within the step, but the objective shows where it began.
+            place, failed = place.masked_fill_(~objective.isfinite(), _OBJECTIVE), failed | ~objective.isfinite()
+        if draws is not None and (not failed.is_cpu or failed.any()):
+            place.masked_fill_(_has_nan(draws, failed), _DATA)
+        noted = torch.where(failed, 3 * step + place, 0)
+        self._failed_at = noted if self._failed_at is None else torch.where(self._failed_at > 0, self._failed_at, noted)
 
     def require_finite(self, step: int, spoiled: list[int] | None = None) -> None:
         """Raise on every process if an agent has failed, or is among the local agents `spoiled` at `step`."""
-        self._raise_for(self._team.poll(dict.fromkeys(spoiled or [], step) | self._failures()))
+        self._raise_for(self._team.poll(dict.fromkeys(spoiled or [], (step, _STATE)) | self._failures()))
 
-    def _failures(self) -> dict[int, int]:
-        steps = [] if self._failed_at is None else self._failed_at.tolist()
-        return {agent: at for agent, at in zip(self._team.placement.local, steps, strict=False) if at}
+    def _failures(self) -> Failures:
+        noted = [] if self._failed_at is None else self._failed_at.tolist()
+        return {agent: divmod(at, 3) for agent, at in zip(self._team.placement.local, noted, strict=False) if at}
 
-    def _raise_for(self, reports: Iterable[dict[int, int]]) -> None:
+    def _raise_for(self, reports: Iterable[Failures]) -> None:
         if failures := {agent: at for report in reports for agent, at in report.items()}:
-            first = min(failures.values())
+            first = step, place = min(failures.values())
             who = name_agents(agent for agent, at in failures.items() if at == first)
+            cure = (
+                "Lower the step sizes (`lr_primal` and `lr_dual`, or the optimizer's `lr`), and check that those "
+                "agents' data is finite."
+            )
+            if place == _DATA:
+                cure = (
+                    f"The data of {who} holds a NaN or an infinity in that step's batch. Fill in or drop those cells."
+                )
+            elif step == 1 and place == _OBJECTIVE:
+                cure = f"No step had been taken, so no step size is the cause. Check the data of {who} for NaN cells."
             raise DivergenceError(
-                f"Training diverged: NaN or infinity appeared at step {first}, on {who}. No checkpoint has been "
-                "written since. Lower the step sizes (`lr_primal` and `lr_dual`, or the optimizer's `lr`), and check "
-                "that those agents' data is finite."
+                f"Training diverged: NaN or infinity appeared at step {step}, on {who}. No checkpoint has been "
+                f"written since. {cure}"
             )
 
     def measures(self, step: int) -> bool:

@@ -1,5 +1,6 @@
 """Taking the agents' gradients one after another, which works for any objective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from lightning_vrlm import randomness
 from lightning_vrlm.agents.buffers import Buffers
 from lightning_vrlm.agents.columns import Columns
 from lightning_vrlm.agents.queries import Objective, Query
-from lightning_vrlm.data.draws import Draw, Draws
+from lightning_vrlm.data.draws import Draw, Draws, leaves
 from lightning_vrlm.optim.oracle import Pair
 
 
@@ -40,16 +41,35 @@ class Looped:
     def _differentiate(
         self, agent: int, row: int, draw: Draw, seed: int, at: Pair, move_buffers: bool
     ) -> tuple[list[Tensor], dict[str, Any]]:
-        self.columns.point_at(at, row)
+        self.columns.point_at(at, row, to_evaluate=True)
         if own := self.buffers.values[row]:
             self.buffers.bind(own if move_buffers else [buffer.clone() for buffer in own])
         randomness.reseed(seed, at.x.device)
-        with torch.enable_grad():
-            values = self.objective(agent, draw)
-        if own and move_buffers:
-            self.buffers.keep(row)
-        gradients = torch.autograd.grad(values["train/objective"], self.columns.parameters, materialize_grads=True)
-        return [gradient.to_dense() if gradient.is_sparse else gradient for gradient in gradients], values
+        try:
+            with torch.enable_grad():
+                values = self.objective(agent, draw)
+        except (RuntimeError, IndexError) as error:
+            if type(error) in (RuntimeError, IndexError):  # torch's errors about shapes do not say whose data it is.
+                shapes = [tuple(leaf.shape) for leaf in leaves(draw.batch) if isinstance(leaf, Tensor)][:8]
+                error.args = (f"{error}\nThis is the objective of agent {agent}, whose batch has shapes {shapes}.",)
+            raise
+        gradients = differentiate(values["train/objective"], self.columns.parameters)
+        if own:
+            self.buffers.settle(row, keep=move_buffers)
+        return gradients, values
+
+
+def differentiate(value: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
+    """Dense gradients, by way of `backward`: `torch.autograd.grad` does not look inside a reentrant checkpoint."""
+    earlier = [parameter.grad for parameter in parameters]
+    try:
+        for parameter in parameters:
+            parameter.grad = None
+        value.backward()
+        return [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
+    finally:
+        for parameter, gradient in zip(parameters, earlier, strict=True):
+            parameter.grad = gradient
 
 
 def combine(gradients: list[Tensor], earlier: list[tuple[float, list[Tensor]]], outs: list[Tensor]) -> None:

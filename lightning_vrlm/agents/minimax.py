@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import torch
@@ -10,16 +10,18 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm import randomness
-from lightning_vrlm.agents.base import Agents
+from lightning_vrlm.agents.base import Agents, Rows, as_rows
 from lightning_vrlm.agents.batched import Batched
-from lightning_vrlm.agents.buffers import Buffers, edit_count
+from lightning_vrlm.agents.buffers import Buffers, edit_count, is_cache
 from lightning_vrlm.agents.columns import Columns
 from lightning_vrlm.agents.estimates import StepOracle
 from lightning_vrlm.agents.looped import Looped
+from lightning_vrlm.agents.noise import AgentNoise, may_draw
 from lightning_vrlm.agents.private import PrivateValues
 from lightning_vrlm.agents.queries import Gradients, Objective
 from lightning_vrlm.agents.results import StepReport
 from lightning_vrlm.data.batches import Batches
+from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
 
@@ -33,7 +35,12 @@ class MinimaxAgents(Agents):
     Attributes:
         names: The trainable parameters, in the order of the columns.
         private_names: Those that are not shared.
+        compiled: Whether any part of the objective is. Set it before `start`.
     """
+
+    compiled = False
+    _carried: dict[str, Tensor] | None = None
+    _edits: list[int] | None = None
 
     def take(self, method: Method) -> None:
         """Raise unless the method trains just the module's trainable parameters, on this graph."""
@@ -57,34 +64,80 @@ class MinimaxAgents(Agents):
         self.private_names = [names[parameter] for parameter in assigned if parameter in private]
 
     def start(self, objective: Objective, batched: bool | None = None, shortcut: Shortcut | None = None) -> None:
-        """Start every agent from the module's values. `batched` overrides the rule on how they are evaluated."""
-        self._trainable = [(parameter, parameter.requires_grad) for parameter in self.module.parameters()]
-        self.buffers = Buffers(self.module, len(self.team.placement.local))
+        """Start every agent from the module's values, or from its own if the trainable parameters have changed.
+
+        `batched` overrides the rule on how the agents are evaluated.
+        """
+        carried, self._carried = self._carried, None
+        local = len(self.team.placement.local)
+        point = Pair(*(side.flatten().repeat(local, 1) for side in (self.method.primal, self.method.dual)))
+        if carried is None:
+            self.buffers = Buffers(self.module, local)
+        else:
+            for name, view in zip(self.names, self._columns.views(point), strict=True):
+                view.copy_(carried.get(name, view))
+        self._layout = self._present_layout()
+        self._columns.aligned = self.compiled
         self._batched = Batched(self.module, Looped(objective, self._columns, self.buffers), batched)
         self.gradients = shortcut(self._columns, self._batched) if shortcut and batched is not False else self._batched
-        self.state = self.method.start(None, self.gossip)
+        self.state = self.method.start(None, self.gossip, point)
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
-        self.started, self._stepped = True, False
+        self.started, self._stepped, self._edits = True, False, None
         self.show_own()
+
+    def outgrown(self) -> bool:
+        """Whether parameters have been frozen or unfrozen, or a group added. Then `release`, `take` and `start`."""
+        return self._present_layout() != self._layout
+
+    def release(self) -> None:
+        """Keep the agents' own values for the next `start`, and leave the newly frozen ones at their mean."""
+        self._carried = dict(zip(self.names, self._columns.views(self.state.point), strict=True))
+        for name, parameter in zip(self.names, self._columns.parameters, strict=True):
+            if not parameter.requires_grad and name in self.private_names:
+                raise RuntimeError(
+                    f"`{name}` is not shared, so freezing it would lose each agent's own values. "
+                    "Set its group's `lr` to 0 instead."
+                )
+            if not parameter.requires_grad:
+                parameter.data = self.team.mean(self._carried[name])
+
+    def _present_layout(self) -> list[int]:
+        return [len(self.method.param_groups), *(id(p) for p in self.module.parameters() if p.requires_grad)]
 
     def step(self, batches: Batches, seed: int, done: int, update: Callable[[], Any] | None = None) -> StepReport:
         """One iteration of every local agent, after `done` earlier ones. `update` may wrap the method's `step`."""
         self._notice_edits()
         # The first call is where a faulty objective shows, and no process may go on to gossip with one that failed.
         guard, self._stepped = nullcontext() if self._stepped else self.team.together(), True
-        measure = self.health.measures(done + 1)
+        measure, zeros = self.health.measures(done + 1), self.state.x.new_zeros(len(self.state.x))
         oracle = self.method.oracle = StepOracle(self.gradients, batches, seed, done, self.gossip.pool, measure, guard)
-        with randomness.preserved(self.state.x.device):
+        with randomness.preserved(zeros.device), ExitStack() as stack:
+            if may_draw(self.method):
+                noise = AgentNoise(self.team.placement.local, seed, done, zeros.device)
+                oracle.aside = stack.enter_context(noise).paused
             (update or self.method.step)()
-        self.method.oracle, report = None, oracle.report
+        report = oracle.report.including({name: zeros + value for name, value in self.method.logged.items()})
+        self.method.oracle, self.method.logged, self._edits = None, {}, None
         self.show_own()
 
         self.samples += report.samples
-        objective = report.values.get("train/objective", self.state.x.new_zeros(len(self.state.x)))
-        self.health.observe(done + 1, self.state.x, self.state.y, objective[:, None])
+        objective = report.values.get("train/objective", zeros)
+        self.health.observe(done + 1, self.state.point, objective, batches.own[0])
         self.health.track(objective, report.gradient_size if measure else None, self._shared_point)
         return report
+
+    @override
+    def stop_training(self) -> None:
+        self._stopped = True
+
+    def update_statistics(self, objective: Objective, draws: Draws) -> None:
+        """After `stop_training`, let what the module holds see every agent's batch. A collective."""
+        for agent, draw in zip(draws.agents, draws.each, strict=True):
+            objective(agent, draw)
+        for name, buffer in self.module.named_buffers():
+            if buffer.is_floating_point() and not is_cache(self.module, name):
+                buffer.copy_(self.team.total(buffer[None]) / self.team.placement.processes)
 
     def _lr_primal(self) -> float:
         return max(float(group["lr"]) for group, _ in self.method.primal.blocks)
@@ -97,44 +150,45 @@ class MinimaxAgents(Agents):
         return {name: view.clone() for name, view in zip(self.names, views, strict=True) if name in self.private_names}
 
     def _notice_edits(self) -> None:
-        if any(parameter.requires_grad != trainable for parameter, trainable in self._trainable):
-            raise RuntimeError(
-                "A parameter was frozen or unfrozen during training, but the agents keep state for a fixed set. Put "
-                "it in a group of its own from the start and schedule that group's `lr` from 0, or call `fit` again."
-            )
-        if self._edits != [edit_count(parameter) for parameter, _ in self._trainable]:
+        if self._edits not in (None, [edit_count(parameter) for parameter in self._columns.parameters]):
             warnings.warn(
-                "A hook changed parameters between steps, which reaches only the first agent of each process. "
-                "To constrain them, give the method a prox.",
+                "A hook changed parameters. In validation that is undone, and between steps it reaches only the first "
+                "agent of each process. To constrain them, give the method a prox.",
                 stacklevel=2,
             )
         self.buffers.spread_edits()
 
     @override
-    def rows(self) -> dict[str, Tensor]:
+    def rows(self) -> dict[str, Rows]:
         self.buffers.spread_edits()
-        views = self._columns.views(self.state.point)
-        buffers = [torch.stack(values) for values in zip(*self.buffers.values, strict=True)]
-        return dict(zip(self.names + self.buffers.names, views + buffers, strict=True))
+        buffers = [as_rows(list(values)) for values in zip(*self.buffers.values, strict=True)]
+        return dict(
+            zip(self.names + self.buffers.names, [*self._columns.views(self.state.point), *buffers], strict=True)
+        )
 
     @override
     def show(self, values: dict[str, Tensor]) -> None:
-        for name in self.names:
-            self.module.get_parameter(name).data = values[name]
-        self.buffers.bind([values[name] for name in self.buffers.names])
+        self._notice_edits()
+        for name, parameter in zip(self.names, self._columns.parameters, strict=True):
+            parameter.data = values[name]
+        first = zip(self.buffers.names, self.buffers.values[0], strict=True)
+        self.buffers.bind([values[name] if name in values else own.clone() for name, own in first])
+        self.buffers.watch(by_value=True)
         if self.private_names:
             own = {agent: self._own_values(row) for row, agent in enumerate(self.team.placement.local)}
             self.private = PrivateValues(own, {name: values[name].clone() for name in self.private_names})
 
     @override
     def show_own(self) -> None:
+        self._notice_edits()
         self._columns.point_at(self.state.point, 0)
         self.buffers.bind(self.buffers.values[0])
         self.buffers.watch()
-        self._edits = [edit_count(parameter) for parameter, _ in self._trainable]
+        self._edits = [edit_count(parameter) for parameter in self._columns.parameters]
 
     @override
     def save(self) -> list[dict[str, Any]]:
+        self.buffers.spread_edits()
         return [
             {
                 "step": self.state.step,

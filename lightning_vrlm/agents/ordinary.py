@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_vrlm.agents.base import Agents, named_tensors
+from lightning_vrlm.agents.base import Agents, Rows, as_rows, named_tensors
+from lightning_vrlm.agents.buffers import same
+from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.network.team import Team, write_
 
 
 class OrdinaryAgent(Agents):
@@ -24,8 +26,9 @@ class OrdinaryAgent(Agents):
                 "only a `MinimaxModule` can host several agents in a process."
             )
         super().__init__(module, team, gossip)
-        self._aside: dict[str, Tensor] = {}
-        self._homes: dict[str, tuple[Tensor, list[int]]] = {}
+        self._aside: dict[Any, tuple[Tensor, Tensor]] = {}  # own and shown values, by tensor and by name
+        self._homes: dict[str, tuple[Tensor, list[Tensor], list[int]]] = {}
+        self.draws: Draws | None = None
 
     @torch.no_grad()
     def mix(self, optimizer: Optimizer, step: int) -> None:
@@ -35,15 +38,18 @@ class OrdinaryAgent(Agents):
             kinds[f"{parameter.dtype} of {id(optimizer)}"].append(parameter)
         if not kinds:
             return
-        mixed = vars(self.gossip.exchange(**{kind: self._flatten(kind, group) for kind, group in kinds.items()}))
+        rows = {kind: self._flatten(kind, group) for kind, group in kinds.items()}
+        self.health.observe(step, list(rows.values()), draws=self.draws)
+        mixed = vars(self.gossip.exchange(**rows))
         for kind, group in kinds.items():
             self._unflatten(kind, group, mixed[kind])
-        self.health.observe(step, *mixed.values())
 
     def _flatten(self, kind: str, parameters: list[Tensor]) -> Tensor:
-        row, addresses = self._homes.get(kind, (None, None))
+        row, residents, addresses = self._homes.pop(kind, (None, [], None))
         if row is not None and addresses == [parameter.data_ptr() for parameter in parameters]:
             return row
+        for frozen in set(residents) - set(parameters):  # It would keep the whole row alive.
+            frozen.data = frozen.data.clone()
         return torch.cat([parameter.reshape(-1) for parameter in parameters])[None]
 
     def _unflatten(self, kind: str, parameters: list[Tensor], row: Tensor) -> None:
@@ -55,7 +61,7 @@ class OrdinaryAgent(Agents):
             else:
                 parameter.copy_(piece.view_as(parameter))
         if move:
-            self._homes[kind] = row, [parameter.data_ptr() for parameter in parameters]
+            self._homes[kind] = row, parameters, [parameter.data_ptr() for parameter in parameters]
 
     @override
     def keep_average(self) -> None:
@@ -66,24 +72,34 @@ class OrdinaryAgent(Agents):
         super().keep_average()
 
     @override
-    def rows(self) -> dict[str, Tensor]:
-        return {name: tensor.detach()[None] for name, tensor in (self._aside or named_tensors(self.module)).items()}
+    def rows(self) -> dict[str, Rows]:
+        rows = {}
+        for name, tensor in named_tensors(self.module).items():
+            own, shown = self._aside.get(tensor) or self._aside.get(name) or (tensor, tensor)
+            edited = own is not tensor and not isinstance(tensor, nn.Parameter) and not same(tensor, shown)
+            rows[name] = as_rows([(tensor if edited else own).detach()])
+        return rows
 
     @override
     def show(self, values: dict[str, Tensor]) -> None:
-        self._aside = {name: tensor.detach().clone() for name, tensor in named_tensors(self.module).items()}
-        self._write(values)
+        for name, tensor in named_tensors(self.module).items():
+            if name in values and tensor.layout == torch.strided:
+                self._aside[tensor] = self._aside[name] = tensor.detach().clone(), values[name]
+                write_(tensor, values[name])
 
     @override
     def show_own(self) -> None:
-        self._write(self._aside)
+        """What a hook has written over the average stays, as it would under DDP. Pruning may have renamed a tensor."""
+        for name, tensor in named_tensors(self.module).items():
+            aside = self._aside.get(tensor) or self._aside.get(name)
+            if aside and same(tensor, aside[1]):
+                write_(tensor, aside[0])
         self._aside = {}
 
-    @torch.no_grad()
-    def _write(self, values: dict[str, Tensor]) -> None:
-        for name, tensor in named_tensors(self.module).items():
-            if name in values:
-                tensor.copy_(values[name])
+    @override
+    def forget(self) -> None:
+        super().forget()
+        self._aside = {}
 
     @override
     def save(self) -> list[dict[str, Any]]:
@@ -91,7 +107,9 @@ class OrdinaryAgent(Agents):
 
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
-        self._write(states[0]["tensors"])
+        for name, tensor in named_tensors(self.module).items():
+            if name in states[0]["tensors"] and tensor.layout == torch.strided:
+                write_(tensor, states[0]["tensors"][name])
 
 
 def trainable(optimizer: Optimizer) -> list[Tensor]:

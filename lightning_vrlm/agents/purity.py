@@ -14,6 +14,7 @@ from lightning_vrlm.agents.queries import Objective
 from lightning_vrlm.data.draws import Draw, leaves, map_tensors
 
 _TO_PYTHON = {"item", "tolist", "numpy", "__array__", "__bool__", "__int__", "__index__", "__float__", "__format__"}
+_SET_FOR_THE_CALL = "agent", "sample_indices", "sample_weights"
 
 
 class Unbatchable(Exception):
@@ -65,8 +66,7 @@ class Observed(TorchFunctionMode):
         self.keys: set[str] = set()
 
     def __call__(self, agent: int, draw: Draw) -> dict[str, Any]:
-        indices = None if draw.indices is None else self._alias(draw.indices)
-        draw = Draw(map_tensors(self._alias, draw.batch), draw.size, indices)
+        draw = draw._replace(batch=map_tensors(self._alias, draw.batch))
         generators, attributes = randomness.fingerprint(), self._attributes()
         with torch.compiler.set_stance("force_eager"), self:
             values = self._objective(agent, draw)
@@ -108,4 +108,5 @@ class Observed(TorchFunctionMode):
             f"{path}.{name}".lstrip("."): (id(value), len(value) if isinstance(value, list | dict | set) else None)
             for path, layer in self._module.named_modules()
             for name, value in vars(layer).items()
+            if path or name not in _SET_FOR_THE_CALL
         }

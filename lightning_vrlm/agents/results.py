@@ -1,7 +1,7 @@
 """What an objective returns: checking it, and summing it up for a step."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torch import Tensor
@@ -22,6 +22,11 @@ class StepReport:
     reporters: dict[str, set[int]] = field(default_factory=dict)
     samples: int = 0
     gradient_size: Tensor | float = 0.0
+
+    def including(self, values: dict[str, Tensor]) -> "StepReport":
+        """With further values that every agent has given."""
+        reporters = {key: set(range(len(rows))) for key, rows in values.items()}
+        return replace(self, values=self.values | values, reporters=self.reporters | reporters)
 
 
 class Tally:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.optim.directions import Direction
-from lightning_vrlm.optim.oracle import Oracle
+from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.sharing import keeping_private
 from lightning_vrlm.optim.side import ProxMap, Side
 from lightning_vrlm.optim.state import State
@@ -64,6 +64,11 @@ class Method(torch.optim.Optimizer):
                         "a module's `self.parameters()` includes y, so pass `self.net.parameters()` as the primal."
                     )
         self._built = False
+        self._proxes: dict[Tensor, ProxMap | None] = {}
+        # One that couples entries would give a group that joins later a constraint of its own.
+        given = {"primal": primal_prox, "dual": dual_prox}
+        self._default_proxes = {role: p if getattr(p, "separable", True) else None for role, p in given.items()}
+        self.logged: dict[str, Tensor | float] = {}
         super().__init__(groups, dict(self.direction.defaults))
         self._built = True
         for group in self.param_groups:
@@ -93,19 +98,27 @@ class Method(torch.optim.Optimizer):
         """Take one step for every local agent."""
         raise NotImplementedError(f"{type(self).__name__} must define `update(self, state, oracle, gossip)`.")
 
+    def log(self, name: str, value: Tensor | float) -> None:
+        """In `update`, log a number, or one per local agent. The mean over all agents appears as `method/<name>`."""
+        if isinstance(value, Tensor) and self.iterates and value.numel() not in (1, len(self.iterates.x)):
+            raise ValueError(f"`log` takes a number or one per local agent, but {name!r} has shape {value.shape}.")
+        self.logged[f"method/{name}"] = value.flatten().clone() if isinstance(value, Tensor) else value
+
     def lay_out(self) -> None:
         """Give columns to the parameters that are trainable now."""
+        for group in self.param_groups:  # A fine-tuning callback restores the groups without their prox.
+            group.setdefault("prox", self._proxes.get(group["params"][0], self._default_proxes[group["role"]]))
         sides = {role: [group for group in self.param_groups if group["role"] == role] for role in ("primal", "dual")}
         self.primal, self.dual = (
             Side(role, groups, (groups or self.param_groups)[0]["params"][0]) for role, groups in sides.items()
         )
 
-    def start(self, oracle: Oracle | None, gossip: Gossip) -> State:
-        """Start every local agent from the parameters' present values."""
+    def start(self, oracle: Oracle | None, gossip: Gossip, point: Pair | None = None) -> State:
+        """Start every local agent from its row of `point`, or from the parameters' present values."""
         self.check(gossip)
         self.oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)
         agents = len(gossip.links.placement.local)
-        x, y = (side.flatten().expand(agents, -1) for side in (self.primal, self.dual))
+        x, y = point or (side.flatten().expand(agents, -1) for side in (self.primal, self.dual))
         self.iterates = self.state_type(x, y)
         self.direction.initialize(self.iterates)
         self.initialize(self.iterates)
@@ -126,12 +139,15 @@ class Method(torch.optim.Optimizer):
         return result
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """A further group is primal unless it sets `role`. The method starts afresh at the next step, where it is."""
         if self._built:
-            raise RuntimeError(
-                "Parameters cannot join a running method, since the agents keep state for a fixed set. "
-                "Put them in a group from the start with `lr=0` and raise it later, or call `fit` again."
-            )
+            if "lr" not in param_group:
+                raise RuntimeError("A group that joins a method needs its own step size: set `lr`, or `lr=0` to wait.")
+            role = param_group.get("role", "primal")
+            settings = self.direction.defaults if role == "primal" else {}
+            (param_group,) = _groups(role, param_group, param_group["lr"], self._default_proxes[role], settings)
         super().add_param_group(param_group)
+        self._proxes[param_group["params"][0]] = param_group["prox"]
 
     def state_dict(self) -> dict[str, Any]:
         """The groups' settings. A prox is code, and stays out; checkpoints store `iterates` by agent."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from lightning_vrlm import randomness
 from lightning_vrlm.prox import Prox
 
 ProxMap = Callable[[Tensor, float], Tensor]
@@ -118,13 +119,17 @@ class Side:
                 continue
             if divisor is None:
                 self._apply_(prox, target, lr)
-            elif isinstance(prox, Prox) and prox.tensor_steps:
-                height = max(1, 2**17 // target.shape[1])  # so that the temporaries stay in the cache
-                for part, own in zip(target.split(height), divisor.split(height), strict=True):
-                    self._apply_(prox, part, own.new_full((), lr) / own)
-            else:
-                for row, value in zip(target.split(1), divisor.flatten().tolist(), strict=True):
-                    self._apply_(prox, row, lr / value)
+                continue
+            by_tensor = isinstance(prox, Prox) and prox.tensor_steps
+            # On a CPU, a few rows at a time keep the temporaries in the cache.
+            height = 1 if not by_tensor else max(1, 2**17 // target.shape[1]) if target.is_cpu else len(target)
+            for start in range(0, len(target), height):
+                part, steps = slice(start, start + height), divisor.new_full((), lr) / divisor[start : start + height]
+                token = randomness.ROWS.set(part)
+                try:
+                    self._apply_(prox, target[part], steps if by_tensor else float(steps))
+                finally:
+                    randomness.ROWS.reset(token)
         return out
 
     def assign(self, rows: Tensor, out: Tensor) -> Tensor:

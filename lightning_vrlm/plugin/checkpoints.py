@@ -4,7 +4,11 @@ docs/checkpoints.md describes the format.
 """
 
 import os
+import pickle
+import re
+import shlex
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +16,11 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from typing_extensions import override
 
-from lightning_vrlm.network.placement import Placement
+from lightning_vrlm.data.cutting import differ
+from lightning_vrlm.data.training import TrainingData
+from lightning_vrlm.network.placement import Placement, name_agents
+from lightning_vrlm.network.team import Team
+from lightning_vrlm.plugin.settings import Settings, changes
 
 KEY = "gossip"
 VERSION = 1
@@ -49,6 +57,34 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         finally:
             if draft.exists():
                 draft.unlink()
+
+    @override
+    def load_checkpoint(self, path: Any, *args: Any, **options: Any) -> dict[str, Any]:
+        try:
+            return super().load_checkpoint(path, *args, **options)
+        except (OSError, RuntimeError, EOFError, KeyError, IndexError, pickle.UnpicklingError) as error:
+            if not os.path.isfile(path) or not os.access(path, os.R_OK) or _is_whole(path):
+                raise
+            raise ValueError(
+                f"The checkpoint {path} is cut short or damaged ({os.path.getsize(path):,} bytes), or is another "
+                "kind of file. Copy it again, or resume from an earlier one."
+            ) from error
+
+
+def _is_whole(path: Any) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except (zipfile.BadZipFile, OSError, EOFError):
+        return False
+
+
+def as_argument(path: Any) -> str:
+    """`ckpt_path=...`, quoted where Hydra or a shell would read more into it."""
+    if re.fullmatch(r"[\w./-]+", str(path), re.ASCII):
+        return f"ckpt_path={path}"
+    escaped = str(path).replace('"', '\\"').replace("${", "\\${")
+    return shlex.quote(f'ckpt_path="{escaped}"')
 
 
 def other_method(saved: str, wanted: str) -> ValueError:
@@ -92,3 +128,28 @@ def divide(checkpoint: dict[str, Any], placement: Placement) -> list[dict[str, A
         {**checkpoint, KEY: {**saved, "agents": {agent: saved["agents"][agent] for agent in placement.hosted_by(rank)}}}
         for rank in range(placement.processes)
     ]
+
+
+def warn_of_changes(saved: dict[str, Any], present: Settings, data: list[TrainingData], team: Team) -> None:
+    """Say in what a resumed run is not the one that wrote the checkpoint. A collective."""
+    found = changes(saved.get("settings", {}), present)
+    if saved["shard_sizes"] != [each.sizes for each in data]:
+        found.append("the shards' sizes differ, so the data has changed")
+    other_data, batch_sizes = [], []
+    for agent in team.placement.local:
+        for each, (old_size, old_data) in zip(data, saved["agents"][agent].get("data", ()), strict=False):
+            size, fingerprint = each.describe(agent)
+            other_data += [agent] * differ(old_data, fingerprint)
+            batch_sizes += [f"the batch size was {old_size}, and is {size}"] * (size != old_size)
+    reports = team.gather((other_data, batch_sizes))
+    found += sorted({change for _, report in reports for change in report})[:1]
+    if agents := {agent for report, _ in reports for agent in report}:
+        found.append(f"the data of {name_agents(agents)} has changed")
+    if found and team.leader:
+        warnings.warn(f"This run is not the checkpoint's: {'; '.join(found)}. {START_AFRESH}", stacklevel=2)
+    if team.leader and not all(each.replayable for each in data):
+        warnings.warn(
+            "A stream or a custom sampler cannot be replayed, so it starts from its beginning. The agents resume "
+            "exactly, but their batches will differ from those of an uninterrupted run.",
+            stacklevel=2,
+        )

@@ -1,6 +1,7 @@
 """Agreeing, every few steps, on what only one process may have seen: a signal or a clock."""
 
 import os
+from contextlib import suppress
 
 from lightning.fabric.utilities.cloud_io import get_filesystem
 from lightning.pytorch import Trainer
@@ -9,6 +10,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from lightning_vrlm.network.team import Team
+from lightning_vrlm.plugin.checkpoints import as_argument
 from lightning_vrlm.plugin.compat.signals import (
     overdue_checkpoints,
     requeue,
@@ -27,12 +29,23 @@ class Events:
         validation_due: Whether a time-based validation follows the current step.
     """
 
-    def __init__(self, trainer: Trainer, team: Team) -> None:
+    def __init__(self, trainer: Trainer, team: Team, every: int) -> None:
         self._trainer, self._team = trainer, team
         self.signals: set[str] = set()
         self.validation_due = False
+        self.every = every
         self._agreed: set[str] = set()
         self._checkpoints_due: list[int] = []
+
+    def note(self, signal: str) -> None:
+        """Called from a signal handler, which may have interrupted a `print`, so it writes past the buffers."""
+        if signal not in self.signals:
+            steps = 1 if self._team.alone else self.every
+            when = "after this step" if steps == 1 else f"within {steps} steps"
+            what = "stop" if signal == "terminate" else "be queued again"
+            with suppress(OSError):
+                os.write(2, f"\nProcess {self._team.placement.rank}: the run will save and {what} {when}.\n".encode())
+        self.signals.add(signal)
 
     def report(self) -> Report:
         return set(self.signals), validation_overdue(self._trainer), overdue_checkpoints(self._trainer)
@@ -57,7 +70,7 @@ class Events:
             trainer.save_checkpoint(path)
             for logger in trainer.loggers:
                 logger.save()
-            rank_zero_info(f"Stopped by SIGTERM at step {trainer.global_step}. Resume with ckpt_path={path}")
+            rank_zero_info(f"Stopped by SIGTERM at step {trainer.global_step}. Resume with {as_argument(path)}")
             raise SIGTERMException
 
     def _rescue_path(self) -> str:

@@ -12,11 +12,12 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch.optim import Optimizer
 
 from lightning_vrlm.agents.base import Agents, named_tensors
+from lightning_vrlm.agents.buffers import is_cache
 from lightning_vrlm.data.draws import Draws, leaves
 from lightning_vrlm.data.training import TrainingData, TrainingLoader
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.team import Team
-from lightning_vrlm.plugin import checkpoints
+from lightning_vrlm.plugin import callbacks, checkpoints, settings
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.events import Events
 from lightning_vrlm.plugin.options import StepOptions
@@ -32,13 +33,18 @@ class Fit(ABC):
     """
 
     agents_type: Callable[..., Agents]
+    strict = False  # Whether it is an error to have unequal step sizes, or a checkpoint of weights alone.
+    as_ddp = False  # Whether a loader that cannot be cut into shards is treated as DDP would.
 
-    def __init__(self, trainer: Trainer, team: Team, gossip: Gossip, options: StepOptions, seed: int) -> None:
+    def __init__(
+        self, trainer: Trainer, team: Team, gossip: Gossip, options: StepOptions, seed: int, every: int
+    ) -> None:
         self.trainer, self.team, self.gossip, self.options, self.seed = trainer, team, gossip, options, seed
         self.module = trainer.lightning_module
         self.agents = self.agents_type(self.module, team, gossip)
-        self.events = Events(trainer, team)
-        self.finished = False
+        self.agents.health.every, self.events = every, Events(trainer, team, every)
+        self.finished = self._running = self._warned = False
+        self._first_columns: list[str] | None = None
         self.data: list[TrainingData] = []
         self.cleanup = ExitStack()
         self._positions: list[int] = []
@@ -56,6 +62,10 @@ class Fit(ABC):
     def columns(self) -> list[str] | None:
         """The parameters whose order the agents' state depends on."""
         return None
+
+    def shared_settings(self) -> settings.Settings:
+        """What all processes must have in common, and what a resumed run should keep."""
+        return {}
 
     @abstractmethod
     def check_optimizers(self) -> Any:
@@ -95,6 +105,15 @@ class Fit(ABC):
     def resume_from(self, checkpoint: dict[str, Any]) -> None:
         """Hold this process's part of a checkpoint until the agents exist."""
         self._saved = checkpoint.pop(checkpoints.KEY, None)
+        if self._running:  # A tuner goes back to where its trials began.
+            self._start_over()
+            self.data, self._positions = [], []
+            fitting.forget_training_data(self.trainer)
+        elif self.strict and not self._saved:
+            raise ValueError(
+                f"The checkpoint holds weights but no agents' state, so it cannot be resumed. "
+                f"{checkpoints.START_AFRESH}"
+            )
         if self._saved:
             self.unload()  # A `setup` hook may have asked for the data before its seed and position were known.
             fitting.forget_training_data(self.trainer)
@@ -106,19 +125,34 @@ class Fit(ABC):
             set_up()
         with self.team.together():
             layout = self.check_optimizers()
-        reports = self.team.gather((self.label, layout))
-        for rank, report in enumerate(reports):
-            if report != reports[0]:
-                raise ValueError(
-                    f"The processes disagree on the method or its parameters: process 0 has {reports[0]}, and process "
-                    f"{rank} has {report}. Return the same from `configure_optimizers` on all of them."
-                )
+        self._agree(layout)
+        self._first_columns = self.columns
         if self._saved and self._saved["method"] != self.label:
             raise checkpoints.other_method(self._saved["method"], self.label)
-        if self._saved and self._saved["columns"] != self.columns:
+        if self._saved and not self._saved.get("columns_changed"):
+            self._require_saved_columns(self._saved["columns"])
+        callbacks.adapt(getattr(self.trainer, "callbacks", []), self.agents, self.seed, self.cleanup)
+        self._running = True
+
+    def _agree(self, layout: Any) -> None:
+        settings.require_same(
+            self.team, {"the method or its parameters": (self.label, layout), **self.shared_settings()}
+        )
+        self._compare_groups(self.team.gather(settings.of_groups(self.trainer.optimizers)))
+
+    def _compare_groups(self, reports: list[settings.Settings]) -> None:
+        """Unequal step sizes weight the agents unequally, which a method's equations do not allow for."""
+        if (message := settings.disagreement(reports)) and self.strict and not self.agents.started:
+            raise ValueError(message)
+        if message and self.team.leader and not self._warned:
+            warnings.warn(f"{message} A scheduler's metric must be synced, too.", stacklevel=2)
+        self._warned |= bool(message)
+
+    def _require_saved_columns(self, saved: list[str] | None) -> None:
+        if saved != self.columns:
             raise ValueError(
-                f"The checkpoint trained the parameters {self._saved['columns']}, but this run trains "
-                f"{self.columns}. Resume with the same ones, in the same order. {checkpoints.START_AFRESH}"
+                f"The checkpoint trained the parameters {saved}, but this run trains {self.columns}. "
+                f"Resume with the same ones, in the same order. {checkpoints.START_AFRESH}"
             )
 
     def unload(self) -> None:
@@ -134,7 +168,7 @@ class Fit(ABC):
         index = len(self.data)
         # A second `fit` goes on with new batches.
         position = self._positions[index] if index < len(self._positions) else done
-        data = TrainingData(source, self.team, self.seed, position)
+        data = TrainingData(source, self.team, self.seed, position, self.as_ddp)
         self.data.append(data)
         pack = self.packer(data)
         limited = isinstance(trainer.limit_train_batches, int)
@@ -149,28 +183,39 @@ class Fit(ABC):
 
     def enter(self) -> None:
         """The fit loop begins. A resumed run gets its agents back now, since it may have no step left to take."""
+        if self.finished:  # A tuner runs the loop several times.
+            self._start_over()
         saved, self._saved = self._saved, None
         if saved is None:
             return
+        for name, parameter in self.module.named_parameters() if saved.get("columns_changed") else ():
+            parameter.requires_grad_(name in saved["columns"])
         fitting.load_training_data(self.trainer)
         self.start_agents()
-        self.load_agents([saved["agents"][agent] for agent in self.team.placement.local])
+        self._require_saved_columns(saved["columns"])
+        states = [saved["agents"][agent] for agent in self.team.placement.local]
+        self.load_agents(states)
         counters = saved["counters"]
         self.agents.samples = counters["samples"] if self.team.leader else 0
         self.gossip.messages, self.gossip.bytes = counters["messages"], counters["bytes"]
-        if self.team.leader and not all(data.replayable for data in self.data):
-            warnings.warn(
-                "A stream or a custom sampler cannot be replayed, so it starts from its beginning. The agents resume "
-                "exactly, but their batches will differ from those of an uninterrupted run.",
-                stacklevel=2,
-            )
-        if self.team.leader and saved["shard_sizes"] != [data.sizes for data in self.data]:
-            warnings.warn("The shards' sizes differ from the checkpoint's, so the data has changed.", stacklevel=2)
+        checkpoints.warn_of_changes(saved, self._run_settings(), self.data, self.team)
+
+    def _start_over(self) -> None:
+        self._close_data()
+        self.agents.forget()
+        self.finished = False
+
+    def _run_settings(self) -> settings.Settings:
+        trainer = {
+            "`accumulate_grad_batches`": str(self.options.accumulation),
+            "`gossip_rounds`": str(self.gossip.rounds),
+        }
+        return {"the graph": self.gossip.topology.fingerprint, **trainer, **self.shared_settings()}
 
     def start(self) -> None:
         """Unless resumed, all agents start from the leader's module, as the `on_train_start` hooks have left it."""
         if not self.agents.started:
-            self.team.broadcast_(list(named_tensors(self.module).values()))
+            start_alike(self.module, self.team)
             self.start_agents()
 
     def before_step(self) -> None:
@@ -179,9 +224,11 @@ class Fit(ABC):
     def after_step(self) -> None:
         health, events = self.agents.health, self.events
         if fitting.batches_done(self.trainer) % health.every == 0:
-            reports = self.team.poll((health.report(), events.report()))
-            health.review(self.trainer.global_step, [report for report, _ in reports])
-            events.agree([report for _, report in reports])
+            reports = self.team.poll((health.report(), events.report(), settings.of_groups(self.trainer.optimizers)))
+            of_health, of_events, of_groups = map(list, zip(*reports, strict=True))
+            health.review(self.trainer.global_step, of_health)
+            events.agree(of_events)
+            self._compare_groups(of_groups)
         elif self.team.alone:
             events.agree([events.report()])
 
@@ -222,6 +269,8 @@ class Fit(ABC):
             return self.agents.health.require_finite(step)
         states = dict(zip(local, move_data_to_device(self.save_agents(checkpoint), "cpu"), strict=True))
         self.agents.health.require_finite(step, [agent for agent, state in states.items() if _spoiled(state)])
+        for agent, state in states.items():
+            state["data"] = [data.describe(agent) for data in self.data]
         positions, counters = [data.position for data in self.data], self.agents.counters()
         if fitting.batch_begun(self.trainer):  # The resumed run will fetch that batch again.
             positions, counters["samples"] = self._positions, sum(self.team.gather(self._samples))
@@ -229,6 +278,8 @@ class Fit(ABC):
             "version": checkpoints.VERSION,
             "method": self.label,
             "columns": self.columns,
+            "columns_changed": self.columns != self._first_columns,
+            "settings": self._run_settings(),
             "num_agents": self.team.placement.agents,
             "seed": self.seed,
             "positions": positions,
@@ -244,7 +295,18 @@ class Fit(ABC):
         return all(self.team.gather(all(torch.equal(p.cpu(), average[n].cpu()) for n, p in parameters if n in average)))
 
 
+def start_alike(module: torch.nn.Module, team: Team) -> None:
+    """Give every process the leader's parameters and buffers, apart from caches that have grown differently."""
+    tensors = named_tensors(module)
+    caches = {name for name in tensors if is_cache(module, name)}
+    forms = {name: (tuple(tensor.shape), tensor.dtype) for name, tensor in tensors.items()}
+    settings.require_same(team, {f"the shape of `{name}`": form for name, form in forms.items() if name not in caches})
+    reports = team.gather({name: forms[name] for name in caches})
+    unlike = {name for name in caches if any(report.get(name) != forms[name] for report in reports)}
+    team.broadcast_([tensor for name, tensor in tensors.items() if name not in unlike])
+
+
 def _spoiled(state: dict[str, Any]) -> bool:
     """A buffer or a scheduler may hold an infinity on purpose. A method's state may not, and no tensor may be NaN."""
-    tensors = [leaf for leaf in leaves(state) if isinstance(leaf, torch.Tensor) and not leaf.is_sparse]
+    tensors = [leaf for leaf in leaves(state) if isinstance(leaf, torch.Tensor) and leaf.layout == torch.strided]
     return any(t.isnan().any() for t in tensors) or any(t.isinf().any() for t in state.get("state", {}).values())

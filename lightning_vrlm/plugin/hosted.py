@@ -1,6 +1,7 @@
 """What a strategy and a module that can be several agents know of each other."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -10,6 +11,8 @@ from typing_extensions import override
 from lightning_vrlm.agents.minimax import Shortcut
 from lightning_vrlm.data.draws import Draw
 from lightning_vrlm.plugin.compat.fitting import ManyAgentModule
+
+_LOG_ARGUMENTS = list(inspect.signature(LightningModule.log).parameters)[4:]
 
 
 class HostedModule(ManyAgentModule):
@@ -24,6 +27,7 @@ class HostedModule(ManyAgentModule):
         self.automatic_optimization = False
         self.agent: int = 0
         self.sample_indices: Tensor | None = None
+        self.sample_weights: Tensor | None = None
         self._logged: dict[str, tuple[Any, dict[str, Any]]] | None = None
 
     def objective(self, batch: Any) -> Tensor | Mapping[str, Any]:
@@ -37,27 +41,35 @@ class HostedModule(ManyAgentModule):
     def prepare_objective(self) -> None:
         """A hook on every process before the first step, when `shard_sizes` and `local_batches` are available."""
 
+    def refresh_objective(self) -> None:
+        """A hook on every process once the Trainer has reloaded the training data, to redo what depends on it."""
+
+    def shared_settings(self) -> dict[str, Any]:
+        """Named numbers or strings that all processes must have in common, and that a resume should keep."""
+        return {}
+
     def gradient_shortcut(self) -> Shortcut | None:
         """A hook for a module that can take its own gradients faster than autograd does."""
         return None
 
-    def evaluate_objective(self, agent: Any, draw: Draw) -> tuple[Any, dict[str, tuple[Any, dict[str, Any]]]]:
+    def evaluate_objective(
+        self, objective: Callable, agent: Any, draw: Draw
+    ) -> tuple[Any, dict[str, tuple[Any, dict[str, Any]]]]:
         """What `objective` returns, and each name that it passes to `self.log` with its value and options."""
         logged: dict[str, tuple[Any, dict[str, Any]]] = {}
-        before = {"agent": self.agent, "sample_indices": self.sample_indices, "_logged": None}
         # Past `nn.Module.__setattr__`, which is slow for a path that runs twice per agent and step.
-        vars(self).update(agent=agent, sample_indices=draw.indices, _logged=logged)
+        vars(self).update(agent=agent, sample_indices=draw.indices, sample_weights=draw.weights, _logged=logged)
         try:
-            return self.objective(draw.batch), logged
+            return objective(draw.batch), logged
         finally:
-            vars(self).update(before)
+            vars(self)["_logged"] = None
 
     @override
     def log(self, name: str, value: Any, prog_bar: bool = False, *args: Any, **options: Any) -> None:
-        """As in Lightning. Within `objective` it counts once a step, at the current iterate, averaged over agents."""
+        """As in Lightning. Within `objective` it counts once a step, at the current iterate, reduced over agents."""
         if self._logged is None:
             return super().log(name, value, prog_bar, *args, **options)
-        self._logged[name] = value, {**options, "prog_bar": prog_bar}
+        self._logged[name] = value, {**dict(zip(_LOG_ARGUMENTS, args, strict=False)), **options, "prog_bar": prog_bar}
 
 
 def attached_trainer(module: LightningModule | None) -> Trainer | None:

@@ -84,8 +84,7 @@ class HostingStrategy(Strategy):
             team.open_links(self.gossip_timeout)
             gossip = Gossip(topology, team.links, self.gossip_rounds)
             assert self._options is not None
-            self.current_fit = self._fit_type(trainer, team, gossip, self._options, self._seed)
-            self.current_fit.agents.health.every = self.sync_every_n_steps
+            self.current_fit = self._fit_type(trainer, team, gossip, self._options, self._seed, self.sync_every_n_steps)
         elif self.current_fit and self.current_fit.agents.module is not module:
             self.current_fit = None
 

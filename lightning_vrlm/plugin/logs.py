@@ -1,49 +1,97 @@
-"""Logging what the objective reported, averaged over all agents."""
+"""Logging what the objective reported, reduced over all agents."""
 
+from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import LightningModule
+from torch import Tensor
 
 from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.agents.results import StepReport
+from lightning_vrlm.plugin.compat.metrics import deferred
+
+_WEIGHT = "\0batch_size"
+_REDUCTIONS: dict[str, Callable] = {"mean": sum, "avg": sum, "sum": sum, "max": max, "min": min}
+
+Part = tuple[str, dict[str, Any], float, float]
+"""One process's share of a value: its reduction, where it is shown, the reduced value, and the weight in a mean."""
 
 
-def log_step(module: LightningModule, agents: Agents, report: StepReport, options: dict[str, dict[str, Any]]) -> None:
-    """The average takes a collective, so it is formed only on steps that a logger or a monitor will read."""
-    trainer: Any = module.trainer
-    if trainer.barebones:
-        return
-    values, reporters = report.values, report.reporters
-    step_names = {}
-    for key, rows in values.items():
-        asked = options.get(key, {"prog_bar": key == "train/objective"})
-        on_step, on_epoch = asked.get("on_step") is not False, bool(asked.get("on_epoch"))
-        shown = {name: asked[name] for name in ("prog_bar", "logger") if name in asked}
-        if on_epoch:
-            name = f"{key}_epoch" if on_step else key
-            count = len(reporters[key])
-            module.log(
-                name, rows.sum() / count, on_step=False, on_epoch=True, batch_size=count, sync_dist=True, **shown
-            )
-        if on_step:
-            step_names[key] = f"{key}_step" if on_epoch else key, shown
+class StepLogs:
+    """A step's value takes a collective, so it is formed only on steps that a logger or a monitor will read."""
 
-    step, every = trainer.global_step - 1, trainer.log_every_n_steps
-    logged = bool(trainer.fast_dev_run) or (every > 0 and (step + 1) % every == 0)
-    last = trainer.global_step == trainer.max_steps or (
-        trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
-    )
-    monitors = {getattr(each, "monitor", None) for each in (*trainer.callbacks, *trainer.lr_scheduler_configs)}
-    if not (logged or last or any(name in monitors for name, _ in step_names.values())):
-        return
+    def __init__(self, module: LightningModule, agents: Agents) -> None:
+        self._module, self._agents = module, agents
+        self._options: dict[str, dict[str, Any]] = {"train/objective": {"prog_bar": True}}
+        self._names: set[str] | None = None  # of all processes, which may log different ones
 
-    sums = {key: (*step_names[key], float(values[key].sum()), len(reporters[key])) for key in step_names}
-    reports, samples = zip(*agents.team.poll((sums, agents.samples)), strict=True)
-    for key, (name, shown, _, _) in {key: entry for sums in reports for key, entry in sums.items()}.items():
-        parts = [sums[key] for sums in reports if key in sums]
-        module.log(name, sum(part[2] for part in parts) / sum(part[3] for part in parts), **shown)
-    if logged:
+    def values(self, logged: dict[str, tuple[Any, dict[str, Any]]]) -> dict[str, Any]:
+        """The scalars to report, given what one call of the objective has passed to `self.log`."""
+        values = {}
+        for name, (value, options) in logged.items():
+            self._options[name], values[name] = options, value
+            if options.get("batch_size") is not None and _reduction(options) in ("mean", "avg"):
+                values[name + _WEIGHT] = options["batch_size"]
+        return values
+
+    def log(self, report: StepReport) -> None:
+        trainer: Any = self._module.trainer
+        if trainer.barebones:
+            return
+        step, every = trainer.global_step - 1, trainer.log_every_n_steps
+        logged = bool(trainer.fast_dev_run) or (every > 0 and (step + 1) % every == 0)
+        last = trainer.global_step == trainer.max_steps or (
+            trainer.is_last_batch and trainer.current_epoch + 1 == trainer.max_epochs
+        )
+        monitors = {getattr(each, "monitor", None) for each in (*trainer.callbacks, *trainer.lr_scheduler_configs)}
+        due = logged or last or self._names is None or bool(self._names & monitors)
+
+        parts: dict[str, Part] = {}
+        for key in (key for key in report.values if not key.endswith(_WEIGHT)):
+            options = self._options.get(key, {})
+            on_step, on_epoch = options.get("on_step") is not False, bool(options.get("on_epoch"))
+            if not (on_epoch or (on_step and due)):
+                continue
+            how = _reduction(options)
+            shown: dict[str, Any] = {n: options[n] for n in ("prog_bar", "logger") if n in options}
+            value, weight = _reduce(report, key, how)
+            if on_step and due:
+                parts[f"{key}_step" if on_epoch else key] = how, shown, float(value), float(weight)
+            if on_epoch:
+                epoch: Any = {"on_step": False, "on_epoch": True, "reduce_fx": how, "batch_size": weight}
+                with deferred(trainer):
+                    self._module.log(f"{key}_epoch" if on_step else key, value / weight, **epoch, **shown)
+                    if on_step:  # Lightning offers the plain name to callbacks too.
+                        self._module.log(key, value / weight, **epoch, logger=False)
+        if due:
+            self._log_step(parts, step if logged else None)
+
+    def _log_step(self, own: dict[str, Part], logger_step: int | None) -> None:
+        reports, samples = zip(*self._agents.team.poll((own, self._agents.samples)), strict=True)
+        named = {name: part for report in reports for name, part in report.items()}
+        self._names = {*(self._names or ()), *named}
+        for name, (how, shown, _, _) in named.items():
+            _, _, values, weights = zip(*(report[name] for report in reports if name in report), strict=True)
+            self._module.log(name, _REDUCTIONS[how](values) / (sum(weights) if how in ("mean", "avg") else 1), **shown)
         # Straight to the loggers, since `self.log` would round the counts to float32.
-        counts = agents.counters(sum(samples))
-        for logger in trainer.loggers:
-            logger.log_metrics({f"count/{name}": count for name, count in counts.items()}, step=step)
+        for logger in self._module.trainer.loggers if logger_step is not None else ():
+            counts = self._agents.counters(sum(samples))
+            logger.log_metrics({f"count/{name}": count for name, count in counts.items()}, step=logger_step)
+
+
+def _reduction(options: dict[str, Any]) -> str:
+    given = options.get("reduce_fx", "mean")
+    if (how := getattr(given, "__name__", str(given)).lower()) not in _REDUCTIONS:
+        raise ValueError(f"`reduce_fx` must be 'mean', 'sum', 'max' or 'min', not {given!r}.")
+    return how
+
+
+def _reduce(report: StepReport, key: str, how: str) -> tuple[Tensor, Any]:
+    """Over the local agents that gave it: the weighted sum and the weights' sum for a mean, else the result and 1."""
+    values, rows = report.values[key].detach(), report.reporters[key]
+    if how in ("max", "min"):
+        return getattr(values[sorted(rows)], how)(), 1
+    if how == "sum":
+        return values.sum(), 1
+    weights = report.values.get(key + _WEIGHT)
+    return (values.sum(), len(rows)) if weights is None else (values @ weights, float(weights.sum()))

@@ -1,6 +1,6 @@
 """Fitting a `MinimaxModule`: the method takes the step, for all local agents at once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,16 +11,16 @@ from typing_extensions import override
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.minimax import MinimaxAgents
-from lightning_vrlm.agents.results import named_scalars
+from lightning_vrlm.agents.results import StepReport, named_scalars
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.data.draws import Draw, Draws
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
-from lightning_vrlm.plugin import checkpoints
+from lightning_vrlm.plugin import callbacks, settings
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.hosted import HostedModule
-from lightning_vrlm.plugin.logs import log_step
+from lightning_vrlm.plugin.logs import StepLogs
 
 _BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
 
@@ -29,6 +29,9 @@ class MinimaxFit(Fit):
     agents: MinimaxAgents
     module: HostedModule
     agents_type = MinimaxAgents
+    strict = True
+    _surveys = 0
+    _listeners: Sequence[Callable[..., None]] = ()
 
     @property
     @override
@@ -41,13 +44,9 @@ class MinimaxFit(Fit):
         return self.agents.names
 
     @override
-    def resume_from(self, checkpoint: dict[str, Any]) -> None:
-        if checkpoints.KEY not in checkpoint:
-            raise ValueError(
-                "The checkpoint holds weights but no agents' state, so it cannot be resumed. "
-                + checkpoints.START_AFRESH
-            )
-        super().resume_from(checkpoint)
+    def shared_settings(self) -> settings.Settings:
+        own = {f"`{name}`": str(value) for name, value in self.module.shared_settings().items()}
+        return {**settings.of_method(self.agents.method), **own, "`gradient_clip_val`": str(self.options.clipping)}
 
     @override
     def set_up_optimizers(self, set_up: Callable[[], None]) -> None:
@@ -69,6 +68,7 @@ class MinimaxFit(Fit):
             )
         if any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules()) and not self.team.alone:
             raise ValueError("`sync_batchnorm` needs an all-reduce in every step. Turn it off, or use GroupNorm.")
+        callbacks.refuse_for_minimax(self.trainer)
         self.agents.take(method)
         return self.columns, len(method.primal.parameters), self.agents.private_names
 
@@ -79,7 +79,7 @@ class MinimaxFit(Fit):
                 "A MinimaxModule trains on one loader. Join the data sets, or return a `CombinedLoader` from "
                 "the function that you give to `PerAgent`."
             )
-        self.module.known_shard_sizes = data.sizes
+        self.module.known_shard_sizes, self._reloaded = data.sizes, True
         owners = [self.module, *filter(None, [getattr(self.trainer, "datamodule", None)])]
         self._hooked = any(is_overridden(hook, owner) for owner in owners for hook in _BATCH_HOOKS)
         return partial(Batches, data)
@@ -88,10 +88,30 @@ class MinimaxFit(Fit):
     def start_agents(self) -> None:
         with self.team.together():
             self.check_optimizers()  # Again, since hooks may have frozen layers by now.
-        self.agents.method.primal.clip = self.options.clip
+        self._reloaded, self._logs = False, StepLogs(self.module, self.agents)
+        listening = (getattr(each, "on_agents_progress", None) for each in getattr(self.trainer, "callbacks", []))
+        self._listeners = list(filter(None, listening))
         self.module.prepare_objective()
-        self._log_options: dict[str, dict[str, Any]] = {}
+        self._start_method()
+
+    def _start_method(self) -> None:
+        compiler = fitting.compiler(self.module)
+        self._own_objective = compiler(self.module.objective) if compiler else self.module.objective
+        self.agents.compiled = compiler is not None or fitting.has_compiled_layers(self.module)
+        self.agents.method.primal.clip = self.options.clip
         self.agents.start(self._objective, self.options.batch_agents, self.module.gradient_shortcut())
+
+    def _follow_changes(self) -> None:
+        """Since the last step, hooks may have frozen or unfrozen parameters, and the Trainer reloaded the data."""
+        if self._reloaded:
+            self._reloaded = False
+            self.module.refresh_objective()
+        if self.agents.outgrown():
+            self.agents.release()
+            with self.team.together():
+                layout = self.check_optimizers()
+            self._agree(layout)
+            self._start_method()
 
     @override
     def transfer(self, batch: Any) -> Any:
@@ -104,9 +124,16 @@ class MinimaxFit(Fit):
 
     def step(self, batches: Batches) -> dict[str, Tensor]:
         optimizer: Any = self.module.optimizers()  # Lightning's wrapper, which counts the step.
-        report = self.agents.step(batches, self.seed, fitting.batches_done(self.trainer), optimizer.step)
-        self.module.agent = self.team.placement.local[0]
-        log_step(self.module, self.agents, report, self._log_options)
+        report = StepReport()
+        try:
+            if fitting.only_forward(self.trainer):
+                self.agents.update_statistics(self._objective, batches.own[0])
+            else:
+                self._follow_changes()
+                report = self.agents.step(batches, self.seed, fitting.batches_done(self.trainer), optimizer.step)
+        finally:
+            vars(self.module).update(agent=self.team.placement.local[0], sample_indices=None, sample_weights=None)
+        self._logs.log(report)
         return {"loss": report.values.get("train/objective", self.agents.state.x.new_zeros(1)).mean()}
 
     @override
@@ -114,18 +141,26 @@ class MinimaxFit(Fit):
         return self.agents.gradients.describe() if self.agents.started else super().describe_gradients()
 
     def local_batches(self) -> Iterator[Any]:
+        attempt, self._surveys = self._surveys, self._surveys + 1
         for agent in self.team.placement.local:
             with randomness.preserved(self.module.device):
-                for number, draw in enumerate(self.data[0].sweep(agent)):
+                for number, draw in enumerate(self.data[0].survey(agent, attempt)):
                     (draw,) = self._prepare(number, Draws(range(agent, agent + 1), [draw])).each
-                    self.module.agent, self.module.sample_indices = agent, draw.indices
+                    vars(self.module).update(agent=agent, sample_indices=draw.indices, sample_weights=None)
                     yield draw.batch
+                    self._tell("pass", draw.size)
 
     def _objective(self, agent: Any, draw: Draw) -> dict[str, Any]:
+        if isinstance(agent, int):
+            self._tell("gradient", draw.size)
         with self.trainer.precision_plugin.forward_context():
-            returned, logged = self.module.evaluate_objective(agent, draw)
-        self._log_options.update({name: options for name, (_, options) in logged.items()})
-        return named_scalars(returned, {name: value for name, (value, _) in logged.items()}, agent)
+            returned, logged = self.module.evaluate_objective(self._own_objective, agent, draw)
+        return named_scalars(returned, self._logs.values(logged), agent)
+
+    def _tell(self, work: str, samples: int) -> None:
+        """A step or a pass can take minutes, so a callback with an `on_agents_progress` hears of each mini-batch."""
+        for listener in self._listeners:
+            listener(self.trainer, work, samples)
 
     def _prepare(self, number: int, draws: Draws) -> Draws:
         """What the fit loop does to a batch between the loader and the step."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.trainer.states import TrainerFn
@@ -28,6 +29,8 @@ class MinimaxModule(HostedModule):
         num_agents: m.
         sample_indices: In `objective`, the batch's positions among all agents' samples, from 0 to N − 1. It is None
             for streams and custom samplers, whose batches can carry their own through `problems.Indexed`.
+        sample_weights: In `objective`, behind a sampler that draws with known chances such as `WeightedRandomSampler`,
+            the factors that undo them. The weighted batch mean times n_i then estimates the sum over all samples.
     """
 
     @property
@@ -46,7 +49,10 @@ class MinimaxModule(HostedModule):
         return self.known_shard_sizes  # type: ignore[return-value]
 
     def local_batches(self) -> Iterator[Any]:
-        """One pass over the training data of this process's agents, with `agent` and `sample_indices` set."""
+        """One pass over the training data of this process's agents, with `agent` and `sample_indices` set.
+
+        Where training has `sample_weights`, it gives each sample once.
+        """
         return self._require_fit().local_batches()
 
     def consensus(self) -> dict[str, float]:
@@ -55,6 +61,7 @@ class MinimaxModule(HostedModule):
         return self._require_fit().agents.consensus()
 
     @override
+    @torch.compiler.disable  # Of a compiled module, the objective is compiled instead.
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
         return self._require_fit().step(batch)
 
@@ -78,5 +85,6 @@ class MinimaxModule(HostedModule):
         elif not isinstance(plain, HostingStrategy) and trainer.state.fn == TrainerFn.FITTING:
             raise ValueError(
                 f"A MinimaxModule cannot train under {type(plain).__name__}, since its agents keep different "
-                "iterates. Pass `strategy=GossipStrategy(...)` to the Trainer, or use one device."
+                "iterates. Pass `strategy=GossipStrategy(...)` to the Trainer, or use one device. "
+                "In a notebook, give it `start_method='fork'`."
             )

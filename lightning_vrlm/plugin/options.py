@@ -14,6 +14,7 @@ class StepOptions:
     def __init__(self, trainer: Trainer, take_over: bool, batch_agents: bool | None) -> None:
         self._trainer, self._taken, self.batch_agents = trainer, take_over, batch_agents
         self.batches_per_step, self._limit = 1, None
+        self.accumulation, self.clipping = trainer.accumulate_grad_batches, trainer.gradient_clip_val
         if take_over:
             self.batches_per_step, self._limit = trainer.accumulate_grad_batches, trainer.gradient_clip_val
             trainer.accumulate_grad_batches, trainer.gradient_clip_val = 1, None

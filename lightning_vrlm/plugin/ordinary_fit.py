@@ -19,6 +19,7 @@ from lightning_vrlm.plugin.fit import Fit
 class OrdinaryFit(Fit):
     agents: OrdinaryAgent
     agents_type = OrdinaryAgent
+    as_ddp = True
 
     @property
     @override
@@ -42,6 +43,7 @@ class OrdinaryFit(Fit):
     def _count(self, own: list[Draws]) -> Any:
         (draw,) = own[0].each
         self.agents.samples += draw.size
+        self.agents.draws = own[0]
         return draw.batch
 
     @override

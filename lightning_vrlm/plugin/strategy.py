@@ -1,6 +1,5 @@
 """The strategy that users pass to the Trainer."""
 
-import hashlib
 from datetime import timedelta
 from numbers import Integral
 from typing import Any, Literal
@@ -17,13 +16,20 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_vrlm.agents.base import named_tensors
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.network.team import Team
 from lightning_vrlm.network.topology import resolve
 from lightning_vrlm.plugin import elastic
 from lightning_vrlm.plugin.compat.launching import LaunchingStrategy
+from lightning_vrlm.plugin.fit import start_alike
 from lightning_vrlm.plugin.hosting import HostingStrategy
+from lightning_vrlm.plugin.settings import require_same
+
+# They decide when the processes meet in a collective.
+_TRAINER_SETTINGS = (
+    *("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval", "check_val_every_n_epoch"),
+    *("limit_train_batches", "reload_dataloaders_every_n_epochs"),
+)
 
 
 class GossipStrategy(HostingStrategy, LaunchingStrategy):
@@ -113,16 +119,16 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         topology = resolve(self._named, None, self.world_size) if self._named else self.topology
         # Every process must get as far as the comparison, even one whose own graph is too small.
         team = Team(Placement(self.world_size, self.world_size, self.global_rank), self.root_device)
-        matrix = (topology.matrix.round(decimals=12) + 0.0).numpy().tobytes()
-        _require_same(
+        trainer = self._trainer
+        require_same(
             team,
             {
                 "the number of agents": len(topology),
-                "the mixing matrix W (by its digest)": hashlib.sha256(matrix).hexdigest()[:12],
+                "the mixing matrix W (by its digest)": topology.fingerprint,
                 "`gossip_rounds`": self.gossip_rounds,
                 "`sync_every_n_steps`": self.sync_every_n_steps,
-                "`log_every_n_steps`": self._trainer.log_every_n_steps,  # type: ignore[attr-defined]
-                "`max_steps`": self._trainer.max_steps,
+                "`accumulate_grad_batches`": self._options and self._options.accumulation,
+                **{f"`{name}`": getattr(trainer, name) for name in _TRAINER_SETTINGS},
             },
         )
         placement = Placement(len(topology), self.world_size, self.global_rank)
@@ -144,9 +150,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         module = trainer.lightning_module
         self.precision_plugin.convert_module(module)
         self.model_to_device()
-        tensors = named_tensors(module)
-        _require_same(self.team, {f"the shape of `{n}`": (tuple(t.shape), t.dtype) for n, t in tensors.items()})
-        self.team.broadcast_(list(tensors.values()))
+        start_alike(module, self.team)
         if trainer.state.fn == TrainerFn.FITTING:
             super().setup(trainer)
         else:  # DDP's set-up would need a process group, which one process lacks.
@@ -187,17 +191,6 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
     @override
     def register_strategies(cls, strategy_registry: Any) -> None:
         strategy_registry.register("gossip", cls, description="Gossip on a ring of the processes", override=True)
-
-
-def _require_same(team: Team, facts: dict[str, Any]) -> None:
-    first, *others = team.gather(facts)
-    for rank, other in enumerate(others, 1):
-        for name in {**first, **other}:
-            if first.get(name) != other.get(name):
-                raise ValueError(
-                    f"The processes disagree on {name}: process 0 has {first.get(name)}, and process {rank} has "
-                    f"{other.get(name)}. Give all of them the same model, topology and settings, with fixed seeds."
-                )
 
 
 GossipStrategy.register_strategies(StrategyRegistry)

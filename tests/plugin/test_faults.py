@@ -145,7 +145,9 @@ def poison():
 def test_a_non_finite_agent_stops_all_and_replaces_no_checkpoint():
     for outcomes in on_processes(3, poison):
         for message, files in outcomes:
-            assert "at step 7" in message and "Lower the step sizes" in message and files == ["step=5.ckpt"]
+            assert (
+                "at step 7, on agent 2." in message and "Lower the step sizes" in message and files == ["step=5.ckpt"]
+            )
 
 
 def warnings_of(steps, module=Quadratic, **options):

@@ -1,5 +1,7 @@
 """What cannot work is refused on every process, before any update, with the way out."""
 
+import warnings
+
 import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
@@ -15,7 +17,7 @@ class Faulty(Fair):
     """The fault is on the second process alone."""
 
     def __init__(self, fault):
-        super().__init__(lr=-1 if fault == "negative" and rank() else 0.05)
+        super().__init__(lr={"negative": -1, "step": 0.01}.get(fault, 0.05) if rank() else 0.05)
         self.fault, self.updates = fault if rank() else None, 0
         self.extra = nn.Parameter(torch.zeros(3 if self.fault == "shape" else 2), self.fault == "neither")
 
@@ -29,7 +31,12 @@ class Faulty(Fair):
         if self.fault == "both":
             return VRLM(self.parameters(), self.y, lr_primal=0.1, lr_dual=0.1, estimator=STORM(0.1))
         self.method = "dposg" if self.fault == "method" else self.method
-        return super().configure_optimizers()
+        method = super().configure_optimizers()
+        method.param_groups[0]["prox"].weight *= 1 + (self.fault == "prox")
+        return method
+
+    def shared_settings(self):
+        return {"mu": 1 + (self.fault == "mu")}
 
     def on_train_batch_end(self, *args):
         self.updates += 1
@@ -50,6 +57,10 @@ FAULTS = {
     "agents": "disagree on the number of agents",
     "shape": "disagree on the shape of `extra`",
     "method": "disagree on the method",
+    "step": "disagree on `lr` of parameter group 0 (`lr_primal`): process 0 has 0.05, and process 1 has 0.01",
+    "mu": "disagree on `mu`",
+    "prox": "disagree on the prox of parameter group 0",
+    "epochs": "disagree on `max_epochs`",
     "empty": "shard of agent 3 is empty",
     "missing": "site3.csv",
     "few": "fewer agents (1) than processes (2)",
@@ -70,6 +81,7 @@ def try_every_fault():
         options = {
             "matrix": {"topology": "star" if rank() else "ring"},
             "agents": {"agents": 4 - 3 * rank()},
+            "epochs": {"max_epochs": 5 + rank()},
             "few": {"agents": 1},
             "ddp": {"strategy": "ddp"},
         }.get(fault, {})
@@ -97,17 +109,6 @@ def test_a_gradient_scaler():
     plugin = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
     with pytest.raises(ValueError, match="bf16-mixed"):
         trainer(max_steps=1, precision=None, plugins=[plugin]).fit(Fair(), loader())
-
-
-def test_unfreezing_in_the_middle_of_a_run():
-    class Thawing(Fair):
-        def on_train_epoch_start(self):
-            self.net[0].requires_grad_(self.current_epoch > 0)
-
-    module = Thawing()
-    module.net[0].requires_grad_(False)
-    with pytest.raises(RuntimeError, match="schedule that group's `lr` from 0"):
-        trainer(max_epochs=2).fit(module, loader())
 
 
 def test_the_wrong_kind_of_optimizer():
@@ -145,3 +146,16 @@ def test_the_printed_method_needs_its_multiplier_step_with_several_agents():
 def test_bad_strategy_arguments(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))}|rign"):
         GossipStrategy(**options)
+
+
+def unequal_steps():
+    module = Ordinary()
+    module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), 0.1 + rank())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trainer(2, 2, max_steps=1).fit(module, loader())
+    return sum("disagree on `lr`" in str(warning.message) for warning in caught)
+
+
+def test_an_ordinary_module_s_unequal_step_sizes_are_reported():
+    assert on_processes(2, unequal_steps) == [1, 0]

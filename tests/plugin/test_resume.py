@@ -1,5 +1,7 @@
 """A resumed run equals the uninterrupted one, with dropout, BatchNorm, a scheduler and a shuffled loader."""
 
+import re
+import sys
 from pathlib import Path
 
 import lightning as L
@@ -212,3 +214,65 @@ def test_batched_agents_resume_exactly_and_equal_looped_ones():
     assert distance(fit(modules[1], "step=3.ckpt", **options).state, whole) == 0
     assert distance(fit(modules[2], gossip={"batch_agents": False}, **options).state, whole) < 1e-9
     assert [module.described for module in modules] == ["batched"] * 2 + ["looped, because `batch_agents` is False"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"topology": "star"}, "the graph was"),
+        ({"gossip": {"gossip_rounds": 2}}, "`gossip_rounds` was 1, and is 2"),
+        ({"data": loader(batch_size=5)}, "the batch size was 4, and is 5"),
+        ({"data": DataLoader(blobs(110, seed=1), 4, shuffle=True)}, "the data of agents 0-3 has changed"),
+        ({"gradient_clip_val": 1}, "`gradient_clip_val` was None"),
+        ({}, None),
+    ],
+)
+def test_a_resume_says_what_differs_from_its_checkpoint(change, message, recwarn):
+    fit(Fair(), None, [every_step(".")], max_steps=1)
+    fit(Fair(), "step=1.ckpt", max_steps=2, **change)
+    said = [str(warning.message) for warning in recwarn if "not the checkpoint's" in str(warning.message)]
+    assert [message in text for text in said] == [True] * bool(message)
+
+
+@pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.99])
+def test_a_cut_checkpoint_is_named(kept):
+    fit(Fair(), None, [every_step(".")], max_steps=1)
+    whole = Path("step=1.ckpt").read_bytes()
+    Path("cut.ckpt").write_bytes(whole[: int(kept * len(whole))])
+    with pytest.raises(ValueError, match=r"cut\.ckpt is cut short"):
+        fit(Fair(), "cut.ckpt", max_steps=2)
+
+
+class Peak(L.Callback):
+    """What a save and a resume add to the resident memory at its highest."""
+
+    def begin(self):
+        Path("/proc/self/clear_refs").write_text("5")
+        self.before = self.read("VmRSS")
+
+    def read(self, key):
+        return 1024 * int(re.search(rf"{key}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    def on_fit_start(self, *args):
+        self.loading = self.read("VmHWM") - self.before
+
+    def on_train_end(self, trainer, module):
+        self.begin()
+        trainer.save_checkpoint("large.ckpt")
+        self.saving = self.read("VmHWM") - self.before
+
+
+def peaks():
+    found = []
+    for path in (None, "large.ckpt"):
+        module, peak = Fair(), Peak()
+        module.net = torch.nn.Sequential(torch.nn.Linear(5, 30_000), torch.nn.Linear(30_000, 3))
+        peak.begin()
+        trainer(18, 3, max_steps=1, callbacks=[peak]).fit(module, loader(), ckpt_path=path)
+        found.append(peak.loading if path else peak.saving)
+    return [extra / Path("large.ckpt").stat().st_size for extra in found]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_leader_needs_little_more_memory_than_the_file():
+    assert max(on_processes(3, peaks)[0]) < 1.5

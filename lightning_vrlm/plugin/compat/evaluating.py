@@ -10,7 +10,8 @@ from lightning.pytorch.loops import _EvaluationLoop, _PredictionLoop
 from lightning.pytorch.trainer.states import TrainerFn
 
 from lightning_vrlm.data.evaluation import DealtBatches, Owned, SharedLoader
-from lightning_vrlm.plugin.compat.metrics import MergedResults
+from lightning_vrlm.plugin.compat.metrics import MergedResults, deferred
+from lightning_vrlm.plugin.metric_states import even_out
 
 
 def adapt(trainer: Trainer) -> None:
@@ -62,13 +63,8 @@ class _AgentEvaluationLoop(_EvaluationLoop):
         super().reset()
 
     def _evaluation_step(self, batch: Any, *args: Any) -> None:
-        results: Any = self._results
-        results.in_batch = True
-        try:
-            with _unwrapped(self, batch) as plain:
-                super()._evaluation_step(plain, *args)
-        finally:
-            results.in_batch = False
+        with deferred(self.trainer), _unwrapped(self, batch) as plain:
+            super()._evaluation_step(plain, *args)
 
     def _store_dataloader_outputs(self) -> None:
         """Processes pass from one loader to the next at different times, so all results wait for the end."""
@@ -76,6 +72,7 @@ class _AgentEvaluationLoop(_EvaluationLoop):
 
     def on_run_end(self) -> Any:
         results: Any = self._results
+        even_out(self.trainer.lightning_module, self.trainer.strategy.team)
         results.merge(self.trainer.strategy.team, self.trainer.lightning_module)
         several = self._is_sequential and self.num_dataloaders > 1
         for results.dataloader_idx in range(self.num_dataloaders) if several else [None]:

@@ -1,7 +1,7 @@
 """The fit loop: where a step begins and ends, and where a resumed run picks up."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -10,12 +10,14 @@ from lightning.pytorch.loops import _FitLoop, _TrainingEpochLoop
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 from lightning_vrlm.data.batches import Batches
+from lightning_vrlm.plugin.compat.metrics import MergedResults
 
 
 def adapt(trainer: Trainer) -> None:
     trainer._checkpoint_connector.__class__ = _LeaderCheckpoints
     trainer.fit_loop.__class__ = _AgentFitLoop
     trainer.fit_loop.epoch_loop.__class__ = _AgentEpochLoop
+    trainer.fit_loop.epoch_loop._results.__class__ = MergedResults
     trainer.fit_loop.epoch_loop.minimax = minimax = isinstance(trainer.lightning_module, ManyAgentModule)
     if minimax:  # Saving the state after the step is just what a resume needs.
         warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization and every_n_train_steps")
@@ -77,6 +79,11 @@ class _AgentFitLoop(_FitLoop):
         if not self.epoch_loop.reopened:
             self.trainer.strategy.current_fit.before_epoch()
             super().on_advance_start()
+
+    def on_advance_end(self) -> None:
+        results: Any = self.epoch_loop._results
+        results.merge(self.trainer.strategy.team, self.trainer.lightning_module)
+        super().on_advance_end()
 
     def on_run_end(self) -> None:
         self.trainer.strategy.current_fit.after_last_step()
@@ -163,6 +170,20 @@ def batches_done(trainer: Trainer) -> int:
 def batch_begun(trainer: Trainer) -> bool:
     """Whether a batch has been fetched but not yet trained on."""
     return trainer.fit_loop.epoch_loop.batch_progress.total.ready > batches_done(trainer)
+
+
+def only_forward(trainer: Trainer) -> bool:
+    """Whether this is the epoch that stochastic weight averaging adds for BatchNorm."""
+    return trainer.fit_loop._skip_backward
+
+
+def compiler(module: LightningModule) -> Callable | None:
+    """What `torch.compile(module)` has applied to the module's steps, if anything."""
+    return module._compiler_ctx["dynamo_ctx"] if module._compiler_ctx else None
+
+
+def has_compiled_layers(module: LightningModule) -> bool:
+    return any(hasattr(layer, "_orig_mod") or layer._compiled_call_impl for layer in module.modules())
 
 
 def accumulating(trainer: Trainer) -> bool:

@@ -1,14 +1,27 @@
 """Reducing what `self.log` was given over all processes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultCollection
 
 
+@contextmanager
+def deferred(trainer: Trainer) -> Iterator[None]:
+    """What is logged in this block is reduced over the processes at the end of the epoch."""
+    results: Any = trainer._results
+    results.in_batch = True
+    try:
+        yield
+    finally:
+        results.in_batch = False
+
+
 class MergedResults(_ResultCollection):
-    """Reduces what evaluation batches log once, at the end, so that the processes need not take equally many."""
+    """Reduces once, at the end, so that the processes need not log the same names, or take equally many batches."""
 
     in_batch = False
 

@@ -45,13 +45,13 @@ class _DeferredSignals(_SignalConnector):
 
     def _sigterm_notifier_fn(self, signum: Any, _: Any) -> None:
         if self.trainer.state.fn == TrainerFn.FITTING:
-            self.trainer.strategy.current_fit.events.signals.add("terminate")
+            self.trainer.strategy.current_fit.events.note("terminate")
         else:
             self.received_sigterm = True
 
     def _slurm_sigusr_handler_fn(self, signum: Any, _: Any) -> None:
         if self.trainer.state.fn == TrainerFn.FITTING:
-            self.trainer.strategy.current_fit.events.signals.add("requeue")
+            self.trainer.strategy.current_fit.events.note("requeue")
 
 
 def requeue(trainer: Trainer) -> None:
