@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from lightning_vrlm.agents.looped import differentiate
+from lightning_vrlm.problems.losses import counted
 from lightning_vrlm.problems.scores import is_classification
 from lightning_vrlm.problems.weighted import WeightedLoss, team_of
 
@@ -19,7 +21,7 @@ def measure(problem: WeightedLoss) -> dict[str, float]:
     """
     team, primal = team_of(problem), [p for p in problem.parameters() if p.requires_grad and p is not problem.y]
     with _evaluating(problem):
-        sums, class_weights = _loss_sums(problem)
+        sums, samples, class_weights = _loss_sums(problem)
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
         means = sums / sizes
         best = problem.h((problem.centre + means / problem.mu)[None], 1.0)[0]
@@ -30,7 +32,7 @@ def measure(problem: WeightedLoss) -> dict[str, float]:
     value = best @ means - problem.mu / 2 * (best - problem.centre).square().sum() + problem.g.value(x)
     consensus = problem.consensus()
     return {
-        "train/loss": float(sums.sum()) / sum(problem.shard_sizes),
+        "train/loss": float(sums.sum()) / max(samples, 1),
         "train/primal_objective": float(value),
         "stationarity": float(residual.square().sum()) + consensus["consensus/primal"] + consensus["consensus/dual"],
         **consensus,
@@ -57,21 +59,34 @@ def _evaluating(problem: WeightedLoss) -> Iterator[None]:
             module.training = training
 
 
-def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, Tensor | None]:
-    """The summed loss in each slot, and for a classifier the part of y that falls on each class."""
+@contextmanager
+def _without_cudnn() -> Iterator[None]:
+    """`cudnn.flags` raises once any `fp32_precision` has been set."""
+    enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = enabled
+
+
+def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
+    """The summed loss in each slot, the labelled samples, and for a classifier the part of y on each class."""
     team = team_of(problem)
     sums, by_class = torch.zeros(len(problem.y), dtype=torch.float64, device="cpu"), None
+    samples = 0
     for batch in problem.local_batches():
         inputs, targets = problem.unpack(batch)
         slots = problem.slots(batch)
         with problem.trainer.precision_plugin.forward_context():
             outputs = problem.model(inputs)
             sums.index_add_(0, slots.cpu(), problem.losses(outputs, targets).cpu().double())
+        kept = counted(problem.loss, targets)
+        slots, samples = slots[kept], samples + len(slots[kept])
         if is_classification(outputs, targets):
             weights = problem.y[slots] / (1 if problem.slot_sizes is None else problem.slot_sizes[slots])
-            part = targets.cpu().bincount(weights.cpu().double(), minlength=outputs.shape[1])
+            part = targets[kept].cpu().bincount(weights.cpu().double(), minlength=outputs.shape[1])
             by_class = part if by_class is None else by_class + part
-    return team.total(sums[None]), None if by_class is None else team.total(by_class[None])
+    return team.total(sums[None]), sum(team.gather(samples)), None if by_class is None else team.total(by_class[None])
 
 
 def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
@@ -87,10 +102,10 @@ def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) 
         if independent and isinstance(inputs, Tensor) and not own.all():  # y* often rests on a few samples.
             inputs, targets, own = inputs[own > 0], targets[own > 0], own[own > 0]
         # cuDNN's recurrent layers have no backward pass in evaluation mode.
-        with torch.enable_grad(), torch.backends.cudnn.flags(enabled=False):
+        with torch.enable_grad(), _without_cudnn():
             with problem.trainer.precision_plugin.forward_context():
                 value = (own * problem.losses(problem.model(inputs), targets)).sum()
-            parts = torch.autograd.grad(value, primal, materialize_grads=True)
+            parts = differentiate(value, primal)
         for summed, part in zip(total, parts, strict=True):
             summed += part
     return total

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from lightning_vrlm.problems.losses import Loss, counted
 from lightning_vrlm.problems.reweighting import Reweighting, required
-from lightning_vrlm.problems.weighted import Group, Loss, team_of
+from lightning_vrlm.problems.weighted import Group, team_of
 
 
 class GroupDRO(Reweighting):
@@ -41,21 +42,33 @@ class GroupDRO(Reweighting):
     @override
     def prepare_objective(self) -> None:
         super().prepare_objective()
-        team, size = team_of(self), len(self.y)
+        team = team_of(self)
+        totals, ours = self._count()
+        if not all(team.gather(ours)) and not torch.equal(totals, self._count()[0]) and team.leader:
+            warnings.warn(
+                "The groups' sizes differ from one pass over the training data to the next, so their weights in the "
+                "objective are off by as much. Use a `WeightedRandomSampler` with replacement, whose chances are "
+                "corrected for, or a sampler that gives the same samples in every pass.",
+                stacklevel=2,
+            )
+        if team.leader and (empty := (totals == 0).nonzero().flatten().tolist()):
+            warnings.warn(f"No agent has a training sample of the groups {empty}. Check `num_groups`.", stacklevel=2)
+        self.slot_sizes = totals.clamp(min=1).to(self.y.dtype).to(self.device)
+
+    def _count(self) -> tuple[Tensor, bool]:
+        """All agents' labelled samples in each group, and whether we chose this process's samples ourselves."""
+        team, size, ours = team_of(self), len(self.y), True
         counts = torch.zeros(size, dtype=torch.int64, device=self.device)
         with team.together():
-            for batch in self.local_batches():
-                groups = self.groups(batch)
+            for batch in self.checked_batches():
+                groups, ours = self.groups(batch), ours and self.sample_indices is not None
                 if groups.min() < 0 or groups.max() >= size:
                     raise ValueError(
                         f"Agent {self.agent} has groups from {int(groups.min())} to {int(groups.max())}, but "
                         f"`num_groups` is {size}. Number the groups from 0 to {size - 1}, or raise `num_groups`."
                     )
-                counts += groups.bincount(minlength=size)
-        totals = team.total(counts[None])
-        if team.leader and (empty := (totals == 0).nonzero().flatten().tolist()):
-            warnings.warn(f"No agent has a training sample of the groups {empty}. Check `num_groups`.", stacklevel=2)
-        self.slot_sizes = totals.clamp(min=1).to(self.y.dtype).to(self.device)
+                counts += groups[counted(self.loss, self.unpack(batch)[1])].bincount(minlength=size)
+        return team.total(counts[None]), ours
 
 
 class FairClassification(GroupDRO):

@@ -14,7 +14,8 @@ from lightning_vrlm.agents.columns import Columns
 from lightning_vrlm.agents.minimax import Shortcut
 from lightning_vrlm.agents.queries import Gradients, Query, Terms
 from lightning_vrlm.data.draws import Draws
-from lightning_vrlm.problems.weighted import WeightedLoss, cross_entropy
+from lightning_vrlm.problems.losses import cross_entropy
+from lightning_vrlm.problems.weighted import WeightedLoss
 
 _ELEMENTWISE = (nn.Identity, nn.Tanh, nn.ReLU, nn.GELU, nn.Sigmoid, nn.SiLU, nn.LeakyReLU)
 _HOOKS = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
@@ -55,7 +56,7 @@ class _Perceptron:
 
     def write(self, query: Query, draws: Draws) -> None:
         for part in draws.split(_MOST_SAMPLES):
-            if part.stack is None:
+            if part.stack is None or not self._fits(part.stack.batch):
                 self._general.write(query, part)
                 continue
             rows = query.rows(part)
@@ -65,6 +66,11 @@ class _Perceptron:
                 query.note_size(list(out.values()))
             query.tally.add(rows, self._write(query.terms, rows, part, out))
             query.note_size(list(out.values()) if len(query.terms) == 1 else [])
+
+    def _fits(self, batch: Any) -> bool:
+        """The general way tells the user whose batch has another number of columns."""
+        inputs = self._problem.unpack(batch)[0].flatten(0, 1)
+        return (self._flatten(inputs) if self._flatten else inputs).shape[-1] == self._first.in_features
 
     def _named(self, point: Any, rows: slice) -> dict[Tensor, Tensor]:
         return dict(zip(self._columns.parameters, self._columns.views(point, rows), strict=True))

@@ -1,17 +1,19 @@
 """How all ready problems are trained and evaluated."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_vrlm.agents.minimax import Shortcut
 from lightning_vrlm.optim import AdaptiveVRLM
 from lightning_vrlm.problems import diagnostics, perceptron
 from lightning_vrlm.problems.defaults import with_cosine
+from lightning_vrlm.problems.losses import Loss, counted
 from lightning_vrlm.problems.scores import Scores
-from lightning_vrlm.problems.weighted import Group, Loss, WeightedLoss
+from lightning_vrlm.problems.weighted import Group, WeightedLoss, team_of
 
 
 class Reweighting(WeightedLoss):
@@ -83,7 +85,12 @@ class Reweighting(WeightedLoss):
 
     @override
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
-        return self(batch["inputs"] if isinstance(batch, Mapping) else batch[0] if isinstance(batch, list) else batch)
+        if type(self).unpack is not WeightedLoss.unpack and not isinstance(batch, Tensor):
+            with suppress(KeyError, IndexError, TypeError, ValueError, AttributeError):  # It may have no targets.
+                batch = [self.unpack(batch)[0]]
+        if isinstance(batch, Mapping):
+            return self(batch["inputs"])
+        return self(batch[0] if isinstance(batch, list | tuple) else batch)
 
     def new_scores(self) -> Scores:
         return Scores()
@@ -93,9 +100,11 @@ class Reweighting(WeightedLoss):
         outputs = self.model(inputs)
         ungrouped = self.group is None or (self.group == "agent" and not self.batch_is_private)
         groups = None if ungrouped else self.groups(batch)
-        self._scores.setdefault(split, self.new_scores()).update(
-            outputs, targets, self.losses(outputs, targets), groups
-        )
+        parts: tuple[Any, ...] = outputs, targets, self.losses(outputs, targets), groups
+        if isinstance(kept := counted(self.loss, targets), Tensor) and not kept.all():
+            parts = tuple(part[kept] if isinstance(part, Tensor) else part for part in parts)
+        if len(parts[2]):
+            self._scores.setdefault(split, self.new_scores()).update(*parts)
 
     @override
     def on_validation_epoch_end(self) -> None:
@@ -110,8 +119,7 @@ class Reweighting(WeightedLoss):
     @override
     def on_test_epoch_end(self) -> None:
         scores, self._scores = self._scores, {}
-        team = getattr(self.trainer.strategy, "team", None)
-        reports = team.gather(scores) if team else [scores]
+        reports = team_of(self).gather(scores)
         for split in sorted({split for report in reports for split in report}):
             merged = Scores.merge([report[split] for report in reports if split in report])
             self._log_agreed({f"{split}/{name}": value for name, value in merged.compute().items()})

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from lightning_vrlm.problems.losses import Loss
 from lightning_vrlm.problems.reweighting import Reweighting, required
 from lightning_vrlm.problems.scores import Scores
-from lightning_vrlm.problems.weighted import Group, Loss, team_of
+from lightning_vrlm.problems.weighted import Group, team_of
 
 
 class _PerSample(Reweighting):
@@ -23,7 +24,7 @@ class _PerSample(Reweighting):
     def slots(self, batch: Any) -> Tensor:
         indices = _carried_indices(batch) if self._indexed else self.sample_indices
         assert indices is not None
-        return indices.to(self.device)
+        return indices.to(self.device, non_blocking=True)
 
     @override
     def prepare_objective(self) -> None:
@@ -37,7 +38,7 @@ class _PerSample(Reweighting):
             )
         seen, sampled = torch.zeros(size, dtype=torch.int64), True
         with team.together():
-            for batch in self.local_batches():
+            for batch in self.checked_batches():
                 sampled &= self.sample_indices is not None
                 if (carried := _carried_indices(batch)) is not None:
                     carried = carried[(carried >= 0) & (carried < size)].cpu()

@@ -2,19 +2,19 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_vrlm import prox
+from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.network.team import Team
 from lightning_vrlm.plugin.module import MinimaxModule
+from lightning_vrlm.problems.losses import Loss, TargetRange, cross_entropy, per_sample
 
-Loss = Callable[[Any, Any], Tensor]
 Group = str | int | Callable[[Any], Tensor]
 
 
@@ -49,6 +49,7 @@ class WeightedLoss(MinimaxModule):
             raise ValueError(f"The dual needs at least one entry, not {slots}. Pass the number of samples or groups.")
         self.model, self.mu, self.group = model, mu, group
         self.loss: Loss = loss or cross_entropy
+        self._targets = TargetRange()
         self.y = nn.Parameter(torch.full((slots,), 1 / slots))
         self.g, self.h = prox.L1(l1), prox.Simplex(cap)
 
@@ -61,15 +62,9 @@ class WeightedLoss(MinimaxModule):
         return self.model(inputs)
 
     def losses(self, outputs: Any, targets: Any) -> Tensor:
-        if getattr(outputs, "ndim", 0) == 2 and outputs.shape[1] == 1 and targets.ndim == 1:
-            outputs = outputs[:, 0]  # A column against a vector would broadcast to a matrix.
-        losses = self.loss(outputs, targets)
-        if losses.shape[:1] != (len(targets),):
-            raise ValueError(
-                f"`loss` must return one value per sample, {len(targets)} here, but its result has shape "
-                f"{tuple(losses.shape)}. Use `reduction='none'`."
-            )
-        return losses.flatten(1).mean(1) if losses.ndim > 1 else losses
+        if self.loss is cross_entropy:
+            self._targets.check(outputs, targets)
+        return per_sample(self.loss, outputs, targets)
 
     @override
     def objective(self, batch: Any) -> dict[str, Tensor]:
@@ -77,6 +72,8 @@ class WeightedLoss(MinimaxModule):
         losses = self.losses(self.model(inputs), targets)
         slots = self.slots(batch)
         scales = self.sample_scales(self.agent, slots)
+        if self.sample_weights is not None:
+            scales = scales * self.sample_weights.to(scales, non_blocking=True)
         value = (self.y[slots] * scales * losses).sum() - self.mu / 2 * (self.y - self.centre).square().sum()
         return {"objective": value, "batch_loss": losses.detach().mean()}
 
@@ -87,7 +84,22 @@ class WeightedLoss(MinimaxModule):
 
     @override
     def prepare_objective(self) -> None:
+        self._targets = TargetRange()
         self._agent_scales = self.num_agents * self.y.new_tensor(self.shard_sizes)[:, None]
+
+    @override
+    def refresh_objective(self) -> None:
+        self.prepare_objective()
+
+    @override
+    def shared_settings(self) -> dict[str, Any]:
+        return {"problem": type(self).__name__, "mu": float(self.mu)}
+
+    def checked_batches(self) -> Iterator[Any]:
+        """`local_batches`, noting what the targets are like, which the default loss holds against the outputs."""
+        for batch in self.local_batches():
+            self._targets.note(self.unpack(batch)[1])
+            yield batch
 
     def unpack(self, batch: Any) -> tuple[Any, Any]:
         """A batch's inputs and targets."""
@@ -116,10 +128,8 @@ class WeightedLoss(MinimaxModule):
         return found.long()
 
 
-def cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
-    return F.cross_entropy(outputs, targets, reduction="none")
-
-
 def team_of(module: MinimaxModule) -> Team:
-    strategy: Any = module.trainer.strategy
-    return strategy.team
+    """The strategy's, or for a plain Trainer that only evaluates, its own processes."""
+    trainer = module.trainer
+    placement = Placement(trainer.world_size, trainer.world_size, trainer.global_rank)
+    return getattr(trainer.strategy, "team", None) or Team(placement, trainer.strategy.root_device)
