@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 ARGS ?=
 
-.PHONY: setup run test test-slow lint compare
+.PHONY: setup run test test-slow test-gpu lint compare
 
 setup: $(READY)
 
@@ -18,10 +18,16 @@ run: setup
 	$(BIN)/python recipes/train.py $(ARGS)
 
 test: setup
-	$(BIN)/python -m pytest -m 'not slow' $(ARGS)
+	$(BIN)/python -m pytest -m 'not slow' --numprocesses 2 --dist loadfile $(ARGS)
 
 test-slow: setup
 	$(BIN)/python -m pytest -m slow $(ARGS)
+
+DEVICE ?= cuda
+
+test-gpu: setup
+	VRLM_DEVICE=$(DEVICE) $(BIN)/python -m pytest tests/plugin/test_gpu.py $(ARGS)
+	$(BIN)/python recipes/benchmark.py device --device $(DEVICE)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -17,6 +17,8 @@ ckpt_path: null # resume this checkpoint
 init_from: null # start afresh from this checkpoint's averaged weights
 save_every_n_steps: 1000
 cpu_notice: null
+diagnostics: true # at each evaluation; they take two passes over the training data
+sweep_metric: null # what a job returns to a sweeper: val/loss with a validation split, else train/primal_objective
 
 # The primal step size is multiplied by 1 / (1 + step / half_life), and by a cosine that falls from 1 to `floor`
 # over the last share `anneal` of the horizon. floor=1 and half_life=null keep it constant.
@@ -44,6 +46,6 @@ hydra:
   job:
     chdir: false
   run:
-    dir: outputs/${name}/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: outputs/${name}/${stamp:"${now:%Y-%m-%d_%H-%M-%S_%f}"}
   sweep:
-    dir: multirun/${name}/${now:%Y-%m-%d_%H-%M-%S_%f}
+    dir: multirun/${name}/${stamp:"${now:%Y-%m-%d_%H-%M-%S_%f}"}

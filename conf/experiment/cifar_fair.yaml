@@ -9,7 +9,9 @@ name: cifar_fair
 trainer:
   max_steps: 20000
   val_check_interval: 500
-cpu_notice: cifar_fair is sized for GPUs, and its step sizes are not tuned at full length. On a CPU, use +experiment=cifar_fair_small.
+strategy:
+  sync_every_n_steps: 1 # A step is slow, so a signal should not wait for 20.
+cpu_notice: cifar_fair is sized for GPUs, and its step sizes are not tuned at full length. On a CPU, use +experiment=cifar_fair_small, or at least diagnostics=false.
 
 # Not tuned at full length: these follow cifar_fair_small's. +preset=paper_fair gives the paper's settings.
 tuned:

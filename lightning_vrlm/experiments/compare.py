@@ -2,9 +2,12 @@
 
 import argparse
 import re
+import zlib
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning_vrlm.experiments.output import print_anything
 from lightning_vrlm.experiments.reporting import figures, tables, tuning
 from lightning_vrlm.experiments.reporting.groups import Comparison, group_runs
 from lightning_vrlm.experiments.reporting.panels import AXES, FIGURE, Panel, panel_for
@@ -39,15 +42,15 @@ def compare(
     output = output or folders[0] / "comparison"
     output.mkdir(parents=True, exist_ok=True)
     parts, rows = [_CAPTION], []
-    for comparison in comparisons:
+    for comparison, stem in zip(comparisons, _stems(comparisons), strict=True):
         keys = [*(metrics or _default_metrics(comparison, notes)), *([best] if best else [])]
         panels = [panel_for(key) for key in dict.fromkeys(keys) if key in _logged(comparison.runs)]
-        _save_figures(comparison, panels, axes, output, notes, keep_constant=bool(metrics))
+        _save_figures(comparison, panels, axes, output / stem, notes, keep_constant=bool(metrics))
         own_rows = tables.final_rows(comparison, panels)
-        parts += [f"## {comparison.title}", tables.markdown(own_rows, panels)]
+        parts += [f"## {tables.literal(comparison.title)}", tables.markdown(own_rows, panels)]
         rows += own_rows
     if notes:
-        parts += ["## Notes", "\n".join(f"- {note}" for note in notes)]
+        parts += ["## Notes", "\n".join(f"- {tables.literal(note)}" for note in notes)]
 
     report = "\n\n".join(parts) + "\n"
     (output / "results.md").write_text(report, encoding="utf-8")
@@ -79,28 +82,41 @@ def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
     return keys[:_MAX_DEFAULT_PANELS]
 
 
+def _stems(comparisons: Sequence[Comparison]) -> list[str]:
+    """Safe file names, which stay apart even on a disk that ignores letter case."""
+    names = [
+        "-".join(filter(None, [each.experiment, each.partition, f"{each.agents}-agents" if each.agents else ""]))
+        for each in comparisons
+    ]
+    stems = [re.sub(r"[^\w-]|^-", "_", name)[:50] for name in names]
+    taken = Counter(stem.casefold() for stem in stems)
+    return [
+        stem if taken[stem.casefold()] == 1 else f"{stem}-{zlib.crc32(ascii(each.title).encode()):08x}"
+        for stem, each in zip(stems, comparisons, strict=True)
+    ]
+
+
 def _save_figures(
     comparison: Comparison,
     panels: Sequence[Panel],
     axes: Sequence[str],
-    output: Path,
+    stem: Path,
     notes: list[str],
     keep_constant: bool,
 ) -> None:
-    size = comparison.agents and f"{comparison.agents}-agents"
-    stem = re.sub(r"[^\w-]", "_", "-".join(filter(None, [comparison.experiment, comparison.partition, size or ""])))
     for name in axes:
         figure = figures.draw(comparison, panels, AXES[name], keep_constant)
         if figure is None:
             notes.append(f"{comparison.title}: no figure by {name}, since nothing was logged against it.")
             continue
-        figure.savefig(output / f"{stem}-by-{name}.png", dpi=150)
+        figure.savefig(f"{stem}-by-{name}.png", dpi=150)
         figure.set_layout_engine("none")  # The layout is solved by now, and solving it takes half the time.
-        figure.savefig(output / f"{stem}-by-{name}.pdf", metadata={"CreationDate": None})
+        figure.savefig(f"{stem}-by-{name}.pdf", metadata={"CreationDate": None})
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs `vrlm-compare`."""
+    print_anything()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="searched recursively for runs")
     parser.add_argument("--output", type=Path, metavar="DIR", help="default: comparison/ in the first DIR")

@@ -11,6 +11,7 @@ import wandb
 import wandb_workspaces.reports.v2 as wr
 import wandb_workspaces.workspaces as ws
 
+from lightning_vrlm.experiments.output import print_anything
 from lightning_vrlm.experiments.reporting.panels import AXES, CLASS_ACCURACY, CLASS_WEIGHT, SECTIONS, Axis
 from lightning_vrlm.experiments.reporting.styles import METHODS
 from lightning_vrlm.experiments.reporting.tracking import CONNECT_SECONDS
@@ -80,6 +81,7 @@ def _save(entity: str | None, project: str, experiment: str | None, x_axis: str)
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Runs `vrlm-dashboard`."""
+    print_anything()
     parser = argparse.ArgumentParser(description=__doc__)
     project = os.environ.get("WANDB_PROJECT", "lightning-vrlm")
     parser.add_argument("--project", default=project, help="default: $WANDB_PROJECT, or lightning-vrlm")

@@ -1,8 +1,12 @@
 """The `vrlm-train` command: one job per Hydra config, alone or in a sweep."""
 
+import argparse
+import json
+import math
 import sys
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -11,20 +15,43 @@ from omegaconf import DictConfig
 
 from lightning_vrlm.experiments.running import config, job, launch
 
+_CANCELLED = 130  # a shell's code for Ctrl-C
+
 
 @hydra.main(config_path=str(config.FOLDER), config_name="train", version_base="1.3")
-def main(cfg: DictConfig) -> None:
+def train(cfg: DictConfig) -> float:
+    """Returns `sweep_metric`, which a sweeper such as Optuna's optimises, or NaN if the job has none."""
     runtime = HydraConfig.get()
+    folder = Path(runtime.runtime.output_dir)
     try:
         built = job.Job(config.resolve(cfg))
     except (ValueError, FileNotFoundError) as error:
         sys.exit(f"Error: {error}")
     built.announce()
-    outcome = launch.on_every_process(partial(job.run, built, Path(runtime.runtime.output_dir)), built.settings)
-    if outcome == launch.INTERRUPTED:
-        sys.exit(0)
+    outcome = launch.on_every_process(partial(job.run, built, folder), built.settings)
+    if outcome in (launch.INTERRUPTED, launch.CANCELLED):
+        sys.exit(0 if outcome == launch.INTERRUPTED else _CANCELLED)
     if outcome != launch.FINISHED and (outcome != launch.DIVERGED or runtime.mode != RunMode.MULTIRUN):
         sys.exit(1)
+    summary, metric = folder / "summary.json", built.settings["sweep_metric"]
+    if outcome != launch.FINISHED or not summary.exists():
+        return math.nan
+    found = json.loads(summary.read_text(encoding="utf-8"))
+    value = found.get(metric or ("val/loss" if "val/loss" in found else "train/primal_objective"))
+    if metric and not isinstance(value, int | float):
+        sys.exit(
+            f"Error: `sweep_metric` is {metric}, but {summary} has no such number. `val/` keys need `data.val_size`."
+        )
+    return math.nan if value is None else value
+
+
+def main(cfg: DictConfig | None = None) -> None:
+    try:
+        # From Python 3.14 on, argparse checks each help text, and fails on one that Hydra forms lazily.
+        with mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):
+            train(cfg)
+    except KeyboardInterrupt:
+        sys.exit(_CANCELLED)
 
 
 if __name__ == "__main__":

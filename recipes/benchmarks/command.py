@@ -7,20 +7,25 @@ from functools import partial
 
 import torch
 
-from benchmarks import graphs, memory, slow_links, speed
+from benchmarks import device, graphs, memory, slow_links, speed
 from lightning_vrlm.experiments.datasets import DataError
 from lightning_vrlm.experiments.running import console
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Print the tables of docs/performance.md. Use a quiet machine.")
-    parser.add_argument("table", nargs="?", default="ratios", choices=["ratios", "slow-links", "graphs"])
+    parser.add_argument("table", nargs="?", default="ratios", choices=["ratios", "slow-links", "graphs", "device"])
+    parser.add_argument("--device", default="cuda", help="for the table `device` (default: cuda)")
     parser.add_argument("--data-root", metavar="DIR", help="the folder that holds MNIST")
     parser.add_argument("--repeats", type=int, default=3, help="of each timed ratio (default: 3)")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)  # The measurements run in forks, which a thread pool does not survive.
     console.quieten()
-    tables = {"slow-links": slow_links.table, "graphs": graphs.table}
+    tables: dict[str, Callable[[], Iterator[list[str]]]] = {
+        "slow-links": slow_links.table,
+        "graphs": graphs.table,
+        "device": partial(device.table, args.device),
+    }
     for number, row in enumerate(tables.get(args.table, partial(_ratios, args.data_root, args.repeats))()):
         print("| " + " | ".join(row) + " |" + ("\n" + "| --- " * len(row) + "|") * (number == 0), flush=True)
 

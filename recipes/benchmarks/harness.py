@@ -91,6 +91,10 @@ def noise(samples: int, features: int = 784) -> TensorDataset:
     )
 
 
+def small_network() -> nn.Module:
+    return nn.Sequential(nn.Linear(64, 32), nn.LayerNorm(32), nn.Tanh(), nn.Linear(32, 10))
+
+
 class WorstClass(MinimaxModule):
     """A user's own DRO module, without the ready problems' shortcuts. By default it has the 784-200-10 network."""
 

@@ -63,8 +63,7 @@ def small_module() -> tuple[float, float]:
 
 
 def _small_module() -> tuple[float, float]:
-    net = nn.Sequential(nn.Linear(64, 32), nn.LayerNorm(32), nn.Tanh(), nn.Linear(32, 10))
-    module, data = harness.WorstClass(net), harness.noise(50_000, 64)
+    module, data = harness.WorstClass(harness.small_network()), harness.noise(50_000, 64)
     twin, batch = copy.deepcopy(module), data[:32]
     watch = Stopwatch(harness.gradients(lambda: twin.objective(batch), list(twin.parameters()), 512), repeats=2)
     harness.trainer(GossipStrategy("ring", 256), 1, 60, watch).fit(module, DataLoader(data, 32, shuffle=True))

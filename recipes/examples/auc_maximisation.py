@@ -20,12 +20,15 @@ from lightning_vrlm import STORM, VRLM, GossipStrategy, MinimaxModule, PerAgent
 
 
 class AUC(MinimaxModule):
+    class_weights: Tensor
+
     def __init__(self, positive_share: float, lr_primal: float) -> None:
         super().__init__()
         self.net = nn.Sequential(nn.Linear(64, 32), nn.ReLU(), nn.Linear(32, 1), nn.Flatten(0))
         self.centres = nn.Parameter(torch.zeros(2))  # b and a
         self.alpha = nn.Parameter(torch.zeros(()))
-        self.class_weights, self.lr_primal = 1 / torch.tensor([1 - positive_share, positive_share]), lr_primal
+        self.register_buffer("class_weights", 1 / torch.tensor([1 - positive_share, positive_share]))
+        self.lr_primal = lr_primal
 
     def objective(self, batch: list[Tensor]) -> Tensor:
         scores, labels = self.net(batch[0]), batch[1]

@@ -240,3 +240,13 @@ def test_comparing_imports_neither_torch_nor_wandb():
         nodes = ast.walk(ast.parse(path.read_text()))
         imports = " ".join(ast.unparse(node) for node in nodes if isinstance(node, ast.Import | ast.ImportFrom))
         assert not any(word in imports for word in ("torch", "wandb", "tracking")), path
+
+
+def test_names_stay_text_and_stay_apart(tmp_path):
+    for index, experiment in enumerate(("a<1", "a>1", "A>1")):
+        write_run(tmp_path / str(index), [8, 5], experiment=experiment, method="=cmd|*x*")
+    compare.main([str(tmp_path), "--x-axis", "step"])
+    assert len({path.name.casefold() for path in (tmp_path / "comparison").glob("*.png")}) == 3
+    assert {row["method"] for row in table(tmp_path)} == {"'=cmd|*x*"}
+    report = (tmp_path / "comparison/results.md").read_text()
+    assert r"a\<1" in report and r"=cmd\|\*x\*" in report

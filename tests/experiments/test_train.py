@@ -1,14 +1,18 @@
 """The training recipe, end to end on the digits."""
 
+import json
 import os
+import shlex
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import pytest
 import torch
 
 from lightning_vrlm.experiments import compare, dashboard
+from tests.experiments.datasets.files import write_image
 from tests.experiments.wandb_files import offline_runs
 from tests.support.processes import Command, run, survivors, wait_for
 from tests.support.recipe import SHORT, TRAIN, metrics, summary, train
@@ -28,7 +32,13 @@ def results(folder):
 def test_the_default_run():
     output = run(TRAIN)
     (folder,) = Path("outputs/digits_fair").iterdir()
-    for shown in ("ring of 8 agents, ρ = 0.8047", "VRLM-STORM (mix_dual)", " left", "test/worst_class_accuracy"):
+    for shown in (
+        "ring of 8 agents, ρ = 0.8047",
+        "VRLM-STORM (mix_dual)",
+        " left",
+        "10 classes: '0' ",
+        "test/worst_class_accuracy",
+    ):
         assert shown in output
     assert "Warning" not in output
     result = summary(folder)
@@ -63,7 +73,9 @@ def test_a_sweep_runs_each_job_once_goes_on_after_divergence_and_can_be_compared
     assert "at step" in found[0]["error"] and found[0]["steps"] < 40
     compare.main(["sweep"])
     assert "diverged" in Path("sweep/comparison/results.md").read_text()
-    train("single", *SHORT, "algorithm.lr_primal=1e38", code=1)
+    for lr in ("1e38", "1e6"):  # to infinity, and only to a huge loss
+        train("single", *SHORT, f"algorithm.lr_primal={lr}", code=1)
+        assert summary("single")["status"] == "diverged"
 
 
 def test_methods_share_shards_and_starting_points():
@@ -176,3 +188,84 @@ def test_a_version_1_run_folder_still_resumes_and_compares():
     assert metrics("old")["train/loss"].dropna().iloc[0] == summary(FIXTURES / "v1_run")["train/loss"]
     compare.main([str(FIXTURES / "v1_run"), "--output", "drawn"])
     assert "VRLM-STORM" in Path("drawn/results.md").read_text()
+
+
+def test_a_resume_on_other_images_is_refused_and_one_on_another_graph_is_recorded():
+    for root, shade in (("pets", 0), ("others", 9)):
+        for index in range(40):
+            write_image(Path(root, "ab"[index % 2], f"{index}.png"), (index * (1 + shade)) % 256)
+    common = (
+        *SHORT,
+        "data=image_folder",
+        "data.batch_size=2",
+        "trainer.devices=1",
+        "ckpt_path=run/checkpoints/last.ckpt",
+    )
+    cache = {"XDG_CACHE_HOME": os.getcwd()}
+    train("run", *common[:-1], "data.root=pets", env=cache)
+    assert "other images" in train("again", *common, "data.root=others", code=1, env=cache)
+    assert "topology.name=ring" in train("again", *common, "data.root=pets", "topology=star", env=cache)
+    assert summary("again")["settings"]["before_resume.topology.name"] == "ring"
+
+
+SLURM = {"SLURM_JOB_ID": "7", "SLURM_JOB_NAME": "job", "SLURM_NTASKS": "1", "SLURM_NODELIST": "127.0.0.1"}
+SLURM |= dict.fromkeys(("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"), "0")
+
+
+def test_a_requeued_slurm_job_finds_its_folder_and_ends_as_the_whole_run(whole):
+    Path("scontrol").write_text("#!/bin/sh\ntouch requeued\n")
+    Path("scontrol").chmod(0o755)
+    job, command = {**SLURM, "PATH": f"{os.getcwd()}:{os.environ['PATH']}"}, (TRAIN, *LONG, "trainer.devices=1")
+    with Command(*command, env=job) as process:
+        wait_for(lambda: list(Path().glob("outputs/*/*/checkpoints/last.ckpt")))
+        os.kill(process.pid, signal.SIGUSR1)
+        wait_for(Path("requeued").exists)
+        os.kill(process.pid, signal.SIGTERM)
+        assert process.wait(60) == 0
+    assert "step 0/300" not in run(*command, env={**job, "SLURM_RESTART_COUNT": "1"})
+    (folder,) = Path("outputs/digits_fair").iterdir()
+    assert results(folder) == pytest.approx(results(whole), rel=1e-2) and summary(folder)["steps"] == 300
+
+
+def test_a_batch_script_without_srun_starts_its_own_processes_and_any_output_encoding_will_do(whole):
+    output = train("run", *LONG, "trainer.devices=2", env={**SLURM, "PYTHONIOENCODING": "cp1252"}, fresh=True)
+    assert results("run") == results(whole) and output.count("Summary, metrics") == 1 and r"\u03c1" in output
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_ctrl_c_saves_and_prints_a_command_that_resumes(devices):
+    folder, common = "my run (1)", (*LONG, f"trainer.devices={devices}", "diagnostics=false")
+    with Command(TRAIN, f'hydra.run.dir="{folder}"', *common) as process:
+        wait_for(Path(folder, "checkpoints/last.ckpt").exists)
+        os.killpg(process.pid, signal.SIGINT)
+        assert process.wait(60) == 130
+    output = process.log.read_text()
+    assert "Traceback" not in output and "will save and stop" in output
+    train("resumed", *common, *shlex.split(output.rpartition("Resume with ")[2]))
+    assert summary("resumed")["steps"] == 300 and "stationarity" not in summary("resumed")
+
+
+@pytest.mark.parametrize("devices", [1, 2])
+def test_a_long_first_step_shows_progress_and_stops_at_once(devices):
+    slow = "algorithm.estimator.initial_batches=1000000", "strategy.batch_agents=false", f"trainer.devices={devices}"
+    with Command(TRAIN, "hydra.run.dir=run", *slow) as process:
+        wait_for(lambda: "left; gradients of" in process.log.read_text(), 60)
+        os.kill(process.pid, signal.SIGTERM)
+        assert process.wait(30) == 0
+    output = process.log.read_text()
+    assert "nothing to resume" in output and "Traceback" not in output and "checkpoint:" not in output
+
+
+def test_a_job_returns_its_metric_to_a_sweeper():
+    Path("recording.py").write_text(
+        "import json\nfrom hydra.experimental.callback import Callback\n"
+        "class Keep(Callback):\n    def on_job_end(self, config, job_return, **_):\n"
+        "        json.dump(job_return.return_value, open('returned', 'w'))\n"
+    )
+    keep = "+hydra.callbacks.keep._target_=recording.Keep", "trainer.devices=1"
+    sys.path.insert(0, os.getcwd())
+    try:
+        train("run", *SHORT, *keep, "data.val_size=100", "sweep_metric=val/accuracy")
+    finally:
+        sys.path.pop(0)
+    assert json.loads(Path("returned").read_text()) == summary("run")["val/accuracy"]

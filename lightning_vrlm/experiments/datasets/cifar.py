@@ -4,7 +4,7 @@ import dataclasses
 import re
 from pathlib import Path
 
-from lightning_vrlm.experiments.datasets import cifar_batches, folders, search
+from lightning_vrlm.experiments.datasets import cifar_batches, folders, listing, search
 from lightning_vrlm.experiments.datasets.catalog import CATALOG
 from lightning_vrlm.experiments.datasets.cifar_batches import BINARY, PICKLED, SHAPE
 from lightning_vrlm.experiments.datasets.download import Downloader
@@ -52,7 +52,7 @@ def _from_archive(path: Path) -> RawData:
 
 
 def _has_cifar_classes(folder: Path) -> bool:
-    train = folders.subfolder(folder, folders.TRAIN)
+    train = listing.subfolder(folder, folders.TRAIN)
     return train is not None and {child.name.casefold() for child in train.iterdir()} >= set(DATA.classes)
 
 

@@ -1,20 +1,18 @@
 """Image folders: one subfolder per class, either directly or under `train/` and `test/`."""
 
-import os
 import re
-from collections.abc import Iterator, Sequence
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from lightning_vrlm.experiments.datasets import cache, decoding
+from lightning_vrlm.experiments.datasets.listing import JPEG, images, left_out, plain, subfolder, subfolders
 from lightning_vrlm.experiments.datasets.pixels import Size
 from lightning_vrlm.experiments.datasets.raw import DataError, RawData, Samples
 
 TRAIN = ("train", "training")
 TEST = ("test", "testing", "val", "valid", "validation")
-JPEG = (".jpg", ".jpeg", ".jfif")
-SUFFIXES = (*JPEG, ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".ppm", ".pgm", ".pbm")
 LAYOUT = "Arrange the images as <class>/<image>, or as train/<class>/<image> and test/<class>/<image>."
 
 
@@ -43,29 +41,40 @@ def read(root: Path, size: Size | None) -> RawData:
     groups = [*train.items(), *test.items()]
     files = [file for _, group in groups for file in group]
     labels = np.array([label[name.casefold()] for name, group in groups for _ in group])
-    images = cache.cached(f"{decoding.VERSION} {root} {size}", files, lambda: decoding.decode(files, size))
+    if train_folder == root:
+        _warn_of_nesting(root)
+    if notice := left_out(root, files):
+        warnings.warn(notice, stacklevel=2)
+    if empty := [child.name for child in subfolders(train_folder) if plain(child.name).casefold() not in label]:
+        warnings.warn(f"The folders {empty} in {train_folder} hold no image, so they are no classes.", stacklevel=2)
+    pixels = cache.cached(f"{decoding.VERSION} {root} {size}", files, lambda: decoding.decode(files, size))
 
     source = f"the image folders in {root}"
     if any(file.lower().endswith(JPEG) for file in files):
         source += " (lossy JPEG files)"
     if test_folder is None:
-        return RawData(Samples(images, labels), None, list(train), f"{source}, with a fifth held out for testing")
+        return RawData(Samples(pixels, labels), None, list(train), f"{source}, with a fifth held out for testing")
     if test_folder.name.lower() != "test":
         source += f", with {test_folder.name}/ as the test set"
     cut = sum(map(len, train.values()))
-    return RawData(Samples(images[:cut], labels[:cut]), Samples(images[cut:], labels[cut:]), list(train), source)
+    return RawData(Samples(pixels[:cut], labels[:cut]), Samples(pixels[cut:], labels[cut:]), list(train), source)
 
 
-def subfolder(folder: Path, names: Sequence[str]) -> Path | None:
-    """The subfolder with the first of `names`, in any letter case."""
-    children = {child.name.lower(): child for child in _subfolders(folder)}
-    return next((children[name] for name in names if name in children), None)
+def _warn_of_nesting(root: Path) -> None:
+    """Classes that all hold the same subfolders are more likely sites or splits, with the classes one level down."""
+    inner = {tuple(plain(each.name).casefold() for each in subfolders(child)) for child in subfolders(root)}
+    if len(inner) == 1 and len(names := inner.pop()) > 1:
+        warnings.warn(
+            f"Every folder in {root} holds the subfolders {list(names[:5])}. The outer folders were read as the "
+            f"classes, each with all images below it. If that is not what you meant: {LAYOUT}",
+            stacklevel=2,
+        )
 
 
 def _unwrap(root: Path) -> Path:
     """Step into the lone folder that unpacking an archive tends to leave."""
-    children = _subfolders(root)
-    return children[0] if len(children) == 1 and len(_subfolders(children[0])) > 1 else root
+    children = subfolders(root)
+    return children[0] if len(children) == 1 and len(subfolders(children[0])) > 1 else root
 
 
 def _test_classes(root: Path) -> tuple[Path | None, dict[str, list[str]]]:
@@ -77,32 +86,16 @@ def _test_classes(root: Path) -> tuple[Path | None, dict[str, list[str]]]:
 
 
 def _classes(folder: Path) -> dict[str, list[str]]:
-    """Each class's files, in label order. Folders whose names differ only in letter case are one class."""
+    """Each class's files, by label. Names that differ only in letter case or Unicode form are one class."""
     spellings: dict[str, str] = {}
     classes: dict[str, list[str]] = {}
-    for child in _subfolders(folder):
-        if files := sorted(_images(str(child))):
-            classes.setdefault(spellings.setdefault(child.name.casefold(), child.name), []).extend(files)
+    for child in subfolders(folder):
+        if files := images(child):
+            name = plain(child.name)
+            classes.setdefault(spellings.setdefault(name.casefold(), name), []).extend(files)
     return {name: classes[name] for name in sorted(classes, key=_natural)}
 
 
 def _natural(name: str) -> list[str | int]:
     """Sorts `2` before `10`, so that folders named by number get that number as their label."""
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", name.casefold()))]
-
-
-def _subfolders(folder: Path) -> list[Path]:
-    return sorted(Path(entry.path) for entry in _entries(str(folder)) if entry.is_dir())
-
-
-def _images(folder: str) -> Iterator[str]:
-    for entry in _entries(folder):
-        if entry.is_dir():
-            yield from _images(entry.path)
-        elif entry.name.lower().endswith(SUFFIXES):
-            yield entry.path
-
-
-def _entries(folder: str) -> list[os.DirEntry[str]]:
-    with os.scandir(folder) as entries:
-        return [entry for entry in entries if not entry.name.startswith(".") and entry.name != "__MACOSX"]

@@ -2,6 +2,7 @@
 
 import csv
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -37,13 +38,12 @@ def final_rows(comparison: Comparison, panels: Sequence[Panel]) -> list[Row]:
 
 def markdown(rows: Sequence[Row], panels: Sequence[Panel]) -> str:
     """Formats rows as a Markdown table that also lines up in a terminal."""
-    table = [["Method", "Runs", "Steps", *(panel.title for panel in panels)]]
+    table = [["Method", "Runs", "Steps", *(literal(panel.title) for panel in panels)]]
     for row in rows:
         which = f"seed {row['seeds']}" if row["seeds"].isdigit() else row["seeds"]
-        runs = str(row["runs"]) if row["status"] == "finished" else f"**{row['status']}** ({which})"
+        runs = str(row["runs"]) if row["status"] == "finished" else f"**{row['status']}** ({literal(which)})"
         values = (_cell(row[panel.key], row[f"{panel.key} ci95"]) for panel in panels)
-        table.append([row["label"], runs, str(row["steps"]), *values])
-    table = [[cell.replace("|", r"\|") for cell in line] for line in table]
+        table.append([literal(row["label"]), runs, str(row["steps"]), *values])
     widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
@@ -52,10 +52,22 @@ def markdown(rows: Sequence[Row], panels: Sequence[Panel]) -> str:
 def write_csv(rows: Sequence[Row], path: Path) -> None:
     """Saves rows at full precision, with empty cells for missing values."""
     with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(dict.fromkeys(key for row in rows for key in row)))
-        writer.writeheader()
-        for row in rows:
-            writer.writerow({k: v for k, v in row.items() if not (isinstance(v, float) and math.isnan(v))})
+        keys = list(dict.fromkeys(key for row in rows for key in row))
+        csv.writer(file).writerows(
+            map(_for_spreadsheets, line) for line in (keys, *(map(row.get, keys) for row in rows))
+        )
+
+
+def _for_spreadsheets(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+def literal(text: str) -> str:
+    """Text as Markdown that shows just that text, on one line."""
+    return re.sub(r"([\\`*<>\[\]|$~&]|(?<!\w)_|_(?!\w))", r"\\\1", re.sub(r"[\x00-\x1f]", " ", text))
 
 
 def _cell(mean: float, margin: float) -> str:

@@ -1,5 +1,8 @@
 """Finding the configs, and turning a composed one into plain settings."""
 
+import os
+import sys
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,7 @@ FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent 
 """The wheel carries a copy of the checkout's `conf/`."""
 
 _NO_EFFECT = (
-    *("seed", "name", "ckpt_path", "logger", "save_every_n_steps", "cpu_notice"),
+    *("seed", "name", "ckpt_path", "logger", "save_every_n_steps", "cpu_notice", "diagnostics", "sweep_metric"),
     *("data.root", "data.download", "data.mirror", "strategy.gossip_timeout", "strategy.sync_every_n_steps"),
     "strategy.batch_agents",
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.enable_progress_bar"),
@@ -37,6 +40,14 @@ def _tuned(key: str, default: Any = None, *, _root_: DictConfig) -> Any:
     return default
 
 
+def _stamp(time: str) -> str:
+    """`${stamp:time}`: a requeued SLURM job must find its folder again, so there it is the job and the command."""
+    if "SLURM_JOB_ID" not in os.environ or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"):
+        return time
+    return f"slurm-{os.environ['SLURM_JOB_ID']}-{zlib.crc32(ascii(sys.argv[1:]).encode()):08x}"
+
+
+OmegaConf.register_new_resolver("stamp", _stamp, replace=True)
 OmegaConf.register_new_resolver("tuned", _tuned, replace=True)
 OmegaConf.register_new_resolver("times", lambda one, other: float(f"{one * other:.12g}"), replace=True)
 
@@ -61,6 +72,8 @@ def resolve(cfg: DictConfig) -> Settings:
             raise ValueError(f"`{key}` must be a whole number of 1 or more, not {value!r}.")
     if settings["ckpt_path"] and settings["init_from"]:
         raise ValueError("Pass either `ckpt_path`, to resume, or `init_from`, to start afresh from its weights.")
+    if str(settings["sweep_metric"]).startswith("test/"):
+        raise ValueError("A sweeper must not choose by the test set. Give `sweep_metric` a `val/` or `train/` key.")
     return settings
 
 

@@ -24,7 +24,7 @@ class RunFolder:
         """Start the metrics with the history up to `step`, if the checkpoint still lies in its run's folder."""
         origin = resumed_from.resolve().parent.parent if resumed_from else None
         if origin and (origin / "metrics.csv").exists():
-            whole_lines = (origin / "metrics.csv").read_text().rpartition("\n")[0]
+            whole_lines = (origin / "metrics.csv").read_text(encoding="utf-8").rpartition("\n")[0]
             rows = csv.DictReader(whole_lines.splitlines())
             self._rows = [{k: v for k, v in row.items() if v} for row in rows if float(row["step"]) <= step]
         earlier = [self.path / name for name in _OUTPUTS if (self.path / name).exists()]
@@ -40,7 +40,7 @@ class RunFolder:
         self._rows.append(row)
         if not row.keys() <= set(self._columns):
             return self._rewrite()
-        with (self.path / "metrics.csv").open("a", newline="") as file:
+        with (self.path / "metrics.csv").open("a", newline="", encoding="utf-8") as file:
             csv.DictWriter(file, self._columns, lineterminator="\n").writerow(row)
 
     def summarize(self, summary: dict[str, Any]) -> None:
@@ -57,16 +57,18 @@ class RunFolder:
 
     def _replace(self, name: str, text: str) -> None:
         draft = self.path / f".{name}.partial"
-        draft.write_text(text)
+        draft.write_text(text, encoding="utf-8")
         draft.replace(self.path / name)
 
 
 def continued(path: Path) -> tuple[Path, bool]:
-    """The folder to write to, and whether an earlier attempt of this same torchrun launch began it.
+    """The folder to write to, and whether an earlier attempt of this same launch or SLURM job began it.
 
     Hydra would give each restart a new folder. torchrun keeps one scratch folder through all of them, so the first
     attempt leaves its path there.
     """
+    if os.environ.get("SLURM_RESTART_COUNT", "0") != "0":  # `config` has named the folder after the job.
+        return path, True
     error_file = Path(os.environ.get("TORCHELASTIC_ERROR_FILE", ""))
     attempt = next((parent for parent in error_file.parents if parent.name.startswith("attempt_")), None)
     if attempt is None or os.environ.get("RANK") != "0":

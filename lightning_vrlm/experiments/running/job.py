@@ -14,9 +14,12 @@ from lightning_vrlm import DivergenceError, GossipStrategy, Topology
 from lightning_vrlm.experiments.running import config, console, launch, parts
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.experiments.running.folder import RunFolder, continued
+from lightning_vrlm.experiments.running.progress import StepBar
 from lightning_vrlm.experiments.running.recorder import Recorder, RecorderLogger
+from lightning_vrlm.experiments.running.stopping import StopEarly, asked_to_stop
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.optim import Method
+from lightning_vrlm.plugin.checkpoints import AtomicCheckpointIO, as_argument
 from lightning_vrlm.problems.reweighting import Reweighting
 
 # The usual names for methods with their own estimators, and for the baselines that freeze the dual.
@@ -60,16 +63,16 @@ def run(job: Job, path: Path) -> int:
     """Train on this process, and return one of `launch`'s outcomes."""
     settings, splits, problem = job.settings, job.splits, job.problem
     loaders = parts.evaluation_loaders(settings, splits)
-    problem.splits = list(loaders)
+    problem.splits, problem.diagnose = list(loaders), settings["diagnostics"]
     path, restarted = continued(path)
     folder = RunFolder(path)
     resume = str(folder.checkpoint) if restarted and folder.checkpoint.exists() else settings["ckpt_path"]
-    recorder = Recorder(folder, settings, job.summary, len(splits.train))
+    recorder = Recorder(folder, settings, job.summary, splits)
     trainer = _trainer(settings, job.topology, recorder)
 
     status, error = "failed", None
     try:
-        if not resume:
+        if not settings["ckpt_path"]:  # After a restart too, which only the leader knows of.
             for scores in trainer.validate(problem, list(loaders.values()), verbose=False):
                 recorder.untrained.update(scores)
         trainer.fit(problem, job.train, list(loaders.values()), ckpt_path=resume)
@@ -77,13 +80,16 @@ def run(job: Job, path: Path) -> int:
         trainer.save_checkpoint(folder.checkpoint)
         if recorder.evaluated_at != trainer.global_step:
             trainer.validate(problem, list(loaders.values()), verbose=False)
-        loss, untrained = recorder.summary.get("train/loss", 0), math.log(len(splits.classes))
+        loss = trainer.strategy.broadcast(recorder.summary.get("train/loss", recorder.summary.get("test/loss", 0)))
+        untrained = math.log(len(splits.classes))
         status = "finished" if loss <= 10 * untrained else "diverged"
         if status == "diverged":
-            error = f"The training loss blew up to {loss:.3g}. Lower `algorithm.lr_primal` or `algorithm.lr_dual`."
-        return launch.FINISHED
+            error = f"The loss blew up to {loss:.3g}. Lower `algorithm.lr_primal` or `algorithm.lr_dual`."
+        return launch.FINISHED if status == "finished" else launch.DIVERGED
     except SIGTERMException:
-        status, error = "interrupted", f"Stopped by SIGTERM. Resume with ckpt_path={folder.checkpoint}"
+        status, error = "interrupted", "Stopped before the first step, so there is nothing to resume."
+        if trainer.global_step:
+            error = f"Stopped at step {trainer.global_step}. Resume with {as_argument(folder.checkpoint)}"
         return launch.INTERRUPTED
     except DivergenceError as failure:
         status, error = "diverged", str(failure)
@@ -94,14 +100,29 @@ def run(job: Job, path: Path) -> int:
             raise
         return launch.REFUSED
     except BaseException as failure:
+        if isinstance(failure, RuntimeError) and trainer.global_step == 0 and asked_to_stop(trainer):
+            status, error = "interrupted", None  # Another process has obeyed the signal first.
+            return launch.INTERRUPTED
         status, error = "interrupted" if isinstance(failure, SystemExit) else "failed", repr(failure)
+        if status == "interrupted":
+            error = "Stopped at once, without saving."
         raise
     finally:
         recorder.end(status, error, splits.classes)
         if trainer.is_global_zero and "status" in recorder.summary:
-            console.conclude(recorder.summary, folder.path)
+            console.conclude(recorder.summary, folder.path, folder.checkpoint.exists())
         if error and trainer.local_rank == 0:
             print(error if status == "interrupted" else f"Error: {error}", file=sys.stderr, flush=True)
+
+
+class _RequeueToLast(AtomicCheckpointIO):
+    """Under SLURM, Lightning would load an `hpc_ckpt` file in every later call, the final evaluation included."""
+
+    def __init__(self, last: Path) -> None:
+        self._last = last
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        super().save_checkpoint(checkpoint, self._last if Path(path).name.startswith("hpc_ckpt_") else path)
 
 
 def _trainer(settings: Settings, topology: Topology, recorder: Recorder) -> L.Trainer:
@@ -112,12 +133,18 @@ def _trainer(settings: Settings, topology: Topology, recorder: Recorder) -> L.Tr
         save_last=True,
         enable_version_counter=False,
     )
-    bar = [console.StepBar()] if settings["trainer"]["enable_progress_bar"] else []
+    processes = launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"]
+    one_point = settings["algorithm"].get("estimator", {"beta": 1}).get("beta") == 1
+    samples = len(Placement(len(topology), processes).local) * settings["data"]["batch_size"] * (1 if one_point else 2)
+    bar = [StepBar(samples * settings["trainer"]["accumulate_grad_batches"])] * settings["trainer"][
+        "enable_progress_bar"
+    ]
     return L.Trainer(
         strategy=GossipStrategy(topology, **settings["strategy"]),
-        callbacks=[recorder, saving, *bar],
+        callbacks=[recorder, saving, StopEarly(), *bar],
         logger=RecorderLogger(recorder),
-        default_root_dir=recorder.folder.path,
+        default_root_dir=recorder.folder.checkpoint.parent,
+        plugins=[_RequeueToLast(recorder.folder.checkpoint), *launch.environment(settings["trainer"])],
         **settings["trainer"],
     )
 

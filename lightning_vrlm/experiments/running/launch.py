@@ -11,11 +11,12 @@ import torch
 import torch.distributed as dist
 import torch.multiprocessing as mp
 from joblib import cpu_count
-from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 
 from lightning_vrlm.experiments.running.config import Settings
+from lightning_vrlm.experiments.running.stopping import gentle_interrupt
 
-FINISHED, INTERRUPTED, DIVERGED, REFUSED = range(4)
+FINISHED, INTERRUPTED, DIVERGED, REFUSED, CANCELLED = range(5)
 
 
 def fit_machine(trainer: Settings, agents: int) -> None:
@@ -40,35 +41,56 @@ def count(trainer: Settings) -> int:
     return len(devices) if isinstance(devices, list) else int(devices)
 
 
+def environment(trainer: Settings) -> list[ClusterEnvironment]:
+    """In a batch script without `srun`, SLURM's variables would tell each of our processes that it is the only one."""
+    own = "LOCAL_WORLD_SIZE" not in os.environ and not _under_srun()
+    return (
+        [LightningEnvironment()] if own and (count(trainer) > 1 or os.environ.get("SLURM_NTASKS", "1") != "1") else []
+    )
+
+
 def on_every_process(job: Callable[[], int], settings: Settings) -> int:
     """Run `job` on each of the processes that the settings ask for, and return its outcome."""
     processes = count(settings["trainer"])
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, cpu_count() // processes))
     if processes == 1 or "LOCAL_WORLD_SIZE" in os.environ or _under_srun():
         torch.set_num_threads(threads)
-        return job()
+        with gentle_interrupt(lambda: signal.raise_signal(signal.SIGTERM)) as interrupts:
+            result = job()
+        return CANCELLED if interrupts else result
     # Forking saves the imports and shares the data, but neither CUDA nor OpenMP's thread pool survives it.
     forkable = sys.platform == "linux" and threads == 1 and settings["trainer"]["accelerator"] == "cpu"
     method = "fork" if forkable else "spawn"
     outcome = mp.get_context(method).Value("i", FINISHED)
-    arguments = job, free_port(), threads, outcome
-    context = mp.start_processes(_work, arguments, processes, join=False, start_method=method)
+    context = mp.start_processes(
+        _work, (job, free_port(), threads, outcome), processes, join=False, start_method=method
+    )
+    asked: list[int] = []
 
-    def relay(number: int, _: object) -> None:
+    def relay(number: int = signal.SIGTERM, _: object = None) -> None:
+        asked.append(number)
         for process in context.processes:
             if process.is_alive():
                 os.kill(process.pid, number)
 
     previous = signal.signal(signal.SIGTERM, relay)
     try:
-        while not context.join(grace_period=5):
-            pass
+        with gentle_interrupt(relay) as interrupts:
+            while not context.join(grace_period=5):
+                pass
+    except mp.ProcessExitedException as error:
+        if not asked or error.signal_name != "SIGTERM":  # That one came before the process had set its handler.
+            raise
+        outcome.value = INTERRUPTED
     finally:
         signal.signal(signal.SIGTERM, previous)
-    return int(outcome.value)
+        for process in context.processes:
+            process.kill()
+    return CANCELLED if interrupts else int(outcome.value)
 
 
 def _work(rank: int, job: Callable[[], int], port: int, threads: int, outcome: Synchronized) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # A terminal sends it to every process, and the parent answers it.
     enter_group(rank, port, threads)
     result = job()
     if rank == 0:

@@ -9,6 +9,7 @@ from lightning.pytorch.loggers import Logger
 from typing_extensions import override
 
 from lightning_vrlm import GossipStrategy
+from lightning_vrlm.experiments.datasets import Splits
 from lightning_vrlm.experiments.running import resuming
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.experiments.running.folder import RunFolder
@@ -26,12 +27,13 @@ class Recorder(Callback):
         untrained: The scores before the first step, with which the curves begin.
     """
 
-    def __init__(self, folder: RunFolder, settings: Settings, summary: dict[str, Any], samples: int) -> None:
+    def __init__(self, folder: RunFolder, settings: Settings, summary: dict[str, Any], splits: Splits) -> None:
         self.folder, self.summary = folder, summary
         self.evaluated_at = -1
         self.untrained: dict[str, float] = {}
         self.begun = False
-        self._settings, self._samples = settings, samples
+        self._settings, self._samples = settings, len(splits.train)
+        self._data = resuming.describe_data(splits)
         self._trainer: Trainer | None = None
         self._row: dict[str, float] = {}
         self._seconds = 0.0
@@ -47,10 +49,11 @@ class Recorder(Callback):
     @override
     def state_dict(self) -> dict[str, Any]:
         described = {key: self.summary[key] for key in ("method", "seed", "lr_primal", "lr_dual", "settings")}
-        return {"seconds": self.seconds, "wandb_id": self._tracker_id, **described}
+        return {"seconds": self.seconds, "wandb_id": self._tracker_id, "data": self._data, **described}
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        resuming.require_same_data(self._data, state_dict.get("data"))
         resuming.reconcile(self.summary, state_dict)
         self._seconds, self._tracker_id = state_dict["seconds"], state_dict["wandb_id"]
 
@@ -77,7 +80,7 @@ class Recorder(Callback):
     @override
     def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
         scores, self.untrained = self.untrained, {}
-        if scores:
+        if scores and trainer.global_step == 0:
             self._row = {}
             self._write(scores | (pl_module.diagnostics() if pl_module.diagnose else {}))
 

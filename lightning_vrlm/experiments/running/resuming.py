@@ -1,14 +1,40 @@
 """What a resumed job must share with its checkpoint, beyond what the library checks."""
 
 import warnings
+import zlib
 from typing import Any
 
+import numpy as np
+
+from lightning_vrlm.experiments.datasets import Splits
 from lightning_vrlm.plugin import checkpoints
 
 _FIXED = ("seed", "partition.", "data.name", "data.val_size", "problem._target_")  # They decide who holds which sample.
 # The optimizer's saved state overrides these.
 _GROUP_KEYS = ("lr_primal", "lr_dual", "momentum", "scaling", "betas", "eps", "weight_decay")
 _RESTORED = (*(f"algorithm.{key}" for key in _GROUP_KEYS), "schedule.")
+_FREE = ("trainer.max_steps", "init_from")  # A longer run is the same run.
+_BEFORE = "before_resume."
+
+
+def describe_data(splits: Splits) -> dict[str, Any]:
+    """Enough to tell another data set, but loose enough for another machine's JPEG decoder."""
+    images, labels = (tensor.numpy() for tensor in splits.train.tensors)
+    spread = images[:: -(-len(images) // 32)]
+    halves = spread[:, :, : spread.shape[2] // 2 or 1].mean((1, 2, 3))
+    return {"classes": splits.classes, "labels": zlib.crc32(labels.tobytes()), "means": halves.tolist()}
+
+
+def require_same_data(present: dict[str, Any], saved: dict[str, Any] | None) -> None:
+    if saved is None:
+        return
+    if saved["classes"] != present["classes"]:
+        found = f"the classes {saved['classes'][:10]}, and this run has {present['classes'][:10]}"
+    elif saved["labels"] != present["labels"] or not np.allclose(saved["means"], present["means"], atol=0.02):
+        found = "other images than this run's"
+    else:
+        return
+    raise ValueError(f"The checkpoint was trained on {found}. Check `data.root`. {checkpoints.START_AFRESH}")
 
 
 def reconcile(summary: dict[str, Any], saved: dict[str, Any]) -> None:
@@ -27,4 +53,12 @@ def reconcile(summary: dict[str, Any], saved: dict[str, Any]) -> None:
     if restored:
         kept = ", ".join(f"{key}={value}" for key, value in restored.items())
         warnings.warn(f"A resumed run keeps its checkpoint's {kept}. To change that, use `init_from`.", stacklevel=2)
-    summary.update(settings=summary["settings"] | restored, lr_primal=saved["lr_primal"], lr_dual=saved["lr_dual"])
+    # The record keeps both values, so that a comparison does not take this for a run that had one throughout.
+    earlier = {key: value for key, value in old.items() if key.startswith(_BEFORE)}
+    if others := {key: value for key, value in changed.items() if key not in restored and key not in _FREE}:
+        listed = ", ".join(f"{key}={value}" for key, value in others.items())
+        warnings.warn(f"The checkpoint was trained with {listed}, and this run goes on otherwise.", stacklevel=2)
+        earlier = {_BEFORE + key: value for key, value in others.items()} | earlier
+    summary.update(
+        settings=summary["settings"] | restored | earlier, lr_primal=saved["lr_primal"], lr_dual=saved["lr_dual"]
+    )

@@ -138,3 +138,27 @@ def test_an_unusable_cache_folder_is_no_obstacle(tmp_path, cache_folder):
     cache_folder.write_text("a file, where a folder should be")
     write_classes(tmp_path)
     assert len(load("image_folder", tmp_path).train) == 8
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("train", "test"), [("training_set", "test_set"), ("seg_train", "Val2017"), ("TrainData", "testing")]
+)
+def test_splits_are_known_by_their_usual_names_and_litter_is_ignored(tmp_path, train, test):
+    write_classes(tmp_path / train, ("caf\u00e9", "dog"))
+    write_classes(tmp_path / test, ("cafe\u0301", "dog"), count=2)
+    write_image(tmp_path / train / "dog/@eaDir/0.png/SYNOPHOTO_THUMB_S.png", 0)
+    splits = load("image_folder", tmp_path)
+    assert splits.classes == ["caf\u00e9", "dog"] and (len(splits.train), len(splits.test)) == (10, 4)
+
+
+def test_what_is_left_out_or_doubtful_is_said(tmp_path, recwarn):
+    for site in ("north", "south"):
+        write_classes(tmp_path / "sites" / site)
+    load("image_folder", tmp_path / "sites")
+    write_classes(tmp_path / "pets")
+    (tmp_path / "pets/bird").mkdir()
+    (tmp_path / "pets/bird/1.HEIC").write_text("")
+    load("image_folder", tmp_path / "pets")
+    nesting, files, folders = (str(warning.message) for warning in recwarn if warning.category is UserWarning)
+    assert "['cat', 'dog']" in nesting and "1 .HEIC in 'bird'" in files and "['bird']" in folders
