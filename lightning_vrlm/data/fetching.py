@@ -1,6 +1,7 @@
 """Fetching one batch of a map-style data set, given its indices."""
 
 import os
+import signal
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
@@ -30,7 +31,7 @@ class Fetcher:
         if self._gather:
             return ((self._gather(indices), indices) for indices, _ in requests)
         loader = self._loader
-        return iter(
+        return _started(
             DataLoader(
                 self._batches,  # type: ignore[arg-type]
                 batch_size=None,
@@ -90,10 +91,24 @@ class _Batches:
         setattr(self._dataset, name, value)
 
 
+def _started(loader: DataLoader) -> Iterator[Any]:
+    """Its workers are born deaf to SIGTERM, until `_start_worker` has taken them out of the process group."""
+    if not loader.num_workers or not hasattr(signal, "pthread_sigmask"):
+        return iter(loader)
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+    try:
+        return iter(loader)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _start_worker(initialize: Callable[[int], None] | None, worker: int) -> None:
     # A SIGTERM to the process group must leave the workers alive until the agents have agreed to save and stop.
     if hasattr(os, "setpgrp"):
         os.setpgrp()
+        if signal.SIGTERM in signal.sigpending():
+            signal.sigwait([signal.SIGTERM])
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
     if initialize:
         initialize(worker)
 

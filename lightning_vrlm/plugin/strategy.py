@@ -128,7 +128,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
                 "`gossip_rounds`": self.gossip_rounds,
                 "`sync_every_n_steps`": self.sync_every_n_steps,
                 "`accumulate_grad_batches`": self._options and self._options.accumulation,
-                **{f"`{name}`": getattr(trainer, name) for name in _TRAINER_SETTINGS},
+                **{f"`{name}`": getattr(trainer, name, None) for name in _TRAINER_SETTINGS},
             },
         )
         placement = Placement(len(topology), self.world_size, self.global_rank)
