@@ -10,6 +10,7 @@ from typing import Any
 from lightning_vrlm.experiments.reporting.averages import final_mean
 from lightning_vrlm.experiments.reporting.groups import Comparison
 from lightning_vrlm.experiments.reporting.panels import Panel
+from lightning_vrlm.text import inert
 
 Row = dict[str, Any]
 
@@ -59,10 +60,7 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
 
 
 def _for_spreadsheets(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
-        return f"'{value}"
-    return None if isinstance(value, float) and math.isnan(value) else value
+    return None if isinstance(value, float) and math.isnan(value) else inert(value)
 
 
 def literal(text: str) -> str:

@@ -2,20 +2,17 @@
 
 import gzip
 import io
-import re
 import zlib
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, cast
 
-import charset_normalizer
-
 from lightning_vrlm.network.files.contents import EdgeList, Grid, Reading
 from lightning_vrlm.network.files.formats import read_graphml, read_matrix_market, read_npy
 from lightning_vrlm.network.files.tables import read_table
 from lightning_vrlm.network.files.text import read_lines
+from lightning_vrlm.text import encoding_of
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _SAVE_AS = "Save the graph as CSV, .npy, Matrix Market, an edge list or GraphML."
 _UNSUPPORTED = {
     b"PK\x03\x04": "This is a zip archive, such as an .xlsx, .ods, .npz or .pt file.",
@@ -45,13 +42,10 @@ def _parse(file: BinaryIO, path: Path) -> Grid | EdgeList:
     for signature, kind in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise ValueError(f"{kind} {_SAVE_AS}")
-    readings = charset_normalizer.from_bytes(file.read(2**22), cp_isolation=_ENCODINGS, threshold=2)
-    # The library ranks them as prose, but a table of numbers is mostly ASCII.
-    decoded = min(readings, key=lambda reading: _unusual_share(str(reading)), default=None)
-    if decoded is None or "\0" in str(decoded)[:256]:
+    if (encoding := encoding_of(file.read(2**22))) is None:
         raise ValueError(f"This is a binary file of an unknown kind. {_SAVE_AS}")
     file.seek(0)
-    with io.TextIOWrapper(file, encoding=decoded.encoding, errors="backslashreplace") as text:
+    with io.TextIOWrapper(file, encoding=encoding, errors="backslashreplace") as text:
         # XML may be one enormous line, so it is recognised before any line is read.
         if text.read(256).lstrip("\ufeff").lstrip().startswith("<"):
             return read_graphml(file)
@@ -63,7 +57,3 @@ def _parse(file: BinaryIO, path: Path) -> Grid | EdgeList:
         if first.text.lstrip().lower().startswith("%%matrixmarket"):
             return read_matrix_market(first, lines)
         return read_table(chain([first], lines), is_edge_list=bool({".edges", ".edgelist"} & set(path.suffixes)))
-
-
-def _unusual_share(text: str) -> float:
-    return len(re.sub(r"[ -~\t\r\n]+", "", text)) / max(len(text), 1)

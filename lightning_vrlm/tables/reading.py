@@ -1,0 +1,196 @@
+"""From a file's cells to named columns: finding the header, and leaving out what is no data."""
+
+import difflib
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lightning_vrlm.tables.columns import Column
+from lightning_vrlm.tables.grids import HEAD, Grid, from_frame, read_grid
+from lightning_vrlm.tables.plan import Plan, TableError, name_key
+
+
+@dataclass(frozen=True)
+class Table:
+    """One file's data.
+
+    Attributes:
+        columns: By `name_key`.
+        lines: Each row's number in the file.
+        notes: How it was read, and what was left out.
+    """
+
+    source: str
+    columns: dict[str, Column]
+    lines: np.ndarray
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return replace(self, columns={key: c.take(rows) for key, c in self.columns.items()}, lines=self.lines[rows])
+
+    def column(self, name: Any) -> Column:
+        if (key := name_key(name)) not in self.columns:
+            names = [column.name for column in self.columns.values()]
+            near = "".join(f" Is it {each!r}?" for each in difflib.get_close_matches(str(name), names, 1))
+            raise TableError(
+                f"{self.source} has no column {name!r}.{near} It was read as {', '.join(self.notes)}, with the columns "
+                f"{names[:30]}."
+            )
+        return self.columns[key]
+
+    def place(self, column: Column, texts: np.ndarray) -> str | None:
+        """Where the first of those texts stands, for a message, or None if no row has one."""
+        if not (rows := texts[column.codes]).any():
+            return None
+        row = int(rows.argmax())
+        return f"{self.source}, column {column.name!r}, row {self.lines[row]}: {column.texts[column.codes[row]][:60]!r}"
+
+
+def read_table(source: str | os.PathLike[str] | pd.DataFrame | Table, plan: Plan) -> Table:
+    """Read a CSV, TSV, Excel or Parquet file, or take a data frame.
+
+    Raises:
+        TableError: If it is damaged, too large or ambiguous.
+    """
+    if isinstance(source, Table):
+        return source
+    name = "The data frame" if isinstance(source, pd.DataFrame) else str(source)
+    try:
+        grid = from_frame(source) if isinstance(source, pd.DataFrame) else read_grid(Path(source).expanduser(), plan)
+        return _table(name, grid, plan)
+    except (TableError, OSError) as error:
+        raise TableError(f"{name}: {error}") from error
+
+
+def _table(source: str, grid: Grid, plan: Plan) -> Table:
+    notes = [grid.form]
+    names, cells = (grid.names, grid.cells) if grid.names is not None else _below_header(grid, plan, notes)
+    columns = [Column.of(name, cells.iloc[:, place], tuple(plan.missing)) for place, name in enumerate(names)]
+    filled = np.array([(column.texts != "").to_numpy(bool)[column.codes] for column in columns])
+    rows = np.flatnonzero(_data_rows(columns, filled, cells.index.to_numpy(), notes))
+    if not len(rows):
+        raise TableError("It has no rows of data.")
+    lines = cells.index.to_numpy()[rows]
+    # A row with a cell too many has spilled into a column that has no name.
+    last = max(place for place, name in enumerate(names) if name)
+    for column, spilled in zip(columns[last + 1 :], filled[last + 1 :, rows], strict=True):
+        if spilled.sum() > 0 and grid.separator and (spilled.mean() < 0.5 or grid.separator == ","):
+            raise TableError(
+                f"Row {lines[spilled.argmax()]} has more cells than the header, the last being "
+                f"{column.texts[column.codes[rows[spilled.argmax()]]][:60]!r}. Quote the cells that hold "
+                f"{grid.separator!r}, or name that column."
+            )
+    # A column without a name is an index. One may be named `index` or `Unnamed: 0`, if it was read and saved again.
+    kept = [c.take(rows) for c in columns if not re.fullmatch(r"(unnamed: \d+( \d+)?)?", name_key(c.name))]
+    return Table(source, _with_marks(_distinct(kept, plan, notes), grid, plan), lines, tuple(notes))
+
+
+def _below_header(grid: Grid, plan: Plan, notes: list[str]) -> tuple[list[str], pd.DataFrame]:
+    head = [[cell.strip().strip("\ufeff\u200b") for cell in row] for row in grid.cells.head(HEAD).to_numpy().tolist()]
+    filled = [sum(map(bool, row)) for row in head]
+    if not any(filled):
+        raise TableError("It is empty.")
+    wide = [row for row, count in enumerate(filled) if 2 * count > max(filled)]
+    # A title or a row of units may be wide too, so the row that names the target is preferred.
+    naming = [row for row in wide[:20] if name_key(plan.target) in map(name_key, head[row])]
+    first = max(naming, key=filled.__getitem__) if naming and not _is_number(str(plan.target)) else wide[0]
+    used = [place for place in range(len(head[0])) if any(head[row][place] for row in wide)]
+    given = list(plan.columns)
+    if given and Counter(map(name_key, given)) == Counter(name_key(cell) for cell in head[first] if cell):
+        given = []
+    elif given or ((not naming or _is_number(str(plan.target))) and _is_data(head[first], [head[row] for row in wide])):
+        if given and len(given) != len(used):
+            raise TableError(f"It has {len(used)} columns, but `data.columns` names {len(given)}.")
+        if given and not _is_data(head[first], [head[row] for row in wide], unsure=True):
+            raise TableError(f"Row {first + 1} looks like a header, but is not `data.columns`. Leave that option out.")
+        names = dict(zip(used, given or map(str, range(1, len(used) + 1)), strict=True))
+        notes.append("no header" if given else "no header, so columns are numbered from 1 (`data.columns` names them)")
+        return [names.get(place, "") for place in range(len(head[0]))], grid.cells.iloc[first:]
+    if titles := sum(map(bool, filled[:first])):
+        notes.append(f"{titles} title row{'s' * (titles > 1)} skipped")
+    header = [head[first][0].lstrip("#").strip(), *head[first][1:]]
+    body = {grid.lengths[row] for row in wide if first < row < len(grid.lengths)}
+    if body and body == {grid.lengths[first] + 1} and any(head[row][grid.lengths[first]] for row in wide):
+        first_cells = [head[row][0] for row in wide if row > first]
+        if first_cells == [str(number + 1) for number in range(len(first_cells))]:
+            header = ["", *header[:-1]]  # R gives its row names no heading.
+    return header, grid.cells.iloc[first + 1 :]
+
+
+def _is_number(cell: str) -> bool:
+    return re.fullmatch(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?", cell) is not None
+
+
+def _is_data(first: list[str], rows: list[list[str]], unsure: bool = False) -> bool:
+    """Whether the first row has numbers where the others do. `unsure` is the answer if they have none."""
+    numeric = [place for place in range(len(first)) if 2 * sum(_is_number(row[place]) for row in rows) > len(rows)]
+    cells = [cell for cell in first if cell]
+    if len(cells) > 2 and cells == [str(number) for number in range(len(cells))]:  # pandas' default names
+        return False
+    return 2 * sum(_is_number(first[place]) or first[place] in ("", "?") for place in numeric) > len(numeric) or (
+        unsure and not numeric
+    )
+
+
+def _data_rows(columns: list[Column], filled: np.ndarray, lines: np.ndarray, notes: list[str]) -> np.ndarray:
+    counts, named = filled.sum(0), [column for column in columns if column.name]
+    keep = counts > 0
+    headers = sum((c.texts.str.lower() == c.name.lower()).to_numpy(bool)[c.codes].astype(np.int16) for c in named)
+    skipped = keep & (headers == len(named))
+    if len(named) > 2:  # A note fills only the first cell, and with words.
+        leftmost = columns[int(filled.any(1).argmax())]
+        skipped |= (counts == 1) & (leftmost.words | (leftmost.texts == "\x1a").to_numpy(bool))[leftmost.codes]
+    for row in np.flatnonzero(keep & ~skipped)[-1:]:
+        texts = (column.texts[column.codes[row]] for column in columns)
+        skipped[row] = (
+            re.fullmatch(r"(grand )?(totals?|sum|summe|gesamt):?", next(filter(None, texts)), re.I) is not None
+        )
+    if skipped.any():
+        notes.append(f"row{'s' * int(skipped.sum() > 1)} {', '.join(map(str, lines[skipped][:5]))} skipped as no data")
+    return keep & ~skipped
+
+
+def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, Column]:
+    """A repeated name is dropped if it repeats the cells too, and else numbered."""
+    found: dict[str, Column] = {}
+    for column in columns:
+        key, name, number = name_key(column.name), column.name, 1
+        while key in found and not found[key].texts.array[found[key].codes].equals(column.texts.array[column.codes]):
+            if key in map(name_key, (*plan.named, plan.site)):
+                raise TableError(
+                    f"Two columns are named {column.name!r}, and their cells differ. Rename or remove one."
+                )
+            number += 1
+            name = f"{column.name} ({number})"
+            key = name_key(name)
+        if key in found or number > 1:
+            notes.append(f"a second {column.name!r} " + ("dropped as a copy" if key in found else f"named {name!r}"))
+        found.setdefault(key, replace(column, name=name))
+    return found
+
+
+def _with_marks(columns: dict[str, Column], grid: Grid, plan: Plan) -> dict[str, Column]:
+    """A column's decimal mark is the one that it shows, else the one that the file shows, else the plan's."""
+    shown = {key: column.marks_shown() for key, column in columns.items()}
+    in_file = set().union(*shown.values())
+
+    def mark(key: str, column: Column) -> str | None:
+        if len(shown[key]) == 1:
+            return min(shown[key])
+        dotted = not column.texts[column.two_sided].str.contains(",", regex=False).any()
+        if dotted and grid.separator is None:  # The format stores numbers, and we wrote them out.
+            return "."
+        if len(in_file) == 1:
+            return min(in_file)
+        return plan.decimal or ("." if dotted and grid.separator != ";" and not shown[key] else None)
+
+    return {key: replace(column, mark=mark(key, column)) for key, column in columns.items()}
