@@ -3,6 +3,7 @@
 from lightning_vrlm import problems, prox
 from lightning_vrlm.agents.health import DivergenceError
 from lightning_vrlm.data.per_agent import PerAgent
+from lightning_vrlm.exporting import load_network
 from lightning_vrlm.finder import find_step_sizes
 from lightning_vrlm.network.topology import Topology
 from lightning_vrlm.optim import (
@@ -40,6 +41,7 @@ __all__ = [
     "PerAgent",
     "Topology",
     "find_step_sizes",
+    "load_network",
     "problems",
     "prox",
     "theory",

@@ -45,3 +45,10 @@ def test_universal_perturbation(example):
     results = example("universal_perturbation")
     assert results["adversarial"]["attacked"] > results["random"]["attacked"] + 0.1
     assert results["adversarial"]["clean"] > 0.94
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_text_groups(example):
+    results = example("text_groups")
+    assert results["gossip"] > max(results["by hand"] - 0.03, 0.5)

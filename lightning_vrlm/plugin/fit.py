@@ -1,5 +1,6 @@
 """One call of `fit`, from the first checks to the final average."""
 
+import hashlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -90,6 +91,11 @@ class Fit(ABC):
 
     def before_epoch(self) -> None:
         return None
+
+    @property
+    def logs_by_epoch(self) -> bool:
+        """Whether the epoch's end needs a collective for what was logged. All processes agree on that."""
+        return False
 
     def describe_gradients(self) -> str:
         return "one agent at a time"
@@ -303,7 +309,15 @@ def start_alike(module: torch.nn.Module, team: Team) -> None:
     settings.require_same(team, {f"the shape of `{name}`": form for name, form in forms.items() if name not in caches})
     reports = team.gather({name: forms[name] for name in caches})
     unlike = {name for name in caches if any(report.get(name) != forms[name] for report in reports)}
-    team.broadcast_([tensor for name, tensor in tensors.items() if name not in unlike])
+    # Frozen weights are often most of a model, and every process has loaded the same.
+    frozen = {n: _digest(p) for n, p in module.named_parameters() if not p.requires_grad and not team.alone}
+    digests = team.gather(frozen)
+    alike = {name for name in frozen if all(other.get(name) == frozen[name] for other in digests)}
+    team.broadcast_([tensor for name, tensor in tensors.items() if name not in unlike | alike])
+
+
+def _digest(tensor: torch.Tensor) -> bytes:
+    return hashlib.sha256(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data).digest()
 
 
 def _spoiled(state: dict[str, Any]) -> bool:

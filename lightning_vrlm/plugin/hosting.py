@@ -25,6 +25,7 @@ from lightning_vrlm.network.team import Team
 from lightning_vrlm.network.topology import Topology
 from lightning_vrlm.plugin import checkpoints, compat
 from lightning_vrlm.plugin.compat.evaluating import as_given
+from lightning_vrlm.plugin.compat.fitting import loading_training_data
 from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.hosted import HostedModule, attached_trainer
 from lightning_vrlm.plugin.minimax_fit import MinimaxFit
@@ -105,7 +106,7 @@ class HostingStrategy(Strategy):
 
     @override
     def process_dataloader(self, dataloader: object) -> object:
-        if self._trainer.training:
+        if loading_training_data(self._trainer):
             return self._require_fit().load(dataloader)
         shared = evaluation_loader(
             as_given(dataloader), self.team, self.current_fit.seed if self.current_fit else self._seed

@@ -24,6 +24,7 @@ class StepLogs:
         self._module, self._agents = module, agents
         self._options: dict[str, dict[str, Any]] = {"train/objective": {"prog_bar": True}}
         self._names: set[str] | None = None  # of all processes, which may log different ones
+        self.by_epoch = False  # whether any of them logs with `on_epoch`
 
     def values(self, logged: dict[str, tuple[Any, dict[str, Any]]]) -> dict[str, Any]:
         """The scalars to report, given what one call of the objective has passed to `self.log`."""
@@ -67,7 +68,9 @@ class StepLogs:
             self._log_step(parts, step if logged else None)
 
     def _log_step(self, own: dict[str, Part], logger_step: int | None) -> None:
-        reports, samples = zip(*self._agents.team.poll((own, self._agents.samples)), strict=True)
+        by_epoch = any(options.get("on_epoch") for options in self._options.values())
+        reports, samples, epochs = zip(*self._agents.team.poll((own, self._agents.samples, by_epoch)), strict=True)
+        self.by_epoch = any(epochs)
         named = {name: part for report in reports for name, part in report.items()}
         self._names = {*(self._names or ()), *named}
         for name, (how, shown, _, _) in named.items():

@@ -136,6 +136,11 @@ class MinimaxFit(Fit):
         self._logs.log(report)
         return {"loss": report.values.get("train/objective", self.agents.state.x.new_zeros(1)).mean()}
 
+    @property
+    @override
+    def logs_by_epoch(self) -> bool:
+        return self.agents.started and self._logs.by_epoch
+
     @override
     def describe_gradients(self) -> str:
         return self.agents.gradients.describe() if self.agents.started else super().describe_gradients()

@@ -8,11 +8,11 @@ from torch import Tensor, nn
 
 from lightning_vrlm.agents.looped import differentiate
 from lightning_vrlm.problems.losses import counted
-from lightning_vrlm.problems.scores import is_classification
+from lightning_vrlm.problems.scores import Names, is_classification
 from lightning_vrlm.problems.weighted import WeightedLoss, team_of
 
 
-def measure(problem: WeightedLoss) -> dict[str, float]:
+def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
     """With the module at the average x̄, and y* the best response to it:
 
     train/loss              the mean loss
@@ -23,7 +23,7 @@ def measure(problem: WeightedLoss) -> dict[str, float]:
     with _evaluating(problem):
         sums, samples, class_weights = _loss_sums(problem)
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
-        means = sums / sizes
+        means = sums / sizes - (0 if problem.baseline is None else problem.baseline.to(sums))
         best = problem.h((problem.centre + means / problem.mu)[None], 1.0)[0]
         parts = _gradient(problem, primal, (best / sizes).to(problem.y.dtype).to(problem.device))
     gradient = team.total(_flatten(parts))[None]
@@ -36,7 +36,7 @@ def measure(problem: WeightedLoss) -> dict[str, float]:
         "train/primal_objective": float(value),
         "stationarity": float(residual.square().sum()) + consensus["consensus/primal"] + consensus["consensus/dual"],
         **consensus,
-        **_dual_weights(problem, class_weights),
+        **_dual_weights(problem, class_weights, names),
     }
 
 
@@ -78,7 +78,7 @@ def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
         inputs, targets = problem.unpack(batch)
         slots = problem.slots(batch)
         with problem.trainer.precision_plugin.forward_context():
-            outputs = problem.model(inputs)
+            outputs, targets = problem.outputs(inputs, targets)
             sums.index_add_(0, slots.cpu(), problem.losses(outputs, targets).cpu().double())
         kept = counted(problem.loss, targets)
         slots, samples = slots[kept], samples + len(slots[kept])
@@ -104,19 +104,19 @@ def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) 
         # cuDNN's recurrent layers have no backward pass in evaluation mode.
         with torch.enable_grad(), _without_cudnn():
             with problem.trainer.precision_plugin.forward_context():
-                value = (own * problem.losses(problem.model(inputs), targets)).sum()
+                value = (own * problem.losses(*problem.outputs(inputs, targets))).sum()
             parts = differentiate(value, primal)
         for summed, part in zip(total, parts, strict=True):
             summed += part
     return total
 
 
-def _dual_weights(problem: WeightedLoss, by_class: Tensor | None) -> dict[str, float]:
+def _dual_weights(problem: WeightedLoss, by_class: Tensor | None, names: Names) -> dict[str, float]:
     families = {"class": by_class}
     if problem.slot_sizes is not None and problem.group != "label":
         families["group"] = problem.y
     return {
-        f"dual/{family}_weight/{index}": weight
+        f"dual/{family}_weight/{names.of(family, index)}": weight
         for family, weights in families.items()
         if weights is not None
         for index, weight in enumerate(weights.tolist())

@@ -1,13 +1,15 @@
 """Problems with one dual weight per group."""
 
+import math
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from lightning_vrlm import prox
 from lightning_vrlm.problems.losses import Loss, counted
 from lightning_vrlm.problems.reweighting import Reweighting, required
 from lightning_vrlm.problems.weighted import Group, team_of
@@ -18,6 +20,10 @@ class GroupDRO(Reweighting):
 
     Args:
         num_groups: The number of groups. Their sizes are counted before the first step.
+        weights: `"equal"` or `"size"` fixes y, at 1/G or at the groups' shares of the samples. The second is the plain
+            mean loss over all agents' samples.
+        baseline: A loss b_g for each group, such as the least that it reaches alone. L_g − b_g then stands in for L_g,
+            so that a group does not get all the weight just for being the hardest.
 
     The other arguments are those of `Reweighting`.
     """
@@ -32,8 +38,26 @@ class GroupDRO(Reweighting):
         loss: Loss | None = None,
         mu: float = 0.1,
         l1: float = 0.0,
+        weights: Literal["worst", "equal", "size"] = "worst",
+        baseline: Sequence[float] | Tensor | None = None,
+        **others: Any,
     ) -> None:
-        super().__init__(model, optimizer, required("num_groups", num_groups), mu=mu, l1=l1, loss=loss, group=group)
+        size = required("num_groups", num_groups or len(others.get("group_names", ())) or num_groups)
+        super().__init__(model, optimizer, size, mu=mu, l1=l1, loss=loss, group=group, **others)
+        if weights not in ("worst", "equal", "size"):
+            raise ValueError(f"`weights` must be 'worst', 'equal' or 'size', not {weights!r}.")
+        if len(self.names.groups) not in (0, size):
+            raise ValueError(f"There are {size} groups, but {len(self.names.groups)} `group_names`.")
+        self._weights = weights
+        self._baseline = None if baseline is None else [float(each) for each in baseline]
+        if self._baseline is not None and (len(self._baseline) != size or not all(map(math.isfinite, self._baseline))):
+            raise ValueError(f"`baseline` must be {size} finite losses, one for each group, not {self._baseline}.")
+        if weights != "worst":  # A box of one point, which is known once the groups are counted.
+            self.h = prox.Box()
+
+    @override
+    def shared_settings(self) -> dict[str, Any]:
+        return {**super().shared_settings(), "weights": self._weights, "baseline": self._baseline}
 
     @override
     def slots(self, batch: Any) -> Tensor:
@@ -54,6 +78,12 @@ class GroupDRO(Reweighting):
         if team.leader and (empty := (totals == 0).nonzero().flatten().tolist()):
             warnings.warn(f"No agent has a training sample of the groups {empty}. Check `num_groups`.", stacklevel=2)
         self.slot_sizes = totals.clamp(min=1).to(self.y.dtype).to(self.device)
+        self.baseline = None if self._baseline is None else self.y.new_tensor(self._baseline)
+        if isinstance(self.h, prox.Box):
+            shares = totals if self._weights == "size" else (totals > 0).double()
+            self.h.lower = self.h.upper = (shares / shares.sum()).to(self.y.detach())
+            if not getattr(self.trainer.strategy, "agents_started", False):
+                self.y.data = self.h.lower.clone()
 
     def _count(self) -> tuple[Tensor, bool]:
         """All agents' labelled samples in each group, and whether we chose this process's samples ourselves."""
@@ -83,5 +113,7 @@ class FairClassification(GroupDRO):
         loss: Loss | None = None,
         mu: float = 0.1,
         l1: float = 0.0,
+        **others: Any,
     ) -> None:
-        super().__init__(model, optimizer, num_groups, group="label", loss=loss, mu=mu, l1=l1)
+        others.setdefault("group_names", others.get("class_names", ()))
+        super().__init__(model, optimizer, num_groups, group="label", loss=loss, mu=mu, l1=l1, **others)

@@ -54,6 +54,20 @@ def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
     return torch.where(known, losses.flatten(1), 0).sum(1) / known.sum(1).clamp(min=1)
 
 
+def as_classes(loss: Loss, outputs: Any, targets: Any) -> tuple[Any, Any]:
+    """For scoring: one logit as those of two classes, a column of labels as a vector, and padding as −100."""
+    if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
+        return outputs, targets
+    binary = loss is cross_entropy or isinstance(loss, torch.nn.BCEWithLogitsLoss)
+    binary |= getattr(loss, "func", None) is F.binary_cross_entropy_with_logits
+    if binary and outputs.numel() == targets.numel() == len(targets):
+        return F.pad(outputs.reshape(-1, 1), (1, 0)), (targets.flatten() > 0.5).long()
+    if targets.is_floating_point() or outputs.shape == targets.shape:
+        return outputs, targets
+    targets = targets[:, 0] if _is_label_column(outputs, targets) else targets
+    return outputs, targets.long().masked_fill(~labelled(loss, targets), -100)
+
+
 def _is_label_column(outputs: Tensor, targets: Tensor) -> bool:
     return outputs.ndim == 2 and targets.shape == (len(outputs), 1) and outputs.shape[1] > 1
 

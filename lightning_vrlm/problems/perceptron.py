@@ -30,7 +30,7 @@ def shortcut(problem: WeightedLoss) -> Shortcut | None:
     parameters = [parameter for layer in layers for parameter in layer.parameters()]
     fits = (
         # A user's own loss may read the parameters or `agent`, and neither is set for a stack.
-        all(getattr(kind, name) is getattr(WeightedLoss, name) for name in ("objective", "losses", "unpack"))
+        all(getattr(kind, name) is getattr(WeightedLoss, name) for name in ("objective", "losses", "unpack", "outputs"))
         and problem.loss is cross_entropy
         and bool(body)
         and type(body[0]) is nn.Linear
@@ -69,7 +69,9 @@ class _Perceptron:
 
     def _fits(self, batch: Any) -> bool:
         """The general way tells the user whose batch has another number of columns."""
-        inputs = self._problem.unpack(batch)[0].flatten(0, 1)
+        if not isinstance(inputs := self._problem.unpack(batch)[0], Tensor):
+            return False
+        inputs = inputs.flatten(0, 1)
         return (self._flatten(inputs) if self._flatten else inputs).shape[-1] == self._first.in_features
 
     def _named(self, point: Any, rows: slice) -> dict[Tensor, Tensor]:
@@ -110,6 +112,9 @@ class _Perceptron:
         for (factor, _), point in zip(terms[1:], points[1:], strict=True):
             by_y.add_(point[problem.y], alpha=factor).sub_(factor * centre)
         by_y.mul_(-mu).scatter_add_(1, slots, (losses * factors).sum(0) * scales)
+        if problem.baseline is not None:
+            objective -= y @ problem.baseline
+            by_y.sub_(problem.baseline, alpha=sum(factor for factor, _ in terms))
         return {"train/objective": objective, "train/batch_loss": losses[0].mean(1)}
 
     def _stack(self, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,18 +1,19 @@
 """How all ready problems are trained and evaluated."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from torch import Tensor, nn
 from typing_extensions import override
 
+from lightning_vrlm import prox
 from lightning_vrlm.agents.minimax import Shortcut
 from lightning_vrlm.optim import AdaptiveVRLM
-from lightning_vrlm.problems import diagnostics, perceptron
+from lightning_vrlm.problems import calling, diagnostics, perceptron
 from lightning_vrlm.problems.defaults import with_cosine
-from lightning_vrlm.problems.losses import Loss, counted
-from lightning_vrlm.problems.scores import Scores
+from lightning_vrlm.problems.losses import Loss, as_classes, counted
+from lightning_vrlm.problems.scores import Names, Scores
 from lightning_vrlm.problems.weighted import Group, WeightedLoss, team_of
 
 
@@ -26,9 +27,12 @@ class Reweighting(WeightedLoss):
             be, and may return any of the forms that `configure_optimizers` allows.
         mu: μ, which keeps y near the centre.
         l1: The weight of ‖x‖₁.
+        l2: The weight of ‖x‖² / 2.
         loss: Maps outputs and targets to one loss per sample. By default the cross-entropy.
         group: Each sample's group, a number from 0: `"label"`, `"agent"`, a position or key in the batch, or a
             function of the batch.
+        class_names: Stand in the metrics' keys in place of the numbers, as do `group_names`.
+        target_scale: If a regression's targets were divided by it, its errors are reported in their first units.
 
     Attributes:
         splits: The prefix of the metrics for each validation loader.
@@ -46,6 +50,10 @@ class Reweighting(WeightedLoss):
         loss: Loss | None,
         group: Group | None,
         cap: float | None = None,
+        l2: float = 0.0,
+        class_names: Sequence[str] = (),
+        group_names: Sequence[str] = (),
+        target_scale: float = 1.0,
     ) -> None:
         super().__init__(model, slots, mu, l1, loss, group, cap)
         if optimizer is not None and not callable(optimizer):
@@ -53,7 +61,9 @@ class Reweighting(WeightedLoss):
                 "`optimizer` must make a method, as `functools.partial(VRLM, lr_primal=..., ...)` does, not be "
                 f"{optimizer!r}. For the default method, leave it out and pass the other arguments by name."
             )
-        self.make_optimizer = optimizer
+        self.make_optimizer, self.target_scale = optimizer, target_scale
+        self.g = prox.ElasticNet(l1, l2) if l2 else self.g
+        self.names = Names(list(class_names), list(group_names))
         self.splits = ["val"]
         self.diagnose = True
         self._scores: dict[str, Scores] = {}
@@ -65,14 +75,16 @@ class Reweighting(WeightedLoss):
     @override
     def configure_optimizers(self) -> Any:
         make = self.make_optimizer or AdaptiveVRLM
-        made = make(self.model.parameters(), [self.y], primal_prox=self.g if self.g.weight else None, dual_prox=self.h)
+        made = make(
+            self.model.parameters(), [self.y], primal_prox=self.g if self.g != prox.L1(0) else None, dual_prox=self.h
+        )
         return made if self.make_optimizer else with_cosine(made, self.trainer)
 
     def diagnostics(self) -> dict[str, float]:
         """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""
         strategy: Any = self.trainer.strategy
         with strategy.averaged():
-            return diagnostics.measure(self)
+            return diagnostics.measure(self, self.names)
 
     @override
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -88,23 +100,26 @@ class Reweighting(WeightedLoss):
         if type(self).unpack is not WeightedLoss.unpack and not isinstance(batch, Tensor):
             with suppress(KeyError, IndexError, TypeError, ValueError, AttributeError):  # It may have no targets.
                 batch = [self.unpack(batch)[0]]
-        if isinstance(batch, Mapping):
-            return self(batch["inputs"])
-        return self(batch[0] if isinstance(batch, list | tuple) else batch)
+        core = calling.hugging_face_core(self.model)
+        if isinstance(batch, Mapping) and "inputs" not in batch:
+            return self(calling.keywords(batch, core, self.group))
+        inputs = (
+            batch["inputs"] if isinstance(batch, Mapping) else batch[0] if isinstance(batch, list | tuple) else batch
+        )
+        return self(calling.as_inputs(inputs, core))
 
     def new_scores(self) -> Scores:
         return Scores()
 
     def _score(self, split: str, batch: Any) -> None:
-        inputs, targets = self.unpack(batch)
-        outputs = self.model(inputs)
+        outputs, targets = self.outputs(*self.unpack(batch))
         ungrouped = self.group is None or (self.group == "agent" and not self.batch_is_private)
         groups = None if ungrouped else self.groups(batch)
         parts: tuple[Any, ...] = outputs, targets, self.losses(outputs, targets), groups
         if isinstance(kept := counted(self.loss, targets), Tensor) and not kept.all():
             parts = tuple(part[kept] if isinstance(part, Tensor) else part for part in parts)
         if len(parts[2]):
-            self._scores.setdefault(split, self.new_scores()).update(*parts)
+            self._scores.setdefault(split, self.new_scores()).update(*as_classes(self.loss, *parts[:2]), *parts[2:])
 
     @override
     def on_validation_epoch_end(self) -> None:
@@ -122,7 +137,9 @@ class Reweighting(WeightedLoss):
         reports = team_of(self).gather(scores)
         for split in sorted({split for report in reports for split in report}):
             merged = Scores.merge([report[split] for report in reports if split in report])
-            self._log_agreed({f"{split}/{name}": value for name, value in merged.compute().items()})
+            self._log_agreed(
+                {f"{split}/{name}": value for name, value in merged.compute(self.names, self.target_scale).items()}
+            )
 
     def _log_agreed(self, values: dict[str, float]) -> None:
         # Every process has the same values, so syncing changes nothing, but Lightning warns without it.

@@ -73,8 +73,11 @@ class SparseDRO(_PerSample):
         l1: float = 5e-4,
         loss: Loss | None = None,
         group: Group | None = None,
+        **others: Any,
     ) -> None:
-        super().__init__(model, optimizer, required("num_samples", num_samples), mu=mu, l1=l1, loss=loss, group=group)
+        super().__init__(
+            model, optimizer, required("num_samples", num_samples), mu=mu, l1=l1, loss=loss, group=group, **others
+        )
 
 
 class CVaR(_PerSample):
@@ -94,12 +97,13 @@ class CVaR(_PerSample):
         l1: float = 0.0,
         loss: Loss | None = None,
         group: Group | None = None,
+        **others: Any,
     ) -> None:
         if not 0 < alpha <= 1:
             raise ValueError(f"`alpha` is the share of samples in the tail, above 0 and at most 1, not {alpha}.")
         num_samples = required("num_samples", num_samples)
         cap = 1 / (alpha * max(num_samples, 1))
-        super().__init__(model, optimizer, num_samples, mu=mu, l1=l1, loss=loss, group=group, cap=cap)
+        super().__init__(model, optimizer, num_samples, mu=mu, l1=l1, loss=loss, group=group, cap=cap, **others)
         self.alpha = alpha
 
     @override

@@ -1,11 +1,26 @@
 """Evaluation metrics overall, per class and per group."""
 
+import math
 from collections import Counter, defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy.stats import rankdata
 from torch import Tensor
-from torchmetrics.functional.classification import multiclass_stat_scores
+
+Key = tuple[str, int | None]
+
+
+class Names(NamedTuple):
+    classes: list[str]
+    groups: list[str]
+
+    def of(self, family: str, index: int) -> str:
+        """A class's or a group's name, or its number if it has none."""
+        names = self.classes if family.startswith("class") else self.groups
+        # Lightning reserves this in a metric's key.
+        return names[index].replace("/dataloader_idx_", "/dataloader idx_") if index < len(names) else str(index)
 
 
 def is_classification(outputs: Any, targets: Any) -> bool:
@@ -27,23 +42,42 @@ class Scores:
     def __init__(self, tail: float | None = None) -> None:
         self._tail = tail
         self._losses: list[float] = []
-        self._sums: dict[tuple[str, int | None], float] = defaultdict(float)
-        self._counts: Counter[tuple[str, int | None]] = Counter()
+        self._ranked: list[np.ndarray] = []  # with two classes, each sample's margin, label and group
+        self._sums: dict[Key, float] = defaultdict(float)
+        self._counts: Counter[Key] = Counter()
 
     def update(self, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
-        measures = {"loss": losses.cpu().double()}
+        groups = None if groups is None else groups.cpu()
+        self._note({"loss": losses}, groups)
+        if self._tail:
+            self._losses += losses.tolist()
+        if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
+            return
+        outputs, targets = outputs.cpu(), targets.cpu()
+        if outputs.ndim == 3 and not targets.is_floating_point() and outputs[:, 0].shape == targets.shape:
+            known = targets >= 0  # Each labelled position is scored.
+            groups = None if groups is None else groups[:, None].expand_as(targets)[known]
+            outputs, targets = outputs.movedim(1, -1)[known], targets[known]
         if is_classification(outputs, targets):
-            predictions = outputs.argmax(1)
-            measures["accuracy"] = (predictions == targets).cpu().double()
-            stats = multiclass_stat_scores(predictions, targets, outputs.shape[1], average=None, validate_args=False)
-            self._add("class_accuracy", stats[:, 0], stats[:, 4])
+            right = (outputs.argmax(1) == targets).double()
+            self._note({"accuracy": right}, groups)
+            self._add("class_accuracy", targets.bincount(right), targets.bincount())
+            if outputs.shape[1] == 2:
+                own = torch.full_like(targets, -1) if groups is None else groups
+                self._ranked.append(torch.stack([outputs.double().diff()[:, 0], targets, own], 1).numpy())
+        elif targets.is_floating_point() and outputs.numel() == targets.numel() == len(targets):
+            truth = targets.flatten().double()
+            errors = outputs.flatten().double() - truth
+            self._note({"mae": errors.abs(), "rmse": errors.square()}, groups)
+            self._note({"target": truth, "square": truth.square()}, None)
+
+    def _note(self, measures: dict[str, Tensor], groups: Tensor | None) -> None:
         for name, values in measures.items():
+            values = values.cpu().double()
             self._sums[name, None] += float(values.sum())
             self._counts[name, None] += len(values)
             if groups is not None:
-                self._add(f"group_{name}", groups.cpu().bincount(values), groups.bincount())
-        if self._tail:
-            self._losses += losses.tolist()
+                self._add(f"group_{name}", groups.bincount(values), groups.bincount())
 
     def _add(self, name: str, sums: Tensor, counts: Tensor) -> None:
         for key, (total, count) in enumerate(zip(sums.tolist(), counts.tolist(), strict=True)):
@@ -56,22 +90,43 @@ class Scores:
         merged = Scores(parts[0]._tail)
         for part in parts:
             merged._losses += part._losses
+            merged._ranked += part._ranked
             merged._counts.update(part._counts)
             for key, total in part._sums.items():
                 merged._sums[key] += total
         return merged
 
-    def compute(self) -> dict[str, float]:
+    def compute(self, names: Names, target_scale: float = 1.0) -> dict[str, float]:
+        means = {key: total / self._counts[key] for key, total in self._sums.items() if self._counts[key]}
+        if ("target", None) in means:
+            variance = means.pop(("square", None)) - means.pop(("target", None)) ** 2
+            means |= {("r2", None): 1 - means["rmse", None] / variance} if variance > 0 else {}
+        if self._ranked:
+            means |= _aurocs(*np.concatenate(self._ranked).T)
         results: dict[str, float] = {}
         families: dict[str, list[float]] = defaultdict(list)
-        for name, key in sorted(self._sums, key=lambda entry: (entry[0], entry[1] or 0)):
-            mean = results[name if key is None else f"{name}/{key}"] = self._sums[name, key] / self._counts[name, key]
+        for name, key in sorted(means, key=lambda entry: (entry[0], entry[1] or 0)):
+            value = math.sqrt(means[name, key]) if name.endswith("rmse") else means[name, key]
+            value *= target_scale if name.endswith(("rmse", "mae")) else 1
+            results[name if key is None else f"{name}/{names.of(name, key)}"] = value
             if key is not None:
-                families[name].append(mean)
-        for name, means in families.items():
-            results[f"worst_{name}"] = max(means) if name.endswith("loss") else min(means)
+                families[name].append(value)
+        for name, values in families.items():
+            results[f"worst_{name}"] = min(values) if name.endswith(("accuracy", "auroc")) else max(values)
         if self._tail:
             losses = torch.tensor(self._losses, dtype=torch.float64).sort(descending=True).values
             size = self._tail * len(losses)
             results["cvar"] = float(losses @ (size - torch.arange(len(losses)).double()).clamp(0, 1) / size)
         return results
+
+
+def _aurocs(margins: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> dict[Key, float]:
+    """The chance that a sample of class 1 outranks one of class 0, overall and in each group that has both."""
+    order = np.argsort(groups, kind="stable")
+    own = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    parts: dict[Key, np.ndarray] = {("group_auroc", int(groups[rows[0]])): rows for rows in own if groups[rows[0]] >= 0}
+    found = {}
+    for key, rows in {("auroc", None): order, **parts}.items():
+        if 0 < (ones := labels[rows].sum()) < len(rows):
+            found[key] = float((rankdata(margins[rows]) @ labels[rows] / ones - (ones + 1) / 2) / (len(rows) - ones))
+    return found

@@ -13,6 +13,7 @@ from lightning_vrlm import prox
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.network.team import Team
 from lightning_vrlm.plugin.module import MinimaxModule
+from lightning_vrlm.problems import calling
 from lightning_vrlm.problems.losses import Loss, TargetRange, cross_entropy, per_sample
 
 Group = str | int | Callable[[Any], Tensor]
@@ -26,11 +27,12 @@ class WeightedLoss(MinimaxModule):
 
         m (n_i / |B|) Σ_{j in B} y_{k(j)} ℓ_j / N_{k(j)} − (μ/2) ‖y − centre‖²
 
-    A batch is `(inputs, targets, ...)`, or a dict with those two keys.
+    A batch is `(inputs, targets, ...)`, a dict with those two keys, or a tokenizer's dict with `labels`.
     """
 
     centre = 0.0
     slot_sizes: Tensor | None = None
+    baseline: Tensor | None = None  # subtracted from each L_k
 
     def __init__(
         self,
@@ -51,7 +53,8 @@ class WeightedLoss(MinimaxModule):
         self.loss: Loss = loss or cross_entropy
         self._targets = TargetRange()
         self.y = nn.Parameter(torch.full((slots,), 1 / slots))
-        self.g, self.h = prox.L1(l1), prox.Simplex(cap)
+        self.g: prox.Prox = prox.L1(l1)
+        self.h: prox.Prox = prox.Simplex(cap)
 
     @abstractmethod
     def slots(self, batch: Any) -> Tensor:
@@ -59,7 +62,7 @@ class WeightedLoss(MinimaxModule):
 
     @override
     def forward(self, inputs: Any) -> Any:
-        return self.model(inputs)
+        return calling.call(self.model, inputs)
 
     def losses(self, outputs: Any, targets: Any) -> Tensor:
         if self.loss is cross_entropy:
@@ -68,13 +71,14 @@ class WeightedLoss(MinimaxModule):
 
     @override
     def objective(self, batch: Any) -> dict[str, Tensor]:
-        inputs, targets = self.unpack(batch)
-        losses = self.losses(self.model(inputs), targets)
+        losses = self.losses(*self.outputs(*self.unpack(batch)))
         slots = self.slots(batch)
         scales = self.sample_scales(self.agent, slots)
         if self.sample_weights is not None:
             scales = scales * self.sample_weights.to(scales, non_blocking=True)
         value = (self.y[slots] * scales * losses).sum() - self.mu / 2 * (self.y - self.centre).square().sum()
+        if self.baseline is not None:
+            value = value - self.y @ self.baseline
         return {"objective": value, "batch_loss": losses.detach().mean()}
 
     def sample_scales(self, agents: int | slice, slots: Tensor) -> Tensor:
@@ -103,17 +107,26 @@ class WeightedLoss(MinimaxModule):
 
     def unpack(self, batch: Any) -> tuple[Any, Any]:
         """A batch's inputs and targets."""
-        if isinstance(batch, Mapping) and {"inputs", "targets"} <= batch.keys():
-            return batch["inputs"], batch["targets"]
-        if isinstance(batch, tuple | list) and len(batch) >= 2:
-            return batch[0], batch[1]
-        raise TypeError(
-            f"{type(self).__name__} needs batches `(inputs, targets, ...)`, or dicts with those two keys, but got a "
-            f"{type(batch).__name__}. Change the data set, or override `unpack`."
-        )
+        if (found := calling.unpack(batch, calling.hugging_face_core(self.model), self.group)) is None:
+            kind = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
+            raise TypeError(
+                f"{type(self).__name__} needs batches `(inputs, targets, ...)`, dicts with those two keys, or a "
+                f"tokenizer's dicts with `labels`, but got {kind}. Change the data set, or override `unpack`."
+            )
+        return found
+
+    def outputs(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        """What the loss compares. Only a loss function of the user's own gets a model's whole output object."""
+        outputs, core = calling.call(self.model, inputs), calling.hugging_face_core(self.model)
+        plain = self.loss is cross_entropy or type(self.loss).__module__.startswith("torch.")
+        if type(self).losses is WeightedLoss.losses and (plain or isinstance(inputs, calling.Keywords)):
+            return calling.logits(outputs, targets, core)
+        return outputs, targets
 
     def groups(self, batch: Any) -> Tensor:
         targets, group = self.unpack(batch)[1], self.group
+        if group == 2 and isinstance(batch, Mapping) and 2 not in batch:
+            group = "group"
         if group == "agent":
             return torch.arange(self.num_agents, device=self.device)[self.agent].expand(len(targets))
         try:

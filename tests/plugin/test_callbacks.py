@@ -65,7 +65,8 @@ def averaging(make):
 @pytest.mark.parametrize("make", KINDS)
 def test_weight_averaging_follows_the_agents_average_and_leaves_them_alone(make):
     (errors, states, statistics), (_, others, _) = on_processes(2, averaging, make)
-    assert max(errors) < 1e-6 and errors[1] == 0 and statistics < 0.5
+    # For an ordinary module, Lightning itself ends BatchNorm's epoch with one more optimizer step.
+    assert max(errors if make is Fair else errors[:3]) < 1e-6 and errors[1] == 0 and statistics < 0.5
     assert [distance(*pair) for pair in zip(states, others, strict=True)] == [0, 0]
 
 

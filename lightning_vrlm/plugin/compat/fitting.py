@@ -42,6 +42,8 @@ class _LeaderCheckpoints(_CheckpointConnector):
 
 
 class _AgentFitLoop(_FitLoop):
+    loading = False
+
     def run(self) -> None:
         self.trainer.strategy.current_fit.enter()
         if self.epoch_loop.saved:
@@ -73,7 +75,11 @@ class _AgentFitLoop(_FitLoop):
     def setup_data(self) -> None:
         if self.trainer.strategy.current_fit and (self._combined_loader is None or self._should_reload_train_dl):
             self.trainer.strategy.current_fit.unload()
-        super().setup_data()
+        self.loading = True
+        try:
+            super().setup_data()
+        finally:
+            self.loading = False
 
     def on_advance_start(self) -> None:
         if not self.epoch_loop.reopened:
@@ -82,7 +88,9 @@ class _AgentFitLoop(_FitLoop):
 
     def on_advance_end(self) -> None:
         results: Any = self.epoch_loop._results
-        results.merge(self.trainer.strategy.team, self.trainer.lightning_module)
+        if self.trainer.strategy.current_fit.logs_by_epoch:
+            results.merge(self.trainer.strategy.team, self.trainer.lightning_module)
+        vars(results).pop("calls", None)
         super().on_advance_end()
 
     def on_run_end(self) -> None:
@@ -188,6 +196,11 @@ def has_compiled_layers(module: LightningModule) -> bool:
 
 def accumulating(trainer: Trainer) -> bool:
     return trainer.fit_loop._should_accumulate()
+
+
+def loading_training_data(trainer: Trainer) -> bool:
+    """`trainer.training` does not tell, since a tuner loads the validation data under it too."""
+    return trainer.fit_loop.loading
 
 
 def load_training_data(trainer: Trainer) -> None:
