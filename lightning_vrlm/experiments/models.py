@@ -1,4 +1,4 @@
-"""The recipes' classifiers. Each maps images of `shape` (channels, height, width) to one logit per class."""
+"""The recipes' networks. Each maps inputs of `shape`, for images (channels, height, width), to one logit per class."""
 
 import math
 from collections.abc import Sequence
@@ -64,3 +64,8 @@ def all_cnn(shape: Sequence[int], classes: int) -> nn.Sequential:
         nn.AdaptiveAvgPool2d(1),
         nn.Flatten(),
     )
+
+
+def linear(shape: Sequence[int], classes: int) -> nn.Sequential:
+    """Logistic regression, or with one output, linear regression."""
+    return nn.Sequential(nn.Flatten(), nn.Linear(math.prod(shape), classes))

@@ -20,6 +20,9 @@ def options(group):
     return sorted(path.stem for path in (config.FOLDER / group).glob("*.yaml"))
 
 
+ON_IMAGES = [name for name in options("experiment") if name != "sites"]  # test_sites.py has that one.
+
+
 def compose(*overrides):
     with hydra.initialize_config_dir(str(config.FOLDER), version_base="1.3"):
         return config.resolve(hydra.compose("train", list(overrides)))
@@ -29,9 +32,7 @@ def method(settings):
     return parts.problem(settings, SPLITS).configure_optimizers()["optimizer"]
 
 
-@pytest.mark.parametrize(
-    ("experiment", "algorithm"), list(itertools.product(options("experiment"), options("algorithm")))
-)
+@pytest.mark.parametrize(("experiment", "algorithm"), list(itertools.product(ON_IMAGES, options("algorithm"))))
 def test_every_algorithm_is_set_up_for_every_experiment(experiment, algorithm):
     printable = algorithm in ("vrlm_storm", "vrlm_spider")
     for extra in [[], ["algorithm.mix_dual=false"]][: 1 + printable]:
@@ -45,7 +46,12 @@ def test_every_algorithm_is_set_up_for_every_experiment(experiment, algorithm):
 
 @pytest.mark.parametrize(
     "choice",
-    [f"{g}={o}" for g in ("model", "partition", "problem", "topology", "trainer", "logger") for o in options(g)],
+    [
+        f"{g}={o}"
+        for g in ("model", "partition", "problem", "topology", "trainer", "logger")
+        for o in options(g)
+        if o != "by_site"
+    ],
 )
 def test_every_option_builds(choice):
     with open("w.csv", "w") as file:

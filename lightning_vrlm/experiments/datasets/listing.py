@@ -28,7 +28,7 @@ def subfolder(folder: Path, names: Sequence[str]) -> Path | None:
 
 
 def subfolders(folder: Path) -> list[Path]:
-    return sorted((Path(entry.path) for entry in _entries(str(folder)) if entry.is_dir()), key=lambda p: plain(p.name))
+    return sorted((Path(entry.path) for entry in entries(str(folder)) if entry.is_dir()), key=lambda p: plain(p.name))
 
 
 def images(folder: Path) -> list[str]:
@@ -52,10 +52,10 @@ def left_out(root: Path, used: Iterable[str]) -> str | None:
 
 
 def _files(folder: str) -> Iterator[str]:
-    for entry in _entries(folder):
+    for entry in entries(folder):
         yield from _files(entry.path) if entry.is_dir() else [entry.path]
 
 
-def _entries(folder: str) -> list[os.DirEntry[str]]:
-    with os.scandir(folder) as entries:
-        return [entry for entry in entries if not entry.name.startswith(".") and entry.name.lower() not in _LITTER]
+def entries(folder: str) -> list[os.DirEntry[str]]:
+    with os.scandir(folder) as found:
+        return [entry for entry in found if not entry.name.startswith(".") and entry.name.lower() not in _LITTER]

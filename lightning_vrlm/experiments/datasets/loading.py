@@ -31,6 +31,20 @@ class Splits:
     classes: list[str]
     source: str
 
+    @property
+    def outputs(self) -> int:
+        """How many the model needs."""
+        return len(self.classes)
+
+    def describe(self) -> list[str]:
+        """Lines that say what was understood."""
+        counts = self.train.tensors[1].bincount(minlength=len(self.classes)).tolist()
+        listed = [f"{name!r} {count:,}" for name, count in zip(self.classes, counts, strict=True)]
+        rest = (
+            f", and {len(listed) - 30:,} more with {min(counts[30:]):,} to {max(counts[30:]):,}" if listed[30:] else ""
+        )
+        return [f"{len(listed):,} classes: {', '.join(listed[:30])}{rest}"]
+
 
 def load(
     name: str,

@@ -18,7 +18,14 @@ FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent 
 
 _NO_EFFECT = (
     *("seed", "name", "ckpt_path", "logger", "save_every_n_steps", "cpu_notice", "diagnostics", "sweep_metric"),
-    *("data.root", "data.download", "data.mirror", "strategy.gossip_timeout", "strategy.sync_every_n_steps"),
+    *(
+        "data.root",
+        "data.test",
+        "data.download",
+        "data.mirror",
+        "strategy.gossip_timeout",
+        "strategy.sync_every_n_steps",
+    ),
     "strategy.batch_agents",
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.enable_progress_bar"),
     *("trainer.val_check_interval", "trainer.log_every_n_steps", "algorithm.estimator.seed"),

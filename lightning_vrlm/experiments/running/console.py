@@ -13,6 +13,7 @@ from lightning_vrlm.experiments.running.config import Settings
 
 _TABLE = (
     *("test/accuracy", "test/worst_class_accuracy", "val/accuracy", "val/worst_class_accuracy"),
+    *("test/auroc", "test/rmse", "test/mae", "test/r2", "val/auroc", "val/rmse"),
     *("train/loss", "train/primal_objective", "stationarity", "consensus/primal", "consensus/dual"),
     *("nonzero_fraction", "progress/epochs", "count/samples", "count/messages", "count/bytes", "seconds_per_step"),
 )
@@ -32,6 +33,7 @@ def quieten() -> None:
         "`isinstance.treespec",
     ):
         warnings.filterwarnings("ignore", message)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
 
 
 def announce(settings: Settings, method: str, splits: Splits, topology: Topology) -> None:
@@ -40,8 +42,8 @@ def announce(settings: Settings, method: str, splits: Splits, topology: Topology
     print(
         f"{settings['name']}: {method}, seed {settings['seed']}, {trainer['max_steps']:,} steps\n"
         f"  data   {splits.source}; {len(splits.train):,} training samples in {settings['partition']['name']} shards\n"
-        f"         {_classes(splits)}\n"
-        f"  graph  {topology.name} of {len(topology)} agents, ρ = {topology.rho:.4f}, "
+        + "".join(f"         {line}\n" for line in splits.describe())
+        + f"  graph  {topology.name} of {len(topology)} agents, ρ = {topology.rho:.4f}, "
         f"on {processes} {trainer['accelerator']} process{'es' * (processes > 1)}",
         flush=True,
     )
@@ -49,17 +51,12 @@ def announce(settings: Settings, method: str, splits: Splits, topology: Topology
         print(f"  note   {settings['cpu_notice']}", flush=True)
 
 
-def _classes(splits: Splits) -> str:
-    counts = splits.train.tensors[1].bincount(minlength=len(splits.classes)).tolist()
-    listed = [f"{name!r} {count:,}" for name, count in zip(splits.classes, counts, strict=True)]
-    rest = f", and {len(listed) - 30:,} more with {min(counts[30:]):,} to {max(counts[30:]):,}" if listed[30:] else ""
-    return f"{len(listed):,} classes: {', '.join(listed[:30])}{rest}"
-
-
 def conclude(summary: dict[str, Any], folder: Path, saved: bool) -> None:
     print(f"\n{summary['method']}: {summary['status']} after {summary['steps']:,} steps")
-    for key in _TABLE:
+    # A recipe on images has its classes as the groups, by number.
+    groups = [key for key in summary if key.startswith(("test/group_accuracy/", "test/group_rmse/"))]
+    for key in (*_TABLE[:10], *(groups[:30] if summary["partition"] == "by_site" else ()), *_TABLE[10:]):
         if (value := summary.get(key)) is not None:
             text = f"{value:.2%}" if "accuracy" in key else f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
-            print(f"  {key:<28}{text:>18}")
-    print(f"Summary{', metrics and checkpoint' if saved else ' and metrics'}: {folder}", flush=True)
+            print(f"  {key:<36} {text:>12}")
+    print(f"Summary, metrics {'and checkpoint' if saved else '(no checkpoint was written)'}: {folder}", flush=True)

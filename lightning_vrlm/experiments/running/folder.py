@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-_OUTPUTS = ("metrics.csv", "summary.json", "checkpoints")
+_OUTPUTS = ("metrics.csv", "summary.json", "checkpoints", "encoding.json")
 
 
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.checkpoint = path / "checkpoints" / "last.ckpt"
+        self.encoding = path / "encoding.json"
         self._rows: list[dict[str, Any]] = []
         self._columns: list[str] = []
 

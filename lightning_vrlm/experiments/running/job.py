@@ -43,10 +43,10 @@ class Job:
 
     def __init__(self, settings: Settings) -> None:
         console.quieten()
-        self.settings, self.topology = settings, parts.topology(settings)
+        self.settings, self.splits = settings, parts.data(settings)
+        self.topology = parts.topology(settings, self.splits)
         launch.fit_machine(settings["trainer"], len(self.topology))
         Placement(len(self.topology), launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"])
-        self.splits = parts.data(settings)
         self.train = parts.train_loader(settings, self.splits, len(self.topology))
         self.problem = parts.problem(settings, self.splits)
         self.summary = _describe(settings, self.problem, self.topology)
@@ -81,7 +81,7 @@ def run(job: Job, path: Path) -> int:
         if recorder.evaluated_at != trainer.global_step:
             trainer.validate(problem, list(loaders.values()), verbose=False)
         loss = trainer.strategy.broadcast(recorder.summary.get("train/loss", recorder.summary.get("test/loss", 0)))
-        untrained = math.log(len(splits.classes))
+        untrained = math.log(len(splits.classes)) if splits.classes else 1  # A regression's targets are scaled.
         status = "finished" if loss <= 10 * untrained else "diverged"
         if status == "diverged":
             error = f"The loss blew up to {loss:.3g}. Lower `algorithm.lr_primal` or `algorithm.lr_dual`."

@@ -15,6 +15,8 @@ from torch.utils.data import DataLoader, Subset
 
 from lightning_vrlm import PerAgent, Topology
 from lightning_vrlm.experiments import datasets
+from lightning_vrlm.experiments.datasets import sites
+from lightning_vrlm.experiments.datasets.sites import SiteSplits
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.optim import Method
 from lightning_vrlm.problems.reweighting import Reweighting
@@ -26,12 +28,17 @@ def data(settings: Settings) -> datasets.Splits:
     return _load(**options)
 
 
-# The jobs of a sweep, and the processes forked for each, share one copy.
-_load = functools.lru_cache(maxsize=1)(datasets.load)
+@functools.lru_cache(maxsize=1)  # The jobs of a sweep, and the processes forked for each, share one copy.
+def _load(name: str, **options: Any) -> datasets.Splits:
+    return sites.load(**options) if name == "tables" else datasets.load(name, **options)
 
 
-def topology(settings: Settings) -> Topology:
+def topology(settings: Settings, splits: datasets.Splits | None = None) -> Topology:
     options, agents = dict(settings["topology"]), settings["agents"]
+    if isinstance(splits, SiteSplits) and settings["partition"]["name"] == "by_site":
+        if agents not in (None, len(splits.encoding.rows)):
+            raise ValueError(f"The {len(splits.encoding.rows)} sites are the agents, so leave `agents` out.")
+        agents = len(splits.encoding.rows)
     name = options.pop("name")
     if name != "file":
         return Topology.named(name, agents or 8, **options)
@@ -42,6 +49,12 @@ def topology(settings: Settings) -> Topology:
 
 
 def shards(settings: Settings, splits: datasets.Splits, agents: int) -> list[Tensor]:
+    if settings["partition"]["name"] == "by_site":
+        if not isinstance(splits, SiteSplits):
+            raise ValueError("Only `data=tables` has sites. Choose another `partition`.")
+        return list(splits.rows("train").values())
+    if settings["partition"]["name"] != "iid" and not splits.classes:
+        raise ValueError("A regression has no labels to split by. Choose `partition=by_site` or `iid`.")
     return _call(settings["partition"], splits.train.tensors[1], agents, settings["seed"])
 
 
@@ -52,16 +65,22 @@ def train_loader(settings: Settings, splits: datasets.Splits, agents: int) -> Pe
 
 def evaluation_loaders(settings: Settings, splits: datasets.Splits) -> dict[str, DataLoader]:
     sets = {"val": splits.val, "test": splits.test}
-    batch_size = max(settings["data"]["batch_size"], 100)
+    batch_size = max(settings["data"]["batch_size"], 10_000 if isinstance(splits, SiteSplits) else 100)
     return {name: DataLoader(each, batch_size) for name, each in sets.items() if each is not None}
 
 
 def problem(settings: Settings, splits: datasets.Splits) -> Reweighting:
     L.seed_everything(settings["seed"], verbose=False)
-    model = _call(settings["model"], splits.train.tensors[0].shape[1:], len(splits.classes))
+    model = _call(settings["model"], splits.train.tensors[0].shape[1:], splits.outputs)
     options = dict(settings["problem"])
     per_sample = "num_samples" in inspect.signature(get_object(options["_target_"])).parameters
     size = len(splits.train) if per_sample else len(splits.classes)
+    if isinstance(splits, SiteSplits):
+        size = _for_tables(options, splits, size)
+    elif options["_target_"].endswith(".GroupDRO"):
+        options.setdefault("group", "label")
+    if options.get("l2", 0) is None:
+        options["l2"] = 1 / len(splits.train)
     algorithm = dict(settings["algorithm"])
     if options.pop("relative_lr_dual", False) and algorithm["lr_dual"] is not None:
         algorithm["lr_dual"] /= size
@@ -72,6 +91,19 @@ def problem(settings: Settings, splits: datasets.Splits) -> Reweighting:
             weights["y"] = module.y  # Another problem: only the model carries over.
         module.load_state_dict(weights)
     return module
+
+
+def _for_tables(options: Settings, splits: SiteSplits, size: int) -> int:
+    """Add the names and the loss to a problem's options, and return the size of its dual."""
+    encoding, kind = splits.encoding, options["_target_"].rpartition(".")[2]
+    if kind == "FairClassification" and not splits.classes:
+        raise ValueError("The target has no classes to be fair to. Choose another `problem`.")
+    options["class_names"] = splits.classes
+    if kind != "FairClassification":
+        options.update(group=2, group_names=encoding.groups)
+    if not splits.classes:
+        options.update(loss=torch.nn.MSELoss(reduction="none"), target_scale=encoding.target.deviation)
+    return len(encoding.groups) if kind == "GroupDRO" else size
 
 
 @dataclass

@@ -27,7 +27,7 @@ class StepBar(ProgressBar):
         self._step_began = self._shown_at = 0.0
         self._step_seconds: deque[float] = deque(maxlen=100)
         self._estimate: float | None = None
-        self._scores = ""
+        self._scores, self._first_step = "", 0
 
     @override
     def disable(self) -> None:
@@ -57,7 +57,7 @@ class StepBar(ProgressBar):
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._first_step, self._work = trainer.global_step + 1, ""
+        self._first_step, self._work, self._scores = trainer.global_step + 1, "", ""
         self._show(trainer, now=True)
 
     @override
@@ -69,7 +69,7 @@ class StepBar(ProgressBar):
         if trainer.global_step > self._first_step:
             self._step_seconds.append(time.monotonic() - self._step_began)
         self._work = ""
-        self._show(trainer, now=trainer.global_step == trainer.max_steps)
+        self._show(trainer)
 
     @override
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -77,26 +77,37 @@ class StepBar(ProgressBar):
         if "test/accuracy" in metrics:
             accuracy, worst = float(metrics["test/accuracy"]), float(metrics["test/worst_class_accuracy"])
             self._scores = f"test accuracy {accuracy:.1%}, worst class {worst:.1%}"
+        elif "test/rmse" in metrics:
+            self._scores = f"test RMSE {float(metrics['test/rmse']):.4g}"
+        if self._bar is not None and trainer.global_step == trainer.max_steps:
+            self._show(trainer, now=True)
+
+    @override
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._bar is not None and self._bar.n != trainer.global_step:
+            self._show(trainer, now=True)
 
     @override
     def teardown(self, *args: Any, **kwargs: Any) -> None:
-        if self._bar is not None and self._bar.n:
+        if self._first_step:
             self.on_exception()
 
     @override
     def on_exception(self, *args: Any) -> None:
         if self._bar is not None:
             self._bar.close()
-            self._bar = None
+        self._bar, self._enabled = None, False
 
     def _show(self, trainer: Trainer, now: bool = False) -> None:
         moment = time.monotonic()
         if not self._enabled or not (now or moment - self._shown_at > (0.2 if sys.stdout.isatty() else 10)):
             return
+        slow = self._work and moment - self._work_began > 1
+        if not (slow or self._first_step):  # A resumed run does not know its step yet.
+            return
         self._shown_at = moment
         per_step = statistics.fmean(self._step_seconds) if self._step_seconds else self._estimate
         left = "" if per_step is None else f", {_duration(per_step * (trainer.max_steps - trainer.global_step))} left"
-        slow = self._work and moment - self._work_began > 1
         note = f"{self._work} {self._samples:,} samples" if slow else self._scores
         text = left + (f"; {note}" if note else "")
         if self._bar is None:

@@ -33,6 +33,7 @@ class Recorder(Callback):
         self.untrained: dict[str, float] = {}
         self.begun = False
         self._settings, self._samples = settings, len(splits.train)
+        self._encoding = getattr(splits, "encoding", None)
         self._data = resuming.describe_data(splits)
         self._trainer: Trainer | None = None
         self._row: dict[str, float] = {}
@@ -65,6 +66,8 @@ class Recorder(Callback):
         self._trainer = trainer
         self.folder.begin(Path(trainer.ckpt_path) if trainer.ckpt_path else None, trainer.global_step)
         self.folder.summarize({**self.summary, "status": "running", "steps": trainer.global_step})
+        if self._encoding:
+            self._encoding.save(self.folder.encoding)
         options = dict(self._settings["logger"])
         if options.pop("name") == "wandb":
             from lightning_vrlm.experiments.reporting.tracking import WandbRun

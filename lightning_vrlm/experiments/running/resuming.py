@@ -19,9 +19,9 @@ _BEFORE = "before_resume."
 
 def describe_data(splits: Splits) -> dict[str, Any]:
     """Enough to tell another data set, but loose enough for another machine's JPEG decoder."""
-    images, labels = (tensor.numpy() for tensor in splits.train.tensors)
-    spread = images[:: -(-len(images) // 32)]
-    halves = spread[:, :, : spread.shape[2] // 2 or 1].mean((1, 2, 3))
+    inputs, labels = (tensor.numpy() for tensor in splits.train.tensors[:2])
+    spread = inputs[:: -(-len(inputs) // 32)]
+    halves = (spread := spread.reshape(len(spread), -1))[:, : spread.shape[1] // 2 or 1].mean(1)
     return {"classes": splits.classes, "labels": zlib.crc32(labels.tobytes()), "means": halves.tolist()}
 
 
@@ -31,7 +31,7 @@ def require_same_data(present: dict[str, Any], saved: dict[str, Any] | None) -> 
     if saved["classes"] != present["classes"]:
         found = f"the classes {saved['classes'][:10]}, and this run has {present['classes'][:10]}"
     elif saved["labels"] != present["labels"] or not np.allclose(saved["means"], present["means"], atol=0.02):
-        found = "other images than this run's"
+        found = "other images or rows than this run's"
     else:
         return
     raise ValueError(f"The checkpoint was trained on {found}. Check `data.root`. {checkpoints.START_AFRESH}")

@@ -1,0 +1,2 @@
+# Each site of `data=tables` is an agent.
+name: by_site

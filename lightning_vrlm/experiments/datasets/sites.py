@@ -1,0 +1,159 @@
+"""The sites' tables under `data.root`, as splits."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import TensorDataset
+
+from lightning_vrlm.experiments.datasets import folders, listing
+from lightning_vrlm.experiments.datasets.loading import Splits
+from lightning_vrlm.tables import Encoding, Plan, TableError, read_table
+from lightning_vrlm.tables.encoding import labelled
+from lightning_vrlm.tables.grids import SUFFIXES
+from lightning_vrlm.tables.plan import name_key
+from lightning_vrlm.tables.profiles import group_names
+from lightning_vrlm.tables.reading import Table
+
+Sites = dict[str, Table]
+
+
+@dataclass(frozen=True)
+class SiteSplits(Splits):
+    """Each split holds inputs, targets and groups, one site's rows after another's.
+
+    Attributes:
+        sizes: For each split, each site's rows.
+        notes: What a person should know of how the files were read.
+    """
+
+    encoding: Encoding
+    sizes: dict[str, dict[str, int]]
+    notes: list[str]
+
+    @property
+    def outputs(self) -> int:
+        return len(self.classes) or 1
+
+    def rows(self, split: str) -> dict[str, torch.Tensor]:
+        """Each site's indices in a split."""
+        ends = np.cumsum(list(self.sizes[split].values()))
+        return {
+            s: torch.from_numpy(np.arange(e - n, e)) for (s, n), e in zip(self.sizes[split].items(), ends, strict=True)
+        }
+
+    def describe(self) -> list[str]:
+        counts = {split: sizes for split, sizes in self.sizes.items() if any(sizes.values())}
+        sites = [
+            f"site {site!r}: " + ", ".join(f"{sizes[site]:,} {split}" for split, sizes in counts.items()) + " rows"
+            for site in self.encoding.rows
+        ]
+        return [*sites, *self.notes, *self.encoding.describe()]
+
+
+def load(root: Any, test: Any = None, test_size: float = 0.25, val_size: float = 0, **plan_options: Any) -> SiteSplits:
+    """Read the tables. The same rows always give the same splits, whatever the run's seed.
+
+    Args:
+        root: A folder with a table per site, or with such folders `train/` and `test/`, or one table with a `site`.
+        test: The test tables, if they lie elsewhere.
+        test_size: The share of its rows that each site holds out, if there are no test tables.
+        val_size: The share of its training rows that each site holds out for validation.
+
+    The other arguments are those of `Plan`.
+    """
+    if root is None:
+        raise TableError("Set `data.root` to the folder that holds a table for each site.")
+    if not (0 < test_size < 1 and 0 <= val_size < 1):
+        raise TableError(f"`data.test_size` and `data.val_size` are shares below 1, not {test_size} and {val_size}.")
+    plan, path = Plan(**plan_options), Path(os.path.expanduser(str(root)))
+    notes: list[str] = []
+    test_path = None if test is None else Path(os.path.expanduser(str(test)))
+    if path.is_dir() and (inner := listing.subfolder(path, folders.TRAIN)):
+        path, test_path = inner, test_path or listing.subfolder(path, folders.TEST)
+    train = _read(path, plan, notes)
+    if test_path is None:
+        train, tests = _hold_out(train, test_size, seed=0)
+    else:
+        tests = _match(_read(test_path, plan, notes), train, one_file=test_path.is_file() and path.is_file())
+    train, val = _hold_out(train, val_size, seed=1)
+
+    encoding = Encoding.agree(train, plan)
+    parts = {"train": train, "val": val, "test": tests}
+    sizes = {split: {s: len(own[s]) if s in own else 0 for s in encoding.rows} for split, own in parts.items()}
+    if not any(sizes["test"].values()):
+        raise TableError("No site has enough rows to hold any out for testing.")
+
+    def joined(own: Sites) -> TensorDataset:
+        # NumPy's arithmetic, since torch's would start a thread pool, which hangs a process forked later.
+        each = [encoding.dataset(own[site], site).tensors for site in encoding.rows if site in own]
+        return TensorDataset(*(torch.from_numpy(np.concatenate(column)) for column in zip(*each, strict=True)))
+
+    source = f"the tables in {path}" + (f", testing on {test_path}" if test_path else f", {test_size:.0%} held out")
+    return SiteSplits(
+        joined(train), joined(val) if val else None, joined(tests), encoding.classes, source, encoding, sizes, notes
+    )
+
+
+def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:
+    files = [path]
+    if path.is_dir():
+        entries = [Path(entry.path) for entry in listing.entries(str(path)) if not entry.name.startswith("~$")]
+        files = sorted(file for file in entries if file.is_file() and file.suffix.lower() in SUFFIXES)
+        if others := sorted(entry.name for entry in entries if entry not in files):
+            notes.append(f"not read in {path}: {', '.join(map(repr, others[:8]))}")
+        if not files:
+            raise TableError(f"{path} holds no table. Give each site a file of one of the types {' '.join(SUFFIXES)}.")
+        if plan.site is None and {"train", "test"} <= {name_key(file.stem) for file in files}:
+            raise TableError(
+                f"{path} holds tables named train and test, which would be read as two sites. Pass them as "
+                "`data.root` and `data.test`, and name the sites' column as `data.site`."
+            )
+    sites: list[tuple[str, Table]] = []
+    for file in files:
+        whole = read_table(file, plan)
+        table = labelled(whole, plan)
+        dropped = [f"{len(whole) - len(table):,} rows without a target left out"] * (len(whole) > len(table))
+        notes.append(f"file {str(file.relative_to(path.parent))!r}: {', '.join([*table.notes, *dropped])}")
+        sites += [(listing.plain(file.stem).strip(), table)] if plan.site is None else _by_site(table, plan)
+    _require_distinct(path, (name for name, _ in sites))
+    return dict(sites)
+
+
+def _by_site(table: Table, plan: Plan) -> list[tuple[str, Table]]:
+    names, places = group_names(table, plan, (str(plan.site),))
+    order = np.argsort(places, kind="stable")
+    return list(zip(names.values(), map(table.take, np.split(order, np.cumsum(np.bincount(places))[:-1])), strict=True))
+
+
+def _require_distinct(path: Path, names: Iterable[str]) -> None:
+    if twice := [name for name, count in Counter(map(name_key, names)).items() if count > 1]:
+        raise TableError(
+            f"{path} has the site {twice[0]!r} twice. Keep each site's rows in one table, "
+            "and test tables in `test/` or at `data.test`."
+        )
+
+
+def _match(tests: Sites, train: Sites, one_file: bool) -> Sites:
+    if one_file and len(tests) == len(train) == 1:
+        return dict(zip(train, tests.values(), strict=True))
+    names = {name_key(site): site for site in train}
+    if strangers := [site for site in tests if name_key(site) not in names]:
+        raise TableError(
+            f"There are test rows of {strangers}, but the training sites are {list(train)}. Name them alike."
+        )
+    return {names[name_key(site)]: table for site, table in tests.items()}
+
+
+def _hold_out(sites: Sites, share: float, seed: int) -> tuple[Sites, Sites]:
+    kept, held = dict(sites), {}
+    for site, table in sites.items():
+        if count := min(round(share * len(table)), len(table) - 1):
+            order = np.random.default_rng(seed).permutation(len(table))
+            kept[site], held[site] = table.take(np.sort(order[count:])), table.take(np.sort(order[:count]))
+    return kept, held
