@@ -100,7 +100,8 @@ class Agents(ABC):
 
     def keep_average(self) -> None:
         if self.started and not self._showing_average:
-            self.show(self.average())
+            with torch.inference_mode(False), torch.no_grad():  # Training goes on with the tensors made here.
+                self.show(self.average())
             self._showing_average = True
 
     @contextmanager
@@ -112,7 +113,8 @@ class Agents(ABC):
             yield
         finally:
             if restore and not self._stopped:
-                self.show_own()
+                with torch.inference_mode(False), torch.no_grad():
+                    self.show_own()
                 self._showing_average = False
 
     def counters(self, samples: int | None = None) -> dict[str, int]:

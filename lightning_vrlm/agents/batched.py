@@ -1,6 +1,8 @@
 """Taking many agents' gradients in one call of the objective, with `torch.func`, where that is sound and pays."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -31,8 +33,6 @@ class Batched:
     def __init__(self, module: nn.Module, looped: Looped, wanted: bool | None) -> None:
         self._module, self._looped, self._wanted = module, looped, wanted
         self._columns, self._buffers = looped.columns, looped.buffers
-        names: dict[Tensor, str] = {parameter: name for name, parameter in module.named_parameters()}
-        self._names = [names[parameter] for parameter in self._columns.parameters]
         self._caller = _Caller(module, looped)
         self.obstacle: str | None = None
         self._passed_over: str | None = "no step has been taken"
@@ -77,7 +77,7 @@ class Batched:
         rows = query.rows(one)
         out = Pair(*(torch.empty_like(side[: rows.stop]) for side in query.out))
         trial = replace(query, out=out, tally=Tally(torch.zeros_like(query.tally.totals)), move_buffers=False)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), self._spoiled():
             warnings.filterwarnings("error", "There is a performance drop")  # vmap would loop by itself.
             attempted = self._attempt(trial, one)
         if attempted:
@@ -88,6 +88,29 @@ class Batched:
             self.obstacle = ""
             if not same or trial.tally.keys() != observed.keys:
                 self._give_up("the objective gives another result when it is batched")
+
+    @contextmanager
+    def _spoiled(self) -> Iterator[None]:
+        """Makes NaN of whatever reads the module's own tensors, since it would get one agent's values for all."""
+        tensors = *self._columns.parameters, *self._buffers.present()
+        own = {t: t.data for t in tensors if t is not None and t.is_floating_point() and t.layout == torch.strided}
+        for tensor in own:
+            tensor.data = torch.full_like(tensor, torch.nan)
+        try:
+            yield
+        finally:
+            for tensor, values in own.items():
+                tensor.data = values
+
+    def _slots(self) -> dict[str, int]:
+        """Each attribute that holds a parameter or buffer, with its place among those. Shared layers count once."""
+        places = {id(t): place for place, t in enumerate((*self._columns.parameters, *self._buffers.present()))}
+        return {
+            f"{path}.{key}": places[id(tensor)]
+            for path, layer in self._caller.named_modules()
+            for key, tensor in (*layer._parameters.items(), *layer._buffers.items())
+            if tensor is not None and id(tensor) in places
+        }
 
     def _attempt(self, query: Query, draws: Draws) -> bool:
         (_, at), *others = query.terms
@@ -106,18 +129,21 @@ class Batched:
         query.tally.add(rows, values)
         if query.move_buffers and buffers:
             self._buffers.values[rows] = [[each.clone() for each in own] for own in zip(*buffers, strict=True)]
+        self._buffers.unwatch()
         return True
 
     def _differentiate(self, at: Pair, rows: slice, draws: Draws) -> tuple[list[Tensor], dict[str, Any], list[Tensor]]:
         assert draws.stack is not None
         batch, size, indices, _ = draws.stack
-        names = [f"module.{name}" for name in (*self._names, *self._buffers.names)]
+        slots = self._slots()
 
         def value(parameters: list[Tensor], buffers: list[Tensor], agent: Tensor, batch: Any, indices: Any) -> Any:
             # Clones, since `grad` forbids writing into a tensor from outside.
-            tensors = dict(zip(names, [*parameters, *(buffer.clone() for buffer in buffers)], strict=True))
-            arguments = EveryAgent(agent), Draw(batch, size, indices)
-            values, buffers = torch.func.functional_call(self._caller, tensors, arguments)
+            tensors = [*parameters, *(buffer.clone() for buffer in buffers)]
+            named = {name: tensors[place] for name, place in slots.items()}
+            arguments = every, _ = EveryAgent(agent), Draw(batch, size, indices)
+            values, buffers = torch.func.functional_call(self._caller, named, arguments, tie_weights=False)
+            every.require_unwritten()
             values = {key: torch.as_tensor(each, dtype=at.x.dtype, device=at.x.device) for key, each in values.items()}
             return values["train/objective"], (values, buffers)
 

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+_MOST_COMPARED = 4096  # entries in a buffer whose values are compared at every step
+
 
 def edit_count(tensor: Tensor) -> int:
     """Grows with each write in place."""
@@ -20,7 +22,8 @@ def is_cache(module: nn.Module, name: str) -> bool:
 def same(one: Tensor, other: Tensor) -> bool:
     """To float32's precision, in which Lightning's averaging callbacks put aside and restore a float64 module."""
     dtype = torch.float32 if one.dtype == torch.float64 else one.dtype
-    return one.shape == other.shape and torch.equal(*(each.to(one.device, dtype).to_dense() for each in (one, other)))
+    one, other = (each.to(one.device, dtype).to_dense() for each in (one, other))
+    return one.shape == other.shape and (torch.equal(one, other) or torch.allclose(one, other, 0, 0, equal_nan=True))
 
 
 class Buffers:
@@ -46,6 +49,10 @@ class Buffers:
                 buffer.data = value  # Whatever else refers to the buffer follows.
             else:
                 setattr(owner, key, value)
+        self.unwatch()
+
+    def unwatch(self) -> None:
+        """The agents have moved on, so edits since `watch` must not be spread again."""
         self._unchanged = {}
 
     def settle(self, row: int, keep: bool) -> None:
@@ -62,14 +69,16 @@ class Buffers:
     def watch(self, by_value: bool = False) -> None:
         """Note how the buffers stand. A move to another device counts as an edit, unless `by_value`."""
 
-        def note(seen: Tensor) -> Callable[[Tensor], bool]:
-            if by_value:
-                copy = seen.detach().clone()
-                return lambda buffer: same(buffer, copy)
-            edits = edit_count(seen)
-            return lambda buffer: buffer is seen and edit_count(buffer) == edits
+        def note(index: int, seen: Tensor) -> Callable[[Tensor], bool]:
+            # A write through `.data` is not counted, so the small buffers of a user's own classes are compared too.
+            library = type(self._places[index][0]).__module__.startswith(("torch.", "lightning_vrlm."))
+            compared = by_value or not (library or index in self._caches or seen.numel() > _MOST_COMPARED)
+            copy, edits = seen.detach().clone() if compared else None, 0 if by_value else edit_count(seen)
+            return lambda buffer: (
+                (by_value or (buffer is seen and edit_count(buffer) == edits)) and (copy is None or same(buffer, copy))
+            )
 
-        self._unchanged = {name: note(buffer) for name, buffer in zip(self.names, self.present(), strict=True)}
+        self._unchanged = {self.names[index]: note(index, buffer) for index, buffer in enumerate(self.present())}
 
     def spread_edits(self) -> None:
         """A buffer that is new, or that a hook has set since `watch`, is meant for every agent."""

@@ -57,7 +57,7 @@ class AgentNoise(TorchFunctionMode):
 
         def has_rows(value: Any) -> bool:
             if isinstance(value, Tensor):
-                return value.ndim > 0 and len(value) == len(agents)
+                return value.ndim > 1 and len(value) == len(agents)
             return isinstance(value, tuple | list) and len(value) > 1 and value[0] == len(agents)
 
         def pick(value: Any, row: int) -> Any:
@@ -75,5 +75,5 @@ class AgentNoise(TorchFunctionMode):
                 randomness.reseed(randomness.derive(self._seed, "method", *position), self._device)
                 parts.append(function(*(pick(a, row) for a in args), **{k: pick(v, row) for k, v in kwargs.items()}))
         if name.endswith("_") or kwargs.get("inplace"):
-            return args[0]
+            return args[0] if args else kwargs.get("tensor", kwargs.get("input"))
         return kwargs["out"] if kwargs.get("out") is not None else torch.cat(parts)

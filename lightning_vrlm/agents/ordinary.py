@@ -64,6 +64,7 @@ class OrdinaryAgent(Agents):
             self._homes[kind] = row, parameters, [parameter.data_ptr() for parameter in parameters]
 
     @override
+    @torch.inference_mode(False)
     def keep_average(self) -> None:
         self._homes = {}
         for parameter in self.module.parameters():  # Weights that share storage trip up exporters.

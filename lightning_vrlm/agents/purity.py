@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from lightning_vrlm import randomness
+from lightning_vrlm.agents.buffers import edit_count
 from lightning_vrlm.agents.queries import Objective
 from lightning_vrlm.data.draws import Draw, leaves, map_tensors
 
@@ -29,6 +30,12 @@ class EveryAgent:
 
     def __init__(self, number: Tensor) -> None:
         self.number = number
+        self.picked: list[tuple[Tensor, int]] = []
+
+    def require_unwritten(self) -> None:
+        """Indexing with it gives a copy, where a number gives a view, so a write would be lost."""
+        if any(edit_count(tensor) != edits for tensor, edits in self.picked):
+            raise Unbatchable("the objective writes into a tensor that it has indexed with `self.agent`")
 
     @classmethod
     def __torch_function__(cls, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
@@ -36,6 +43,7 @@ class EveryAgent:
             first, *rest = args[1] if isinstance(args[1], tuple) else (args[1],)
             if isinstance(first, cls) and isinstance(args[0], Tensor):
                 picked = args[0].index_select(0, first.number.to(args[0].device)[None])
+                first.picked.append((picked, edit_count(picked)))
                 return picked[(0, *rest)]
         plain = [each.number if isinstance(each, cls) else each for each in args]
         if any(isinstance(leaf, cls) for leaf in leaves([plain, kwargs])):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -40,6 +41,7 @@ class Tally:
         self.totals, self._weights = zeros, zeros + 1
         self.gradient_size: Tensor | float = 0.0
         self._sums: dict[str, Tensor] = {}
+        self._shares: dict[str, Tensor] = {}  # the weight of the mini-batches that gave each
         self._reporters: dict[str, set[int]] = {}
         self._samples = 0
 
@@ -56,6 +58,8 @@ class Tally:
         for key, value in values.items():
             if key not in self._sums:
                 self._sums[key], self._reporters[key] = self.totals.new_zeros(len(self.totals)), set()
+                self._shares[key] = torch.zeros_like(self.totals)
+            self._shares[key][rows].add_(weights)
             self._reporters[key].update(range(rows.start, rows.stop))
             self._sums[key][rows].add_(weights * value)
 
@@ -66,7 +70,7 @@ class Tally:
         return (self._sums[key][rows] / self.totals[rows]).norm()
 
     def report(self, after: StepReport) -> StepReport:
-        values = {key: sums / self.totals for key, sums in self._sums.items()}
+        values = {key: sums / self._shares[key].clamp(min=1) for key, sums in self._sums.items()}
         size = after.gradient_size + self.gradient_size
         return StepReport(values, self._reporters, after.samples or self._samples, size)
 

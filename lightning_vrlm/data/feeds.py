@@ -13,7 +13,7 @@ from lightning_vrlm import randomness
 from lightning_vrlm.data.cutting import fingerprint
 from lightning_vrlm.data.draws import Draw, Draws, count_samples, length
 from lightning_vrlm.data.fetching import Fetcher, Request
-from lightning_vrlm.data.samplers import Counted, altered, chances, is_indexed
+from lightning_vrlm.data.samplers import Counted, altered, announce_epoch, chances, is_indexed
 
 
 class ShardFeed:
@@ -174,9 +174,7 @@ class LoaderFeed:
             self.laps += 1
         elif known := self.lengths[self._agent]:
             self.laps = position // known
-        for part in ("sampler", "batch_sampler", "dataset"):
-            if set_epoch := getattr(getattr(self._loader, part, None), "set_epoch", None):
-                set_epoch(self.laps)
+        announce_epoch(self._loader, self.laps)
         self._iterator = iter(self._passes)
         for batch in self._iterator:
             return batch

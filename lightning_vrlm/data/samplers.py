@@ -79,6 +79,14 @@ def common_batches(loader: Any, team: Team, seed: int) -> list[list[Any]] | None
     return batches if len(set(team.gather(randomness.derive(0, repr(batches))))) == 1 else None
 
 
+def announce_epoch(loader: Any, epoch: int) -> None:
+    """Call `set_epoch` on each of a loader's parts that has it."""
+    sampler, batch_sampler, dataset = (getattr(loader, part, None) for part in ("sampler", "batch_sampler", "dataset"))
+    for part in {id(p): p for p in (sampler, batch_sampler, getattr(batch_sampler, "sampler", None), dataset)}.values():
+        if set_epoch := getattr(part, "set_epoch", None):
+            set_epoch(epoch)
+
+
 class DealtSampler:
     """One process's turn of a batch sampler that all processes run from the same seed, as under DDP."""
 
@@ -87,8 +95,9 @@ class DealtSampler:
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
-        if inner := getattr(self._inner, "set_epoch", None):
-            inner(epoch)
+        for part in (self._inner, getattr(self._inner, "sampler", None)):
+            if set_epoch := getattr(part, "set_epoch", None):
+                set_epoch(epoch)
 
     def __len__(self) -> int:
         return -(-len(self._inner) // self._placement.processes)

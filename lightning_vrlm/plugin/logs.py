@@ -1,5 +1,7 @@
 """Logging what the objective reported, reduced over all agents."""
 
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +12,7 @@ from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.agents.results import StepReport
 from lightning_vrlm.plugin.compat.metrics import deferred
 
+_LONG_EPOCH = 20  # steps, beside which a collective at its end costs little
 _WEIGHT = "\0batch_size"
 _REDUCTIONS: dict[str, Callable] = {"mean": sum, "avg": sum, "sum": sum, "max": max, "min": min}
 
@@ -24,7 +27,14 @@ class StepLogs:
         self._module, self._agents = module, agents
         self._options: dict[str, dict[str, Any]] = {"train/objective": {"prog_bar": True}}
         self._names: set[str] | None = None  # of all processes, which may log different ones
-        self.by_epoch = False  # whether any of them logs with `on_epoch`
+        self._first_epoch = math.inf  # from which all of them know that one logs with `on_epoch`
+
+    @property
+    def by_epoch(self) -> bool:
+        """Whether this epoch's values are merged at its end. All processes agree on that."""
+        trainer = self._module.trainer
+        cheap = trainer.world_size == 1 or trainer.num_training_batches >= _LONG_EPOCH
+        return cheap or trainer.current_epoch >= self._first_epoch
 
     def values(self, logged: dict[str, tuple[Any, dict[str, Any]]]) -> dict[str, Any]:
         """The scalars to report, given what one call of the objective has passed to `self.log`."""
@@ -58,7 +68,13 @@ class StepLogs:
             value, weight = _reduce(report, key, how)
             if on_step and due:
                 parts[f"{key}_step" if on_epoch else key] = how, shown, float(value), float(weight)
-            if on_epoch:
+            if on_epoch and self._names is not None and not self.by_epoch:
+                warnings.warn(
+                    f"{key!r} gets epoch values only after the next logged step, when the other processes learn of it. "
+                    "Log it from the first step on, or lower `log_every_n_steps`.",
+                    stacklevel=1,
+                )
+            elif on_epoch:
                 epoch: Any = {"on_step": False, "on_epoch": True, "reduce_fx": how, "batch_size": weight}
                 with deferred(trainer):
                     self._module.log(f"{key}_epoch" if on_step else key, value / weight, **epoch, **shown)
@@ -70,7 +86,9 @@ class StepLogs:
     def _log_step(self, own: dict[str, Part], logger_step: int | None) -> None:
         by_epoch = any(options.get("on_epoch") for options in self._options.values())
         reports, samples, epochs = zip(*self._agents.team.poll((own, self._agents.samples, by_epoch)), strict=True)
-        self.by_epoch = any(epochs)
+        if any(epochs):
+            begun = self._names is not None  # An epoch that has begun without it would get a partial value.
+            self._first_epoch = min(self._first_epoch, self._module.current_epoch + begun)
         named = {name: part for report in reports for name, part in report.items()}
         self._names = {*(self._names or ()), *named}
         for name, (how, shown, _, _) in named.items():

@@ -61,6 +61,17 @@ def hooked():
     return layer
 
 
+def twice():
+    layer = nn.Linear(6, 6)
+    return nn.Sequential(layer, nn.Tanh(), layer)
+
+
+def with_levels():
+    layer = nn.Identity()
+    layer.register_buffer("levels", torch.zeros(8))
+    return layer
+
+
 def double(agent=0, samples=67):
     inputs, labels = blobs(samples, agent).tensors
     return TensorDataset(inputs.double(), labels)
@@ -91,6 +102,9 @@ CASES = {
     "the agent as a key": (plus(lambda m, i, b: {3: 2.0}.get(i, 0) * m.y[0]), {}, "as a Python number"),
     "the agent in a name": (lambda m, i, b: {**plain(m, i, b), f"site{i}": 1}, {}, "as a Python number"),
     "a list of parameters": (plus(lambda m, i, b: 1e-9 * m.listed[0].square().sum()), {}, "reaches a parameter"),
+    "a detached list": (plus(lambda m, i, b: decay(m) / m.listed[0].detach().norm()), {}, "gives another result"),
+    "a layer used twice": (plain, {"middle": twice}, "batched"),
+    "a write by agent": (plus(lambda m, i, b: 0 * m.net[1].levels[i].add_(1)), {"middle": with_levels}, "writes into"),
     "a counter": (plus(counting), {}, "changes the attribute `calls`"),
     "a kept batch": (plus(lambda m, i, b: KEPT.append(b[0]) or 0), {}, "keeps a tensor"),
     "a gradient hook": (plain, {"middle": hooked}, "gives another result"),
