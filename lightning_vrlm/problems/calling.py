@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 
@@ -13,7 +14,8 @@ class Keywords(dict):
 
 def hugging_face_core(model: nn.Module) -> Any:
     """The `transformers` model that `model` is, or that `peft` has wrapped in it, or None."""
-    core: Any = model.get_base_model() if hasattr(model, "peft_config") else model  # type: ignore[operator]
+    core: Any = getattr(model, "_orig_mod", model)  # `torch.compile` wraps it too.
+    core = core.get_base_model() if hasattr(core, "get_base_model") else core
     return core if any(kind.__name__ == "PreTrainedModel" for kind in type(core).__mro__) else None
 
 
@@ -72,8 +74,13 @@ def logits(outputs: Any, targets: Any, core: Any) -> tuple[Any, Any]:
                 "`AutoModelForSequenceClassification` does."
             )
         return outputs, targets
-    if found.ndim != 3 or targets.shape != found.shape[:2]:
-        return found, targets
-    if type(core).__name__.endswith(("ForCausalLM", "LMHeadModel")):  # Each position predicts the next one's label.
-        found, targets = found[:, :-1], targets[:, 1:]
-    return found.movedim(-1, 1), targets
+    if found.ndim == 3 and targets.ndim == 2 and _is_causal(core) and found.shape[1] >= targets.shape[1]:
+        # Each position predicts the next one's label. A tuned prompt's positions come first, and have none.
+        found, targets = found[:, :-1], F.pad(targets, (found.shape[1] - targets.shape[1], 0), value=-100)[:, 1:]
+    return (found.movedim(-1, 1) if found.ndim == 3 and targets.shape == found.shape[:2] else found), targets
+
+
+def _is_causal(core: Any) -> bool:
+    heads = "ForCausalLM", "LMHeadModel", "ForConditionalGeneration"
+    named = any(kind.__name__.endswith(heads) for kind in type(core).__mro__)
+    return named and not getattr(core.config, "is_encoder_decoder", False)

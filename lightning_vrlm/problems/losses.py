@@ -34,13 +34,18 @@ def counted(loss: Loss, targets: Any) -> Tensor | slice:
 
 def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
     """A loss with one value per position is averaged over each sample's labelled positions."""
-    if isinstance(outputs, Tensor) and isinstance(targets, Tensor):
-        # A column against a vector would broadcast to a matrix.
-        if outputs.shape == (*targets.shape, 1):
-            outputs = outputs[..., 0] if targets.ndim == 1 or loss is not cross_entropy else outputs.movedim(-1, 1)
-        elif targets.shape == (*outputs.shape, 1) or (loss is cross_entropy and _is_label_column(outputs, targets)):
-            targets = targets[..., 0]
-    losses = loss(outputs, targets)
+    if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor)):
+        losses = loss(outputs, targets)
+    else:
+        # A user's own loss may expect the extra axis, so it gets the tensors as they are, unless it then broadcasts.
+        known_loss = loss is cross_entropy or str(getattr(getattr(loss, "func", loss), "__module__", "")).startswith(
+            "torch."
+        )
+        column = targets.ndim == 1 and outputs.shape == (len(targets), 1)
+        losses = loss(*_matched(loss, outputs, targets)) if known_loss or column else loss(outputs, targets)
+        if losses.numel() > max(outputs.numel(), targets.numel()):
+            losses = loss(*_matched(loss, outputs, targets))
+        targets = targets if losses.shape == targets.shape else _matched(loss, outputs, targets)[1]
     if losses.shape[:1] != (len(targets),):
         raise ValueError(
             f"`loss` must return one value per sample, {len(targets)} here, but its result has shape "
@@ -52,6 +57,15 @@ def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
         return losses.flatten(1).mean(1)
     known = labelled(loss, targets).flatten(1)
     return torch.where(known, losses.flatten(1), 0).sum(1) / known.sum(1).clamp(min=1)
+
+
+def _matched(loss: Loss, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Without a last axis of 1 on one side, since a column against a vector would broadcast to a matrix."""
+    if outputs.shape == (*targets.shape, 1):
+        return outputs[..., 0] if targets.ndim == 1 or loss is not cross_entropy else outputs.movedim(-1, 1), targets
+    if targets.shape == (*outputs.shape, 1) or (loss is cross_entropy and _is_label_column(outputs, targets)):
+        return outputs, targets[..., 0]
+    return outputs, targets
 
 
 def as_classes(loss: Loss, outputs: Any, targets: Any) -> tuple[Any, Any]:

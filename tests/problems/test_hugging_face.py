@@ -51,7 +51,21 @@ def gpt():
     return transformers.GPT2LMHeadModel(transformers.GPT2Config(vocab_size=30, n_embd=8, n_layer=1, n_head=1))
 
 
-@pytest.mark.parametrize("make", [lambda: bert("TokenClassification", 6), gpt], ids=["tags", "next token"])
+def subclassed():
+    return type("Mine", (transformers.GPT2LMHeadModel,), {"__module__": transformers.GPT2LMHeadModel.__module__})(
+        gpt().config
+    )
+
+
+def prompted():
+    return peft.get_peft_model(gpt(), peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3))
+
+
+def injected():
+    return peft.inject_adapter_in_model(peft.LoraConfig(target_modules=["c_attn"], fan_in_fan_out=True), gpt())
+
+
+@pytest.mark.parametrize("make", [lambda: bert("TokenClassification", 6), gpt, subclassed, prompted, injected])
 def test_token_labels_give_the_model_s_own_loss_on_each_sample(make):
     problem, fit = GroupDRO(make(), num_groups=2), trainer(2, max_steps=2, precision="32-true")
     fit.fit(problem, dicts(TAGS), dicts(TAGS))

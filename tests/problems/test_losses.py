@@ -150,3 +150,19 @@ def diagnose_with_a_precision():
 
 def test_the_diagnostics_run_after_a_precision_has_been_set():
     assert all(on_processes(2, diagnose_with_a_precision))  # It cannot be unset, so not in this process.
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [lambda o, t: (o[..., 0] - t) ** 2, lambda o, t: (o.squeeze(2) - t) ** 2, MSE],
+    ids=["index", "squeeze", "MSE"],
+)
+def test_an_own_loss_may_expect_the_last_axis(loss):
+    outputs, targets = torch.randn(4, 4, 1), torch.randn(4, 4)
+    torch.testing.assert_close(per_sample(loss, outputs, targets), (outputs[..., 0] - targets).square().mean(1))
+
+
+@pytest.mark.parametrize("loss", [lambda o, t: (o - t[:, 0]) ** 2, lambda o, t: (o - t) ** 2])
+def test_an_own_loss_meets_a_column_of_targets(loss):
+    outputs, targets = torch.randn(4), torch.randn(4, 1)
+    torch.testing.assert_close(per_sample(loss, outputs, targets), (outputs - targets[:, 0]).square())
