@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -39,6 +40,7 @@ def predict(run: Path, source: Path) -> pd.DataFrame:
     """For each row: its number in the file, its identifiers, the prediction, and each class's probability."""
     network, encoding = load_run(run)
     table = read_table(source, encoding.plan)
+    print(f"{source}: {', '.join(table.notes)}", file=sys.stderr)
     with torch.no_grad():
         outputs = torch.cat([network(part) for part in encoding.inputs(table).split(2**16)]).double()
     used = {name_key(field.name) for field in (*encoding.fields, encoding.target)}

@@ -17,6 +17,7 @@ class Field:
         categories: Those that get an input of their own, as {key: name}.
         rare: The keys of those that share one.
         missing: Whether an input says that the value is missing.
+        comma: Whether a site wrote it with a decimal comma.
     """
 
     name: str
@@ -25,34 +26,55 @@ class Field:
     categories: dict[str, str] | None = None
     rare: list[str] = field(default_factory=list)
     missing: bool = False
+    comma: bool = False
 
     @property
     def width(self) -> int:
         return (1 if self.categories is None else len(self.categories) + bool(self.rare)) + self.missing
 
 
-def features(profiles: dict[str, Profile], plan: Plan) -> tuple[list[Field], dict[str, str], list[str]]:
-    """The inputs, in an order that the files' does not change; the columns left out, with reasons; and doubts."""
-    rows, fields, left_out, doubts = sum(each.rows for each in profiles.values()), [], {}, []
+def in_use(profiles: dict[str, Profile], plan: Plan) -> dict[str, bool]:
+    """From counts alone: the keys of the columns whose values are needed, and whether their categories are."""
+    found = {}
+    for key, own in _inputs(profiles, plan).items():
+        if not _reason_to_leave(own, profiles, plan):
+            wordy = any(each.words for each in own.values()) and not any(each.measured for each in own.values())
+            found[key] = wordy or key in map(name_key, plan.categorical)
+    key = name_key(plan.target)
+    parts = [each.columns[key] for each in profiles.values()]
+    listable = all(each.few or not (each.measured or 2 * each.dates > each.present) for each in parts)
+    asked = plan.task == "classification" or bool(plan.positive) or key in map(name_key, plan.categorical)
+    return found | {key: plan.task != "regression" and (asked or listable)}
+
+
+def _inputs(profiles: dict[str, Profile], plan: Plan) -> dict[str, dict[str, Summary]]:
     keys = {key for each in profiles.values() for key in each.columns} - {name_key(plan.target)}
     if unknown := [name for name in plan.categorical if name_key(name) not in {*keys, name_key(plan.target)}]:
         raise TableError(f"`data.categorical` names {unknown}, which are not among the inputs. Check the spelling.")
-    for key in sorted(set(map(name_key, plan.features)) if plan.features else keys):
-        own = {site: each.columns[key] for site, each in profiles.items() if key in each.columns}
+    chosen = sorted(set(map(name_key, plan.features)) if plan.features else keys)
+    return {key: {site: each.columns[key] for site, each in profiles.items() if key in each.columns} for key in chosen}
+
+
+def _reason_to_leave(own: dict[str, Summary], profiles: dict[str, Profile], plan: Plan) -> str | None:
+    parts = list(own.values())
+    name = parts[0].name
+    if lacking := [site for site in profiles if site not in own]:
+        return f"not at {', '.join(lacking)}"
+    if name_key(name) not in map(name_key, plan.categorical) and any(2 * each.dates > each.present for each in parts):
+        if plan.features:
+            raise TableError(f"The column {name!r} holds dates. Add a column of numbers derived from it instead.")
+        return "dates"
+    flagged = sum(each.present for each in parts if each.identifier)
+    return "an identifier or free text" if 2 * flagged >= sum(each.present for each in parts) > 0 else None
+
+
+def features(profiles: dict[str, Profile], plan: Plan) -> tuple[list[Field], dict[str, str], list[str]]:
+    """The inputs, in an order that the files' does not change; the columns left out, with reasons; and doubts."""
+    rows, fields, left_out, doubts = sum(each.rows for each in profiles.values()), [], {}, []
+    for key, own in _inputs(profiles, plan).items():
         name, present = next(iter(own.values())).name, sum(each.present for each in own.values())
-        dated = key not in map(name_key, plan.categorical) and any(
-            2 * each.dates > each.present for each in own.values()
-        )
-        if dated and plan.features:
-            raise TableError(
-                f"The column {name!r} holds dates. Add a column of numbers that you derive from it instead."
-            )
-        if lacking := [site for site in profiles if site not in own]:
-            left_out[name] = f"not at {', '.join(lacking)}"
-        elif dated or any(each.identifier and (each.words or 2 * each.present >= present) for each in own.values()):
-            left_out[name] = "dates" if dated else "an identifier or free text"
-        elif sum(each.present for each in own.values() if each.identifier) > present / 2:
-            left_out[name] = "an identifier or free text"
+        if reason := _reason_to_leave(own, profiles, plan):
+            left_out[name] = reason
         elif (found := _field(own, present < rows, plan)) is None:
             left_out[name] = "the same in every row"
         else:
@@ -105,13 +127,14 @@ def _scaled(own: dict[str, Summary], missing: bool) -> Field | None:
     mean = math.fsum(each.numbers * each.mean for each in parts) / count
     deviation = math.sqrt(math.fsum(each.squares + each.numbers * (each.mean - mean) ** 2 for each in parts) / count)
     if deviation > 1e-12 * abs(mean):
-        return Field(parts[0].name, mean, deviation, missing=missing or count < sum(each.present for each in parts))
+        missing |= count < sum(each.present for each in parts)
+        return Field(parts[0].name, mean, deviation, missing=missing, comma=any(each.comma for each in parts))
     return Field(parts[0].name, mean, missing=True) if missing and any(each.numbers for each in parts) else None
 
 
 def _require_one_kind(own: dict[str, Summary], numbers: bool = False) -> None:
     """Words among numbers are more likely a typing error, or a sign for a missing value, than categories."""
-    numeric = [site for site, each in own.items() if each.numerals >= 0.9 * each.present > 0]
+    numeric = [site for site, each in own.items() if each.measured]
     wordy = [site for site, each in own.items() if each.words]
     if wordy and (numbers or numeric):
         site = next((site for site in wordy if site in numeric), wordy[0])

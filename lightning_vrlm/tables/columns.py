@@ -38,6 +38,7 @@ _MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\
 _DATE = (
     rf"(?i)([a-z]+,? )?(\d{{4}}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(\d{{4}}|\d\d)|"
     rf"\d\d?(st|nd|rd|th|\.)?[- ]?{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}})([ T,]+\d\d?:\d\d.*)?"
+    rf"|[a-z]+ {_MONTH} +\d\d? [\d:]+ ([a-z]+ )?\d{{4}}|\d{{8}}T\d{{4,6}}Z?"
 )
 
 
@@ -61,6 +62,7 @@ class Column:
         texts: The distinct cells, without surrounding spaces.
         by_mark: Each text's number if `.` is the decimal mark and if `,` is, or NaN.
         mark: The decimal mark of texts that have a number under both, or None if nothing tells.
+        guessed: Whether that is only the usual one for such a file.
     """
 
     name: str
@@ -69,6 +71,7 @@ class Column:
     missing: np.ndarray
     by_mark: dict[str, np.ndarray]
     mark: str | None = None
+    guessed: bool = False
 
     @classmethod
     def of(cls, name: str, cells: pd.Series, missing: tuple[str, ...] = ()) -> "Column":
@@ -87,9 +90,13 @@ class Column:
 
         absent = np.zeros(len(texts), bool)
         absent[~plain] = texts[~plain].str.lower().isin(_MISSING).to_numpy(bool)
+        if (texts == "+").any():  # A test's result, and no gap.
+            absent &= (texts != "-").to_numpy(bool)
         for spelling in missing:
             absent |= (texts.str.lower() == spelling.lower()).to_numpy(bool)
-            absent |= dot == (float(spelling) if re.fullmatch(_PLAIN, spelling) else np.nan)
+            absent |= np.where(np.isnan(dot), comma, dot) == (
+                float(spelling) if re.fullmatch(_PLAIN, spelling) else np.nan
+            )
         return cls(name, codes.astype(np.int32), texts, absent, {".": dot, ",": comma})
 
     def take(self, rows: np.ndarray) -> "Column":
@@ -128,15 +135,19 @@ class Column:
     @cached_property
     def words(self) -> np.ndarray:
         """Which texts are neither numbers nor missing. `None` is a word only beside other words."""
+        return self.strays if self.numerals.any() and not self.strays.any() else np.isnan(self.numbers) & ~self.missing
+
+    @cached_property
+    def strays(self) -> np.ndarray:
+        """Which texts a column of numbers cannot have."""
         found = np.isnan(self.numbers) & ~self.missing
-        none = np.zeros_like(found)
-        none[found] = self.texts[found].str.lower().isin(["none", "nil", "unknown"]).to_numpy(bool)
-        return found & ~none if self.numerals.any() and not (found & ~none).any() else found
+        found[found] = ~self.texts[found].str.lower().isin(["none", "nil", "unknown"]).to_numpy(bool)
+        return found
 
     def dates(self) -> int:
         """The rows that hold a date, if only as a spreadsheet's count of days or as in 20240131."""
-        if re.search(r"(?i)(^|[^a-z])(date|datum|dob)($|[^a-z])|(?-i:[a-z]Date)", self.name):
-            return int(self.counts[self.words | (self.numbers > 10_000)].sum())
+        if re.search(r"(?i)(^|[^a-z])(?<![^a-z]to.)(date|datum|dob)($|[^a-z])|(?-i:[a-z](?<!To)Date)", self.name):
+            return int(self.counts[(self.words & _matches(self.texts, r".*\d.*")) | (self.numbers > 10_000)].sum())
         return int(self.counts[self.words][_matches(self.texts[self.words], _DATE)].sum())
 
     def keys(self, which: np.ndarray) -> list[str]:

@@ -15,9 +15,9 @@ from torch.utils.data import TensorDataset
 
 from lightning_vrlm.tables import agreeing
 from lightning_vrlm.tables.agreeing import Field
-from lightning_vrlm.tables.columns import Column, category_key
+from lightning_vrlm.tables.columns import category_key
 from lightning_vrlm.tables.plan import MOST_CATEGORIES, MOST_ENTRIES, Plan, TableError
-from lightning_vrlm.tables.profiles import Profile, Summary, group_names, profile
+from lightning_vrlm.tables.profiles import Profile, Summary, add_values, group_names, profile
 from lightning_vrlm.tables.reading import Table, read_table
 
 VERSION = 1
@@ -49,13 +49,15 @@ class Encoding:
         Args:
             tables: The training rows of the sites that this process holds, by name: files, data frames or tables.
             gather: If other processes hold other sites, takes this one's message, which is JSON, and returns all.
+                It is called twice.
         """
-        own = {site: asdict(profile(labelled(read_table(table, plan), plan), plan)) for site, table in tables.items()}
-        told = {site: each for message in gather(json.dumps(own)) for site, each in json.loads(message).items()}
-        profiles = {
-            site: Profile(each["rows"], {key: Summary(**c) for key, c in each["columns"].items()}, each["groups"])
-            for site, each in sorted(told.items(), key=lambda entry: entry[0].casefold())
-        }
+        read = {site: labelled(read_table(table, plan), plan) for site, table in tables.items()}
+        own = {site: profile(table, plan) for site, table in read.items()}
+        # Counts go first, so that no site tells the values of a column that turns out to be an identifier.
+        for key, as_categories in agreeing.in_use(_exchanged(own, gather), plan).items():
+            for site, table in read.items():
+                add_values(own[site].columns[key], table, as_categories)
+        profiles = _exchanged(own, gather)
         target = agreeing.target(profiles, plan)
         if strangers := [name for name in plan.positive if category_key(name) not in (target.categories or ())]:
             raise TableError(f"`data.positive` has {strangers}, but the classes are {list(target.categories or ())}.")
@@ -120,7 +122,7 @@ class Encoding:
     def _targets(self, table: Table) -> np.ndarray:
         column, keys = table.column(self.plan.target), self.target.categories
         if keys is None:
-            return ((_numbers(table, column) - self.target.mean) / self.target.deviation).astype(np.float32)
+            return ((_numbers(table, self.target) - self.target.mean) / self.target.deviation).astype(np.float32)
         if self.plan.positive:
             return column.look_up(dict.fromkeys(map(category_key, self.plan.positive), 1), 0, 0)
         labels = column.look_up({key: place for place, key in enumerate(keys)}, -1, -1)
@@ -152,6 +154,15 @@ class Encoding:
         return cls(**saved | {"plan": Plan(**saved["plan"]), "fields": fields, "target": Field(**saved["target"])})
 
 
+def _exchanged(own: dict[str, Profile], gather: Callable[[str], list[str]]) -> dict[str, Profile]:
+    messages = gather(json.dumps({site: asdict(each) for site, each in own.items()}))
+    told = {site: each for message in messages for site, each in json.loads(message).items()}
+    return {
+        site: Profile(each["rows"], {key: Summary(**c) for key, c in each["columns"].items()}, each["groups"])
+        for site, each in sorted(told.items(), key=lambda entry: entry[0].casefold())
+    }
+
+
 def labelled(table: Table, plan: Plan) -> Table:
     """The rows that have a target."""
     column = table.column(plan.target)
@@ -164,7 +175,7 @@ def labelled(table: Table, plan: Plan) -> Table:
 def _fill(inputs: np.ndarray, table: Table, field: Field) -> None:
     column = table.column(field.name)
     if field.categories is None:
-        numbers = _numbers(table, column)
+        numbers = _numbers(table, field)
         inputs[:, 0] = np.nan_to_num((numbers - field.mean) / field.deviation)
         inputs[:, 1:] = np.isnan(numbers)[:, None]
         return
@@ -181,13 +192,15 @@ def _fill(inputs: np.ndarray, table: Table, field: Field) -> None:
     inputs[found >= 0, found[found >= 0]] = 1
 
 
-def _numbers(table: Table, column: Column) -> np.ndarray:
-    if place := table.place(column, column.words):
+def _numbers(table: Table, field: Field) -> np.ndarray:
+    column = table.column(field.name)
+    if place := table.place(column, column.strays):
         raise TableError(f"{place} is no number. Correct it, or if it means a missing value, add it to `data.missing`.")
-    if column.mark is None and (place := table.place(column, column.two_sided)):
+    if (column.mark is None or (column.guessed and field.comma)) and (place := table.place(column, column.two_sided)):
         raise TableError(
-            f"{place} may have a decimal mark or a thousands separator, and nothing else in the file tells which. "
-            "Save the numbers without thousands separators, or set `data.decimal` to '.' or ','."
+            f"{place} may have a decimal mark or a thousands separator, and the file does not settle which. Save "
+            "the numbers without thousands separators, or set `data.decimal` to '.' or ',' "
+            "unless other columns contradict it."
         )
     return column.numbers[column.codes]
 

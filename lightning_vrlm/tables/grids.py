@@ -49,7 +49,7 @@ def read_grid(path: Path, plan: Plan) -> Grid:
             described = pq.read_metadata(path)
             _check_size(described.num_rows, described.num_columns)
             return from_frame(pd.read_parquet(path))._replace(form="Parquet")
-        return _workbook(path, plan) if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else _delimited(path.read_bytes())
+        return _workbook(path, plan) if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else _delimited(path, plan)
     except (pa.ArrowException, CalamineError, zipfile.BadZipFile, csv.Error, UnicodeError) as error:
         raise TableError(f"It is damaged, or is no table ({error}). Save it again as CSV, Excel or Parquet.") from error
 
@@ -62,6 +62,10 @@ def from_frame(frame: pd.DataFrame) -> Grid:
 
 
 def _as_text(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if pd.api.types.infer_dtype(column) in ("bytes", "mixed"):
+        column = column.map(lambda cell: cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else cell)
     if column.dtype.kind in "fiu":  # Arrow's shortest spelling is quick, and reads back as the same number.
         column = pd.Series(pd.arrays.ArrowStringArray(pa.array(column, from_pandas=True).cast(pa.large_string())))
     return column.astype("string[pyarrow]").fillna("").reset_index(drop=True)
@@ -92,14 +96,18 @@ def _workbook(path: Path, plan: Plan) -> Grid:
     return Grid(pd.DataFrame(rows, range(1, len(rows) + 1), dtype="string[pyarrow]"), f"the sheet {chosen[0]!r}")
 
 
-def _delimited(content: bytes) -> Grid:
+def _delimited(path: Path, plan: Plan) -> Grid:
+    content = path.read_bytes()
     _check_size(content.count(b"\n"), 0)
     if (encoding := encoding_of(content)) is None:
         raise TableError("It is a binary file of an unknown kind. Save it as CSV, Excel or Parquet.")
     encoding = "utf_8_sig" if encoding in ("utf_8", "ascii") else encoding
     sample = content[: 2**22].decode(encoding, "ignore")
     heads = {mark: _head(sample, mark) for mark in "\t;|, "}
-    separator = max(heads, key=lambda mark: _regularity(heads[mark]) - 0.5 * (mark == " "))
+    # Cells may hold another separator in every row. Then the one that sets the target's name apart is meant.
+    target = "" if str(plan.target).isdigit() else name_key(plan.target)
+    naming = {mark: any(target in map(name_key, row) for row in rows[:20]) for mark, rows in heads.items()}
+    separator = max(heads, key=lambda m: (_regularity(heads[m]) - 0.5 * (m == " "), bool(target) and naming[m]))
     width = max(map(len, heads[separator]), default=0)
     _check_size(0, width)
     if not width:

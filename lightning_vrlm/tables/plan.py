@@ -19,7 +19,7 @@ class TableError(ValueError):
 
 def name_key(name: Any) -> str:
     """One spelling for a column's or a site's name, whatever its letter case and spacing."""
-    return re.sub(r"[\s_.-]+", " ", unicodedata.normalize("NFKC", str(name))).strip().casefold()
+    return re.sub(r"[\s_.-]+", " ", unicodedata.normalize("NFKC", str(name))).strip().lstrip("# ").casefold()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What a site tells the others about its table: counts, sums and the names of categories, as plain JSON values."""
 
 import re
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,28 +12,34 @@ from lightning_vrlm.tables.reading import Table
 
 MOST_NUMBERED_CLASSES = 10
 _NAMES_AN_ID = r"(.* )?(id|uuid|guid|mrn|ssn)|id .*|(patient|subject|record|row|case|user|customer) ?(id|no|nr|number)"
+_NAMES_A_CONTACT = r"(.* )?(e ?mail( address)?|(tele)?phone( number)?|surname)|(first|last|full|patient) ?name"
 
 
 @dataclass
 class Summary:
-    """One column at one site.
+    """One column at one site. The attributes with defaults tell of its values, and are filled only when asked for.
 
     Attributes:
-        present: The rows that have a value, of which `numerals`, `words` and `dates` count kinds.
+        present: The rows that have a value, of which `numbers`, `words` and `dates` count kinds.
+        measured: Whether it looks like numbers, even if words stand among them.
+        few: Whether it has few enough whole numbers to be classes.
+        comma: Whether its decimal mark is a comma.
         mean: Of the numbers, whose squared deviations from it sum to `squares`.
-        categories: Each one's usual spelling and its rows, by key, unless the column is numbers or an identifier.
-        first_word: Where the first cell that is no number stands, without its text.
+        categories: Each one's usual spelling and its rows, by key.
+        first_word: The first cell that is no number, and its place.
     """
 
     name: str
     present: int
-    numerals: int
+    numbers: int
     words: int
     dates: int
     identifier: bool
-    numbers: int
-    mean: float
-    squares: float
+    measured: bool
+    few: bool
+    comma: bool
+    mean: float = 0.0
+    squares: float = 0.0
     categories: dict[str, tuple[str, int]] | None = None
     first_word: str | None = None
 
@@ -45,39 +52,53 @@ class Profile:
 
 
 def profile(table: Table, plan: Plan) -> Profile:
+    """With counts alone, from which the sites settle which columns to use and how."""
     for name in plan.named:
         table.column(name)
     skipped = set(map(name_key, (*plan.exclude, plan.site))) - set(map(name_key, plan.named))
     wanted = set(map(name_key, plan.named)) if plan.features else set(table.columns) - skipped
-    summaries = {key: _summary(table, column, plan) for key, column in table.columns.items() if key in wanted}
+    summaries = {key: _summary(column, plan) for key, column in table.columns.items() if key in wanted}
     return Profile(len(table), summaries, dict(group_names(table, plan)[0]) if plan.group else {})
 
 
-def _summary(table: Table, column: Column, plan: Plan) -> Summary:
-    key, counts = name_key(column.name), column.counts
-    known = np.isfinite(column.numbers) & (counts > 0)
-    values, weights = column.numbers[known], counts[known]
-    mean = float(np.average(values, weights=weights)) if len(values) else 0.0
+def add_values(summary: Summary, table: Table, as_categories: bool) -> None:
+    column = table.column(summary.name)
+    values, weights = _numbers(column)
+    summary.mean = float(np.average(values, weights=weights)) if len(values) else 0.0
+    summary.squares = float(weights @ (values - summary.mean) ** 2)
+    if summary.words and column.counts[column.numerals].any():
+        summary.first_word = table.place(column, column.words)
+    if as_categories:
+        summary.categories = categories(table, column)
+
+
+def _numbers(column: Column) -> tuple[np.ndarray, np.ndarray]:
+    known = np.isfinite(column.numbers) & (column.counts > 0)
+    return column.numbers[known], column.counts[known]
+
+
+def _summary(column: Column, plan: Plan) -> Summary:
+    counts, name, (values, weights) = column.counts, _spaced(column.name), _numbers(column)
     present, words, distinct = int(counts.sum()), int(counts[column.words].sum()), int((counts > 0).sum())
     whole = bool((values == values.round()).all())
 
-    asked = key in map(name_key, (*plan.named, *plan.categorical))
-    counting = whole and len(values) == present > 10 and np.ptp(values) < 2 * present and not np.ptp(weights)
+    # A few ages may be all different by chance, so a short column must count without gaps.
+    counting = whole and len(values) == present > 10 and np.ptp(values) < present * (1 + (present > 50))
     unique = 2 * words > present >= 10 and 2 * distinct > present + 10
-    identifier = not asked and bool(counting or unique or re.fullmatch(_NAMES_AN_ID, _spaced(column.name)))
-    numerals = int(counts[column.numerals].sum())
-    summary = Summary(column.name, present, numerals, words, column.dates(), identifier, int(weights.sum()), mean, 0.0)
-    summary.squares = float(weights @ (values - mean) ** 2)
-    if words and numerals:
-        summary.first_word = table.place(column, column.words)
-
-    is_target = key == name_key(plan.target)
-    classes = is_target and (plan.task == "classification" or bool(plan.positive))
-    few = is_target and plan.task is None and whole and distinct <= MOST_NUMBERED_CLASSES
-    as_codes = classes or few or key in map(name_key, plan.categorical)
-    if as_codes or not (identifier or 2 * summary.dates > present or numerals >= 0.9 * present > 0):
-        summary.categories = categories(table, column)
-    return summary
+    named = re.fullmatch(_NAMES_AN_ID, name) or (distinct > 20 and re.fullmatch(_NAMES_A_CONTACT, name))
+    asked = name_key(column.name) in map(name_key, (*plan.named, *plan.categorical))
+    measured = counts[column.numerals].sum() >= 0.9 * present > 0 or len(values) > max(20, 5 * (distinct - len(values)))
+    return Summary(
+        column.name,
+        present,
+        int(weights.sum()),
+        words,
+        column.dates(),
+        identifier=not asked and bool(counting or unique or named),
+        measured=bool(measured),
+        few=whole and distinct <= MOST_NUMBERED_CLASSES,
+        comma=column.mark == ",",
+    )
 
 
 def _spaced(name: str) -> str:
@@ -87,6 +108,7 @@ def _spaced(name: str) -> str:
 def categories(table: Table, column: Column) -> dict[str, tuple[str, int]]:
     used = np.flatnonzero(column.counts)
     found: dict[str, tuple[str, int]] = {}
+    alike: dict[str, list[str]] = {}
     if len(used) <= 10 * MOST_CATEGORIES:  # Some may be spellings of one.
         used = used[np.argsort(-column.counts[used], kind="stable")]
         for key, index in zip(column.keys(used), used, strict=True):
@@ -94,6 +116,16 @@ def categories(table: Table, column: Column) -> dict[str, tuple[str, int]]:
                 key, (key if column.numerals[index] else " ".join(column.texts[index].split()), 0)
             )
             found[key] = spelling, rows + int(column.counts[index])
+            if np.isfinite(column.numbers[index]):
+                alike.setdefault(key, []).append(column.texts[index])
+    for texts in alike.values() if len(found) > 2 else ():  # Such as the codes 038 and 38, or chromosomes 1 and Y.
+        if len(texts) > 1 and any(text[-1].isdigit() for text in texts):
+            warnings.warn(
+                f"{table.source}, column {column.name!r}: {texts} count as one category. If they differ, put a letter "
+                "before every value of the column.",
+                stacklevel=2,
+            )
+            break
     if len(used) and not 0 < len(found) <= MOST_CATEGORIES:
         raise TableError(
             f"{table.source}, column {column.name!r} has {len(found) or len(used):,} categories, and the most is "

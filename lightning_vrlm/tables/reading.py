@@ -105,9 +105,16 @@ def _below_header(grid: Grid, plan: Plan, notes: list[str]) -> tuple[list[str], 
     first = max(naming, key=filled.__getitem__) if naming and not _is_number(str(plan.target)) else wide[0]
     used = [place for place in range(len(head[0])) if any(head[row][place] for row in wide)]
     given = list(plan.columns)
-    if given and Counter(map(name_key, given)) == Counter(name_key(cell) for cell in head[first] if cell):
+    inputs = [name for name in given if name_key(name) != name_key(plan.target)]
+    if given and Counter(name_key(c) for c in head[first] if c) in [Counter(map(name_key, n)) for n in (given, inputs)]:
         given = []
     elif given or ((not naming or _is_number(str(plan.target))) and _is_data(head[first], [head[row] for row in wide])):
+        # Columns go by their places, so that an empty one does not shift the others.
+        width = grid.lengths[first] if first < len(grid.lengths) else used[-1] + 1
+        places = range(0 if grid.separator else used[0], max(width, used[-1] + 1))
+        given = inputs if len(inputs) == len(places) else given
+        if not given or used[-1] - places[0] < len(given) <= len(places):
+            used = list(places[: len(given) or used[-1] + 1 - places[0]])
         if given and len(given) != len(used):
             raise TableError(f"It has {len(used)} columns, but `data.columns` names {len(given)}.")
         if given and not _is_data(head[first], [head[row] for row in wide], unsure=True):
@@ -148,12 +155,15 @@ def _data_rows(columns: list[Column], filled: np.ndarray, lines: np.ndarray, not
     skipped = keep & (headers == len(named))
     if len(named) > 2:  # A note fills only the first cell, and with words.
         leftmost = columns[int(filled.any(1).argmax())]
-        skipped |= (counts == 1) & (leftmost.words | (leftmost.texts == "\x1a").to_numpy(bool))[leftmost.codes]
-    for row in np.flatnonzero(keep & ~skipped)[-1:]:
-        texts = (column.texts[column.codes[row]] for column in columns)
-        skipped[row] = (
-            re.fullmatch(r"(grand )?(totals?|sum|summe|gesamt):?", next(filter(None, texts)), re.I) is not None
-        )
+        noting = leftmost.words | (leftmost.texts == "\x1a").to_numpy(bool)
+        noting[leftmost.codes[counts > 1]] = False  # One that fuller rows have too is a category.
+        skipped |= (counts == 1) & noting[leftmost.codes]
+    last = np.flatnonzero(keep & ~skipped)[1:][-5:]
+    for place, row in enumerate(last):  # A closing total has a label of its own, and at most notes below it.
+        label = columns[int(filled[:, row].argmax())]
+        total = re.fullmatch(r"(grand )?(totals?|sum|summe|gesamt):?", label.texts[label.codes[row]], re.I)
+        if total and label.counts[label.codes[row]] == 1 and (counts[last[place + 1 :]] < counts.max()).all():
+            skipped[row:] |= keep[row:]
     if skipped.any():
         notes.append(f"row{'s' * int(skipped.sum() > 1)} {', '.join(map(str, lines[skipped][:5]))} skipped as no data")
     return keep & ~skipped
@@ -162,7 +172,9 @@ def _data_rows(columns: list[Column], filled: np.ndarray, lines: np.ndarray, not
 def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, Column]:
     """A repeated name is dropped if it repeats the cells too, and else numbered."""
     found: dict[str, Column] = {}
-    for column in columns:
+    keys = [name_key(column.name) for column in columns]
+    # Names such as T and t are numbered by their spelling, since the sites may order them differently.
+    for column in sorted(columns, key=lambda each: (keys.index(name_key(each.name)), each.name)):
         key, name, number = name_key(column.name), column.name, 1
         while key in found and not found[key].texts.array[found[key].codes].equals(column.texts.array[column.codes]):
             if key in map(name_key, (*plan.named, plan.site)):
@@ -179,18 +191,21 @@ def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, 
 
 
 def _with_marks(columns: dict[str, Column], grid: Grid, plan: Plan) -> dict[str, Column]:
-    """A column's decimal mark is the one that it shows, else the one that the file shows, else the plan's."""
+    """A column's decimal mark is the one that it shows, else the one that the plan and the other columns agree on."""
     shown = {key: column.marks_shown() for key, column in columns.items()}
-    in_file = set().union(*shown.values())
+    codes = set(map(name_key, (*plan.exclude, *plan.categorical)))
+    in_file = set().union(*(marks for key, marks in shown.items() if key not in codes))
 
-    def mark(key: str, column: Column) -> str | None:
+    def marked(key: str, column: Column) -> Column:
         if len(shown[key]) == 1:
-            return min(shown[key])
+            return replace(column, mark=min(shown[key]))
         dotted = not column.texts[column.two_sided].str.contains(",", regex=False).any()
         if dotted and grid.separator is None:  # The format stores numbers, and we wrote them out.
-            return "."
+            return replace(column, mark=".")
         if len(in_file) == 1:
-            return min(in_file)
-        return plan.decimal or ("." if dotted and grid.separator != ";" and not shown[key] else None)
+            return replace(column, mark=min(in_file) if plan.decimal in (None, *in_file) else None)
+        if plan.decimal or not dotted or grid.separator == ";" or shown[key]:
+            return replace(column, mark=plan.decimal)
+        return replace(column, mark=".", guessed=grid.separator != ",")
 
-    return {key: replace(column, mark=mark(key, column)) for key, column in columns.items()}
+    return {key: marked(key, column) for key, column in columns.items()}

@@ -27,9 +27,12 @@ def test_sites_in_different_processes_agree_from_a_message_that_holds_no_cell():
     messages = []
     for name, table in tables.items():
         Encoding.agree({name: table}, Plan("outcome"), lambda own: messages.append(own) or [own])
-    found = Encoding.agree({"south": tables["south"]}, Plan("outcome"), lambda own: [own, messages[0]])
+    north = iter(messages)
+    found = Encoding.agree({"south": tables["south"]}, Plan("outcome"), lambda own: [own, next(north)])
     assert found == Encoding.agree(tables, Plan("outcome"))
-    assert "Namenorth" not in messages[0] and not any(f"{dose:.2f}," in messages[0] for dose in tables["north"].dose)
+    assert "Namenorth" not in str(messages) and not any(
+        f"{dose:.2f}," in str(messages) for dose in tables["north"].dose
+    )
 
 
 def test_categories_that_are_lacking_rare_missing_or_new():
