@@ -110,7 +110,11 @@ class Team:
     def total(self, rows: Tensor) -> Tensor:
         """The sum of all processes' rows. It is taken in double precision, so that the layout does not show in it."""
         wide = torch.complex128 if rows.is_complex() else torch.float64
-        result = rows.detach().to(self._device).sum(0, dtype=wide).contiguous()
+        # A few rows at a time, since `sum` first copies them all to the wider type.
+        first, *rest = rows.detach().split(max(1, 2**20 // max(1, rows.shape[1:].numel())))
+        result = first.to(self._device).sum(0, dtype=wide).contiguous()
+        for part in rest:
+            result += part.to(self._device).sum(0, dtype=wide)
         if not self.alone and result.numel():
             dist.all_reduce(result)
         return result

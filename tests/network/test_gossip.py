@@ -122,3 +122,9 @@ def growing_messages():
 def test_large_messages_within_a_machine_bypass_the_socket():
     for worst, largest in on_processes(3, growing_messages):
         assert worst < 1e-14 and largest == 80
+
+
+def test_a_total_of_wide_rows_counts_each_once_in_double_precision():
+    rows = torch.randn(5, 2**19)
+    found = Team(Placement(5), torch.device("cpu")).total(rows)
+    torch.testing.assert_close(found, rows.double().sum(0), rtol=0, atol=1e-12)
