@@ -106,6 +106,7 @@ def test_sigterm_then_a_resume_in_a_new_folder_with_wandb(whole):
     assert offline_runs(Path("cut"))[0].info.run_id == offline_runs(Path("resumed"))[0].info.run_id
 
 
+@pytest.mark.slow
 def test_torchrun_carries_on_after_a_worker_dies(whole):
     torchrun = "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"
     with Command(*torchrun, "--max-restarts=1", TRAIN, *LONG, fresh=True) as process:
@@ -115,7 +116,8 @@ def test_torchrun_carries_on_after_a_worker_dies(whole):
         assert process.wait(200) == 0, process.log.read_text()
     (folder,) = [path.parent for path in Path().glob("outputs/*/*/summary.json")]
     assert results(folder) == results(whole)
-    assert process.log.read_text().count("step 0/300") == 1
+    _, _, again = process.log.read_text().split("  graph  ")
+    assert "step 0/300" not in again
 
 
 def test_a_killed_worker_ends_the_run():
