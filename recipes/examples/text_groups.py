@@ -21,22 +21,13 @@ from lightning_vrlm import GossipStrategy, problems
 
 MODEL, AGENTS, BATCH = "sentence-transformers/all-MiniLM-L6-v2", 4, 8
 TOPICS = ["meal", "soup", "dessert", "pizza", "salad"], ["film", "sequel", "plot", "acting", "trailer"]
-VERDICTS = (
-    ["awful", "bad", "dull", "poor", "weak", "nasty", "dreadful", "horrible", "lousy", "terrible", "mediocre", "sad"],
-    [
-        "great",
-        "good",
-        "fine",
-        "superb",
-        "nice",
-        "lovely",
-        "wonderful",
-        "excellent",
-        "splendid",
-        "amazing",
-        "fun",
-        "ace",
-    ],
+VERDICTS = (  # The first 16 of each are for training.
+    "awful bad dull poor weak nasty dreadful horrible bland boring messy painful tedious useless ugly stale "
+    "lousy terrible mediocre sad disappointing unpleasant atrocious inferior miserable pathetic worthless disgusting "
+    "unbearable annoying horrid shoddy",
+    "great good fine superb nice lovely wonderful excellent brilliant charming pleasant perfect terrific enjoyable "
+    "fresh beautiful splendid amazing fun ace delightful fantastic marvelous outstanding impressive fabulous "
+    "magnificent satisfying awesome exceptional stunning glorious",
 )
 FORMS = "The {} was {}.", "I found the {} {}.", "Our {} turned out {}.", "Frankly, that {} is {}."
 
@@ -46,7 +37,7 @@ def reviews(count: int, usual: float, words: slice, seed: int) -> DataLoader:
     for number in range(count):
         label = number % 2
         topic = label if chance.random() < usual else 1 - label
-        text = chance.choice(FORMS).format(chance.choice(TOPICS[topic]), chance.choice(VERDICTS[label][words]))
+        text = chance.choice(FORMS).format(chance.choice(TOPICS[topic]), chance.choice(VERDICTS[label].split()[words]))
         samples.append({**tokenizer(text), "labels": label, "group": 2 * topic + label})
     return DataLoader(samples, BATCH, shuffle=usual > 0.5, collate_fn=DataCollatorWithPadding(tokenizer))  # type: ignore[arg-type]
 
@@ -84,7 +75,7 @@ def trainer(**options: Any) -> L.Trainer:
 
 
 def main(seed: int = 0, lora: bool = True, steps: int = 80) -> dict[str, float]:
-    train, test = reviews(1280, 0.95, slice(8), seed), reviews(400, 0.5, slice(8, None), seed)
+    train, test = reviews(1280, 0.95, slice(16), seed), reviews(1000, 0.5, slice(16, None), seed)
     results = {}
     for name, fit in (("by hand", partial(by_hand, lr=1e-3 if lora else 5e-5)), ("gossip", by_gossip)):
         fit(model := network(lora, seed), train, steps)
