@@ -82,7 +82,11 @@ def common_batches(loader: Any, team: Team, seed: int) -> list[list[Any]] | None
 def announce_epoch(loader: Any, epoch: int) -> None:
     """Call `set_epoch` on each of a loader's parts that has it."""
     sampler, batch_sampler, dataset = (getattr(loader, part, None) for part in ("sampler", "batch_sampler", "dataset"))
-    for part in {id(p): p for p in (sampler, batch_sampler, getattr(batch_sampler, "sampler", None), dataset)}.values():
+    _set_epoch(epoch, sampler, batch_sampler, getattr(batch_sampler, "sampler", None), dataset)
+
+
+def _set_epoch(epoch: int, *parts: Any) -> None:
+    for part in {id(each): each for each in parts}.values():
         if set_epoch := getattr(part, "set_epoch", None):
             set_epoch(epoch)
 
@@ -95,9 +99,7 @@ class DealtSampler:
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
-        for part in (self._inner, getattr(self._inner, "sampler", None)):
-            if set_epoch := getattr(part, "set_epoch", None):
-                set_epoch(epoch)
+        _set_epoch(epoch, self._inner, getattr(self._inner, "sampler", None))
 
     def __len__(self) -> int:
         return -(-len(self._inner) // self._placement.processes)

@@ -34,18 +34,16 @@ def counted(loss: Loss, targets: Any) -> Tensor | slice:
 
 def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
     """A loss with one value per position is averaged over each sample's labelled positions."""
-    if not (isinstance(outputs, Tensor) and isinstance(targets, Tensor)):
-        losses = loss(outputs, targets)
-    else:
+    if isinstance(outputs, Tensor) and isinstance(targets, Tensor):
         # A user's own loss may expect the extra axis, so it gets the tensors as they are, unless it then broadcasts.
-        known_loss = loss is cross_entropy or str(getattr(getattr(loss, "func", loss), "__module__", "")).startswith(
-            "torch."
-        )
+        matched = _matched(loss, outputs, targets)
         column = targets.ndim == 1 and outputs.shape == (len(targets), 1)
-        losses = loss(*_matched(loss, outputs, targets)) if known_loss or column else loss(outputs, targets)
+        losses = loss(*matched) if column or _is_built_in(loss) else loss(outputs, targets)
         if losses.numel() > max(outputs.numel(), targets.numel()):
-            losses = loss(*_matched(loss, outputs, targets))
-        targets = targets if losses.shape == targets.shape else _matched(loss, outputs, targets)[1]
+            losses = loss(*matched)
+        targets = targets if losses.shape == targets.shape else matched[1]
+    else:
+        losses = loss(outputs, targets)
     if losses.shape[:1] != (len(targets),):
         raise ValueError(
             f"`loss` must return one value per sample, {len(targets)} here, but its result has shape "
@@ -57,6 +55,11 @@ def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
         return losses.flatten(1).mean(1)
     known = labelled(loss, targets).flatten(1)
     return torch.where(known, losses.flatten(1), 0).sum(1) / known.sum(1).clamp(min=1)
+
+
+def _is_built_in(loss: Loss) -> bool:
+    function = getattr(loss, "func", loss)
+    return loss is cross_entropy or str(getattr(function, "__module__", "")).startswith("torch.")
 
 
 def _matched(loss: Loss, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
