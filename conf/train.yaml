@@ -29,6 +29,9 @@ schedule:
   half_life: ${tuned:half_life,null}
 
 strategy:
+  compression: null # bf16, int8, int4, sign, or a top-k with its share such as topk:0.1
+  gossip_every_n_steps: 1
+  link_loss: 0
   gossip_rounds: 1
   gossip_timeout: 600
   sync_every_n_steps: 20

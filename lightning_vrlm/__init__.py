@@ -5,6 +5,7 @@ from lightning_vrlm.agents.health import DivergenceError
 from lightning_vrlm.data.per_agent import PerAgent
 from lightning_vrlm.exporting import load_network
 from lightning_vrlm.finder import find_step_sizes
+from lightning_vrlm.network.compression import Compressor, TopK
 from lightning_vrlm.network.topology import Topology
 from lightning_vrlm.optim import (
     DMHSGD,
@@ -34,11 +35,13 @@ __all__ = [
     "STORM",
     "VRLM",
     "AdaptiveVRLM",
+    "Compressor",
     "DGDMax",
     "DivergenceError",
     "GossipStrategy",
     "MinimaxModule",
     "PerAgent",
+    "TopK",
     "Topology",
     "find_step_sizes",
     "load_network",

@@ -55,6 +55,9 @@ def find_step_sizes(
     steps: int = 300,
     margin: float = 2.0,
     gossip_rounds: int = 1,
+    compression: Any = None,
+    gossip_every_n_steps: int = 1,
+    link_loss: float = 0,
     **trainer_options: Any,
 ) -> StepSizes:
     """Suggest `lr_primal` and `lr_dual`, from 10 to 20 short runs of copies of `module`, all in this process.
@@ -72,7 +75,8 @@ def find_step_sizes(
         steps: The length of a trial. It should be enough to tell learning from standing still.
         trainer_options: Further arguments for the trials' Trainers, such as `accelerator` or `precision`.
 
-    `topology`, `agents` and `gossip_rounds` are those of the `GossipStrategy` that the real run will use.
+    `topology`, `agents`, `gossip_rounds`, `compression`, `gossip_every_n_steps` and `link_loss` are those of the
+    `GossipStrategy` that the real run will use.
     """
     if monitor == "train/objective":
         raise ValueError(
@@ -83,10 +87,12 @@ def find_step_sizes(
         raise ValueError(f"Give mode 'min' or 'max', steps ≥ 1 and margin ≥ 1, not {mode!r}, {steps} and {margin}.")
     trials: list[Trial] = []
     sign, seed = 1 if mode == "max" else -1, torch.initial_seed()
+    links: Any = {"gossip_rounds": gossip_rounds, "gossip_every_n_steps": gossip_every_n_steps}
+    links |= {"compression": compression, "link_loss": link_loss}
 
     def attempt(lr_primal: float, lr_dual: float, length: int) -> _Probe:
         probe = _Probe(lr_primal, lr_dual, monitor)
-        strategy = GossipStrategy(topology, agents, gossip_rounds=gossip_rounds, cluster_environment=_Alone())
+        strategy = GossipStrategy(topology, agents, **links, cluster_environment=_Alone())
         options = {**_QUIET, "max_steps": length, "val_check_interval": length, **trainer_options}
         options.setdefault("accelerator", "cuda" if torch.cuda.is_available() else "cpu")
         with _isolated(seed) as caught, tempfile.TemporaryDirectory() as folder:

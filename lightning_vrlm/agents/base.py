@@ -92,6 +92,17 @@ class Agents(ABC):
         """Called while the module shows the average, if all later steps are to be forward passes of what it holds."""
         return None
 
+    def save_copies(self) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+        """What compression adds to each local agent's state, and to what all agents share."""
+        copies, local = self.gossip.copies, self.team.placement.local
+        own = [{"copies": copies.save(agent)} if copies else {} for agent in local]
+        return own, {"origins": {name: row.cpu() for name, row in copies.origins.items()}} if copies else {}
+
+    def load_copies(self, states: list[dict[str, Any]], shared: dict[str, Any]) -> None:
+        if self.gossip.copies and "origins" in shared:
+            own = zip(self.team.placement.local, states, strict=True)
+            self.gossip.copies.load(shared["origins"], {agent: state["copies"] for agent, state in own})
+
     def forget(self) -> None:
         """Start over from whatever the module holds, as after a tuner's trial."""
         self.started = self._showing_average = self._stopped = False

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrlm.data.draws import Draws, leaves
@@ -14,6 +15,7 @@ from lightning_vrlm.network.team import Team
 from lightning_vrlm.optim.oracle import Pair
 
 _PATIENCE = 200  # Steps for which the agents may stay apart, without closing in, before it is worth a warning.
+_SKETCH = 512
 
 _PRIMAL_ADVICE = (
     "Their average may then be worse than any of them. Lower `lr_primal`, which is now {:.3g}, or let it decay; or "
@@ -24,6 +26,15 @@ _PRIMAL_ADVICE = (
 def _finite(tensors: Iterable[Tensor]) -> Tensor:
     totals = sum(rows.sum(1, dtype=torch.promote_types(rows.dtype, torch.float32)) for rows in tensors)
     return torch.as_tensor(totals).isfinite()
+
+
+def _sketch(rows: Tensor) -> Tensor:
+    """Short rows at about the same distances. Whole ones would weigh more than a hundred steps' compressed messages."""
+    if rows.shape[1] <= _SKETCH:
+        return rows
+    signs = torch.randint(2, rows.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.int8)
+    signs = (2 * signs - 1).to(rows.device)
+    return torch.stack([F.pad(row * signs, (0, -len(row) % _SKETCH)).view(-1, _SKETCH).sum(0) for row in rows])
 
 
 def _has_nan(draws: Draws, like: Tensor) -> Tensor:
@@ -160,9 +171,11 @@ class Health:
         if step - self._compared_at >= _PATIENCE / 2:
             self._compared_at = step
             if now.x > 0:
-                self._review_gap(step, "models", self._team.spread(x) / now.x, _PRIMAL_ADVICE.format(self.lr_primal()))
+                self._review_gap(
+                    step, "models", self._team.spread(_sketch(x)) / now.x, _PRIMAL_ADVICE.format(self.lr_primal())
+                )
             if self._largest_y > 0:
-                self._review_gap(step, "duals", self._team.spread(y) / self._largest_y, self.advice)
+                self._review_gap(step, "duals", self._team.spread(_sketch(y)) / self._largest_y, self.advice)
 
     def _review_growth(self, step: int, first: _Sizes, now: _Sizes) -> None:
         # A large objective alone is no fault: a run may be heading for an optimum that is far from 0.

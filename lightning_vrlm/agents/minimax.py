@@ -81,6 +81,10 @@ class MinimaxAgents(Agents):
         self._batched = Batched(self.module, Looped(objective, self._columns, self.buffers), batched)
         self.gradients = shortcut(self._columns, self._batched) if shortcut and batched is not False else self._batched
         self.state = self.method.start(None, self.gossip, point)
+        if self.gossip.copies:
+            self.gossip.copies.start(
+                {name: self.team.mean(rows) for name, rows in self._shared_point()._asdict().items()}
+            )
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
         self.started, self._stepped, self._edits = True, False, None
@@ -108,6 +112,7 @@ class MinimaxAgents(Agents):
     def step(self, batches: Batches, seed: int, done: int, update: Callable[[], Any] | None = None) -> StepReport:
         """One iteration of every local agent, after `done` earlier ones. `update` may wrap the method's `step`."""
         self._notice_edits()
+        self.gossip.begin(done)
         # The first call is where a faulty objective shows, and no process may go on to gossip with one that failed.
         guard, self._stepped = nullcontext() if self._stepped else self.team.together(), True
         measure, zeros = self.health.measures(done + 1), self.state.x.new_zeros(len(self.state.x))

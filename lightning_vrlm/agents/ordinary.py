@@ -1,6 +1,6 @@
 """An ordinary module as one agent: it takes its own optimizer step, then gossips."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 import torch
@@ -29,14 +29,23 @@ class OrdinaryAgent(Agents):
         self._aside: dict[Any, tuple[Tensor, Tensor]] = {}  # own and shown values, by tensor and by name
         self._homes: dict[str, tuple[Tensor, list[Tensor], list[int]]] = {}
         self.draws: Draws | None = None
+        self.steps: Counter[int] = Counter()
 
     @torch.no_grad()
-    def mix(self, optimizer: Optimizer, step: int) -> None:
-        """Gossip the parameters that `optimizer` has just stepped."""
-        kinds: dict[str, list[Tensor]] = defaultdict(list)
-        for parameter in trainable(optimizer):
-            kinds[f"{parameter.dtype} of {id(optimizer)}"].append(parameter)
-        if not kinds:
+    def start(self, optimizers: list[Optimizer]) -> None:
+        """Begin at the module's values, which all processes share."""
+        self.started, self.steps = True, Counter()
+        if self.gossip.copies:
+            kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
+            self.gossip.copies.start({kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
+
+    @torch.no_grad()
+    def mix(self, optimizer: Optimizer, place: int, step: int) -> None:
+        """Gossip the parameters that `optimizer`, which has that place among the module's, has just stepped."""
+        # Each optimizer counts for itself. On one shared count, two of them could each meet only half of the graphs.
+        self.gossip.begin(self.steps[place])
+        self.steps[place] += 1
+        if not (kinds := _kinds(optimizer, place)):
             return
         rows = {kind: self._flatten(kind, group) for kind, group in kinds.items()}
         self.health.observe(step, list(rows.values()), draws=self.draws)
@@ -104,13 +113,21 @@ class OrdinaryAgent(Agents):
 
     @override
     def save(self) -> list[dict[str, Any]]:
-        return [{"tensors": {name: rows[0] for name, rows in self.rows().items()}}]
+        return [{"tensors": {name: rows[0] for name, rows in self.rows().items()}, "steps": dict(self.steps)}]
 
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
+        self.steps = Counter(states[0].get("steps"))
         for name, tensor in named_tensors(self.module).items():
             if name in states[0]["tensors"] and tensor.layout == torch.strided:
                 write_(tensor, states[0]["tensors"][name])
+
+
+def _kinds(optimizer: Optimizer, place: int) -> dict[str, list[Tensor]]:
+    kinds: dict[str, list[Tensor]] = defaultdict(list)
+    for parameter in trainable(optimizer):
+        kinds[f"{parameter.dtype} of optimizer {place}"].append(parameter)
+    return kinds
 
 
 def trainable(optimizer: Optimizer) -> list[Tensor]:

@@ -1,20 +1,29 @@
 """Multiplication by the mixing matrix, across processes."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import count
 from types import SimpleNamespace
 
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
+from lightning_vrlm import randomness
+from lightning_vrlm.network.changing import Graph
+from lightning_vrlm.network.compression import Compressor
+from lightning_vrlm.network.copies import Copies
 from lightning_vrlm.network.links import Links
 from lightning_vrlm.network.placement import Placement
-from lightning_vrlm.network.routes import Route
+from lightning_vrlm.network.routes import Leg, Route
+from lightning_vrlm.network.schedules import Moment, Schedule
 from lightning_vrlm.network.topology import Topology
 from lightning_vrlm.pool import Pool
+
+_MOST_ROUTES = 32
 
 
 @dataclass(frozen=True)
@@ -28,36 +37,73 @@ class Gossip:
     """Multiplies tensors of shape [local agents, size] by W or Wᵀ, talking to graph neighbours only.
 
     With `rounds` above 1, W stands for a polynomial in the topology's matrix: Chebyshev's, shifted to have no negative
-    eigenvalue, if the matrix is symmetric, and its power otherwise.
+    eigenvalue, if the matrix is symmetric, fixed and applied exactly. Otherwise the rounds just follow each other.
 
     >>> Gossip(Topology.named("complete", 2)).exchange(x=torch.tensor([[0.0], [4.0]])).x
     tensor([[2.],
             [2.]])
 
+    Args:
+        every: Only every so many steps has messages. In the others W is the identity.
+
     Attributes:
         messages: Messages sent so far along the graph's edges, by all agents, whichever process hosts them.
         bytes: Their size.
+        seed: Of what is random in the graph and the compressor.
+        copies: What compression remembers, if there is any.
     """
 
-    def __init__(self, topology: Topology, links: Links | None = None, rounds: int = 1) -> None:
+    def __init__(
+        self,
+        topology: Graph,
+        links: Links | None = None,
+        rounds: int = 1,
+        every: int = 1,
+        compressor: Compressor | None = None,
+    ) -> None:
         self.topology = topology
         self.links = links or Links(Placement(len(topology)))
-        self.rounds = rounds
+        self.rounds, self.every = rounds, every
         self.pool = Pool()
-        self.messages = 0
-        self.bytes = 0
-        self._forward = Route(topology.matrix, self.links.placement)
-        self._backward = self._forward if topology.symmetric else Route(topology.matrix.T, self.links.placement)
-        linked = (topology.matrix != 0).fill_diagonal_(False)
-        self._edges_either_way = int((linked | linked.T).sum())
+        self.messages = self.bytes = self.seed = 0
+        self.copies = Copies(compressor, isinstance(topology, Schedule), self.pool) if compressor else None
+        self._routes: dict[int, Route] = {}
+        self._fixed = csr_array(topology.matrix.numpy()) if isinstance(topology, Topology) else None
+        self.begin(0)
 
     @property
     def agents(self) -> int:
         return len(self.topology)
 
-    @cached_property
+    @property
+    def steady(self) -> bool:
+        """Whether W is the same in every step."""
+        return self.agents == 1 or (self._fixed is not None and self.every == 1)
+
+    def begin(self, step: int) -> None:
+        """The next exchanges belong to the step that follows so many finished ones."""
+        self.step = step
+        self._uses: Counter[str] = Counter()
+
+    @property
+    def idle(self) -> bool:
+        """Whether this step is a local one."""
+        return (self.step + 1) % self.every != 0
+
+    @property
     def matrix(self) -> Tensor:
-        """The matrix that the next exchange applies."""
+        """The matrix that the next exchange applies, apart from compression."""
+        if self._fixed is not None and not self.idle:
+            return self.fixed_matrix
+        product = torch.eye(self.agents, dtype=torch.float64, device="cpu")
+        for number in () if self.idle else range(self.rounds):
+            product = torch.from_numpy(self._route(number, self.rounds).matrix @ product.numpy())
+        return product
+
+    @cached_property
+    def fixed_matrix(self) -> Tensor:
+        """That of a step with messages, on a graph that does not change."""
+        assert isinstance(self.topology, Topology)
         one_round = self.topology.matrix
         if self.rounds == 1:
             return one_round
@@ -76,40 +122,74 @@ class Gossip:
             if not isinstance(rows, Tensor) or rows.shape[:1] != (local,):
                 found = tuple(rows.shape) if isinstance(rows, Tensor) else f"a {type(rows).__name__}"
                 raise ValueError(f"`{name}` must be a tensor with one row per local agent, {local} here, not {found}.")
-        routes = [self._backward if isinstance(value, Transposed) else self._forward for value in named.values()]
-        rounds, mix = self.rounds * repeats, partial(self._round, routes)
+        self._uses.update(named.keys())
+        against = {f"{name}/{self._uses[name]}": isinstance(value, Transposed) for name, value in named.items()}
+        rounds, numbers = self.rounds * repeats, count()
+
+        def mix(tensors: list[Tensor]) -> list[Tensor]:
+            return self._round(next(numbers), rounds, against, tensors)
+
         tensors = [rows if rows.ndim == 2 else rows.reshape(local, -1) for rows in given]
-        if rounds > 1:  # Later rounds carry mixtures.
+        if rounds > 1 or self.idle:  # Later rounds carry mixtures.
             tensors = [rows if rows.is_floating_point() else _widened(rows) for rows in tensors]
-        mixed = mix(tensors) if rounds == 1 else self._polynomial(tensors, mix, rounds)
-        self.messages += rounds * (self._forward.edges if len(set(routes)) == 1 else self._edges_either_way)
-        self.bytes += rounds * sum(route.edges * rows[0].nbytes for route, rows in zip(routes, tensors, strict=True))
+        if self.idle:
+            mixed = [self.pool.like(rows).copy_(rows) for rows in tensors]
+        else:
+            mixed = mix(tensors) if rounds == 1 else self._polynomial(tensors, mix, rounds)
         shaped = (result.view(rows.shape) for result, rows in zip(mixed, given, strict=True))
         return SimpleNamespace(**dict(zip(named, shaped, strict=True)))
 
-    def _round(self, routes: list[Route], tensors: list[Tensor]) -> list[Tensor]:
+    def _route(self, number: int, rounds: int) -> Route:
+        matrix = self._fixed
+        if isinstance(self.topology, Schedule):
+            matrix = self.topology.at(Moment(self.step, self.step // self.every * rounds + number, self.seed))
+        # A route keeps its matrix alive, so no other can have the same id.
+        route = self._routes.pop(id(matrix), None) or Route(matrix, self.links.placement, self.topology.symmetric)
+        self._routes[id(matrix)] = route
+        if len(self._routes) > _MOST_ROUTES:
+            del self._routes[next(iter(self._routes))]
+        return route
+
+    def _round(self, number: int, rounds: int, against: dict[str, bool], tensors: list[Tensor]) -> list[Tensor]:
+        forward, entries = self._route(number, rounds), sum(rows.shape[1] for rows in tensors)
+        routes = [forward.backward if turned else forward for turned in against.values()]
         outgoing: dict[int, list[Tensor]] = defaultdict(list)
         expected: dict[int, list[Tensor]] = defaultdict(list)
-        for rows, route in zip(tensors, routes, strict=True):
-            for rank, needed in route.sends.items():
-                outgoing[rank] += [rows[row] for row in needed]
-            for rank, weights in route.receives.items():
-                expected[rank].append(rows[0].expand(weights.columns, *rows.shape[1:]))
+        legs = []
+        for slot, rows, route in zip(against, tensors, routes, strict=True):
+            legs.append(leg := self._leg(slot, rows, route, entries, number))
+            for parts, more in ((outgoing, leg.outgoing), (expected, leg.expected)):
+                for rank in more:
+                    parts[rank] += more[rank]
+            self.bytes += route.edges * leg.size
+        self.messages += forward.edges if len(set(routes)) == 1 else forward.edges_either_way
         arrived = {rank: iter(parts) for rank, parts in self.links.swap(outgoing, expected).items()}
-        results = []
-        for rows, route in zip(tensors, routes, strict=True):
+        results = zip((leg.finish(arrived) for leg in legs), tensors, strict=True)
+        return [out.to(rows.dtype) if rows.is_floating_point() else out for out, rows in results]
+
+    def _leg(self, slot: str, rows: Tensor, route: Route, entries: int, number: int) -> Leg:
+        if self.copies and rows.is_floating_point() and rows.shape[1]:
+            wide, seed = _widened(rows), randomness.derive(self.seed, "compression", self.step, number)
+            return self.copies.leg(
+                slot, wide, route, self.copies.code_for(slot.partition("/")[0], wide[0], entries), seed
+            )
+
+        def finish(arrived: dict) -> Tensor:
             out = self.pool.like(wide := _widened(rows))
             route.local.multiply(wide, out)
             for rank, weights in route.receives.items():
                 weights.accumulate(_widened(next(arrived[rank])), out)
-            results.append(out.to(rows.dtype) if rows.is_floating_point() else out)
-        return results
+            return out
+
+        outgoing = {rank: [rows[row] for row in needed] for rank, needed in route.sends.items()}
+        expected = {rank: [rows[0].expand(weights.columns, -1)] for rank, weights in route.receives.items()}
+        return Leg(outgoing, expected, rows[0].nbytes, finish)
 
     def _polynomial(
         self, start: list[Tensor], mix: Callable[[list[Tensor]], list[Tensor]], rounds: int
     ) -> list[Tensor]:
         # With ρ = 0 the recurrence below has every weight at 1 and no shift, which is the plain power.
-        rho = self.topology.rho if self.topology.symmetric else 0.0
+        rho = self.topology.rho if self.topology.symmetric and self._fixed is not None and not self.copies else 0.0
         previous, current = start, mix(start)
         weight = 2.0
         for _ in range(rounds - 1):

@@ -117,7 +117,10 @@ NAMED: dict[str, Callable[..., np.ndarray]] = {
 def named_edges(name: str, agents: int, **options: Any) -> np.ndarray:
     """Return the edges of a named graph."""
     if name not in NAMED:
-        raise ValueError(f"Unknown topology {name!r}. Choose one of {', '.join(NAMED)}, or give a graph file's path.")
+        raise ValueError(
+            f"Unknown topology {name!r}. Choose one of {', '.join(NAMED)}, or give a graph file's path. "
+            "GossipStrategy also takes the changing graphs one_peer and random_matching."
+        )
     check_size(agents)
     known = list(inspect.signature(NAMED[name]).parameters)[1:]
     if unknown := [option for option in options if option not in known]:

@@ -42,13 +42,8 @@ class Topology:
     """
 
     def __init__(self, matrix: Matrix, *, name: str = "custom", labels: Sequence[str] | None = None) -> None:
-        weights, precision = _as_float64(matrix)
-        assumption.check_finite(weights)
-        slack = precision * np.abs(weights)
-        assumption.check_sums(weights, slack)
-        assumption.check_connected(weights != 0)
-        self._symmetric = bool((np.abs(weights - weights.T) <= slack).all())
-        self._weights = balance((weights + weights.T) / 2 if self._symmetric else weights)
+        weights, self._symmetric = doubly_stochastic(matrix, connected=True)
+        self._weights = weights
         self._rho = assumption.checked_rho(self._weights)
         self.name = name
         self.labels = tuple(map(str, range(len(weights)) if labels is None else labels))
@@ -105,17 +100,8 @@ class Topology:
 
     def draw(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """Return a matplotlib figure of the graph beside its matrix, and save it if a path is given."""
-        try:
-            from lightning_vrlm.network.drawing import draw
-        except ImportError as error:
-            raise ImportError("Drawing a topology needs matplotlib. Run: pip install matplotlib") from error
         title = f"{self.name}: {len(self):,} agent{'s' * (len(self) > 1)}, ρ = {self.rho:.7g}"
-        figure = draw(self._weights, self.labels, title, circular=self.name in ("ring", "exponential"))
-        if path is not None:
-            file = Path(path).expanduser()
-            file.parent.mkdir(parents=True, exist_ok=True)
-            figure.savefig(file, dpi=150)
-        return figure
+        return picture(self._weights, self.labels, title, self.name in ("ring", "exponential"), path)
 
     @property
     def fingerprint(self) -> str:
@@ -142,6 +128,33 @@ class Topology:
 
     def __repr__(self) -> str:
         return f"Topology({self.name!r}, agents={len(self)}, rho={self.rho:.7g}, symmetric={self.symmetric})"
+
+
+def doubly_stochastic(matrix: Matrix, connected: bool = False) -> tuple[np.ndarray, bool]:
+    """A checked copy whose sums are exact, and whether it is symmetric."""
+    weights, precision = _as_float64(matrix)
+    assumption.check_finite(weights)
+    slack = precision * np.abs(weights)
+    assumption.check_sums(weights, slack)
+    if connected:
+        assumption.check_connected(weights != 0)
+    symmetric = bool((np.abs(weights - weights.T) <= slack).all())
+    return balance((weights + weights.T) / 2 if symmetric else weights), symmetric
+
+
+def picture(
+    weights: np.ndarray, labels: Sequence[str], title: str, circular: bool, path: str | os.PathLike[str] | None
+) -> "Figure":
+    try:
+        from lightning_vrlm.network.drawing import draw
+    except ImportError as error:
+        raise ImportError("Drawing a topology needs matplotlib. Run: pip install matplotlib") from error
+    figure = draw(weights, labels, title, circular=circular)
+    if path is not None:
+        file = Path(path).expanduser()
+        file.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(file, dpi=150)
+    return figure
 
 
 TopologyLike: TypeAlias = str | os.PathLike[str] | Topology | Matrix | nx.Graph

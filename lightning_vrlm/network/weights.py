@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from lightning_vrlm.network.assumption import check_connected
 
@@ -16,9 +17,16 @@ def edge_weights(hears: np.ndarray, labels: Sequence[str] | None = None) -> np.n
     Sinkhorn scaling of its adjacency matrix plus I. Either way each agent keeps a positive weight for itself.
     """
     check_connected(hears, labels)
+    return piecewise_weights(hears)
+
+
+def piecewise_weights(hears: np.ndarray) -> np.ndarray:
+    """`edge_weights` for a graph that may fall into pieces."""
     hears = hears | np.eye(len(hears), dtype=bool)
     share = 1 / hears.sum(1)
     if not np.array_equal(hears, hears.T):
+        if connected_components(hears, connection="strong")[0] != connected_components(hears, connection="weak")[0]:
+            raise ValueError("An edge lies on no cycle, so no weights keep the agents' sum. Add the way back.")
         return balance(hears * share[:, None])
     matrix = hears * np.minimum.outer(share, share)
     # Adding what the edges left over, rather than subtracting from 1, keeps a regular graph's weights all equal.

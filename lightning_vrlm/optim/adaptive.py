@@ -3,10 +3,8 @@
 import math
 from typing import Any
 
-from torch import Tensor
-
 from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.damping import pull_gain
+from lightning_vrlm.optim.damping import gain_for
 from lightning_vrlm.optim.directions import Adam
 from lightning_vrlm.optim.dual_steps import DualSteps, Sizes
 from lightning_vrlm.optim.estimators import STORM, Estimator, require_estimator
@@ -34,7 +32,7 @@ class AdaptiveVRLM(Method):
         M  = β₁ M + (1 − β₁) V          S = β₂ S + (1 − β₂) V²          (both bias-corrected)
         X⁺ = prox_{ηx g / P}((1 − ηx λ) W X − ηx M / P)                 P = √S + ε
         Y⁺ = prox_{ηy h}(W Y + ηy Dy − U)
-        U⁺ = U + c (Y − W Y)                                            c = 1/4, or less on a directed W
+        U⁺ = U + c (Y − W Y)                                            c = 1/4, or less where W needs it
 
     Let `lr_primal` decay, as with Adam.
 
@@ -76,11 +74,13 @@ class AdaptiveVRLM(Method):
                 group.update(automatic=unset, lr=_DUAL_SHARE if unset else group["lr"])
             elif unset:
                 group["lr"] = min(_STEP_LENGTH / math.sqrt(max(entries, 1)), _LARGEST_STEP)
-        self._gain: tuple[Tensor, float] | None = None
 
     @property
     def label(self) -> str:
         return f"{super().label}-{type(self.estimator).__name__}"
+
+    def check(self, gossip: Gossip) -> None:
+        self._gain = gain_for(gossip)
 
     def initialize(self, state: AdaptiveVRLMState) -> None:
         self.estimator.initialize(state)
@@ -95,7 +95,7 @@ class AdaptiveVRLM(Method):
 
         self._follow_schedule(state)
         start = mixed.y - state.pull
-        state.pull.add_(mixed.y.sub_(state.y), alpha=-self._pull_gain(gossip))
+        state.pull.add_(mixed.y.sub_(state.y), alpha=-self._gain)
 
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
         self.dual.step(start, self._dual_steps.heading(state, gossip.agents), out=state.y)
@@ -107,11 +107,6 @@ class AdaptiveVRLM(Method):
             if before not in (0, lr):
                 state.pull[:, columns] *= min(lr / before, 10.0)
             group["pull_unit"] = lr
-
-    def _pull_gain(self, gossip: Gossip) -> float:
-        if self._gain is None or self._gain[0] is not gossip.matrix:
-            self._gain = gossip.matrix, pull_gain(gossip.matrix)
-        return self._gain[1]
 
     @property
     def consensus_advice(self) -> str:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from lightning_vrlm.network.gossip import Gossip, Transposed
+from lightning_vrlm.optim.damping import require_steady
 from lightning_vrlm.optim.estimators import require_count
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle
@@ -53,6 +54,10 @@ class DGDMax(Method):
             raise ValueError(f"The step size `lr_lagrange` must be a finite number of 0 or more, not {lr_lagrange}.")
         super().__init__(primal, dual, **common)
         self.ascent_steps, self.lr_lagrange, self.batches = ascent_steps, lr_lagrange, batches
+
+    def check(self, gossip: Gossip) -> None:
+        if any(group["shared"] for group, _ in self.dual.blocks):
+            require_steady(gossip, "DGDMax", "Use AdaptiveVRLM, or VRLM with `mix_dual=True`.")
 
     def update(self, state: DGDMaxState, oracle: Oracle, gossip: Gossip) -> None:
         pull = gossip.exchange(multiplier_y=Transposed(state.multiplier)).multiplier_y - state.multiplier

@@ -1,7 +1,46 @@
-"""Step sizes for the multipliers that tie the agents' duals together, from the mixing matrix alone."""
+"""Step sizes for the multipliers that tie the agents' duals together, from the graph alone."""
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.network.schedules import Schedule
+
+
+def require_steady(gossip: Gossip, method: str, way_out: str) -> None:
+    if not gossip.steady:
+        raise ValueError(
+            f"{method} needs the same W in every step, since its multiplier Λ is tied to one. With a changing graph, "
+            f"`link_loss` or `gossip_every_n_steps` it would end far from the solution. {way_out}"
+        )
+
+
+def gain_for(gossip: Gossip) -> float:
+    """The c in U⁺ = U + c (Y − W Y). Between two exchanges U acts at every step, so it must grow more slowly."""
+    if isinstance(gossip.topology, Schedule):
+        return _tried_gain(gossip.topology, gossip.rounds, gossip.every)
+    return pull_gain(gossip.fixed_matrix) / gossip.every
+
+
+def _tried_gain(schedule: Schedule, rounds: int, every: int) -> float:
+    """A changing W has no eigenvalues to go by. So run each candidate on it, and see how far Y ends from agreement."""
+    gains = 0.25 / every / 2.0 ** np.arange(12)
+    pull = np.random.default_rng(0).normal(size=(len(schedule), 4)).repeat(len(gains), axis=1)
+    gains, y, sizes = np.tile(gains, 4), np.zeros_like(pull), []
+    matrices = list(schedule.sample())
+    with np.errstate(over="ignore", invalid="ignore"):
+        for turn in range(max(len(matrices), 256)):
+            pull -= pull.mean(0)
+            y = mixed = y - y.mean(0) - (every - 1) * pull
+            for number in range(rounds):
+                mixed = matrices[(turn * rounds + number) % len(matrices)] @ mixed
+            y, pull = mixed - pull, pull + gains * (y - mixed)
+            sizes.append(np.square(y).sum(0).reshape(4, -1).sum(0))
+        late = np.nan_to_num(np.mean(sizes[len(sizes) // 2 :], 0) / sizes[0], nan=np.inf)
+    # The largest that is about as quick as the best, since a strongly concave objective rewards a large one.
+    closing = np.log(late.clip(1e-20))
+    return float(gains[(closing <= max(closing.min(), 0.6 * closing.min())).argmax()])
 
 
 def stable_gain(matrix: Tensor) -> float:

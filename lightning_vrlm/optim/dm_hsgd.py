@@ -21,8 +21,8 @@ class DMHSGD(VarianceReduced):
 
     def update(self, state: Trackers, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
-        tracker = gossip.exchange(x=change.x.add_(state.tracker_x), y=change.y.add_(state.tracker_y))
-        state.tracker_x, state.tracker_y = tracker.x, tracker.y
+        mixed = gossip.exchange(tracker_x=change.x.add_(state.tracker_x), tracker_y=change.y.add_(state.tracker_y))
+        state.tracker_x, state.tracker_y = mixed.tracker_x, mixed.tracker_y
         heading = self.direction.advance(state, self.primal, state.tracker_x)
         mixed = gossip.exchange(
             x=self.primal.move(state.x, heading, out=state.x),

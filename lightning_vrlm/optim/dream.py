@@ -40,8 +40,8 @@ class DREAM(VarianceReduced):
 
     def update(self, state: Trackers, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
-        tracker = gossip.exchange(self.rounds, x=state.tracker_x + change.x, y=state.tracker_y + change.y)
-        state.tracker_x, state.tracker_y = tracker.x, tracker.y
+        mixed = gossip.exchange(self.rounds, tracker_x=state.tracker_x + change.x, tracker_y=state.tracker_y + change.y)
+        state.tracker_x, state.tracker_y = mixed.tracker_x, mixed.tracker_y
         mixed = gossip.exchange(
             self.rounds,
             x=self.primal.step(state.x, self.direction.advance(state, self.primal, state.tracker_x), out=state.x),

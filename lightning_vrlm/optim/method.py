@@ -136,6 +136,7 @@ class Method(torch.optim.Optimizer):
             _check_step_size(group["role"], group["lr"])
         self.update(self.iterates, self.oracle, self._gossip)
         self.iterates.step += 1
+        self._gossip.begin(self._gossip.step + 1)
         return result
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:

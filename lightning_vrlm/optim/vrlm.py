@@ -3,10 +3,8 @@
 import math
 from typing import Any
 
-from torch import Tensor
-
 from lightning_vrlm.network.gossip import Gossip, Transposed
-from lightning_vrlm.optim.damping import stable_gain
+from lightning_vrlm.optim.damping import gain_for, require_steady, stable_gain
 from lightning_vrlm.optim.estimators import Estimates, Estimator, VarianceReduced
 from lightning_vrlm.optim.method import Parameters
 from lightning_vrlm.optim.oracle import Oracle
@@ -16,7 +14,7 @@ from lightning_vrlm.optim.state import LikeX, LikeY
 
 class VRLMState(Estimates):
     tracker: LikeX  # V
-    multiplier: LikeY  # (L√m / 2) Λ, times its group's `multiplier_unit`
+    multiplier: LikeY  # (L√m / 2) Λ or −U / ηy, times its group's `multiplier_unit`
 
 
 class VRLM(VarianceReduced):
@@ -30,8 +28,12 @@ class VRLM(VarianceReduced):
         Xᵗ⁺¹  = prox_{ηx g}(W Xᵗ − ηx Vᵗ)
         Yᵗ⁺¹  = prox_{ηy h}(Yᵗ + ηy Vyᵗ)
 
+    Λ is tied to one W. So where W changes or messages are compressed, `mix_dual` keeps Λ's pull U in its place:
+
+        Yᵗ⁺¹  = prox_{ηy h}(W Yᵗ + ηy Dyᵗ − Uᵗ)          Uᵗ⁺¹ = Uᵗ + c (Yᵗ − W Yᵗ)          c = L² ηΛ ηy / 4
+
     Args:
-        lr_lagrange: ηΛ. With `mix_dual` it defaults to 1 / (L² ηy), or less where a directed W needs it.
+        lr_lagrange: ηΛ. With `mix_dual` it defaults to 1 / (L² ηy), or less where W needs it.
         smoothness: L, by default 2/√m as in the paper's experiments. It matters only through L² ηΛ.
         mix_dual: Start the last line from W Yᵗ. That keeps the fixed points, costs no message, and brings the duals
             together far sooner when μ is small. The paper's theorems do not cover it.
@@ -66,17 +68,16 @@ class VRLM(VarianceReduced):
         rest: Any = {"primal_prox": primal_prox, "dual_prox": dual_prox, "momentum": momentum, "scaling": scaling}
         super().__init__(primal, dual, lr_primal=lr_primal, lr_dual=lr_dual, estimator=estimator, **rest)
         self.lr_lagrange, self.smoothness, self.mix_dual = lr_lagrange, smoothness, mix_dual
-        self._gain: tuple[Tensor, float] | None = None
 
     def update(self, state: VRLMState, oracle: Oracle, gossip: Gossip) -> None:
         state.tracker += self.estimator.advance(state, oracle).x
-        mixed = gossip.exchange(
-            x=state.x, tracker_x=state.tracker, y=state.y, multiplier_y=Transposed(state.multiplier)
-        )
+        sent = {"multiplier_y": Transposed(state.multiplier)} if self._sends_multiplier else {}
+        mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, **sent)
         state.tracker = mixed.tracker_x
 
         keep, weight, gain = self.dual.by_column(lambda group: self._multiplier_scales(group, gossip), 3)
-        pull = mixed.multiplier_y.sub_(state.multiplier).mul_(weight)  # ηy (L√m / 2) (W − I)ᵀ Λ
+        pull = mixed.multiplier_y.sub_(state.multiplier) if sent else -state.multiplier
+        pull *= weight  # ηy (L√m / 2) (W − I)ᵀ Λ, or U
         start = (mixed.y if self.mix_dual else state.y) - pull
         state.multiplier.mul_(keep).add_(mixed.y.sub_(state.y).mul_(gain))
 
@@ -96,12 +97,15 @@ class VRLM(VarianceReduced):
         # large as ηy nears 0, and a warm restart would turn that into a kick: hence the bound on the rescaling.
         group["multiplier_unit"] = lr
         keep = min(lr / unit, 10.0)
-        if self._gain is None or self._gain[0] is not gossip.matrix:
-            self._gain = gossip.matrix, stable_gain(gossip.matrix)
-        return keep, keep, self._gain[1]
+        return keep, keep, self._gain
 
     def check(self, gossip: Gossip) -> None:
         shared = any(group["shared"] for group, _ in self.dual.blocks)
+        if shared and not self.mix_dual:
+            require_steady(gossip, "VRLM as printed", "Set `mix_dual=True`, or use AdaptiveVRLM.")
+        self._sends_multiplier = gossip.steady and not (self.mix_dual and gossip.copies)
+        if self.lr_lagrange is None:
+            self._gain = stable_gain(gossip.matrix) if self._sends_multiplier else gain_for(gossip)
         if gossip.agents > 1 and shared and not self.mix_dual and self.lr_lagrange is None:
             raise ValueError(
                 "VRLM as printed needs `lr_lagrange`, the multiplier's step size, when there are several agents. "

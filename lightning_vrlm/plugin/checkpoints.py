@@ -24,6 +24,7 @@ from lightning_vrlm.plugin.settings import Settings, changes
 
 KEY = "gossip"
 VERSION = 1
+_UNRECORDED = {"`gossip_every_n_steps`": "1", "`compression`": "None"}  # what holds for a file without these
 
 START_AFRESH = (
     "To start afresh from the averaged weights instead, run "
@@ -132,7 +133,7 @@ def divide(checkpoint: dict[str, Any], placement: Placement) -> list[dict[str, A
 
 def warn_of_changes(saved: dict[str, Any], present: Settings, data: list[TrainingData], team: Team) -> None:
     """Say in what a resumed run is not the one that wrote the checkpoint. A collective."""
-    found = changes(saved.get("settings", {}), present)
+    found = changes(_UNRECORDED | saved.get("settings", {}), present)
     if saved["shard_sizes"] != [each.sizes for each in data]:
         found.append("the shards' sizes differ, so the data has changed")
     other_data, batch_sizes = [], []

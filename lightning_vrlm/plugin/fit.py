@@ -41,10 +41,10 @@ class Fit(ABC):
         self, trainer: Trainer, team: Team, gossip: Gossip, options: StepOptions, seed: int, every: int
     ) -> None:
         self.trainer, self.team, self.gossip, self.options, self.seed = trainer, team, gossip, options, seed
-        self.module = trainer.lightning_module
+        self.module, gossip.seed = trainer.lightning_module, seed
         self.agents = self.agents_type(self.module, team, gossip)
         self.agents.health.every, self.events = every, Events(trainer, team, every)
-        self.finished = self._running = self._warned = False
+        self.finished = self.closed = self._running = self._warned = False
         self._first_columns: list[str] | None = None
         self.data: list[TrainingData] = []
         self.cleanup = ExitStack()
@@ -124,6 +124,7 @@ class Fit(ABC):
             self.unload()  # A `setup` hook may have asked for the data before its seed and position were known.
             fitting.forget_training_data(self.trainer)
             self.seed, self._positions = self._saved["seed"], self._saved["positions"]
+            self.gossip.seed = self.seed
 
     def set_up_optimizers(self, set_up: Callable[[], None]) -> None:
         """Refuse, on every process, whatever would later hang or silently go wrong."""
@@ -201,6 +202,7 @@ class Fit(ABC):
         self._require_saved_columns(saved["columns"])
         states = [saved["agents"][agent] for agent in self.team.placement.local]
         self.load_agents(states)
+        self.agents.load_copies(states, saved)
         counters = saved["counters"]
         self.agents.samples = counters["samples"] if self.team.leader else 0
         self.gossip.messages, self.gossip.bytes = counters["messages"], counters["bytes"]
@@ -212,11 +214,8 @@ class Fit(ABC):
         self.finished = False
 
     def _run_settings(self) -> settings.Settings:
-        trainer = {
-            "`accumulate_grad_batches`": str(self.options.accumulation),
-            "`gossip_rounds`": str(self.gossip.rounds),
-        }
-        return {"the graph": self.gossip.topology.fingerprint, **trainer, **self.shared_settings()}
+        accumulation = {"`accumulate_grad_batches`": str(self.options.accumulation)}
+        return {**settings.of_gossip(self.gossip), **accumulation, **self.shared_settings()}
 
     def start(self) -> None:
         """Unless resumed, all agents start from the leader's module, as the `on_train_start` hooks have left it."""
@@ -258,6 +257,7 @@ class Fit(ABC):
         self.agents.started = False
 
     def close(self) -> None:
+        self.closed = True
         self._close_data()
         self.cleanup.close()
         self.gossip.pool.clear()
@@ -273,7 +273,9 @@ class Fit(ABC):
         local, step = self.team.placement.local, self.trainer.global_step
         if "optimizer_states" not in checkpoint or (self.finished and not self._module_is_average()):
             return self.agents.health.require_finite(step)
-        states = dict(zip(local, move_data_to_device(self.save_agents(checkpoint), "cpu"), strict=True))
+        copies, origins = self.agents.save_copies()
+        own = [state | more for state, more in zip(self.save_agents(checkpoint), copies, strict=True)]
+        states = dict(zip(local, move_data_to_device(own, "cpu"), strict=True))
         self.agents.health.require_finite(step, [agent for agent, state in states.items() if _spoiled(state)])
         for agent, state in states.items():
             state["data"] = [data.describe(agent) for data in self.data]
@@ -291,6 +293,7 @@ class Fit(ABC):
             "positions": positions,
             "shard_sizes": [data.sizes for data in self.data],
             "counters": counters,
+            **origins,
             "agents": {agent: state for part in self.team.collect(states) for agent, state in part.items()},
         }
 

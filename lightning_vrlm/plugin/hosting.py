@@ -19,6 +19,8 @@ from typing_extensions import override
 
 from lightning_vrlm.agents.private import PrivateValues
 from lightning_vrlm.data.evaluation import evaluation_loader
+from lightning_vrlm.network.changing import Graph
+from lightning_vrlm.network.compression import Compressor
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.network.team import Team
@@ -33,23 +35,33 @@ from lightning_vrlm.plugin.options import StepOptions
 from lightning_vrlm.plugin.ordinary_fit import OrdinaryFit
 
 NO_AGENTS = "The agents exist only in the processes that train, from the start of `fit`. Use a hook or a callback."
+_OF_THE_GOSSIP = "topology", "compression", "gossip_rounds", "gossip_every_n_steps", "link_loss"
 
 
 class HostingStrategy(Strategy):
     """Hands Lightning's calls to the `current_fit`. A subclass says which processes and which graph there are."""
 
-    gossip_rounds = 1
+    gossip_rounds = gossip_every_n_steps = 1
+    compression: Compressor | None = None
     gossip_timeout = timedelta(minutes=10)
     sync_every_n_steps = 20
     batch_agents: bool | None = None
 
-    topology: Topology
+    topology: Graph
     team: Team
     current_fit: Fit | None = None
     _fit_type: type[Fit]
     _options: StepOptions | None = None
     _loaded_private = PrivateValues()
     _seed = 0
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _OF_THE_GOSSIP and self.current_fit and not self.current_fit.closed:
+            raise AttributeError(
+                f"`strategy.{name}` cannot change during a fit, which would not follow it. For a graph that changes, "
+                "pass a list or a function of the step as `topology`. Otherwise save, and resume with a new strategy."
+            )
+        super().__setattr__(name, value)
 
     def gather_parameters(self) -> dict[str, Tensor]:
         """Every agent's parameters as `{name: tensor[agents, *shape]}`, on every process. A collective."""
@@ -72,9 +84,9 @@ class HostingStrategy(Strategy):
         """Whether this process's agents were last evaluated together or in a loop, and why."""
         return self._require_fit().describe_gradients()
 
-    def join(self, trainer: Trainer, topology: Topology, team: Team) -> None:
+    def join(self, trainer: Trainer, topology: Graph, team: Team) -> None:
         """Take up the work of one Trainer call, once the processes have met."""
-        self.topology, self.team = topology, team
+        vars(self).update(topology=topology, team=team)
         self._seed = team.broadcast(torch.initial_seed())
         module = trainer.lightning_module
         if type(self.checkpoint_io) is TorchCheckpointIO:
@@ -83,7 +95,7 @@ class HostingStrategy(Strategy):
             module.agent, module.num_agents = team.placement.local[0], len(topology)
         if trainer.state.fn == TrainerFn.FITTING:
             team.open_links(self.gossip_timeout)
-            gossip = Gossip(topology, team.links, self.gossip_rounds)
+            gossip = Gossip(topology, team.links, self.gossip_rounds, self.gossip_every_n_steps, self.compression)
             assert self._options is not None
             self.current_fit = self._fit_type(trainer, team, gossip, self._options, self._seed, self.sync_every_n_steps)
         elif self.current_fit and self.current_fit.agents.module is not module:

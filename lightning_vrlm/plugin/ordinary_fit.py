@@ -53,7 +53,7 @@ class OrdinaryFit(Fit):
 
     @override
     def start_agents(self) -> None:
-        self.agents.started = True
+        self.agents.start(self.trainer.optimizers)
 
     @override
     def before_epoch(self) -> None:
@@ -70,8 +70,9 @@ class OrdinaryFit(Fit):
 
     @override
     def after_optimizer_step(self, optimizer: Optimizer) -> None:
+        place = [*self.trainer.optimizers, optimizer].index(optimizer)
         with torch.autocast(self.module.device.type, enabled=False):
-            self.agents.mix(optimizer, self.trainer.global_step + 1)
+            self.agents.mix(optimizer, place, self.trainer.global_step + 1)
 
     @override
     def save_agents(self, checkpoint: dict[str, Any]) -> list[dict[str, Any]]:

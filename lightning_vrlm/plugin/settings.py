@@ -6,6 +6,7 @@ from typing import Any
 
 from torch.optim import Optimizer
 
+from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.team import Team
 
 Settings = dict[str, str]
@@ -31,6 +32,15 @@ def of_method(method: Any) -> Settings:
     shared = ((number, group) for number, group in enumerate(method.param_groups) if group["shared"])
     proxes = {f"the prox of parameter group {number}": _text(group.get("prox")) for number, group in shared}
     return {f"`{name}`": _text(value) for name, value in plain.items()} | proxes
+
+
+def of_gossip(gossip: Gossip) -> Settings:
+    return {
+        "the graph": gossip.topology.fingerprint,
+        "`gossip_rounds`": str(gossip.rounds),
+        "`gossip_every_n_steps`": str(gossip.every),
+        "`compression`": str(gossip.copies and gossip.copies.compressor),
+    }
 
 
 def _text(value: Any) -> str:

@@ -16,15 +16,20 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from typing_extensions import override
 
+from lightning_vrlm.network.changing import Graph, resolve_graph, with_link_loss
+from lightning_vrlm.network.compression import Compressor, resolve_compressor
+from lightning_vrlm.network.copies import check_links
+from lightning_vrlm.network.graphs import NAMED
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.network.team import Team
-from lightning_vrlm.network.topology import resolve
+from lightning_vrlm.network.topology import Topology
 from lightning_vrlm.plugin import elastic
 from lightning_vrlm.plugin.compat.launching import LaunchingStrategy
 from lightning_vrlm.plugin.fit import start_alike
 from lightning_vrlm.plugin.hosting import HostingStrategy
 from lightning_vrlm.plugin.settings import require_same
 
+_STRATEGY_SETTINGS = "gossip_rounds", "gossip_every_n_steps", "compression", "sync_every_n_steps"
 # They decide when the processes meet in a collective.
 _TRAINER_SETTINGS = (
     *("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval", "check_val_every_n_epoch"),
@@ -39,8 +44,12 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
     as one agent per process, where each optimizer step is followed by gossip of that optimizer's parameters.
 
     Args:
-        topology: A graph's name, a `Topology`, a matrix, a networkx graph or a file's path.
+        topology: A graph's name, a `Topology`, a matrix, a networkx graph or a file's path. For a graph that
+            changes: `"one_peer"`, `"random_matching"`, a list of graphs to cycle through, or a function of the step.
         agents: The number of agents. By default the topology's size if it has one, else the number of processes.
+        compression: `"bf16"`, `"int8"`, `"int4"`, `"sign"`, a top-k such as `"topk:0.1"`, or a `Compressor`.
+        gossip_every_n_steps: The steps from one exchange to the next. In between, each agent steps on its own.
+        link_loss: For studies, the chance that a link is down in a step.
         gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
         sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events.
@@ -57,6 +66,9 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         topology: Any = "ring",
         agents: int | None = None,
         *,
+        compression: str | Compressor | None = None,
+        gossip_every_n_steps: int = 1,
+        link_loss: float = 0,
         gossip_rounds: int = 1,
         gossip_timeout: timedelta | float = timedelta(minutes=10),
         sync_every_n_steps: int = 20,
@@ -75,7 +87,11 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
                 f"`start_method` must be 'popen', 'spawn' or 'fork', not {start_method!r}. "
                 "(Under 'forkserver' the processes would share one copy of the parameters.)"
             )
-        counts = {"gossip_rounds": gossip_rounds, "sync_every_n_steps": sync_every_n_steps}
+        counts = {
+            "gossip_rounds": gossip_rounds,
+            "gossip_every_n_steps": gossip_every_n_steps,
+            "sync_every_n_steps": sync_every_n_steps,
+        }
         for name, count in {**counts, "agents": 1 if agents is None else agents}.items():
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"`{name}` must be a whole number of 1 or more, not {count!r}.")
@@ -98,9 +114,23 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         self.gossip_rounds, self.gossip_timeout = gossip_rounds, gossip_timeout
         self.sync_every_n_steps, self.batch_agents = sync_every_n_steps, batch_agents
         self._start_up_timeout = timeout or timedelta(minutes=30)
+        self.compression, self.link_loss = resolve_compressor(compression), link_loss
+        self.gossip_every_n_steps, self._agents = gossip_every_n_steps, agents
+        self._given = topology
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
-        self._named = topology if isinstance(topology, str) and agents is None else None
-        self.topology = resolve(topology, agents, default_agents=1)
+        self.topology = self._resolved = self._graph(default_agents=1)
+
+    def _graph(self, default_agents: int) -> Graph:
+        every = self.gossip_every_n_steps
+        graph = resolve_graph(self._given, self._agents, default_agents, every)
+        if isinstance(graph, Topology) and not (
+            isinstance(self._given, str) and self._given in NAMED and not self._agents
+        ):
+            self._given = graph  # A file is read once.
+        graph = with_link_loss(graph, self.link_loss, every)
+        if self.compression:
+            check_links(graph)
+        return graph
 
     @override
     def setup_distributed(self) -> None:
@@ -116,7 +146,10 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
                     f"This Trainer wants {self.world_size} processes, but an earlier one left a group of "
                     f"{dist.get_world_size()}. Use the same `devices` throughout, or `start_method='spawn'`."
                 )
-        topology = resolve(self._named, None, self.world_size) if self._named else self.topology
+        if self.topology is not self._resolved:  # It was assigned since.
+            self._given, self._agents = self.topology, self._agents if isinstance(self.topology, str) else None
+        self.compression = resolve_compressor(self.compression)
+        topology = self._resolved = self._graph(self.world_size)
         # Every process must get as far as the comparison, even one whose own graph is too small.
         team = Team(Placement(self.world_size, self.world_size, self.global_rank), self.root_device)
         trainer = self._trainer
@@ -125,8 +158,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
             {
                 "the number of agents": len(topology),
                 "the mixing matrix W (by its digest)": topology.fingerprint,
-                "`gossip_rounds`": self.gossip_rounds,
-                "`sync_every_n_steps`": self.sync_every_n_steps,
+                **{f"`{name}`": str(getattr(self, name)) for name in _STRATEGY_SETTINGS},
                 "`accumulate_grad_batches`": self._options and self._options.accumulation,
                 **{f"`{name}`": getattr(trainer, name, None) for name in _TRAINER_SETTINGS},
             },

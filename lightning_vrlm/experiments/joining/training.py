@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from lightning_vrlm import GossipStrategy
 from lightning_vrlm.experiments.datasets.sites import SiteSplits
 from lightning_vrlm.experiments.running import parts
 from lightning_vrlm.experiments.running.config import Settings
@@ -60,6 +59,6 @@ def _fit(settings: Settings, splits: SiteSplits, **options: Any) -> Reweighting:
         settings |= {"agents": None, "topology": {"name": "ring"}}
     topology, problem = parts.topology(settings, splits), parts.problem(settings, splits)
     kept = {key: settings["trainer"][key] for key in ("accelerator", "max_steps", "gradient_clip_val")}
-    trainer = L.Trainer(strategy=GossipStrategy(topology, **settings["strategy"]), devices=1, **kept, **_QUIET)
+    trainer = L.Trainer(strategy=parts.strategy(settings, topology), devices=1, **kept, **_QUIET)
     trainer.fit(problem, parts.train_loader(settings, splits, len(topology)))
     return problem.eval()

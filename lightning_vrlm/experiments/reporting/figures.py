@@ -114,8 +114,13 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line]) -> Non
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 6 else MaxNLocator(5))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
-    axes.set_xlim(left=0)
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    ends = [line.curve.x[-1] for line in lines if line.status == "finished"]
+    if ends and max(ends) > 5 * min(ends) > 0:  # Compressed runs would all huddle at the left edge.
+        axes.set_xscale("log", nonpositive="mask")
+        axes.set_xlim(min(line.curve.x[line.curve.x > 0].min(initial=np.inf) for line in lines) / 1.3, max(ends) * 1.3)
+    else:
+        axes.set_xlim(left=0)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     if axes.get_xlim()[1] >= 10_000:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(color="0.92")

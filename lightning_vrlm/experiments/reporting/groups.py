@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from lightning_vrlm.experiments.keys import NEUTRAL
 from lightning_vrlm.experiments.reporting.runs import Run
 from lightning_vrlm.experiments.reporting.styles import legend_order
 
@@ -78,7 +79,9 @@ class Comparison:
         """Finds settings outside the algorithm, such as the graph, in which the methods were not treated alike."""
         settings = [group.settings for group in self.groups if group.runs[0].summary]
         return [
-            key for key in differing(settings) if not key.startswith("algorithm") and all(key in s for s in settings)
+            key
+            for key in differing(settings)
+            if not key.startswith("algorithm") and (key in NEUTRAL or all(key in s for s in settings))
         ]
 
 
@@ -127,7 +130,7 @@ def _short(key: str, keys: Sequence[str]) -> str:
 
     def shorten(full: str) -> str:
         full = full.removesuffix(".name")
-        return full.rpartition(".")[2] if full.startswith("algorithm.") else full
+        return full.rpartition(".")[2] if full.startswith(("algorithm.", "strategy.")) else full
 
     return shorten(key) if [shorten(other) for other in keys].count(shorten(key)) == 1 else key
 

@@ -53,6 +53,7 @@ SECTIONS = {
     "Communication": (
         replace(LOSS, title="Training loss by bytes sent", axis="bytes"),
         replace(ACCURACY, title="Test accuracy by bytes sent", axis="bytes"),
+        replace(WORST_CLASS, title="Worst-class test accuracy by bytes sent", axis="bytes"),
         replace(LOSS, title="Training loss by time", axis="seconds"),
         Panel("count/bytes", "Bytes sent", axis="step"),
         Panel("count/messages", "Messages sent", axis="step"),

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import wandb
 from PIL import Image
 
+from lightning_vrlm.experiments.keys import thrift
 from lightning_vrlm.experiments.reporting.panels import AXES, CLASS_ACCURACY, CLASS_WEIGHT
 from lightning_vrlm.experiments.reporting.wandb_compat import has_credentials
 
@@ -23,7 +24,18 @@ MODES = ("auto", "online", "offline", "disabled")
 CONNECT_SECONDS = 15
 UPLOAD_SECONDS = 300
 
-_HEADLINE_KEYS = ("method", "topology", "agents", "rho", "seed", "experiment", "partition")
+_HEADLINE_KEYS = (
+    "method",
+    "topology",
+    "agents",
+    "rho",
+    "seed",
+    "experiment",
+    "partition",
+    "compression",
+    "gossip_every_n_steps",
+    "link_loss",
+)
 _CLASS_COLUMNS = {"test accuracy": CLASS_ACCURACY, "val accuracy": "val/class_accuracy/", "dual weight": CLASS_WEIGHT}
 
 
@@ -119,7 +131,7 @@ def run_config(summary: dict[str, Any], config: dict[str, Any]) -> dict[str, Any
     headline = {key: summary[key] for key in _HEADLINE_KEYS if key in summary}
     # Runs with the same method and variant differ in their seed alone, so a dashboard may average them.
     digest = hashlib.sha256(json.dumps(summary.get("settings"), sort_keys=True, default=str).encode()).hexdigest()
-    words = [summary.get("experiment"), summary.get("partition"), summary.get("topology"), digest[:6]]
+    words = [summary.get("experiment"), summary.get("partition"), summary.get("topology"), *thrift(summary), digest[:6]]
     headline["variant"] = " ".join(str(word) for word in words if word)
 
     merged = dict(config)

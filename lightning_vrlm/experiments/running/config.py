@@ -10,6 +10,8 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from lightning_vrlm.experiments.keys import NEUTRAL
+
 Settings = dict[str, Any]
 
 _PACKAGE = Path(__file__).parents[2]
@@ -30,7 +32,6 @@ _NO_EFFECT = (
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.enable_progress_bar"),
     *("trainer.val_check_interval", "trainer.log_every_n_steps", "algorithm.estimator.seed"),
 )
-_NEUTRAL = (("algorithm.momentum", 0), ("algorithm.scaling", None))  # A run folder may lack these keys.
 _UNTUNED = ("vrlm_adaptive", "adam")
 
 
@@ -90,7 +91,7 @@ def decisive(settings: Settings) -> dict[str, Any]:
         key: value
         for key, value in _flatten(settings, "")
         if not any(key == skipped or key.startswith(f"{skipped}.") for skipped in _NO_EFFECT)
-        and (key, value) not in _NEUTRAL
+        and (key, value) not in NEUTRAL.items()
     }
 
 

@@ -5,11 +5,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from lightning_vrlm import Topology
 from lightning_vrlm.experiments.datasets import Splits
+from lightning_vrlm.experiments.keys import thrift
 from lightning_vrlm.experiments.output import print_anything
 from lightning_vrlm.experiments.running import launch
 from lightning_vrlm.experiments.running.config import Settings
+from lightning_vrlm.network.changing import Graph
 
 _TABLE = (
     *("test/accuracy", "test/worst_class_accuracy", "val/accuracy", "val/worst_class_accuracy"),
@@ -36,7 +37,7 @@ def quieten() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
 
 
-def announce(settings: Settings, method: str, splits: Splits, topology: Topology) -> None:
+def announce(settings: Settings, method: str, splits: Splits, topology: Graph) -> None:
     trainer = settings["trainer"]
     processes = launch.count(trainer) * trainer["num_nodes"]
     print(
@@ -47,6 +48,8 @@ def announce(settings: Settings, method: str, splits: Splits, topology: Topology
         f"on {processes} {trainer['accelerator']} process{'es' * (processes > 1)}",
         flush=True,
     )
+    if words := thrift(settings["strategy"]):
+        print(f"  links  {', '.join(words)}", flush=True)
     if settings["cpu_notice"] and trainer["accelerator"] == "cpu":
         print(f"  note   {settings['cpu_notice']}", flush=True)
 

@@ -10,13 +10,14 @@ import lightning as L
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_vrlm import DivergenceError, GossipStrategy, Topology
+from lightning_vrlm import DivergenceError
 from lightning_vrlm.experiments.running import config, console, launch, parts
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.experiments.running.folder import RunFolder, continued
 from lightning_vrlm.experiments.running.progress import StepBar
 from lightning_vrlm.experiments.running.recorder import Recorder, RecorderLogger
 from lightning_vrlm.experiments.running.stopping import StopEarly, asked_to_stop
+from lightning_vrlm.network.changing import Graph
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.optim import Method
 from lightning_vrlm.plugin.checkpoints import AtomicCheckpointIO, as_argument
@@ -44,7 +45,8 @@ class Job:
     def __init__(self, settings: Settings) -> None:
         console.quieten()
         self.settings, self.splits = settings, parts.data(settings)
-        self.topology = parts.topology(settings, self.splits)
+        self.graph = parts.topology(settings, self.splits)
+        self.topology = parts.strategy(settings, self.graph).topology  # with the links that are lost
         launch.fit_machine(settings["trainer"], len(self.topology))
         Placement(len(self.topology), launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"])
         self.train = parts.train_loader(settings, self.splits, len(self.topology))
@@ -68,7 +70,7 @@ def run(job: Job, path: Path) -> int:
     folder = RunFolder(path)
     resume = str(folder.checkpoint) if restarted and folder.checkpoint.exists() else settings["ckpt_path"]
     recorder = Recorder(folder, settings, job.summary, splits)
-    trainer = _trainer(settings, job.topology, recorder)
+    trainer = _trainer(settings, job.graph, recorder)
 
     status, error = "failed", None
     try:
@@ -125,7 +127,7 @@ class _RequeueToLast(AtomicCheckpointIO):
         super().save_checkpoint(checkpoint, self._last if Path(path).name.startswith("hpc_ckpt_") else path)
 
 
-def _trainer(settings: Settings, topology: Topology, recorder: Recorder) -> L.Trainer:
+def _trainer(settings: Settings, topology: Graph, recorder: Recorder) -> L.Trainer:
     saving = ModelCheckpoint(
         recorder.folder.checkpoint.parent,
         every_n_train_steps=settings["save_every_n_steps"],
@@ -140,7 +142,7 @@ def _trainer(settings: Settings, topology: Topology, recorder: Recorder) -> L.Tr
         "enable_progress_bar"
     ]
     return L.Trainer(
-        strategy=GossipStrategy(topology, **settings["strategy"]),
+        strategy=parts.strategy(settings, topology),
         callbacks=[recorder, saving, StopEarly(), *bar],
         logger=RecorderLogger(recorder),
         default_root_dir=recorder.folder.checkpoint.parent,
@@ -149,7 +151,7 @@ def _trainer(settings: Settings, topology: Topology, recorder: Recorder) -> L.Tr
     )
 
 
-def _describe(settings: Settings, problem: Reweighting, topology: Topology) -> dict[str, Any]:
+def _describe(settings: Settings, problem: Reweighting, topology: Graph) -> dict[str, Any]:
     method: Method = problem.configure_optimizers()["optimizer"]
     algorithm = settings["algorithm"]
     name, space, variant = method.label.partition(" ")
@@ -161,6 +163,7 @@ def _describe(settings: Settings, problem: Reweighting, topology: Topology) -> d
         "mix_dual": algorithm.get("mix_dual"),
         "partition": settings["partition"]["name"],
         "topology": topology.name,
+        **{key: settings["strategy"][key] for key in ("compression", "gossip_every_n_steps", "link_loss")},
         "agents": len(topology),
         "rho": topology.rho,
         "processes": launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"],

@@ -13,11 +13,12 @@ from torch import Tensor
 from torch.optim.lr_scheduler import LambdaLR
 from torch.utils.data import DataLoader, Subset
 
-from lightning_vrlm import PerAgent, Topology
+from lightning_vrlm import GossipStrategy, PerAgent, Topology
 from lightning_vrlm.experiments import datasets
 from lightning_vrlm.experiments.datasets import sites
 from lightning_vrlm.experiments.datasets.sites import SiteSplits
 from lightning_vrlm.experiments.running.config import Settings
+from lightning_vrlm.network.changing import CHANGING, Graph, resolve_graph
 from lightning_vrlm.optim import Method
 from lightning_vrlm.problems.reweighting import Reweighting
 
@@ -33,19 +34,28 @@ def _load(name: str, **options: Any) -> datasets.Splits:
     return sites.load(**options) if name == "tables" else datasets.load(name, **options)
 
 
-def topology(settings: Settings, splits: datasets.Splits | None = None) -> Topology:
+def topology(settings: Settings, splits: datasets.Splits | None = None) -> Graph:
     options, agents = dict(settings["topology"]), settings["agents"]
     if isinstance(splits, SiteSplits) and settings["partition"]["name"] == "by_site":
         if agents not in (None, len(splits.encoding.rows)):
             raise ValueError(f"The {len(splits.encoding.rows)} sites are the agents, so leave `agents` out.")
         agents = len(splits.encoding.rows)
     name = options.pop("name")
+    if name in CHANGING or name == "cycle":
+        return resolve_graph(options.get("graphs", name), agents, 8, settings["strategy"]["gossip_every_n_steps"])
     if name != "file":
         return Topology.named(name, agents or 8, **options)
     found = Topology.from_file(**options)
     if agents not in (None, len(found)):
         raise ValueError(f"{options['path']} has {len(found)} agents, but `agents` is {agents}. Leave `agents` out.")
     return found
+
+
+def strategy(settings: Settings, graph: Graph) -> GossipStrategy:
+    options = dict(settings["strategy"])
+    if isinstance(options["compression"], dict):
+        options["compression"] = _call(options["compression"])
+    return GossipStrategy(graph, **options)
 
 
 def shards(settings: Settings, splits: datasets.Splits, agents: int) -> list[Tensor]:

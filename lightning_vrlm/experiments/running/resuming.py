@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lightning_vrlm.experiments.datasets import Splits
+from lightning_vrlm.experiments.keys import NEUTRAL
 from lightning_vrlm.plugin import checkpoints
 
 _FIXED = ("seed", "partition.", "data.name", "data.val_size", "problem._target_")  # They decide who holds which sample.
@@ -42,7 +43,7 @@ def reconcile(summary: dict[str, Any], saved: dict[str, Any]) -> None:
     # The library takes ERM for the VRLM that it is made of, so only the recipe can tell them apart.
     if saved["method"] != summary["method"]:
         raise checkpoints.other_method(saved["method"], summary["method"])
-    old, new = ({"seed": each["seed"], **each["settings"]} for each in (saved, summary))
+    old, new = ({"seed": each["seed"], **NEUTRAL, **each["settings"]} for each in (saved, summary))
     changed = {key: value for key, value in old.items() if new.get(key, value) != value}
     if fixed := [f"{key}={value}" for key, value in changed.items() if key.startswith(_FIXED)]:
         raise ValueError(

@@ -1,0 +1,2 @@
+name: cycle
+graphs: ??? # names or files, taken in turn

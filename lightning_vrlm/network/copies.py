@@ -1,0 +1,159 @@
+"""Compressed gossip, as in CHOCO-SGD: agents send the changes of public copies X̂, and mix those.
+
+    X̂ += C(X − X̂)          and in place of W X:   X + γ (W − I) X̂
+
+On a changing graph a neighbour would miss changes, so each link has a copy of its own. Whatever the copies hold, what
+one agent gains another loses, so the agents' sum is kept.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from itertools import islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_vrlm import randomness
+from lightning_vrlm.network.changing import Graph
+from lightning_vrlm.network.compression import BF16, NAMED, Compressor, Int8, Whole
+from lightning_vrlm.network.routes import ALL, Leg, Route, Stream
+from lightning_vrlm.network.schedules import Schedule
+from lightning_vrlm.pool import Pool
+
+MOST_LINKS = 16
+_MINOR = 256  # A tensor with under this part of a message's entries is not worth compressing.
+
+
+def check_links(graph: Graph) -> None:
+    if isinstance(graph, Schedule) and graph.most_links > MOST_LINKS:
+        raise ValueError(
+            f"Compression on a changing graph keeps a copy of the model for each link, and in {graph.name!r} an agent "
+            f"has {graph.most_links} links over time. The most is {MOST_LINKS}. Use 'one_peer', or a fixed graph."
+        )
+
+
+class Copies:
+    """The copies that this process's agents send or hear, for each tensor that a step exchanges.
+
+    Args:
+        by_link: Whether each link has its own copy.
+    """
+
+    def __init__(self, compressor: Compressor, by_link: bool, pool: Pool) -> None:
+        self.compressor, self.by_link, self._pool = compressor, by_link, pool
+        self.start({})
+
+    def start(self, origins: dict[str, Tensor]) -> None:
+        """Begin afresh. A tensor's copies start at the vector of its name, which all agents must share, or at 0."""
+        self.origins = origins
+        self._held: dict[str, dict[Stream, Tensor]] = {}
+        self._forms: dict[Any, Sequence[Tensor]] = {}
+        self._told: set[tuple[str, Stream]] | None = None
+
+    def save(self, agent: int) -> dict[str, dict[int, Tensor]]:
+        """The copies that an agent sends. Its neighbours hold the same, and get them again after a resume."""
+        return {
+            slot: {receiver: copy.clone() for (sender, receiver), copy in held.items() if sender == agent}
+            for slot, held in self._held.items()
+        }
+
+    def load(self, origins: dict[str, Tensor], own: dict[int, dict[str, dict[int, Tensor]]]) -> None:
+        self.start(origins)
+        self._told = set()
+        for agent, slots in own.items():
+            for slot, copies in slots.items():
+                fitting = {(agent, to): copy.clone() for to, copy in copies.items() if (to != ALL) == self.by_link}
+                self._held.setdefault(slot, {}).update(fitting)
+
+    def code_for(self, name: str, row: Tensor, entries: int) -> Compressor:
+        """The code for one of a message's tensors, given the entries of all of them."""
+        code = self.compressor
+        # A multiplier sums the duals' disagreement, and swings ever wider if it hears of that as late as a coarse
+        # code would tell it.
+        if name.rpartition("_")[2] == "y" and not isinstance(code, BF16 | Int8):
+            code = NAMED["int4"]
+        packed = sum(part.nbytes for part in self._form(code, row))
+        return code if packed < row.nbytes and len(row) * _MINOR >= entries else _WHOLE
+
+    def _form(self, code: Compressor, row: Tensor) -> Sequence[Tensor]:
+        """Tensors like those that the code makes of such a row."""
+        key = id(code), len(row), row.dtype, row.device
+        if key not in self._forms:
+            parts = _pack(code, torch.linspace(1, 2, len(row), dtype=row.dtype, device=row.device), 0)
+            self._forms[key] = [part.new_zeros(()).expand(part.shape) for part in parts]
+        return self._forms[key]
+
+    def leg(self, slot: str, rows: Tensor, route: Route, code: Compressor, seed: int) -> Leg:
+        """Update the local agents' copies of `rows`. `slot` names the tensor, and begins with its origin's name."""
+        flows, form, first = route.flows(self.by_link), self._form(code, rows[0]), route.local_agents.start
+        held = self._held.setdefault(slot, {})
+        sent: dict[Stream, list[Tensor]] = {}
+        for stream in flows.own:
+            copy = self._copy(slot, stream, rows[0])
+            sent[stream] = [copy.clone()] if self._untold(slot, stream) else []
+            parts = _pack(code, rows[stream[0] - first] - copy, randomness.derive(seed, slot, *stream))
+            if [(part.shape, part.dtype) for part in parts] != [(part.shape, part.dtype) for part in form]:
+                raise ValueError(
+                    f"{code}'s `pack` gave tensors of other shapes or types than before for {len(copy):,} entries. "
+                    "The receiver must know a message's size, so pad them to a fixed one."
+                )
+            copy += _unpack(code, parts, len(copy))
+            sent[stream] += parts
+
+        def finish(arrived: dict[int, Iterator[Tensor]]) -> Tensor:
+            for rank, streams in flows.receives.items():
+                for stream in streams:
+                    copy = self._copy(slot, stream, rows[0])
+                    if self._untold(slot, stream):
+                        copy.copy_(next(arrived[rank]))
+                    copy += _unpack(code, list(islice(arrived[rank], len(form))), len(copy))
+            if self._told is not None:
+                self._told.update((slot, stream) for _, stream, _ in flows.terms)
+            # One term at a time and in one order, since a rounding that depended on the layout could change a level.
+            out = self._pool.like(rows).copy_(rows)
+            for agent, stream, weight in flows.terms:
+                out[agent - first].add_(held[stream], alpha=code.gamma * weight)
+            return out
+
+        def awaited(stream: Stream) -> list[Tensor]:
+            return [rows[0]] * self._untold(slot, stream) + list(form)
+
+        return Leg(
+            {rank: [part for stream in streams for part in sent[stream]] for rank, streams in flows.sends.items()},
+            {
+                rank: [part for stream in streams for part in awaited(stream)]
+                for rank, streams in flows.receives.items()
+            },
+            sum(part.nbytes for part in form),
+            finish,
+        )
+
+    def _untold(self, slot: str, stream: Stream) -> bool:
+        return self._told is not None and (slot, stream) not in self._told
+
+    def _copy(self, slot: str, stream: Stream, like: Tensor) -> Tensor:
+        copy = self._held[slot].get(stream)
+        if copy is None or copy.shape != like.shape:
+            origin = self.origins.get(slot.partition("/")[0])
+            copy = origin.clone() if origin is not None and origin.shape == like.shape else torch.zeros_like(like)
+        copy = self._held[slot][stream] = copy.to(like)
+        return copy
+
+
+_WHOLE = Whole()
+
+
+def _pack(code: Compressor, vector: Tensor, seed: int) -> list[Tensor]:
+    with randomness.preserved(vector.device) if code.random else nullcontext():
+        if code.random:
+            randomness.reseed(seed, vector.device)
+        parts = code.pack(vector)
+    return [parts] if isinstance(parts, Tensor) else list(parts)
+
+
+def _unpack(code: Compressor, parts: list[Tensor], size: int) -> Tensor:
+    vector = code.unpack(parts, size)
+    if vector.shape != (size,):
+        raise ValueError(f"{code}'s `unpack` must return {size:,} entries, not the shape {tuple(vector.shape)}.")
+    return vector
