@@ -67,6 +67,10 @@ class Agents(ABC):
     def load(self, states: list[dict[str, Any]]) -> None:
         """Take back what `save` gave, once they have started."""
 
+    def regroup(self, states: list[dict[str, Any]]) -> None:
+        """In place of `load`, when other agents are present than when `states` were saved."""
+        raise NotImplementedError
+
     def average(self) -> dict[str, Tensor]:
         """The mean of each float tensor over all agents, and agent 0's value of the others. A collective.
 
@@ -136,11 +140,7 @@ class Agents(ABC):
     def gather_parameters(self) -> dict[str, Tensor]:
         placement = self.team.placement
         rows: Any = self.rows() if self.started else {}
-        local = {
-            name: rows.get(name, parameter.detach().expand(len(placement.local), *parameter.shape)).cpu().clone()
-            for name, parameter in self.module.named_parameters()
-        }
-        parts = self.team.gather(local)
         return {
-            name: torch.cat([part[name] for part in parts]).to(p.device) for name, p in self.module.named_parameters()
+            name: self.team.stacked(rows.get(name, p.detach().expand(len(placement.local), *p.shape))).to(p.device)
+            for name, p in self.module.named_parameters()
         }

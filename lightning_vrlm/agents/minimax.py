@@ -81,10 +81,7 @@ class MinimaxAgents(Agents):
         self._batched = Batched(self.module, Looped(objective, self._columns, self.buffers), batched)
         self.gradients = shortcut(self._columns, self._batched) if shortcut and batched is not False else self._batched
         self.state = self.method.start(None, self.gossip, point)
-        if self.gossip.copies:
-            self.gossip.copies.start(
-                {name: self.team.mean(rows) for name, rows in self._shared_point()._asdict().items()}
-            )
+        self._start_copies()
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
         self.started, self._stepped, self._edits = True, False, None
@@ -197,6 +194,7 @@ class MinimaxAgents(Agents):
         return [
             {
                 "step": self.state.step,
+                "began": self.state.began,
                 "state": {name: rows[row].clone() for name, rows in self.state.tensors().items()},
                 "buffers": dict(zip(self.buffers.names, buffers, strict=True)),
                 "obstacle": self._batched.obstacle,
@@ -209,6 +207,7 @@ class MinimaxAgents(Agents):
     def load(self, states: list[dict[str, Any]]) -> None:
         device = self.state.x.device
         self.state.step, self._batched.obstacle = states[0]["step"], states[0].get("obstacle")
+        self.state.began = states[0].get("began", 0)
         for name in states[0]["state"]:
             setattr(self.state, name, torch.stack([state["state"][name] for state in states]).to(device))
         self.buffers.values = [
@@ -219,6 +218,17 @@ class MinimaxAgents(Agents):
             for state in states
         ]
         self.show_own()
+
+    @override
+    def regroup(self, states: list[dict[str, Any]]) -> None:
+        self.load([state | {"state": self.method.lasting(state["state"]), "began": state["step"]} for state in states])
+        self._start_copies()
+
+    def _start_copies(self) -> None:
+        if self.gossip.copies:
+            self.gossip.copies.start(
+                {name: self.team.mean(rows) for name, rows in self._shared_point()._asdict().items()}
+            )
 
     def consensus(self) -> dict[str, float]:
         """How far the agents are apart in what they share, and how sparse they are. A collective."""

@@ -17,6 +17,10 @@ from lightning_vrlm.network.placement import Placement
 _LARGE = 2**18  # bytes
 
 
+class LinkError(RuntimeError):
+    """Another process is gone, or does not answer."""
+
+
 class Links:
     """Swaps one message with each neighbouring process, and says who is missing when that fails.
 
@@ -105,17 +109,17 @@ class Links:
         except RuntimeError as error:
             raise self.lost(suspects, started) from error
 
-    def lost(self, suspects: list[int], started: float) -> RuntimeError:
+    def lost(self, suspects: list[int], started: float) -> LinkError:
         """The error for a wait on `suspects` that began at the monotonic time `started` and failed."""
         me = self.placement.describe(self.placement.rank)
         who = " or ".join(self.placement.describe(rank) for rank in suspects)
         limit = self.timeout.total_seconds()
         if time.monotonic() - started >= 0.95 * limit:
-            return RuntimeError(
+            return LinkError(
                 f"Gossip timed out: {me} heard nothing from {who} for {limit:g} s. It hangs, or waits for a process "
                 "that does. If it is only slow, raise GossipStrategy's `gossip_timeout`."
             )
-        return RuntimeError(
+        return LinkError(
             f"Gossip failed: {me} lost its connection to {who}, which was killed or raised an error. "
             "See that process's output for the cause, then resume from the last checkpoint."
         )

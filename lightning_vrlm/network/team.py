@@ -1,6 +1,5 @@
 """The collectives that a run needs outside its training steps."""
 
-import builtins
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from lightning_vrlm.network import local_memory, parcels
+from lightning_vrlm.network import local_memory, parcels, plain
 from lightning_vrlm.network.links import Links, patient_socket_threads
 from lightning_vrlm.network.placement import Placement
 
@@ -28,11 +27,16 @@ class Team:
         self.links = Links(placement)
         self._device = torch.device("cpu") if device.type == "mps" else device  # MPS has no float64.
 
-    def open_links(self, timeout: timedelta) -> None:
-        """Give gossip a process group of its own, since the default one's time-out must also cover a slow start."""
+    def open_links(self, timeout: timedelta, per_node: int) -> None:
+        """Give gossip a process group of its own, since the default one's time-out must also cover a slow start.
+
+        Only the `per_node` processes that were started together share memory, whatever any other claims of itself.
+        """
         self.links.timeout = timeout
         if not self.alone:
-            addresses = self.gather(local_memory.own_address() if self._device.type == "cpu" else None)
+            addresses = self.gather(local_memory.own_address() if self._device.type == "cpu" and per_node > 1 else None)
+            node = self.placement.rank // per_node
+            addresses = [address if rank // per_node == node else None for rank, address in enumerate(addresses)]
             reads = self.gather([local_memory.can_read(address) for address in addresses])
             self.links.mailboxes = {
                 rank: local_memory.Mailbox(address[1])
@@ -58,14 +62,13 @@ class Team:
             raise self.links.lost(self.placement.others, started) from error
 
     def gather(self, value: T, group: "dist.ProcessGroup | None" = None) -> list[T]:
-        """Every process's value, on every process."""
-        values = [value] * self.placement.processes
-        if not self.alone:
-            dist.all_gather_object(values, value, group=group)
-        return values
+        """Every process's value, on every process. It must be plain data, since nothing is unpickled."""
+        return [value] if self.alone else parcels.gather(value, group, self._carrier)
 
     def collect(self, value: T) -> list[T]:
         """Every process's value on the leader, and an empty list elsewhere. Its tensors travel one by one."""
+        with self.together():
+            plain.encode(None if self.leader else value)
         with self._on_the_cpu() as group:
             if self.leader:
                 return [value, *(parcels.receive(rank, group) for rank in self.placement.others)]
@@ -90,11 +93,23 @@ class Team:
             dist.barrier(group)
             dist.destroy_process_group(group)
 
-    def broadcast(self, value: T) -> T:
-        values = [value]
-        if not self.alone:
-            dist.broadcast_object_list(values, src=0)
-        return values[0]
+    def broadcast(self, value: T, source: int = 0) -> T:
+        return value if self.alone else parcels.broadcast(value, source, self._carrier)
+
+    @property
+    def _carrier(self) -> torch.device:
+        return torch.device("cpu") if "gloo" in dist.get_backend() else self._device
+
+    def stacked(self, rows: Tensor) -> Tensor:
+        """All agents' rows, given the local ones."""
+        whole = rows.new_empty(
+            (self.placement.agents, *rows.shape[1:]), device=rows.device if self.alone else self._carrier
+        )
+        whole[self.placement.local.start : self.placement.local.stop] = rows
+        for rank in range(self.placement.processes) if whole.numel() and not self.alone else ():
+            hosted = self.placement.hosted_by(rank)
+            dist.broadcast(whole[hosted.start : hosted.stop].view(-1).view(torch.uint8), rank)
+        return whole.to(rows.device)
 
     @torch.no_grad()
     def broadcast_(self, tensors: list[Tensor]) -> None:
@@ -131,7 +146,10 @@ class Team:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Raise on every process if the block, which must hold no collective, raises on one, so that none waits."""
+        """Raise on every process if the block, which must hold no collective, raises on one, so that none waits.
+
+        On the other processes, the error has the attribute `rank`.
+        """
         try:
             yield
         except Exception as error:
@@ -141,7 +159,10 @@ class Team:
         reports: list[tuple[str, str] | None] = self.gather(None)
         for rank, report in enumerate(reports):
             if report:
-                raise getattr(builtins, report[0])(f"On {self.placement.describe(rank)}: {report[1]}")
+                kind = next((kind for kind in _PORTABLE_ERRORS if kind.__name__ == report[0]), Exception)
+                relayed = kind(f"On {self.placement.describe(rank)}: {report[1]}")
+                vars(relayed)["rank"] = rank
+                raise relayed
 
 
 @torch.no_grad()

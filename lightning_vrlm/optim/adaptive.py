@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.optim.damping import gain_for
 from lightning_vrlm.optim.directions import Adam
@@ -86,6 +88,10 @@ class AdaptiveVRLM(Method):
         self.estimator.initialize(state)
         self._dual_steps = DualSteps(self.dual, state.y)
         self._dual_steps.initialize(state)
+
+    def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        # Starting the dual gradient's size from 0 would make ηy huge for a while.
+        return super().lasting(saved) | dict.fromkeys(("size", "own_size"), saved["size"].abs())
 
     def update(self, state: AdaptiveVRLMState, oracle: Oracle, gossip: Gossip) -> None:
         state.tracker += self.estimator.advance(state, oracle).x

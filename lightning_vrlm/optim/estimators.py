@@ -37,7 +37,7 @@ class Estimator(ABC):
     def advance(self, state: Estimates, oracle: Oracle) -> Pair:
         """Bring D to the current iterate, and return Dᵗ − Dᵗ⁻¹."""
         estimate, previous = Pair(state.estimate_x, state.estimate_y), Pair(state.previous_x, state.previous_y)
-        change = self.change(state.step, state.point, previous, estimate, oracle)
+        change = self.change(0 if state.step == state.began else state.step, state.point, previous, estimate, oracle)
         state.estimate_x += change.x
         state.estimate_y += change.y
         state.previous_x, state.previous_y = state.point

@@ -98,6 +98,14 @@ class Method(torch.optim.Optimizer):
         """Take one step for every local agent."""
         raise NotImplementedError(f"{type(self).__name__} must define `update(self, state, oracle, gossip)`.")
 
+    def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        """What an agent keeps of its state when agents leave or join.
+
+        The rest starts as at step 0. That makes the trackers' mean the estimates' mean, and the multipliers' sum 0,
+        over those who are now present.
+        """
+        return {name: saved[name] for name in ("x", "y", "momentum", "squares") if name in saved}
+
     def log(self, name: str, value: Tensor | float) -> None:
         """In `update`, log a number, or one per local agent. The mean over all agents appears as `method/<name>`."""
         if isinstance(value, Tensor) and self.iterates and value.numel() not in (1, len(self.iterates.x)):

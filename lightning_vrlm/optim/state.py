@@ -9,6 +9,7 @@ from lightning_vrlm.optim.oracle import Pair
 
 LikeX = Annotated[Tensor, "x"]
 LikeY = Annotated[Tensor, "y"]
+_COUNTS = "step", "began"
 
 
 class State:
@@ -19,11 +20,13 @@ class State:
 
     Attributes:
         step: The number of finished steps, t.
+        began: The step at which the estimates last started from nothing: 0, or when the agents last changed.
     """
 
     x: Tensor
     y: Tensor
     step: int
+    began = 0
 
     def __init__(self, x: Tensor, y: Tensor, step: int = 0) -> None:
         self.x, self.y, self.step = x, y, step
@@ -40,10 +43,10 @@ class State:
         return Pair(self.x, self.y)
 
     def tensors(self) -> dict[str, Tensor]:
-        return {name: value for name, value in vars(self).items() if name != "step"}
+        return {name: value for name, value in vars(self).items() if name not in _COUNTS}
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "step":
+        if name in _COUNTS:
             vars(self)[name] = value
         elif not isinstance(value, Tensor) or value.shape[:1] != vars(self).get("x", value).shape[:1]:
             raise TypeError(

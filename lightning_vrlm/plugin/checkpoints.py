@@ -9,6 +9,7 @@ import re
 import shlex
 import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from lightning_vrlm.network.team import Team
 from lightning_vrlm.plugin.settings import Settings, changes
 
 KEY = "gossip"
-VERSION = 1
+SINGLE_FILE, VERSION = 1, 2
 _UNRECORDED = {"`gossip_every_n_steps`": "1", "`compression`": "None"}  # what holds for a file without these
 
 START_AFRESH = (
@@ -98,7 +99,7 @@ def other_method(saved: str, wanted: str) -> ValueError:
 def keep_only_private(checkpoint: dict[str, Any], placement: Placement) -> None:
     """Drop the agents' state, apart from their unshared parameters, which evaluation on their own data needs."""
     saved = checkpoint.pop(KEY, None)
-    if not saved or saved["version"] > VERSION or "private" not in saved["agents"][0]:
+    if not saved or saved["version"] > VERSION or "private" not in next(iter(saved["agents"].values())):
         return
     if saved["num_agents"] == placement.agents:
         checkpoint[KEY] = {**saved, "agents": {agent: state["private"] for agent, state in saved["agents"].items()}}
@@ -110,16 +111,20 @@ def keep_only_private(checkpoint: dict[str, Any], placement: Placement) -> None:
         )
 
 
-def divide(checkpoint: dict[str, Any], placement: Placement) -> list[dict[str, Any]]:
-    """For each process, a copy of a loaded checkpoint that holds its own agents' state and no other."""
-    saved = checkpoint.get(KEY)
-    if saved is None:
-        return [checkpoint] * placement.processes
-    if saved["version"] > VERSION:
+def require_known(checkpoint: dict[str, Any]) -> None:
+    if (version := checkpoint.get(KEY, {}).get("version", 0)) > VERSION:
         raise ValueError(
-            f"The checkpoint has format version {saved['version']}, but this lightning-vrlm reads up to {VERSION}. "
+            f"The checkpoint has format version {version}, but this lightning-vrlm reads up to {VERSION}. "
             f"Upgrade it. {START_AFRESH}"
         )
+
+
+def divide(checkpoint: dict[str, Any], placement: Placement, ranks: Sequence[int]) -> list[dict[str, Any]]:
+    """For each of these processes, a copy of a loaded checkpoint that holds its own agents' state and no other."""
+    saved = checkpoint.get(KEY)
+    if saved is None:
+        return [checkpoint] * len(ranks)
+    require_known(checkpoint)
     if saved["num_agents"] != placement.agents:
         raise ValueError(
             f"The checkpoint holds {saved['num_agents']} agents, but this run has {placement.agents}. "
@@ -127,7 +132,7 @@ def divide(checkpoint: dict[str, Any], placement: Placement) -> list[dict[str, A
         )
     return [
         {**checkpoint, KEY: {**saved, "agents": {agent: saved["agents"][agent] for agent in placement.hosted_by(rank)}}}
-        for rank in range(placement.processes)
+        for rank in ranks
     ]
 
 

@@ -201,11 +201,13 @@ class Fit(ABC):
         self.start_agents()
         self._require_saved_columns(saved["columns"])
         states = [saved["agents"][agent] for agent in self.team.placement.local]
-        self.load_agents(states)
-        self.agents.load_copies(states, saved)
         counters = saved["counters"]
         self.agents.samples = counters["samples"] if self.team.leader else 0
         self.gossip.messages, self.gossip.bytes = counters["messages"], counters["bytes"]
+        if saved.get("regrouped"):  # Other agents are present than at the save.
+            return self.agents.regroup(states)
+        self.load_agents(states)
+        self.agents.load_copies(states, saved)
         checkpoints.warn_of_changes(saved, self._run_settings(), self.data, self.team)
 
     def _start_over(self) -> None:
@@ -267,7 +269,7 @@ class Fit(ABC):
             data.close()
 
     def add_state(self, checkpoint: dict[str, Any]) -> None:
-        """Put all agents' state into the leader's `checkpoint`, unless some of it is not finite. A collective."""
+        """Put the local agents' state into `checkpoint`, unless some agent's is not finite. A collective."""
         if not self.agents.started:
             return
         local, step = self.team.placement.local, self.trainer.global_step
@@ -283,7 +285,7 @@ class Fit(ABC):
         if fitting.batch_begun(self.trainer):  # The resumed run will fetch that batch again.
             positions, counters["samples"] = self._positions, sum(self.team.gather(self._samples))
         checkpoint[checkpoints.KEY] = {
-            "version": checkpoints.VERSION,
+            "version": checkpoints.SINGLE_FILE,
             "method": self.label,
             "columns": self.columns,
             "columns_changed": self.columns != self._first_columns,
@@ -294,7 +296,7 @@ class Fit(ABC):
             "shard_sizes": [data.sizes for data in self.data],
             "counters": counters,
             **origins,
-            "agents": {agent: state for part in self.team.collect(states) for agent, state in part.items()},
+            "agents": states,
         }
 
     def _module_is_average(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import timedelta
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -25,7 +26,7 @@ from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.network.team import Team
 from lightning_vrlm.network.topology import Topology
-from lightning_vrlm.plugin import checkpoints, compat
+from lightning_vrlm.plugin import checkpoints, compat, parts, storage
 from lightning_vrlm.plugin.compat.evaluating import as_given
 from lightning_vrlm.plugin.compat.fitting import loading_training_data
 from lightning_vrlm.plugin.fit import Fit
@@ -46,6 +47,7 @@ class HostingStrategy(Strategy):
     gossip_timeout = timedelta(minutes=10)
     sync_every_n_steps = 20
     batch_agents: bool | None = None
+    per_site_checkpoints = False
 
     topology: Graph
     team: Team
@@ -94,7 +96,7 @@ class HostingStrategy(Strategy):
         if isinstance(module, HostedModule):
             module.agent, module.num_agents = team.placement.local[0], len(topology)
         if trainer.state.fn == TrainerFn.FITTING:
-            team.open_links(self.gossip_timeout)
+            team.open_links(self.gossip_timeout, team.placement.processes // getattr(self, "num_nodes", 1) or 1)
             gossip = Gossip(topology, team.links, self.gossip_rounds, self.gossip_every_n_steps, self.compression)
             assert self._options is not None
             self.current_fit = self._fit_type(trainer, team, gossip, self._options, self._seed, self.sync_every_n_steps)
@@ -187,24 +189,37 @@ class HostingStrategy(Strategy):
             return super().save_checkpoint(checkpoint, filepath, storage_options)
         if self.current_fit:
             self.current_fit.add_state(checkpoint)
+        self.write_checkpoint(checkpoint, filepath, storage_options)
+
+    def write_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any) -> None:
+        """Store a checkpoint that holds the local agents' state, if it holds any. A collective."""
+        save = partial(self.checkpoint_io.save_checkpoint, storage_options=storage_options)
+        if self.per_site_checkpoints and checkpoints.KEY in checkpoint:
+            parts.write(checkpoint, filepath, self.team, save, self._trainer.local_rank == 0)
+            return
+        storage.collect(checkpoint, self.team)
         with self.team.together():
-            super().save_checkpoint(checkpoint, filepath, storage_options)
+            if self.team.leader or (self.per_site_checkpoints and self._trainer.local_rank == 0):
+                save(checkpoint, filepath)
 
     @override
     def remove_checkpoint(self, filepath: Any) -> None:
-        if not self._interrupted:  # Its successor was not written.
+        if self._interrupted:  # Its successor was not written.
+            return
+        if not self.per_site_checkpoints:
             super().remove_checkpoint(filepath)
+        elif self._trainer.local_rank == 0:
+            parts.remove(Path(filepath))
+            Path(filepath).unlink(missing_ok=True)
+
+    def read_checkpoint(self, path: Any, weights_only: bool | None, fitting: bool) -> dict[str, Any]:
+        """A checkpoint with this process's agents. A collective."""
+        return storage.read(path, self.team, partial(super().load_checkpoint, weights_only=weights_only), fitting)
 
     @override
     def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
-        fitting, parts = self._trainer.state.fn == TrainerFn.FITTING, None
-        with self.team.together():
-            if self.team.leader:
-                checkpoint = super().load_checkpoint(checkpoint_path, weights_only)
-                if not fitting:
-                    checkpoints.keep_only_private(checkpoint, self.team.placement)
-                parts = checkpoints.divide(checkpoint, self.team.placement)
-        checkpoint = self.team.scatter(parts)
+        fitting = self._trainer.state.fn == TrainerFn.FITTING
+        checkpoint = self.read_checkpoint(checkpoint_path, weights_only, fitting)
         if fitting:
             self._require_fit().resume_from(checkpoint)
         elif saved := checkpoint.pop(checkpoints.KEY, None):

@@ -29,7 +29,13 @@ from lightning_vrlm.plugin.fit import start_alike
 from lightning_vrlm.plugin.hosting import HostingStrategy
 from lightning_vrlm.plugin.settings import require_same
 
-_STRATEGY_SETTINGS = "gossip_rounds", "gossip_every_n_steps", "compression", "sync_every_n_steps"
+_STRATEGY_SETTINGS = (
+    "gossip_rounds",
+    "gossip_every_n_steps",
+    "compression",
+    "sync_every_n_steps",
+    "per_site_checkpoints",
+)
 # They decide when the processes meet in a collective.
 _TRAINER_SETTINGS = (
     *("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval", "check_val_every_n_epoch"),
@@ -51,6 +57,8 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         gossip_every_n_steps: The steps from one exchange to the next. In between, each agent steps on its own.
         link_loss: For studies, the chance that a link is down in a step.
         gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
+        per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. By default the
+            first process collects it all in one file.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
         sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events.
         batch_agents: Whether to evaluate a process's agents in one call of the objective, if it allows that. By
@@ -73,6 +81,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         gossip_timeout: timedelta | float = timedelta(minutes=10),
         sync_every_n_steps: int = 20,
         batch_agents: bool | None = None,
+        per_site_checkpoints: bool = False,
         start_method: Literal["popen", "spawn", "fork"] = "popen",
         timeout: timedelta | None = timedelta(minutes=30),
         process_group_backend: str | None = None,
@@ -116,7 +125,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         self._start_up_timeout = timeout or timedelta(minutes=30)
         self.compression, self.link_loss = resolve_compressor(compression), link_loss
         self.gossip_every_n_steps, self._agents = gossip_every_n_steps, agents
-        self._given = topology
+        self._given, self.per_site_checkpoints = topology, bool(per_site_checkpoints)
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
         self.topology = self._resolved = self._graph(default_agents=1)
 
@@ -151,10 +160,9 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         self.compression = resolve_compressor(self.compression)
         topology = self._resolved = self._graph(self.world_size)
         # Every process must get as far as the comparison, even one whose own graph is too small.
-        team = Team(Placement(self.world_size, self.world_size, self.global_rank), self.root_device)
         trainer = self._trainer
         require_same(
-            team,
+            self._processes(),
             {
                 "the number of agents": len(topology),
                 "the mixing matrix W (by its digest)": topology.fingerprint,
@@ -204,7 +212,11 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
 
     @override
     def broadcast(self, obj: Any, src: int = 0) -> Any:
-        return obj if self._on_its_own else super().broadcast(obj, src)
+        """As DDP's, but for plain data only, since nothing that a process receives is unpickled."""
+        return obj if self._on_its_own or not dist.is_initialized() else self._processes().broadcast(obj, src)
+
+    def _processes(self) -> Team:
+        return Team(Placement(self.world_size, self.world_size, self.global_rank), self.root_device)
 
     @override
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:

@@ -15,6 +15,24 @@ from lightning_vrlm.problems.reweighting import Reweighting, required
 from lightning_vrlm.problems.weighted import Group, team_of
 
 
+class _AmongPresent(prox.Simplex):
+    """The simplex over some of the entries. The others are 0."""
+
+    present: Tensor | None = None
+    tensor_steps = True
+
+    @override
+    def apply_(self, rows: Tensor, step_size: float | Tensor) -> Tensor:
+        if self.present is None:
+            return super().apply_(rows, step_size)
+        present = self.present.to(rows.device)
+        rows[..., present] = super().apply_(rows[..., present], step_size)
+        return rows.mul_(present)
+
+    def __repr__(self) -> str:
+        return repr(prox.Simplex())
+
+
 class GroupDRO(Reweighting):
     """Minimise the worst group's mean loss: max over the simplex of Σ_g y_g L_g(x) − (μ/2) ‖y‖².
 
@@ -27,6 +45,8 @@ class GroupDRO(Reweighting):
 
     The other arguments are those of `Reweighting`.
     """
+
+    _absence_allowed = False
 
     def __init__(
         self,
@@ -55,6 +75,11 @@ class GroupDRO(Reweighting):
         if weights != "worst":  # A box of one point, which is known once the groups are counted.
             self.h = prox.Box()
 
+    def allow_absence(self) -> None:
+        """Give no weight to a group without samples, such as a site that is away. Call it before `fit`."""
+        self.h = _AmongPresent() if self._weights == "worst" else self.h
+        self._absence_allowed = True
+
     @override
     def shared_settings(self) -> dict[str, Any]:
         return {**super().shared_settings(), "weights": self._weights, "baseline": self._baseline}
@@ -75,7 +100,9 @@ class GroupDRO(Reweighting):
                 "corrected for, or a sampler that gives the same samples in every pass.",
                 stacklevel=2,
             )
-        if team.leader and (empty := (totals == 0).nonzero().flatten().tolist()):
+        if isinstance(self.h, _AmongPresent):
+            self.h.present = None if totals.all() else (totals > 0).to(self.device)
+        if team.leader and not self._absence_allowed and (empty := (totals == 0).nonzero().flatten().tolist()):
             warnings.warn(f"No agent has a training sample of the groups {empty}. Check `num_groups`.", stacklevel=2)
         self.slot_sizes = totals.clamp(min=1).to(self.y.dtype).to(self.device)
         self.baseline = None if self._baseline is None else self.y.new_tensor(self._baseline)

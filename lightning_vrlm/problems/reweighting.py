@@ -37,6 +37,7 @@ class Reweighting(WeightedLoss):
     Attributes:
         splits: The prefix of the metrics for each validation loader.
         diagnose: Whether each validation also logs `diagnostics()`, which reads all training data twice.
+        own_scores: The last evaluation's metrics on this process's batches alone.
     """
 
     def __init__(
@@ -66,7 +67,9 @@ class Reweighting(WeightedLoss):
         self.names = Names(list(class_names), list(group_names))
         self.splits = ["val"]
         self.diagnose = True
+        self.own_scores: dict[str, float] = {}
         self._scores: dict[str, Scores] = {}
+        self._private: set[str] = set()
 
     @override
     def gradient_shortcut(self) -> Shortcut | None:
@@ -118,6 +121,8 @@ class Reweighting(WeightedLoss):
         parts: tuple[Any, ...] = outputs, targets, self.losses(outputs, targets), groups
         if isinstance(kept := counted(self.loss, targets), Tensor) and not kept.all():
             parts = tuple(part[kept] if isinstance(part, Tensor) else part for part in parts)
+        if self.batch_is_private:
+            self._private.add(split)
         if len(parts[2]):
             self._scores.setdefault(split, self.new_scores()).update(*as_classes(self.loss, *parts[:2]), *parts[2:])
 
@@ -133,13 +138,17 @@ class Reweighting(WeightedLoss):
 
     @override
     def on_test_epoch_end(self) -> None:
-        scores, self._scores = self._scores, {}
-        reports = team_of(self).gather(scores)
-        for split in sorted({split for report in reports for split in report}):
-            merged = Scores.merge([report[split] for report in reports if split in report])
-            self._log_agreed(
-                {f"{split}/{name}": value for name, value in merged.compute(self.names, self.target_scale).items()}
-            )
+        team, scores, private = team_of(self), self._scores, self._private
+        self._scores, self._private = {}, set()
+        reports, self.own_scores = team.gather((list(scores), private)), {}
+        for split in sorted({split for splits, _ in reports for split in splits}):
+            own = scores.get(split) or self.new_scores()
+            merged = own.merged(team, any(split in kept for _, kept in reports))
+            self._log_agreed(self._named(split, merged))
+            self.own_scores |= self._named(split, own)
+
+    def _named(self, split: str, scores: Scores) -> dict[str, float]:
+        return {f"{split}/{name}": value for name, value in scores.compute(self.names, self.target_scale).items()}
 
     def _log_agreed(self, values: dict[str, float]) -> None:
         # Every process has the same values, so syncing changes nothing, but Lightning warns without it.

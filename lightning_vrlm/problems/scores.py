@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.stats import rankdata
 from torch import Tensor
+
+from lightning_vrlm.network.team import Team
+from lightning_vrlm.problems import ranking
 
 Key = tuple[str, int | None]
 
@@ -43,6 +45,7 @@ class Scores:
         self._tail = tail
         self._losses: list[float] = []
         self._ranked: list[np.ndarray] = []  # with two classes, each sample's margin, label and group
+        self._aurocs: dict[int | None, float] = {}
         self._sums: dict[Key, float] = defaultdict(float)
         self._counts: Counter[Key] = Counter()
 
@@ -85,15 +88,17 @@ class Scores:
                 self._sums[name, key] += total
                 self._counts[name, key] += count
 
-    @staticmethod
-    def merge(parts: list["Scores"]) -> "Scores":
-        merged = Scores(parts[0]._tail)
-        for part in parts:
-            merged._losses += part._losses
-            merged._ranked += part._ranked
-            merged._counts.update(part._counts)
-            for key, total in part._sums.items():
+    def merged(self, team: Team, private: bool) -> "Scores":
+        """All processes' scores. If the samples are `private`, their margins stay here. A collective."""
+        merged, samples = Scores(self._tail), np.concatenate([np.empty((0, 3)), *self._ranked])
+        own = dict(self._sums), self._counts, np.array(self._losses), samples[: 0 if private else None]
+        for sums, counts, losses, ranked in team.gather(own):
+            merged._losses += losses.tolist()
+            merged._ranked.append(ranked)
+            merged._counts.update(counts)
+            for key, total in sums.items():
                 merged._sums[key] += total
+        merged._aurocs = ranking.private_aurocs(samples, team) if private else {}
         return merged
 
     def compute(self, names: Names, target_scale: float = 1.0) -> dict[str, float]:
@@ -101,8 +106,8 @@ class Scores:
         if ("target", None) in means:
             variance = means.pop(("square", None)) - means.pop(("target", None)) ** 2
             means |= {("r2", None): 1 - means["rmse", None] / variance} if variance > 0 else {}
-        if self._ranked:
-            means |= _aurocs(*np.concatenate(self._ranked).T)
+        aurocs = self._aurocs | (ranking.aurocs(np.concatenate(self._ranked)) if self._ranked else {})
+        means |= {("auroc" if group is None else "group_auroc", group): value for group, value in aurocs.items()}
         results: dict[str, float] = {}
         families: dict[str, list[float]] = defaultdict(list)
         for name, key in sorted(means, key=lambda entry: (entry[0], entry[1] or 0)):
@@ -113,20 +118,8 @@ class Scores:
                 families[name].append(value)
         for name, values in families.items():
             results[f"worst_{name}"] = min(values) if name.endswith(("accuracy", "auroc")) else max(values)
-        if self._tail:
+        if self._losses and self._tail:
             losses = torch.tensor(self._losses, dtype=torch.float64).sort(descending=True).values
             size = self._tail * len(losses)
             results["cvar"] = float(losses @ (size - torch.arange(len(losses)).double()).clamp(0, 1) / size)
         return results
-
-
-def _aurocs(margins: np.ndarray, labels: np.ndarray, groups: np.ndarray) -> dict[Key, float]:
-    """The chance that a sample of class 1 outranks one of class 0, overall and in each group that has both."""
-    order = np.argsort(groups, kind="stable")
-    own = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-    parts: dict[Key, np.ndarray] = {("group_auroc", int(groups[rows[0]])): rows for rows in own if groups[rows[0]] >= 0}
-    found = {}
-    for key, rows in {("auroc", None): order, **parts}.items():
-        if 0 < (ones := labels[rows].sum()) < len(rows):
-            found[key] = float((rankdata(margins[rows]) @ labels[rows] / ones - (ones + 1) / 2) / (len(rows) - ones))
-    return found

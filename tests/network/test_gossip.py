@@ -108,7 +108,7 @@ def growing_messages():
     """On a directed cycle, a fast sender hears nothing back from its receiver but the notes."""
     dist.init_process_group("gloo", rank=rank(), world_size=3)
     team = Team(Placement(3, 3, rank()), torch.device("cpu"))
-    team.open_links(timedelta(seconds=30))
+    team.open_links(timedelta(seconds=30), 3)
     gossip, worst = Gossip(Topology([[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]]), team.links), 0.0
     with mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as batch:
         for size in [40_000, 40_000, 10, 40_000, 90_000, 90_000, 50_000, 90_000] * 3:

@@ -3,16 +3,20 @@
 from functools import partial
 
 import cvxpy as cp
+import numpy as np
 import pytest
 import torch
+import torch.distributed as dist
 from sklearn.metrics import mean_absolute_error, r2_score, roc_auc_score, root_mean_squared_error
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_vrlm import SPIDER, VRLM, load_network
-from lightning_vrlm.problems import FairClassification, GroupDRO
+from lightning_vrlm.network.placement import Placement
+from lightning_vrlm.network.team import Team
+from lightning_vrlm.problems import FairClassification, GroupDRO, ranking
 from tests.problems.test_objectives import DATA, LEARN, Wrapped, model
-from tests.support.processes import on_processes
+from tests.support.processes import on_processes, rank
 from tests.support.training import distance, loader, network, trainer
 
 MSE = nn.MSELoss(reduction="none")
@@ -83,3 +87,18 @@ def test_one_call_gives_the_plain_network():
     assert distance(loaded.state_dict(), problem.model.state_dict()) == 0 and not loaded.training
     with pytest.raises(ValueError, match="Build it as it was trained"):
         load_network("run.ckpt", nn.Linear(5, 4))
+
+
+def private_auroc(samples):
+    dist.init_process_group("gloo", rank=rank(), world_size=2)
+    return ranking.private_aurocs(samples[rank()], Team(Placement(2, 2, rank()), torch.device("cpu")))
+
+
+def test_private_samples_get_an_exact_auroc_within_a_process_and_a_close_one_across():
+    random = np.random.default_rng(0)
+    labels, groups = random.integers(2, size=600), np.arange(600) // 200
+    samples = np.c_[7 + 1e-3 * (labels + groups + random.normal(size=600)), labels, groups]
+    found, again = on_processes(2, private_auroc, (samples[:300], samples[300:]))
+    for key, tolerance in ((0, 1e-12), (2, 1e-12), (1, 5e-3), (None, 1e-3)):
+        rows = samples if key is None else samples[groups == key]
+        assert found[key] == again[key] == pytest.approx(roc_auc_score(rows[:, 1], rows[:, 0]), abs=tolerance)

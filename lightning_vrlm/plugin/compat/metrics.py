@@ -33,7 +33,8 @@ class MergedResults(_ResultCollection):
                 f".{self.dataloader_idx}" if options["add_dataloader_idx"] and self.dataloader_idx is not None else ""
             )
             if options["on_epoch"]:
-                call = fx, name, options, self.dataloader_idx
+                how = options.get("reduce_fx", "mean")  # By its name, since a function cannot be sent.
+                call = fx, name, options | {"reduce_fx": getattr(how, "__name__", how)}, self.dataloader_idx
                 vars(self).setdefault("calls", {})[f"{fx}.{name}{suffix}"] = call
         super().log(fx, name, value, **options)
 

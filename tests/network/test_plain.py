@@ -1,0 +1,140 @@
+"""What processes send each other beside gossip: plain data, of bounded size, and never a pickle."""
+
+import argparse
+import enum
+import json
+import os
+import pickle
+from collections import Counter, OrderedDict, deque
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+
+from lightning_vrlm.network import parcels, plain
+from tests.support.processes import on_processes, rank
+from tests.support.training import Fair, Ordinary, loader, trainer
+
+
+@dataclass(frozen=True)
+class Point:
+    x: float
+
+
+class Pair(NamedTuple):
+    left: int
+    right: Point
+
+
+class Colour(enum.Enum):
+    RED = 1
+
+
+class Command:
+    def __reduce__(self):
+        return os.mkdir, ("made",)
+
+
+class Closing:
+    def __del__(self):
+        pass
+
+
+def round_trip(value):
+    text, raw = plain.encode(value)
+    pieces = iter(piece for piece in raw if len(piece))
+    return plain.decode(text, lambda count: next(pieces).clone())
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        [None, True, 2**70, 0.1, -float("inf"), "é\ud800", b"\0", 1j, range(3), ["tensor", "x"]],
+        {(1, None): {2}, 3: frozenset("a"), "c": Counter("aab"), "o": OrderedDict(a=deque([1]))},
+        (
+            Path("a/b"),
+            datetime(2026, 1, 2),
+            timedelta(seconds=1.5),
+            torch.bfloat16,
+            torch.Size([2]),
+            torch.device("cpu"),
+        ),
+        [
+            Pair(1, Point(2.0)),
+            Colour.RED,
+            argparse.Namespace(a=1),
+            np.float32(2),
+            np.float64(2),
+            np.arange(6).reshape(2, 3).T,
+        ],
+        [
+            torch.arange(6).view(2, 3).T,
+            torch.ones(0, 2),
+            torch.tensor(True),
+            torch.eye(2).bfloat16(),
+            torch.eye(2).to_sparse(),
+        ],
+    ],
+)
+def test_values_arrive_as_they_were(value):
+    assert repr(round_trip(value)) == repr(value)
+
+
+@pytest.mark.parametrize("value", [Command(), Closing(), partial(print), print, lambda: 0, Point, np.array([None])])
+def test_what_would_need_code_is_refused_at_both_ends(value):
+    with pytest.raises(TypeError, match="nothing that they receive is unpickled"):
+        plain.encode([value])
+    kind = type(value)
+    with pytest.raises(TypeError, match="no plain class"):
+        plain.decode(json.dumps(["record", kind.__module__, kind.__qualname__, ["dict"]]).encode(), torch.empty)
+
+
+def without_pickles():
+    refuse = mock.Mock(side_effect=AssertionError("unpickled"))
+    with mock.patch.object(dist.distributed_c10d, "_unpickler", refuse), mock.patch.object(pickle, "loads", refuse):
+        for make in (Fair, Ordinary):
+            callbacks = [ModelCheckpoint(make.__name__, monitor="val_loss", save_last=True), EarlyStopping("val_loss")]
+            fit = trainer(2, 2, max_epochs=1, callbacks=callbacks)
+            fit.fit(make(), loader(24), loader(12))
+            fit.fit_loop.max_epochs = 2
+            fit.fit(make(), loader(24), loader(12), ckpt_path="last")
+            fit.validate(make(), loader(12), ckpt_path="best", verbose=False)
+    assert fit.strategy.broadcast(Point(rank()), 1) == Point(1)
+    with pytest.raises(TypeError, match=r"cannot (be sent|send)"):
+        fit.strategy.broadcast(Command())
+    with (
+        mock.patch.object(parcels._checked, "__defaults__", (None, 1000)),
+        pytest.raises(ValueError, match="The most is"),
+    ):
+        fit.strategy.team.gather(torch.zeros(1000 * rank()))
+    return fit.current_epoch, refuse.called
+
+
+def test_a_run_unpickles_nothing_and_bounds_what_it_receives():
+    assert on_processes(2, without_pickles) == [(2, False)] * 2 and not os.path.exists("made")
+
+
+class WithFunction(Ordinary):
+    def on_save_checkpoint(self, checkpoint):
+        checkpoint["function"] = partial(max, 3)
+
+    def on_load_checkpoint(self, checkpoint):
+        self.loaded = checkpoint["function"](5)
+
+
+def resume_with_function():
+    trainer(2, 2, max_epochs=1, callbacks=[ModelCheckpoint(".", "own")]).fit(WithFunction(), loader(16))
+    trainer(2, 2, max_epochs=2).fit(module := WithFunction(), loader(16), ckpt_path="own.ckpt", weights_only=False)
+    return module.loaded
+
+
+def test_a_checkpoint_with_more_than_plain_data_is_read_by_each_process():
+    assert on_processes(2, resume_with_function) == [5, 5]
