@@ -16,13 +16,15 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Print the tables of docs/performance.md. Use a quiet machine.")
     parser.add_argument("table", nargs="?", default="ratios", choices=["ratios", "slow-links", "graphs", "device"])
     parser.add_argument("--device", default="cuda", help="for the table `device` (default: cuda)")
-    parser.add_argument("--data-root", metavar="DIR", help="the folder that holds MNIST")
+    parser.add_argument(
+        "--data-root", metavar="DIR", help="the folder that holds MNIST, or Fashion-MNIST for slow-links"
+    )
     parser.add_argument("--repeats", type=int, default=3, help="of each timed ratio (default: 3)")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)  # The measurements run in forks, which a thread pool does not survive.
     console.quieten()
     tables: dict[str, Callable[[], Iterator[list[str]]]] = {
-        "slow-links": slow_links.table,
+        "slow-links": partial(slow_links.table, args.data_root),
         "graphs": graphs.table,
         "device": partial(device.table, args.device),
     }

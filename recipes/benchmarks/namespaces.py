@@ -1,4 +1,4 @@
-"""Several hosts on one Linux machine: network namespaces on a bridge, each behind a link with an optional delay.
+"""Several hosts on one Linux machine: network namespaces on a bridge, each behind a link that may be slow.
 
 It needs root and iproute2, and for a delay vde-switch and vde-wirefilter, which unlike netem need no kernel module.
 The bridge has a namespace of its own, so nothing touches the machine's network.
@@ -43,8 +43,11 @@ def available() -> bool:
 
 
 @contextmanager
-def hosts(count: int, delay_ms: float = 0) -> Iterator[list[Host]]:
-    """Hosts whose link delays each direction by `delay_ms`, so that a round trip between two takes four times that."""
+def hosts(count: int, delay_ms: float = 0, megabits: float = 0) -> Iterator[list[Host]]:
+    """Hosts whose link delays each direction by `delay_ms`, so that a round trip between two takes four times that.
+
+    With `megabits`, each link carries that many a second in each direction.
+    """
     with ExitStack() as stack:
         switch = _namespace(stack, "switch")
         _ip(switch, "link add hub type bridge", "link set hub up")
@@ -55,6 +58,9 @@ def hosts(count: int, delay_ms: float = 0) -> Iterator[list[Host]]:
             _ip(
                 host.namespace, *(f"neigh add {h.address} lladdr {_mac(j)} dev {INTERFACE}" for j, h in enumerate(made))
             )
+            for namespace, device in ((host.namespace, INTERFACE), (switch, f"v{k}")) if megabits else ():
+                limit = f"qdisc add dev {device} root tbf rate {megabits}mbit burst 32kb latency 500ms"
+                subprocess.run(["tc", "-n", namespace, *limit.split()], check=True)
             if delay_ms:
                 _delay(stack, switch, k, delay_ms)
             else:

@@ -1,22 +1,56 @@
-"""An ordinary module under gossip and under DDP, with each process on a host of its own behind a delayed link."""
+"""An ordinary module under gossip and under DDP, with each process on a host of its own behind a slow link."""
 
 import multiprocessing
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import lightning as L
 import torch
 from lightning.pytorch.strategies import DDPStrategy
+from torch import nn
+from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.utils.data import DataLoader
 
 from benchmarks import harness, namespaces
 from lightning_vrlm import GossipStrategy
-from lightning_vrlm.experiments import datasets, models
+from lightning_vrlm.experiments import datasets
 from lightning_vrlm.experiments.running import console
 
-TARGET, MOST_STEPS, EVERY = 0.95, 600, 10
+TARGET, MOST_STEPS, EVERY = 0.80, 400, 12
+PROCESSES, MEGABITS, ROUND_TRIP_MS = 4, 50, 20
+
+
+class _HookedDDP(DDPStrategy):
+    """Lightning registers a communication hook only on CUDA."""
+
+    def __init__(self, hook: Callable, state: Any = None) -> None:
+        super().__init__(bucket_cap_mb=100)  # With one bucket, PowerSGD waits for the fewest all-reduces.
+        self._hook = state, hook
+
+    def configure_ddp(self) -> None:
+        super().configure_ddp()
+        self.model.register_comm_hook(*self._hook)  # type: ignore[union-attr, operator]
+
+
+def _power_sgd(rank: int) -> DDPStrategy:
+    return _HookedDDP(powerSGD_hook.powerSGD_hook, powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2))
+
+
+STRATEGIES: dict[str, Callable[[], Any]] = {
+    "DDP": DDPStrategy,
+    "DDP, fp16": partial(_HookedDDP, default_hooks.fp16_compress_hook),
+    "DDP, PowerSGD of rank 4": partial(_power_sgd, 4),
+    "`one_peer`": partial(GossipStrategy, "one_peer"),
+    "`one_peer`, `int4`": partial(GossipStrategy, "one_peer", compression="int4"),
+    "`one_peer`, `sign`": partial(GossipStrategy, "one_peer", compression="sign"),
+    "`one_peer`, `int4`, every 4 steps": partial(
+        GossipStrategy, "one_peer", compression="int4", gossip_every_n_steps=4
+    ),
+}
 
 
 class _Classifier(harness.Classifier):
@@ -25,40 +59,49 @@ class _Classifier(harness.Classifier):
 
 
 class _UntilAccurate(L.Callback):
-    """Counts the time of training alone."""
+    """Counts the time and the interface's outgoing bytes of training alone."""
 
-    seconds = since = 0.0
-    reached = False
+    seconds, sent, reached = 0.0, 0, False
 
-    def on_train_start(self, *args: Any) -> None:
-        self.since = time.perf_counter()
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        trainer.strategy.barrier()
+        self._since = time.perf_counter(), _sent()
 
-    def on_train_batch_end(self, *args: Any) -> None:
-        self.seconds, self.since = self.seconds + time.perf_counter() - self.since, time.perf_counter()
+    def on_validation_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        self.seconds += self._last - self._since[0]
+        self.sent += self._last_sent - self._since[1]
+
+    def on_train_batch_end(self, trainer: L.Trainer, *args: Any) -> None:
+        self._last = time.perf_counter()
+        if trainer.global_step % EVERY == 0:
+            trainer.strategy.barrier()  # This step's last bytes have left by then.
+            self._last_sent = _sent()
 
     def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
-        self.reached = trainer.should_stop = trainer.strategy.broadcast(
-            trainer.callback_metrics["accuracy"].item() >= TARGET
-        )
-        self.since = time.perf_counter()
+        accuracy = trainer.strategy.broadcast(trainer.callback_metrics["accuracy"].item())
+        self.reached = trainer.should_stop = accuracy >= TARGET
+        self.on_train_start(trainer, pl_module)
 
 
-def table() -> Iterator[list[str]]:
+def _sent() -> int:
+    lines = Path("/proc/thread-self/net/dev").read_text().splitlines()
+    return int(next(line for line in lines if namespaces.INTERFACE in line).split(":")[1].split()[8])
+
+
+def table(data_root: str | None) -> Iterator[list[str]]:
     if not namespaces.available():
         raise SystemExit("This benchmark needs root on Linux, with iproute2, vde-switch and vde-wirefilter.")
-    yield ["Processes", "Round trip", "Strategy", "ms per step", f"Steps to {TARGET:.0%}", f"Seconds to {TARGET:.0%}"]
-    splits = datasets.load("digits")
-    for processes in (4, 8):
-        for delay in (0, 5):
-            with namespaces.hosts(processes, delay) as hosts:
-                for port, strategy in enumerate((DDPStrategy, GossipStrategy), 29500):
-                    steps, seconds, reached = _on_hosts(hosts, port, strategy, splits)
-                    name, over = "DDP" if strategy is DDPStrategy else "gossip on a ring", "" if reached else "over "
-                    cells = f"{1000 * seconds / steps:.1f}", f"{over}{steps}", f"{over}{seconds:.1f}"
-                    yield [str(processes), f"+{4 * delay} ms", name, *cells]
+    splits, first = datasets.load("fashion_mnist", data_root, val_size=2000), None
+    yield ["Strategy", f"Steps to {TARGET:.0%}", "Seconds", "Over DDP's", "MB on the interfaces", "MB counted"]
+    with namespaces.hosts(PROCESSES, ROUND_TRIP_MS / 4, MEGABITS) as hosts:
+        for port, (name, strategy) in enumerate(STRATEGIES.items(), 29500):
+            steps, seconds, reached, sent, counted = _on_hosts(hosts, port, strategy, splits)
+            first, over = first or seconds, "" if reached else "over "
+            times = f"{over}{steps}", f"{over}{seconds:.1f}", f"{over}{seconds / first:.3f}"
+            yield [name, *times, f"{sent / 1e6:.1f}", f"{counted / 1e6:.1f}" if counted else ""]
 
 
-def _on_hosts(hosts: list[namespaces.Host], *job: Any) -> tuple[int, float, bool]:
+def _on_hosts(hosts: list[namespaces.Host], *job: Any) -> tuple[int, float, bool, int, int]:
     context = multiprocessing.get_context("fork")
     results = context.Queue()
     workers = [context.Process(target=_train, args=(rank, hosts, results, *job)) for rank in range(len(hosts))]
@@ -80,8 +123,10 @@ def _train(rank: int, hosts: list[namespaces.Host], results: Any, port: int, str
     os.environ.update(GLOO_SOCKET_IFNAME=namespaces.INTERFACE, OMP_NUM_THREADS="1")
     L.seed_everything(0, verbose=False)
     until, options = _UntilAccurate(), {"val_check_interval": EVERY, "check_val_every_n_epoch": None}
-    trainer = harness.trainer(strategy(), 1, MOST_STEPS, until, num_nodes=len(hosts), **options)
-    module = _Classifier(models.mlp([64], 10, hidden=64), lr=0.03)
-    trainer.fit(module, DataLoader(splits.train, 16, shuffle=True), DataLoader(splits.test, 45))
+    trainer: Any = harness.trainer(strategy(), 1, MOST_STEPS, until, num_nodes=len(hosts), **options)
+    network = nn.Sequential(nn.Flatten(), nn.Linear(784, 1280), nn.ReLU(), nn.Linear(1280, 10))
+    trainer.fit(_Classifier(network, lr=0.01), DataLoader(splits.train, 32, shuffle=True), DataLoader(splits.val, 500))
+    sent = int(trainer.strategy.reduce(torch.tensor(until.sent), reduce_op="sum"))
+    counted = trainer.strategy.counters()["bytes"] if isinstance(trainer.strategy, GossipStrategy) else 0
     if rank == 0:
-        results.put((trainer.global_step, until.seconds, until.reached))
+        results.put((trainer.global_step, until.seconds, until.reached, sent, counted))
