@@ -1,5 +1,6 @@
 """The agreed way to turn a table's rows into tensors."""
 
+import copy
 import json
 import os
 import warnings
@@ -143,11 +144,18 @@ class Encoding:
         return [*lines, f"target {self.target.name!r}: {kind}", f"groups: {_some(self.groups)}"]
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        Path(path).write_text(json.dumps({"version": VERSION, **asdict(self)}, indent=2) + "\n", encoding="utf-8")
+        Path(path).write_text(self.to_json(), encoding="utf-8")
+
+    def to_json(self) -> str:
+        return json.dumps({"version": VERSION, **asdict(self)}, indent=2) + "\n"
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Encoding":
-        saved = json.loads(Path(path).read_text(encoding="utf-8"))
+        return cls.from_json(Path(path).read_text(encoding="utf-8"), path)
+
+    @classmethod
+    def from_json(cls, text: str, path: Any = "The encoding") -> "Encoding":
+        saved = json.loads(text)
         if saved.pop("version") > VERSION:
             raise TableError(f"{path} was written by a later lightning-vrlm. Upgrade it.")
         fields = [Field(**each) for each in saved["fields"]]
@@ -155,8 +163,11 @@ class Encoding:
 
 
 def _exchanged(own: dict[str, Profile], gather: Callable[[str], list[str]]) -> dict[str, Profile]:
-    messages = gather(json.dumps({site: asdict(each) for site, each in own.items()}))
-    told = {site: each for message in messages for site, each in json.loads(message).items()}
+    whole = {site: asdict(each) for site, each in own.items()}
+    sent = copy.deepcopy(whole)
+    for column in (column for each in sent.values() for column in each["columns"].values()):
+        column["first_word"] = None  # It quotes a cell.
+    told = {site: each for message in gather(json.dumps(sent)) for site, each in json.loads(message).items()} | whole
     return {
         site: Profile(each["rows"], {key: Summary(**c) for key, c in each["columns"].items()}, each["groups"])
         for site, each in sorted(told.items(), key=lambda entry: entry[0].casefold())

@@ -53,12 +53,17 @@ class Profile:
 
 def profile(table: Table, plan: Plan) -> Profile:
     """With counts alone, from which the sites settle which columns to use and how."""
+    wanted = wanted_columns(table, plan)
+    summaries = {key: _summary(column, plan) for key, column in table.columns.items() if key in wanted}
+    return Profile(len(table), summaries, dict(group_names(table, plan)[0]) if plan.group else {})
+
+
+def wanted_columns(table: Table, plan: Plan) -> set[str]:
+    """The keys of those that the plan does not rule out."""
     for name in plan.named:
         table.column(name)
     skipped = set(map(name_key, (*plan.exclude, plan.site))) - set(map(name_key, plan.named))
-    wanted = set(map(name_key, plan.named)) if plan.features else set(table.columns) - skipped
-    summaries = {key: _summary(column, plan) for key, column in table.columns.items() if key in wanted}
-    return Profile(len(table), summaries, dict(group_names(table, plan)[0]) if plan.group else {})
+    return set(map(name_key, plan.named)) if plan.features else set(table.columns) - skipped
 
 
 def add_values(summary: Summary, table: Table, as_categories: bool) -> None:

@@ -21,7 +21,7 @@ ROOT = Path(__file__).parents[2]
 # Forks of a server that has done the imports start in a fraction of a second.
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
-    ["pytest", "torch._dynamo", "sklearn.datasets", "lightning_vrlm.experiments.running.job"]
+    ["pytest", "torch._dynamo", "sklearn.datasets", "lightning_vrlm.experiments.consortium.command"]
 )
 
 

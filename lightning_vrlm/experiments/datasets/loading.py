@@ -5,7 +5,7 @@ All arithmetic here and below is NumPy's. Torch's would start a thread pool, whi
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import torch
@@ -13,7 +13,7 @@ from torch.utils.data import TensorDataset
 
 from lightning_vrlm.experiments.datasets import cache, cifar, digits, folders, mnist, pixels, splitting
 from lightning_vrlm.experiments.datasets.download import Downloader
-from lightning_vrlm.experiments.datasets.raw import DataError, RawData, Samples
+from lightning_vrlm.experiments.datasets.raw import DataError, RawData, Samples, Statistics
 
 NAMES = ("digits", "mnist", "fashion_mnist", "cifar10", "image_folder")
 
@@ -22,7 +22,7 @@ NAMES = ("digits", "mnist", "fashion_mnist", "cifar10", "image_folder")
 class Splits:
     """Each split holds normalised float32 images `[n, channels, height, width]` and int64 labels.
 
-    `classes` names the labels, and `source` tells a person what was read.
+    `classes` names the labels, `source` tells a person what was read, and `statistics` normalised the pixels.
     """
 
     train: TensorDataset
@@ -30,6 +30,7 @@ class Splits:
     test: TensorDataset
     classes: list[str]
     source: str
+    statistics: Statistics = field(default=Statistics((), ()), kw_only=True)
 
     @property
     def outputs(self) -> int:
@@ -83,7 +84,14 @@ def load(
         images = pixels.normalise(pixels.resize(samples.images, size), statistics)
         return TensorDataset(torch.from_numpy(images), torch.from_numpy(samples.labels.astype("int64")))
 
-    return Splits(tensors(train), tensors(val) if val else None, tensors(test), list(raw.classes), raw.source)
+    return Splits(
+        tensors(train),
+        tensors(val) if val else None,
+        tensors(test),
+        list(raw.classes),
+        raw.source,
+        statistics=statistics,
+    )
 
 
 def _read(name: str, root: str | os.PathLike[str] | None, downloader: Downloader, size: pixels.Size | None) -> RawData:

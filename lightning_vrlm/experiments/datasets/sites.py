@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,12 +51,29 @@ class SiteSplits(Splits):
         counts = {split: sizes for split, sizes in self.sizes.items() if any(sizes.values())}
         sites = [
             f"site {site!r}: " + ", ".join(f"{sizes[site]:,} {split}" for split, sizes in counts.items()) + " rows"
-            for site in self.encoding.rows
+            for site in self.sizes["train"]
         ]
         return [*sites, *self.notes, *self.encoding.describe()]
 
 
-def load(root: Any, test: Any = None, test_size: float = 0.25, val_size: float = 0, **plan_options: Any) -> SiteSplits:
+class SiteTables(NamedTuple):
+    """The rows of each split and site, before they are encoded."""
+
+    parts: dict[str, Sites]
+    plan: Plan
+    source: str
+    notes: list[str]
+
+
+def load(root: Any, *sizes: Any, **options: Any) -> SiteSplits:
+    """`read` the tables of all sites, and encode them."""
+    found = read(root, *sizes, **options)
+    if not any(map(len, found.parts["test"].values())):
+        raise TableError("No site has enough rows to hold any out for testing.")
+    return encode(found, Encoding.agree(found.parts["train"], found.plan))
+
+
+def read(root: Any, test: Any = None, test_size: float = 0.25, val_size: float = 0, **plan_options: Any) -> SiteTables:
     """Read the tables. The same rows always give the same splits, whatever the run's seed.
 
     Args:
@@ -82,22 +99,23 @@ def load(root: Any, test: Any = None, test_size: float = 0.25, val_size: float =
     else:
         tests = _match(_read(test_path, plan, notes), train, one_file=test_path.is_file() and path.is_file())
     train, val = _hold_out(train, val_size, seed=1)
+    source = f"the tables in {path}" + (f", testing on {test_path}" if test_path else f", {test_size:.0%} held out")
+    return SiteTables({"train": train, "val": val, "test": tests}, plan, source, notes)
 
-    encoding = Encoding.agree(train, plan)
-    parts = {"train": train, "val": val, "test": tests}
-    sizes = {split: {s: len(own[s]) if s in own else 0 for s in encoding.rows} for split, own in parts.items()}
-    if not any(sizes["test"].values()):
-        raise TableError("No site has enough rows to hold any out for testing.")
+
+def encode(tables: SiteTables, encoding: Encoding) -> SiteSplits:
+    names = sorted(tables.parts["train"], key=str.casefold)
+    sizes = {split: {s: len(own[s]) if s in own else 0 for s in names} for split, own in tables.parts.items()}
 
     def joined(own: Sites) -> TensorDataset:
         # NumPy's arithmetic, since torch's would start a thread pool, which hangs a process forked later.
-        each = [encoding.dataset(own[site], site).tensors for site in encoding.rows if site in own]
+        each = [encoding.dataset(own[site], site).tensors for site in names if site in own]
         return TensorDataset(*(torch.from_numpy(np.concatenate(column)) for column in zip(*each, strict=True)))
 
-    source = f"the tables in {path}" + (f", testing on {test_path}" if test_path else f", {test_size:.0%} held out")
-    return SiteSplits(
-        joined(train), joined(val) if val else None, joined(tests), encoding.classes, source, encoding, sizes, notes
-    )
+    train, val, test = (joined(own) if own else None for own in tables.parts.values())
+    assert train is not None
+    test = TensorDataset(*train[:0]) if test is None else test
+    return SiteSplits(train, val, test, encoding.classes, tables.source, encoding, sizes, tables.notes)
 
 
 def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:

@@ -89,15 +89,15 @@ def decisive(settings: Settings) -> dict[str, Any]:
     """The dotted keys that shape the numbers, apart from the seed. Runs that share them are averaged."""
     return {
         key: value
-        for key, value in _flatten(settings, "")
+        for key, value in flatten(settings)
         if not any(key == skipped or key.startswith(f"{skipped}.") for skipped in _NO_EFFECT)
         and (key, value) not in NEUTRAL.items()
     }
 
 
-def _flatten(tree: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def flatten(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in tree.items():
         if isinstance(value, dict):
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value

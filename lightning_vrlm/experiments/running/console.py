@@ -58,7 +58,8 @@ def conclude(summary: dict[str, Any], folder: Path, saved: bool) -> None:
     print(f"\n{summary['method']}: {summary['status']} after {summary['steps']:,} steps")
     # A recipe on images has its classes as the groups, by number.
     groups = [key for key in summary if key.startswith(("test/group_accuracy/", "test/group_rmse/"))]
-    for key in (*_TABLE[:10], *(groups[:30] if summary["partition"] == "by_site" else ()), *_TABLE[10:]):
+    own = [f"own/{key}" for key in _TABLE[:10]]
+    for key in (*_TABLE[:10], *(groups[:30] if summary["partition"] == "by_site" else ()), *own, *_TABLE[10:]):
         if (value := summary.get(key)) is not None:
             text = f"{value:.2%}" if "accuracy" in key else f"{value:,}" if isinstance(value, int) else f"{value:.4g}"
             print(f"  {key:<36} {text:>12}")

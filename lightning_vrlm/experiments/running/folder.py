@@ -9,6 +9,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from lightning_vrlm.tables import Encoding
+
 FORMAT_VERSION = 1
 _OUTPUTS = ("metrics.csv", "summary.json", "checkpoints", "encoding.json")
 
@@ -28,14 +30,17 @@ class RunFolder:
             whole_lines = (origin / "metrics.csv").read_text(encoding="utf-8").rpartition("\n")[0]
             rows = csv.DictReader(whole_lines.splitlines())
             self._rows = [{k: v for k, v in row.items() if v} for row in rows if float(row["step"]) <= step]
-        earlier = [self.path / name for name in _OUTPUTS if (self.path / name).exists()]
-        if earlier and origin != self.path.resolve():
+        if origin != self.path.resolve():
+            self.set_aside()
+        self._rewrite()
+
+    def set_aside(self) -> None:
+        if earlier := [self.path / name for name in _OUTPUTS if (self.path / name).exists()]:
             aside = next(path for n in count(1) if not (path := self.path / f"previous-{n}").exists())
             aside.mkdir()
             for path in earlier:
                 path.rename(aside / path.name)
             print(f"The folder held another run, which is now in {aside}.")
-        self._rewrite()
 
     def append(self, row: dict[str, Any]) -> None:
         self._rows.append(row)
@@ -47,6 +52,9 @@ class RunFolder:
     def summarize(self, summary: dict[str, Any]) -> None:
         finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in summary.items()}
         self._replace("summary.json", json.dumps({"format_version": FORMAT_VERSION, **finite}, indent=2) + "\n")
+
+    def store(self, encoding: Encoding) -> None:
+        self._replace(self.encoding.name, encoding.to_json())
 
     def _rewrite(self) -> None:
         self._columns = list(dict.fromkeys(["step", *(key for row in self._rows for key in row)]))

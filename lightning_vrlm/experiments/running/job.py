@@ -8,9 +8,10 @@ from typing import Any
 
 import lightning as L
 from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_vrlm import DivergenceError
+from lightning_vrlm import DivergenceError, GossipStrategy
 from lightning_vrlm.experiments.running import config, console, launch, parts
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.experiments.running.folder import RunFolder, continued
@@ -40,41 +41,73 @@ class Job:
     """The parts that the settings describe. Building them finds what mistakes can be found before any process starts.
 
     A forked process shares them. A spawned one builds its own, so that no tensor goes through shared memory.
+
+    Attributes:
+        autonomous: Whether each process has a folder, a console and a fate of its own.
     """
+
+    autonomous = False
 
     def __init__(self, settings: Settings) -> None:
         console.quieten()
         self.settings, self.splits = settings, parts.data(settings)
-        self.graph = parts.topology(settings, self.splits)
-        self.topology = parts.strategy(settings, self.graph).topology  # with the links that are lost
-        launch.fit_machine(settings["trainer"], len(self.topology))
-        Placement(len(self.topology), launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"])
-        self.train = parts.train_loader(settings, self.splits, len(self.topology))
-        self.problem = parts.problem(settings, self.splits)
-        self.summary = _describe(settings, self.problem, self.topology)
+        graph, self.samples = parts.topology(settings, self.splits), len(self.splits.train)
+        launch.fit_machine(settings["trainer"], len(graph))
+        Placement(len(graph), launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"])
+        self.train = parts.train_loader(settings, self.splits, len(graph))
+        self._assemble(graph)
+
+    def _assemble(self, graph: Graph) -> None:
+        self.graph, self.topology = graph, parts.strategy(self.settings, graph).topology  # The second loses links.
+        self.problem = parts.problem(self.settings, self.splits, self.samples)
+        self.summary = _describe(self.settings, self.problem, self.topology)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Job, (self.settings,)
 
     def announce(self) -> None:
-        if os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0":
+        if self.autonomous or os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0":
             console.announce(self.settings, self.summary["method"], self.splits, self.topology)
+
+    def locate(self, path: Path) -> tuple[RunFolder, str | None]:
+        """The folder to write to, and the checkpoint to resume."""
+        path, restarted = continued(path)
+        folder = RunFolder(path)
+        return folder, str(folder.checkpoint) if restarted and folder.checkpoint.exists() else self.settings[
+            "ckpt_path"
+        ]
+
+    def strategy(self) -> GossipStrategy:
+        return parts.strategy(self.settings, self.graph)
+
+    def environment(self) -> list[ClusterEnvironment]:
+        return launch.environment(self.settings["trainer"])
+
+    def evaluation_loaders(self) -> dict[str, Any]:
+        return parts.evaluation_loaders(self.settings, self.splits)
+
+    def callbacks(self, recorder: Recorder) -> list[L.Callback]:
+        return []
+
+    def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
+        recorder.end(status, error, self.splits.classes)
+        if "status" in recorder.summary:
+            console.conclude(recorder.summary, recorder.folder.path, recorder.folder.checkpoint.exists())
+        if error and trainer.local_rank == 0:
+            print(error if status == "interrupted" else f"Error: {error}", file=sys.stderr, flush=True)
 
 
 def run(job: Job, path: Path) -> int:
     """Train on this process, and return one of `launch`'s outcomes."""
-    settings, splits, problem = job.settings, job.splits, job.problem
-    loaders = parts.evaluation_loaders(settings, splits)
+    settings, splits, problem, loaders = job.settings, job.splits, job.problem, job.evaluation_loaders()
     problem.splits, problem.diagnose = list(loaders), settings["diagnostics"]
-    path, restarted = continued(path)
-    folder = RunFolder(path)
-    resume = str(folder.checkpoint) if restarted and folder.checkpoint.exists() else settings["ckpt_path"]
-    recorder = Recorder(folder, settings, job.summary, splits)
-    trainer = _trainer(settings, job.graph, recorder)
+    folder, resume = job.locate(path)
+    recorder = Recorder(folder, settings, job.summary, splits, job.samples, job.autonomous)
+    trainer = _trainer(job, recorder)
 
     status, error = "failed", None
     try:
-        if not settings["ckpt_path"]:  # After a restart too, which only the leader knows of.
+        if not (resume if job.autonomous else settings["ckpt_path"]):  # Of a restart, only the leader knows.
             for scores in trainer.validate(problem, list(loaders.values()), verbose=False):
                 recorder.untrained.update(scores)
         trainer.fit(problem, job.train, list(loaders.values()), ckpt_path=resume)
@@ -98,7 +131,7 @@ def run(job: Job, path: Path) -> int:
         return launch.DIVERGED
     except (ValueError, FileNotFoundError) as failure:
         error = str(failure)
-        if recorder.begun:
+        if recorder.begun or job.autonomous:
             raise
         return launch.REFUSED
     except BaseException as failure:
@@ -110,11 +143,7 @@ def run(job: Job, path: Path) -> int:
             error = "Stopped at once, without saving."
         raise
     finally:
-        recorder.end(status, error, splits.classes)
-        if trainer.is_global_zero and "status" in recorder.summary:
-            console.conclude(recorder.summary, folder.path, folder.checkpoint.exists())
-        if error and trainer.local_rank == 0:
-            print(error if status == "interrupted" else f"Error: {error}", file=sys.stderr, flush=True)
+        job.conclude(trainer, recorder, status, error)
 
 
 class _RequeueToLast(AtomicCheckpointIO):
@@ -127,7 +156,8 @@ class _RequeueToLast(AtomicCheckpointIO):
         super().save_checkpoint(checkpoint, self._last if Path(path).name.startswith("hpc_ckpt_") else path)
 
 
-def _trainer(settings: Settings, topology: Graph, recorder: Recorder) -> L.Trainer:
+def _trainer(job: Job, recorder: Recorder) -> L.Trainer:
+    settings, topology = job.settings, job.topology
     saving = ModelCheckpoint(
         recorder.folder.checkpoint.parent,
         every_n_train_steps=settings["save_every_n_steps"],
@@ -138,15 +168,15 @@ def _trainer(settings: Settings, topology: Graph, recorder: Recorder) -> L.Train
     processes = launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"]
     one_point = settings["algorithm"].get("estimator", {"beta": 1}).get("beta") == 1
     samples = len(Placement(len(topology), processes).local) * settings["data"]["batch_size"] * (1 if one_point else 2)
-    bar = [StepBar(samples * settings["trainer"]["accumulate_grad_batches"])] * settings["trainer"][
+    bar = [StepBar(samples * settings["trainer"]["accumulate_grad_batches"], job.autonomous)] * settings["trainer"][
         "enable_progress_bar"
     ]
     return L.Trainer(
-        strategy=parts.strategy(settings, topology),
-        callbacks=[recorder, saving, StopEarly(), *bar],
+        strategy=job.strategy(),
+        callbacks=[recorder, *job.callbacks(recorder), saving, StopEarly(), *bar],
         logger=RecorderLogger(recorder),
         default_root_dir=recorder.folder.checkpoint.parent,
-        plugins=[_RequeueToLast(recorder.folder.checkpoint), *launch.environment(settings["trainer"])],
+        plugins=[_RequeueToLast(recorder.folder.checkpoint), *job.environment()],
         **settings["trainer"],
     )
 

@@ -51,11 +51,15 @@ def topology(settings: Settings, splits: datasets.Splits | None = None) -> Graph
     return found
 
 
-def strategy(settings: Settings, graph: Graph) -> GossipStrategy:
+def strategy_options(settings: Settings) -> Settings:
     options = dict(settings["strategy"])
     if isinstance(options["compression"], dict):
         options["compression"] = _call(options["compression"])
-    return GossipStrategy(graph, **options)
+    return options
+
+
+def strategy(settings: Settings, graph: Graph) -> GossipStrategy:
+    return GossipStrategy(graph, **strategy_options(settings))
 
 
 def shards(settings: Settings, splits: datasets.Splits, agents: int) -> list[Tensor]:
@@ -79,18 +83,23 @@ def evaluation_loaders(settings: Settings, splits: datasets.Splits) -> dict[str,
     return {name: DataLoader(each, batch_size) for name, each in sets.items() if each is not None}
 
 
-def problem(settings: Settings, splits: datasets.Splits) -> Reweighting:
+def has_a_weight_per_sample(settings: Settings) -> bool:
+    return "num_samples" in inspect.signature(get_object(settings["problem"]["_target_"])).parameters
+
+
+def problem(settings: Settings, splits: datasets.Splits, samples: int | None = None) -> Reweighting:
+    """`samples` counts all agents' training samples, if `splits` holds only some of them."""
+    samples = samples or len(splits.train)
     L.seed_everything(settings["seed"], verbose=False)
     model = _call(settings["model"], splits.train.tensors[0].shape[1:], splits.outputs)
     options = dict(settings["problem"])
-    per_sample = "num_samples" in inspect.signature(get_object(options["_target_"])).parameters
-    size = len(splits.train) if per_sample else len(splits.classes)
+    size = samples if has_a_weight_per_sample(settings) else len(splits.classes)
     if isinstance(splits, SiteSplits):
         size = _for_tables(options, splits, size)
     elif options["_target_"].endswith(".GroupDRO"):
         options.setdefault("group", "label")
     if options.get("l2", 0) is None:
-        options["l2"] = 1 / len(splits.train)
+        options["l2"] = 1 / samples
     algorithm = dict(settings["algorithm"])
     if options.pop("relative_lr_dual", False) and algorithm["lr_dual"] is not None:
         algorithm["lr_dual"] /= size

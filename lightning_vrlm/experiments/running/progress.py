@@ -17,10 +17,12 @@ class StepBar(ProgressBar):
 
     Args:
         samples_per_step: The samples of which this process takes gradients in a usual step, for a first estimate.
+        everywhere: Whether every process shows one, not only the first.
     """
 
-    def __init__(self, samples_per_step: int) -> None:
+    def __init__(self, samples_per_step: int, everywhere: bool = False) -> None:
         super().__init__()
+        self._everywhere = everywhere
         self._enabled, self._samples_per_step = True, samples_per_step
         self._bar: tqdm | None = None
         self._work, self._samples, self._work_began = "", 0, 0.0
@@ -31,7 +33,7 @@ class StepBar(ProgressBar):
 
     @override
     def disable(self) -> None:
-        self._enabled = False
+        self._enabled = self._everywhere
 
     @override
     def enable(self) -> None:

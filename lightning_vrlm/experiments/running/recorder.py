@@ -21,18 +21,30 @@ if TYPE_CHECKING:
 class Recorder(Callback):
     """Stamps each row of metrics with the step, the epochs of samples drawn, the bytes sent and the training time.
 
+    Args:
+        samples: The training samples of all agents.
+        everywhere: Whether every process keeps a folder, not only the first.
+
     Attributes:
         summary: What describes the run, and the latest value of each metric.
         evaluated_at: The step of the last evaluation.
         untrained: The scores before the first step, with which the curves begin.
     """
 
-    def __init__(self, folder: RunFolder, settings: Settings, summary: dict[str, Any], splits: Splits) -> None:
+    def __init__(
+        self,
+        folder: RunFolder,
+        settings: Settings,
+        summary: dict[str, Any],
+        splits: Splits,
+        samples: int,
+        everywhere: bool,
+    ) -> None:
         self.folder, self.summary = folder, summary
         self.evaluated_at = -1
         self.untrained: dict[str, float] = {}
-        self.begun = False
-        self._settings, self._samples = settings, len(splits.train)
+        self.begun, self._everywhere = False, everywhere
+        self._settings, self._samples = settings, samples
         self._encoding = getattr(splits, "encoding", None)
         self._data = resuming.describe_data(splits)
         self._trainer: Trainer | None = None
@@ -61,13 +73,13 @@ class Recorder(Callback):
     def begin(self, trainer: Trainer) -> None:
         """Touch the folder only once every check has passed and any checkpoint has been accepted."""
         first, self.begun = not self.begun, True
-        if not first or not trainer.is_global_zero:
+        if not first or not (trainer.is_global_zero or self._everywhere):
             return
         self._trainer = trainer
         self.folder.begin(Path(trainer.ckpt_path) if trainer.ckpt_path else None, trainer.global_step)
         self.folder.summarize({**self.summary, "status": "running", "steps": trainer.global_step})
         if self._encoding:
-            self._encoding.save(self.folder.encoding)
+            self.folder.store(self._encoding)
         options = dict(self._settings["logger"])
         if options.pop("name") == "wandb":
             from lightning_vrlm.experiments.reporting.tracking import WandbRun

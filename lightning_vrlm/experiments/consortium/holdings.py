@@ -1,0 +1,101 @@
+"""A site's own data, and what the sites must agree on before they can train on it together."""
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch.utils.data import TensorDataset
+
+from lightning_vrlm.experiments.consortium.plan import Consortium
+from lightning_vrlm.experiments.datasets import Splits, sites
+from lightning_vrlm.experiments.running import parts
+from lightning_vrlm.experiments.running.config import Settings
+from lightning_vrlm.network.team import Team
+from lightning_vrlm.tables import Encoding, TableError
+from lightning_vrlm.tables.plan import name_key
+from lightning_vrlm.tables.profiles import wanted_columns
+
+Terms = dict[str, Any]
+"""Plain data that the first meeting settles, and that holds for the rest of the run."""
+
+
+class Tables:
+    def __init__(self, plan: Consortium, site: str, settings: Settings) -> None:
+        if settings["partition"]["name"] != "by_site":
+            raise ValueError("A site's rows stay with it. Set `partition=by_site` in the plan.")
+        options = {key: value for key, value in settings["data"].items() if key not in ("name", "batch_size")}
+        self._sites, found = plan.sites, sites.read(**options)
+        names, others = list(found.parts["train"]), {name_key(other) for other in plan.sites if other != site}
+        if len(names) > 1 or name_key(names[0]) in others:
+            raise TableError(
+                f"`--data` must hold one training table, with the rows of {site!r} alone, but it has those of {names}."
+            )
+        own = {split: dict(zip([site], tables.values(), strict=False)) for split, tables in found.parts.items()}
+        self._tables = found._replace(parts=own)
+
+    def facts(self) -> dict[str, Any]:
+        (table,) = self._tables.parts["train"].values()
+        return {"the columns": sorted(wanted_columns(table, self._tables.plan))}
+
+    def agree(self, team: Team) -> Terms:
+        encoding = Encoding.agree(self._tables.parts["train"], self._tables.plan, team.gather)
+        if not encoding.plan.group:  # A site that starts late needs its place in y.
+            encoding.group_keys = {site: site for site in self._sites}
+        return {"encoding": encoding.to_json()}
+
+    def splits(self, terms: Terms) -> Splits:
+        return sites.encode(self._tables, Encoding.from_json(terms["encoding"]))
+
+
+class Images:
+    """The site's own images. If all sites hold the same ones, as in a study, `partition` gives each its shard."""
+
+    def __init__(self, plan: Consortium, site: str, settings: Settings) -> None:
+        self._whole, self._settings = parts.data(settings), settings
+        self._place, self._sites = plan.sites.index(site), len(plan.sites)
+        self._statistics = [list(map(float, each)) for each in self._whole.statistics]
+        inputs, labels = (tensor.numpy() for tensor in self._whole.train.tensors)
+        self._checksum = zlib.crc32(inputs[:: -(-len(inputs) // 64)].tobytes(), zlib.crc32(labels.tobytes()))
+
+    def facts(self) -> dict[str, Any]:
+        return {
+            "the classes": self._whole.classes,
+            "the images' shape": str(tuple(self._whole.train.tensors[0].shape[1:])),
+        }
+
+    def agree(self, team: Team) -> Terms:
+        checksums = team.gather(self._checksum)
+        alike = len(set(checksums)) == 1 and len(checksums) > 1 and self._settings["partition"]["name"] != "by_site"
+        return {"common": self._checksum if alike else None, "statistics": team.broadcast(self._statistics)}
+
+    def splits(self, terms: Terms) -> Splits:
+        whole = self._whole
+        if terms["common"] is None:
+            rows: Any = dict.fromkeys(("train", "val", "test"), slice(None))
+        elif terms["common"] == self._checksum:
+            rows = dict.fromkeys(("val", "test"), slice(self._place, None, self._sites))
+            rows["train"] = parts.shards(self._settings, whole, self._sites)[self._place]
+        else:
+            raise ValueError("The other sites all hold the same images, and take a shard each. This site's differ.")
+        (mean, deviation), (new_mean, new_deviation) = (
+            torch.tensor(each)[..., None, None] for each in (whole.statistics, terms["statistics"])
+        )
+
+        def own(name: str) -> TensorDataset | None:
+            if getattr(whole, name) is None:
+                return None
+            images, labels = (tensor[rows[name]] for tensor in getattr(whole, name).tensors)
+            if self._statistics != terms["statistics"]:  # All sites scale their pixels as the first one does.
+                images = (images * deviation + mean - new_mean) / new_deviation
+            return TensorDataset(images, labels)
+
+        note = "" if terms["common"] is None else f", of which this site takes shard {self._place + 1}"
+        return replace(whole, **{name: own(name) for name in rows}, source=whole.source + note)  # type: ignore[arg-type]
+
+
+Holdings = Tables | Images
+
+
+def read(plan: Consortium, site: str, settings: Settings) -> Holdings:
+    return (Tables if settings["data"]["name"] == "tables" else Images)(plan, site, settings)
