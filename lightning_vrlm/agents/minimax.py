@@ -221,7 +221,11 @@ class MinimaxAgents(Agents):
 
     @override
     def regroup(self, states: list[dict[str, Any]]) -> None:
+        fresh = self.state.y.clone()
         self.load([state | {"state": self.method.lasting(state["state"]), "began": state["step"]} for state in states])
+        for group, columns in self.method.dual.blocks:
+            if not group["moved"]:  # Gossip never mixes it, so all must take the value that the module has now.
+                self.state.y[:, columns] = fresh[:, columns]
         self._start_copies()
 
     def _start_copies(self) -> None:

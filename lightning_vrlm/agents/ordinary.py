@@ -35,6 +35,7 @@ class OrdinaryAgent(Agents):
     def start(self, optimizers: list[Optimizer]) -> None:
         """Begin at the module's values, which all processes share."""
         self.started, self.steps = True, Counter()
+        self._mixed: dict[str, list[int]] = {}
         if self.gossip.copies:
             kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
             self.gossip.copies.start({kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
@@ -47,6 +48,11 @@ class OrdinaryAgent(Agents):
         self.steps[place] += 1
         if not (kinds := _kinds(optimizer, place)):
             return
+        if self.gossip.copies:
+            for kind, group in kinds.items():
+                if self._mixed.setdefault(kind, present := list(map(id, group))) != present:  # Some were unfrozen.
+                    self.gossip.copies.forget(kind)
+                    self._mixed[kind] = present
         rows = {kind: self._flatten(kind, group) for kind, group in kinds.items()}
         self.health.observe(step, list(rows.values()), draws=self.draws)
         mixed = vars(self.gossip.exchange(**rows))

@@ -53,6 +53,8 @@ CHANGING: dict[str, Callable[[int], Rule]] = {
 def _losing(rule: Rule, chance: float, moment: Moment) -> csr_array:
     """A link that is down carries nothing in either direction, and both ends keep its weight."""
     matrix = rule(moment)
+    if abs(matrix - matrix.T).max() > 1e-12:
+        raise ValueError(f"`link_loss` needs links that go both ways, but the graph of step {moment.step} is directed.")
     links = triu(matrix, 1, format="csr")
     links.data *= np.random.RandomState(_words(moment)).random_sample(links.nnz) >= chance
     links += links.T
@@ -146,11 +148,11 @@ def resolve_graph(given: Any, agents: int | None, default_agents: int, every: in
         return given
     if isinstance(given, str) and given in CHANGING:
         assumption.check_size(agents := agents or default_agents)
-        return Schedule(CHANGING[given](agents), given, tuple(map(str, range(agents))), every)
+        return Schedule(CHANGING[given](int(agents)), given, tuple(map(str, range(agents))), every)
     if _is_list_of_graphs(given):
         reader = _Reader(list(given), agents, default_agents)
         matrices = [reader.read(graph, f"at place {place} in the list") for place, graph in enumerate(given)]
-        return Schedule(partial(_in_turn, matrices), f"a list of {len(matrices)}", reader.labels, every)
+        return Schedule(partial(_in_turn, matrices), f"a list of {len(matrices)}", reader.labels, every, len(matrices))
     if not callable(given):
         return resolve(given, agents, default_agents)
     rule, name = _OfTheStep(given, agents, default_agents, every), getattr(given, "__name__", "a function")
@@ -175,4 +177,4 @@ def with_link_loss(graph: Graph, chance: float, every: int = 1) -> Graph:
             "message would change the agents' sum. Use a graph such as 'ring' or 'random_matching'."
         )
     rule = graph.at if isinstance(graph, Schedule) else partial(_in_turn, [_tidy(graph.matrix.numpy())])
-    return Schedule(partial(_losing, rule, float(chance)), graph.name, graph.labels, every)
+    return Schedule(partial(_losing, rule, float(chance)), graph.name, graph.labels, every, getattr(graph, "period", 0))

@@ -1,6 +1,7 @@
 """Packing a vector into fewer bytes."""
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -173,7 +174,7 @@ def resolve_compressor(given: Any) -> Compressor | None:
     name, _, share = given.lower().partition(":") if isinstance(given, str) else ("", "", "")
     if given is None or (name in NAMED and not share):
         return NAMED.get(name)
-    if name == "topk" and share.replace(".", "", 1).isdecimal():
+    if name == "topk" and re.fullmatch(r" ?(\d+\.?\d*|\.\d+)(e-?\d+)?", share):
         return TopK(float(share))
     if not isinstance(given, Compressor):
         raise ValueError(

@@ -6,9 +6,10 @@ On a changing graph a neighbour would miss changes, so each link has a copy of i
 one agent gains another loses, so the agents' sum is kept.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from lightning_vrlm.network.schedules import Schedule
 from lightning_vrlm.pool import Pool
 
 MOST_LINKS = 16
+_FEW = 4
 _MINOR = 256  # A tensor with under this part of a message's entries is not worth compressing.
 
 
@@ -29,7 +31,8 @@ def check_links(graph: Graph) -> None:
     if isinstance(graph, Schedule) and graph.most_links > MOST_LINKS:
         raise ValueError(
             f"Compression on a changing graph keeps a copy of the model for each link, and in {graph.name!r} an agent "
-            f"has {graph.most_links} links over time. The most is {MOST_LINKS}. Use 'one_peer', or a fixed graph."
+            f"has {graph.most_links} links over time. The most is {MOST_LINKS}. "
+            "Use 'one_peer', a sparser graph, or a fixed one without `link_loss`."
         )
 
 
@@ -45,11 +48,23 @@ class Copies:
         self.start({})
 
     def start(self, origins: dict[str, Tensor]) -> None:
-        """Begin afresh. A tensor's copies start at the vector of its name, which all agents must share, or at 0."""
+        """Begin afresh. A tensor's copies start at the vector of its name, which all agents must share.
+
+        Trackers and multipliers start at 0. Any other tensor is first sent whole, since coding all of it would mix
+        the code's error, a good part of the weights, into the agents.
+        """
         self.origins = origins
         self._held: dict[str, dict[Stream, Tensor]] = {}
         self._forms: dict[Any, Sequence[Tensor]] = {}
-        self._told: set[tuple[str, Stream]] | None = None
+        self._told: dict[str, set[Stream]] = defaultdict(set)
+        self._resumed = False
+
+    def forget(self, name: str) -> None:
+        """The tensor of that name now stands for something else."""
+        self.origins.pop(name, None)
+        for slot in [slot for slot in self._held if _name(slot) == name]:
+            del self._held[slot]
+            self._told.pop(slot, None)
 
     def save(self, agent: int) -> dict[str, dict[int, Tensor]]:
         """The copies that an agent sends. Its neighbours hold the same, and get them again after a resume."""
@@ -60,7 +75,7 @@ class Copies:
 
     def load(self, origins: dict[str, Tensor], own: dict[int, dict[str, dict[int, Tensor]]]) -> None:
         self.start(origins)
-        self._told = set()
+        self._resumed = True
         for agent, slots in own.items():
             for slot, copies in slots.items():
                 fitting = {(agent, to): copy.clone() for to, copy in copies.items() if (to != ALL) == self.by_link}
@@ -74,7 +89,8 @@ class Copies:
         if name.rpartition("_")[2] == "y" and not isinstance(code, BF16 | Int8):
             code = NAMED["int4"]
         packed = sum(part.nbytes for part in self._form(code, row))
-        return code if packed < row.nbytes and len(row) * _MINOR >= entries else _WHOLE
+        useful = packed < row.nbytes or not (_built_in(code) or len(row) <= _FEW)  # A study may use a dense code.
+        return code if useful and len(row) * _MINOR >= entries else _WHOLE
 
     def _form(self, code: Compressor, row: Tensor) -> Sequence[Tensor]:
         """Tensors like those that the code makes of such a row."""
@@ -87,10 +103,13 @@ class Copies:
     def leg(self, slot: str, rows: Tensor, route: Route, code: Compressor, seed: int) -> Leg:
         """Update the local agents' copies of `rows`. `slot` names the tensor, and begins with its origin's name."""
         flows, form, first = route.flows(self.by_link), self._form(code, rows[0]), route.local_agents.start
+        known = chain(self._held.get(slot, {}).values(), [self.origins.get(_name(slot), rows[0])])
+        if next(known).shape != rows[0].shape:
+            self.forget(_name(slot))
         held = self._held.setdefault(slot, {})
         sent: dict[Stream, list[Tensor]] = {}
         for stream in flows.own:
-            copy = self._copy(slot, stream, rows[0])
+            copy = self._copy(slot, stream, rows[stream[0] - first])
             sent[stream] = [copy.clone()] if self._untold(slot, stream) else []
             parts = _pack(code, rows[stream[0] - first] - copy, randomness.derive(seed, slot, *stream))
             if [(part.shape, part.dtype) for part in parts] != [(part.shape, part.dtype) for part in form]:
@@ -98,7 +117,7 @@ class Copies:
                     f"{code}'s `pack` gave tensors of other shapes or types than before for {len(copy):,} entries. "
                     "The receiver must know a message's size, so pad them to a fixed one."
                 )
-            copy += _unpack(code, parts, len(copy))
+            copy += _unpack(code, parts if _built_in(code) else [part.clone() for part in parts], len(copy))
             sent[stream] += parts
 
         def finish(arrived: dict[int, Iterator[Tensor]]) -> Tensor:
@@ -108,8 +127,7 @@ class Copies:
                     if self._untold(slot, stream):
                         copy.copy_(next(arrived[rank]))
                     copy += _unpack(code, list(islice(arrived[rank], len(form))), len(copy))
-            if self._told is not None:
-                self._told.update((slot, stream) for _, stream, _ in flows.terms)
+            self._told[slot].update(stream for _, stream, _ in flows.terms)
             # One term at a time and in one order, since a rounding that depended on the layout could change a level.
             out = self._pool.like(rows).copy_(rows)
             for agent, stream, weight in flows.terms:
@@ -130,17 +148,27 @@ class Copies:
         )
 
     def _untold(self, slot: str, stream: Stream) -> bool:
-        return self._told is not None and (slot, stream) not in self._told
+        """Whether the receivers have yet to learn what this copy holds."""
+        agreed = _name(slot) in self.origins or slot.startswith(_FROM_ZERO)
+        return (self._resumed or not agreed) and stream not in self._told[slot]
 
-    def _copy(self, slot: str, stream: Stream, like: Tensor) -> Tensor:
+    def _copy(self, slot: str, stream: Stream, row: Tensor) -> Tensor:
         copy = self._held[slot].get(stream)
-        if copy is None or copy.shape != like.shape:
-            origin = self.origins.get(slot.partition("/")[0])
-            copy = origin.clone() if origin is not None and origin.shape == like.shape else torch.zeros_like(like)
-        copy = self._held[slot][stream] = copy.to(like)
+        if copy is None:
+            copy = torch.zeros_like(row) if slot.startswith(_FROM_ZERO) else self.origins.get(_name(slot), row).clone()
+        copy = self._held[slot][stream] = copy.to(row)
         return copy
 
 
+def _name(slot: str) -> str:
+    return slot.partition("/")[0]
+
+
+def _built_in(code: Compressor) -> bool:
+    return type(code).__module__ == Whole.__module__
+
+
+_FROM_ZERO = "tracker", "multiplier"
 _WHOLE = Whole()
 
 
@@ -149,7 +177,10 @@ def _pack(code: Compressor, vector: Tensor, seed: int) -> list[Tensor]:
         if code.random:
             randomness.reseed(seed, vector.device)
         parts = code.pack(vector)
-    return [parts] if isinstance(parts, Tensor) else list(parts)
+    listed = list(parts) if isinstance(parts, tuple | list) else [parts]
+    if not all(isinstance(part, Tensor) for part in listed):
+        raise TypeError(f"{code}'s `pack` must return tensors only. Wrap a number in `torch.tensor`.")
+    return listed  # type: ignore[return-value]
 
 
 def _unpack(code: Compressor, parts: list[Tensor], size: int) -> Tensor:

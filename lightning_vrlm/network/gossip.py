@@ -157,7 +157,8 @@ class Gossip:
         expected: dict[int, list[Tensor]] = defaultdict(list)
         legs = []
         for slot, rows, route in zip(against, tensors, routes, strict=True):
-            legs.append(leg := self._leg(slot, rows, route, entries, number))
+            # A multiplier never comes to agree, so each round's is another tensor, and needs a copy of its own.
+            legs.append(leg := self._leg(f"{slot}/{number}" if against[slot] else slot, rows, route, entries, number))
             for parts, more in ((outgoing, leg.outgoing), (expected, leg.expected)):
                 for rank in more:
                     parts[rank] += more[rank]

@@ -40,7 +40,7 @@ def _packed(value: Any, device: torch.device) -> tuple[Tensor, Tensor, Exception
     """A value that cannot be sent is announced as such, so that no process is left waiting for it."""
     try:
         text, raw = plain.encode(value)
-    except plain.NotPlainError as refusal:
+    except Exception as refusal:
         return torch.full((2,), _REFUSED, device=device), torch.empty(0, dtype=torch.uint8, device=device), refusal
     message = torch.cat([part.to(device) for part in (_tensor(text), *raw)])
     return torch.tensor([len(text), len(message)], device=device), message, None

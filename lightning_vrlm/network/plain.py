@@ -2,13 +2,14 @@
 
 import json
 import sys
-from collections import Counter, OrderedDict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Mapping
 from datetime import date, datetime, timedelta
 from enum import Enum
 from pathlib import Path, PurePath
 from types import SimpleNamespace
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import torch
@@ -17,13 +18,22 @@ from torch import Tensor
 MOST_TEXT = 2**26  # bytes
 _DTYPES = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
 
+
+def _defaultdict(items: list) -> dict:
+    factories: dict[str, Any] = {kind.__name__: kind for kind in (int, float, str, list, set, dict)}
+    return defaultdict(factories.get(items[0]), items[1])
+
+
 # Types that are built from a list of plain values, and the way to that list.
 _SIMPLE: dict[str, tuple[Any, Callable[[Any], Any], Callable[[list], Any]]] = {
     **{kind.__name__: (kind, list, kind) for kind in (torch.Size, list, tuple, set, frozenset, deque)},
     "Counter": (Counter, lambda value: list(value.items()), lambda items: Counter(dict(items))),
     "OrderedDict": (OrderedDict, lambda value: list(value.items()), OrderedDict),
+    "defaultdict": (defaultdict, lambda v: [getattr(v.default_factory, "__name__", None), dict(v)], _defaultdict),
     "dict": (Mapping, lambda value: list(value.items()), dict),
     "bytes": (bytes, lambda value: [value.hex()], lambda items: bytes.fromhex(*items)),
+    "bytearray": (bytearray, lambda value: [value.hex()], lambda items: bytearray.fromhex(*items)),
+    "uuid": (UUID, lambda value: [value.hex], lambda items: UUID(*items)),
     "complex": (complex, lambda value: [value.real, value.imag], lambda items: complex(*items)),
     "range": (range, lambda value: [value.start, value.stop, value.step], lambda items: range(*items)),
     "path": (PurePath, lambda value: [str(value)], lambda items: Path(*items)),
@@ -56,11 +66,13 @@ def encode(value: Any, exact: bool = False) -> tuple[bytes, list[Tensor]]:
             if part.layout != torch.strided:
                 entries = part.detach().to_sparse_coo().coalesce()
                 return ["sparse", *map(outline, (entries.indices(), entries.values(), part.shape, str(part.layout)))]
-            raw.append(part.detach().resolve_conj().contiguous().view(-1).view(torch.uint8))
+            raw.append(part.detach().resolve_conj().contiguous().as_strided((part.numel(),), (1,)).view(torch.uint8))
             return ["tensor", str(part.dtype), str(part.device), *part.shape]
         if isinstance(part, np.ndarray | np.generic) and part.dtype.kind in "biufcSUMm":
             data = torch.from_numpy(np.array(part).reshape(-1).view(np.uint8))
             return ["array", outline(data), part.dtype.str, isinstance(part, np.generic), *part.shape]
+        if kind.__module__.startswith("omegaconf.") and not exact:
+            return ["config", outline(sys.modules["omegaconf"].OmegaConf.to_container(part, resolve=True))]
         if _is_record(kind):
             content = part.name if isinstance(part, Enum) else list(part) if isinstance(part, tuple) else vars(part)
             return ["record", kind.__module__, kind.__qualname__, outline(content)]
@@ -99,6 +111,9 @@ def decode(text: bytes, next_bytes: Callable[[int], Tensor], on_cpu: bool = Fals
         if name == "sparse":
             entries = torch.sparse_coo_tensor(*items[:3], check_invariants=True)
             return entries.to_sparse_csr() if items[3] == "torch.sparse_csr" else entries
+        if name == "config":  # An interpolation would read this machine's environment.
+            known = sys.modules.get("omegaconf")
+            return known.OmegaConf.create(items[0]) if known and "${" not in repr(items[0]) else items[0]
         if name == "array":
             array = np.frombuffer(bytearray(items[0].numpy()), items[1]).reshape(items[3:])
             return array[()] if items[2] else array

@@ -43,13 +43,17 @@ class Schedule:
     Args:
         at: Gives a doubly stochastic matrix. It must depend on the moment alone.
         every: The steps between two exchanges.
+        period: The length of a list of graphs, all of which are then checked.
 
     Attributes:
         rho: The share of the agents' disagreement that survives an exchange, as a geometric mean in the long run.
     """
 
-    def __init__(self, at: Callable[[Moment], csr_array], name: str, labels: tuple[str, ...], every: int = 1) -> None:
+    def __init__(
+        self, at: Callable[[Moment], csr_array], name: str, labels: tuple[str, ...], every: int = 1, period: int = 0
+    ) -> None:
         self.at, self.name, self.labels, self._every = at, name, labels, every
+        self.period = period
         self._length, digest, total = 0, hashlib.sha256(), csr_array((len(labels), len(labels)))
         self.symmetric, self._busy = True, False
         for matrix in self._matrices():
@@ -58,7 +62,7 @@ class Schedule:
             self.symmetric &= bool(abs(matrix - matrix.T).max() < 1e-12)
             digest.update(np.r_[matrix.indptr, matrix.indices, matrix.data.round(12) + 0.0].tobytes())
             self._busy |= self._length == _SAMPLE // 4 and _connected(total)
-            if self._length % _SAMPLE == 0 and _connected(total):
+            if self._length % _SAMPLE == 0 and self._length >= period and _connected(total):
                 break
         self._mean, self.fingerprint = total / self._length, digest.hexdigest()[:12]
         try:
@@ -73,7 +77,7 @@ class Schedule:
             )
 
     def _matrices(self) -> Iterator[csr_array]:
-        for turn in range(_LONGEST_SAMPLE):
+        for turn in range(max(_LONGEST_SAMPLE, self.period)):
             try:
                 yield self.at(Moment((turn + 1) * self._every - 1, turn))
             except IndexError:  # A function may look its graphs up in a list that is as long as the run.

@@ -81,7 +81,7 @@ class AdaptiveVRLM(Method):
     def label(self) -> str:
         return f"{super().label}-{type(self.estimator).__name__}"
 
-    def check(self, gossip: Gossip) -> None:
+    def prepare(self, gossip: Gossip) -> None:
         self._gain = gain_for(gossip)
 
     def initialize(self, state: AdaptiveVRLMState) -> None:

@@ -91,6 +91,9 @@ class Method(torch.optim.Optimizer):
     def check(self, gossip: Gossip) -> None:
         """Raise if the method cannot run on this graph."""
 
+    def prepare(self, gossip: Gossip) -> None:
+        """Work out what depends on the graph, before the first step."""
+
     def initialize(self, state: Any) -> None:
         """Add the tensors that `state_type` does not declare, or that do not start at 0."""
 
@@ -124,6 +127,7 @@ class Method(torch.optim.Optimizer):
     def start(self, oracle: Oracle | None, gossip: Gossip, point: Pair | None = None) -> State:
         """Start every local agent from its row of `point`, or from the parameters' present values."""
         self.check(gossip)
+        self.prepare(gossip)
         self.oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)
         agents = len(gossip.links.placement.local)
         x, y = point or (side.flatten().expand(agents, -1) for side in (self.primal, self.dual))

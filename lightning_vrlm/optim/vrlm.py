@@ -87,25 +87,29 @@ class VRLM(VarianceReduced):
     def _multiplier_scales(self, group: dict[str, Any], gossip: Gossip) -> tuple[float, float, float]:
         """The factors on the stored multiplier, on its pull on y, and on the disagreement that is added to it."""
         lr, unit = float(group["lr"]), group.get("multiplier_unit", 1.0)
+        if group.get("keeps_pull", False) == self._sends_multiplier:  # Resumed on other links: Λ is no U, nor U a Λ.
+            group["keeps_pull"], unit = not self._sends_multiplier, math.inf
         if self.lr_lagrange is not None:
             smoothness = self.smoothness or 2 / math.sqrt(gossip.agents)
             group["multiplier_unit"] = 1.0
             return 1 / unit, lr / unit, smoothness**2 * self.lr_lagrange / 4
         if lr == 0:
-            return 1.0, 0.0, 0.0
+            return float(unit < math.inf), 0.0, 0.0
         # The default ηΛ is infinite at ηy = 0, so the multiplier is stored in units of the last positive ηy. It grows
         # large as ηy nears 0, and a warm restart would turn that into a kick: hence the bound on the rescaling.
         group["multiplier_unit"] = lr
         keep = min(lr / unit, 10.0)
         return keep, keep, self._gain
 
+    def prepare(self, gossip: Gossip) -> None:
+        self._sends_multiplier = gossip.steady and not (self.mix_dual and gossip.copies)
+        if self.lr_lagrange is None:
+            self._gain = stable_gain(gossip.matrix) if self._sends_multiplier else gain_for(gossip)
+
     def check(self, gossip: Gossip) -> None:
         shared = any(group["shared"] for group, _ in self.dual.blocks)
         if shared and not self.mix_dual:
             require_steady(gossip, "VRLM as printed", "Set `mix_dual=True`, or use AdaptiveVRLM.")
-        self._sends_multiplier = gossip.steady and not (self.mix_dual and gossip.copies)
-        if self.lr_lagrange is None:
-            self._gain = stable_gain(gossip.matrix) if self._sends_multiplier else gain_for(gossip)
         if gossip.agents > 1 and shared and not self.mix_dual and self.lr_lagrange is None:
             raise ValueError(
                 "VRLM as printed needs `lr_lagrange`, the multiplier's step size, when there are several agents. "

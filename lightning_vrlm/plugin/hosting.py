@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.plugins.io import AsyncCheckpointIO, TorchCheckpointIO
 from lightning.pytorch.strategies import SingleDeviceStrategy, Strategy
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
@@ -93,6 +93,11 @@ class HostingStrategy(Strategy):
         module = trainer.lightning_module
         if type(self.checkpoint_io) is TorchCheckpointIO:
             self.checkpoint_io = checkpoints.AtomicCheckpointIO()
+        if self.per_site_checkpoints and isinstance(self.checkpoint_io, AsyncCheckpointIO):
+            raise ValueError(
+                "Per-site checkpoints delete the old parts once the new ones are written, which `AsyncCheckpointIO` "
+                "does not wait for. Remove that plugin."
+            )
         if isinstance(module, HostedModule):
             module.agent, module.num_agents = team.placement.local[0], len(topology)
         if trainer.state.fn == TrainerFn.FITTING:

@@ -60,7 +60,9 @@ def write(checkpoint: Checkpoint, path: Any, team: Team, save: Callable[[Checkpo
     with team.together():
         if first:
             marker = {"version": VERSION, "private": "private" in checkpoint[KEY]["agents"][local[0]]}
-            save({key: value for key, value in checkpoint.items() if key != "optimizer_states"} | {KEY: marker}, head)
+            draft = head.with_name(f".{name}.head.partial")  # Several machines may share this folder.
+            save({key: value for key, value in checkpoint.items() if key != "optimizer_states"} | {KEY: marker}, draft)
+            draft.replace(head)
             remove(head, keep=token)
 
 
@@ -70,7 +72,7 @@ def remove(head: Path, keep: str | None = None) -> None:
         if part.save[1] != keep:
             part.path.unlink(missing_ok=True)
     for draft in head.parent.glob(".*.partial"):
-        if (left := as_part(draft.with_name(draft.name[1:].removesuffix(".partial")))) and left.head == head:
+        if draft.name.lstrip(".").startswith(f"{head.stem}.step=") and f".{keep}." not in draft.name:
             draft.unlink(missing_ok=True)
 
 

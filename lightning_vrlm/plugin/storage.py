@@ -59,6 +59,6 @@ def _share(checkpoint: Checkpoint, team: Team, fitting: bool, ranks: Any) -> lis
 def _refusal(checkpoint: Checkpoint) -> str | None:
     try:
         plain.encode(checkpoint, exact=True)
-    except plain.NotPlainError as error:
+    except (plain.NotPlainError, RecursionError) as error:
         return str(error).partition(",")[0] + "."
     return None

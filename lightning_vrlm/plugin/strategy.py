@@ -96,14 +96,6 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
                 f"`start_method` must be 'popen', 'spawn' or 'fork', not {start_method!r}. "
                 "(Under 'forkserver' the processes would share one copy of the parameters.)"
             )
-        counts = {
-            "gossip_rounds": gossip_rounds,
-            "gossip_every_n_steps": gossip_every_n_steps,
-            "sync_every_n_steps": sync_every_n_steps,
-        }
-        for name, count in {**counts, "agents": 1 if agents is None else agents}.items():
-            if not isinstance(count, Integral) or count < 1:
-                raise ValueError(f"`{name}` must be a whole number of 1 or more, not {count!r}.")
         if not isinstance(batch_agents, bool | None):
             raise ValueError(f"`batch_agents` must be True, False or None, not {batch_agents!r}.")
         if not isinstance(gossip_timeout, timedelta):
@@ -130,6 +122,10 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         self.topology = self._resolved = self._graph(default_agents=1)
 
     def _graph(self, default_agents: int) -> Graph:
+        counts = {name: getattr(self, name) for name in ("gossip_rounds", "gossip_every_n_steps", "sync_every_n_steps")}
+        for name, count in {**counts, "agents": 1 if self._agents is None else self._agents}.items():
+            if not isinstance(count, Integral) or count < 1:
+                raise ValueError(f"`{name}` must be a whole number of 1 or more, not {count!r}.")
         every = self.gossip_every_n_steps
         graph = resolve_graph(self._given, self._agents, default_agents, every)
         if isinstance(graph, Topology) and not (

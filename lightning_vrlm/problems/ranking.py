@@ -1,6 +1,7 @@
 """The area under the ROC curve, also where the samples' scores must stay with their processes."""
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr
 from scipy.stats import rankdata
 
@@ -9,7 +10,7 @@ from lightning_vrlm.network.team import Team
 Key = int | None
 """A group, or None for all samples."""
 
-_SAMPLES_PER_BIN, _FEWEST_BINS, _MOST_BINS = 5, 8, 1024
+_SAMPLES_PER_BIN, _MOST_BINS = 4, 256
 
 
 def aurocs(samples: np.ndarray) -> dict[Key, float]:
@@ -21,29 +22,29 @@ def aurocs(samples: np.ndarray) -> dict[Key, float]:
 def private_aurocs(samples: np.ndarray, team: Team) -> dict[Key, float]:
     """`aurocs` of all processes' samples. A collective.
 
-    Pairs within a process are compared exactly. Pairs across processes are compared by histograms, in which a bin
-    holds about five samples, and count as a tie if they share a bin.
+    Pairs within a process are compared exactly. For the others, each process tells a histogram of its class 0, with a
+    bin for every four such samples, and then how many of the others' samples its class 1 outranks in all.
     """
     own, margins = _by_group(samples), samples[:, 0]
-    sizes = {key: (len(rows), float(rows[:, 1].sum()), _wins(rows)) for key, rows in own.items()}
-    reports = team.gather((sizes, float(margins.sum()), float(np.square(margins).sum())))
-    counts = [report[0] for report in reports]
-    if not (total := sum(each[None][0] for each in counts if each)):
-        return {}
-    mean, square = np.sum([report[1:] for report in reports], 0) / total
-    deviation, histograms = max(square - mean**2, 1e-300) ** 0.5, {}
+    reports = team.gather((list(own), len(margins), float(margins.sum()), float(np.square(margins).sum())))
+    total, *sums = np.sum([report[1:] for report in reports], 0)
+    mean, square = np.divide(sums, max(total, 1))
+    deviation, places, histograms = max(square - mean**2, 1e-300) ** 0.5, {}, {}
     for key, rows in own.items():
-        if sum(key in each for each in counts) > 1:
-            size = sum(each[key][0] for each in counts if key in each)
-            bins = min(max(size // _SAMPLES_PER_BIN, _FEWEST_BINS), _MOST_BINS)
-            places = np.nan_to_num(ndtr((rows[:, 0] - mean) / deviation) * bins).astype(int).clip(0, bins - 1)
-            histograms[key] = np.stack([np.bincount(places[rows[:, 1] == label], minlength=bins) for label in (0, 1)])
-    shared, found = team.gather(histograms), {}
-    for key in {key for each in counts for key in each}:
-        size, ones, wins = np.sum([each[key] for each in counts if key in each], 0)
-        if tables := [each[key] for each in shared if key in each]:
-            wins += _binned_wins(np.sum(tables, 0)) - sum(map(_binned_wins, tables))
-        if pairs := _pairs(ones, size):
+        places[key] = np.nan_to_num(ndtr((rows[:, 0] - mean) / deviation))
+        if sum(key in report[0] for report in reports) > 1:
+            zeros = places[key][rows[:, 1] == 0]
+            histograms[key] = np.histogram(zeros, np.clip(len(zeros) // _SAMPLES_PER_BIN, 1, _MOST_BINS), (0, 1))[0]
+    others = [each for rank, each in enumerate(team.gather(histograms)) if rank != team.placement.rank]
+    counts = {}
+    for key, rows in own.items():
+        ones = places[key][rows[:, 1] == 1]
+        across = sum(_outranked(each[key], ones) for each in others if key in each)
+        counts[key] = float(_wins(rows) + across), len(ones), len(rows)
+    shared, found = team.gather(counts), {}
+    for key in {key for each in shared for key in each}:
+        wins, positives, size = np.sum([each[key] for each in shared if key in each], 0)
+        if pairs := _pairs(positives, size):
             found[key] = float(wins / pairs) if np.isfinite(mean) else np.nan
     return found
 
@@ -65,5 +66,7 @@ def _wins(rows: np.ndarray) -> float:
     return float(rankdata(rows[:, 0]) @ rows[:, 1] - ones * (ones + 1) / 2)
 
 
-def _binned_wins(table: np.ndarray) -> float:
-    return float(table[1] @ (table[0].cumsum() - table[0] / 2))
+def _outranked(histogram: np.ndarray, places: np.ndarray) -> float:
+    """The histogram's samples below each place, summed. A smooth curve says how they lie within a bin."""
+    below = PchipInterpolator(np.linspace(0, 1, len(histogram) + 1), np.r_[0, histogram.cumsum()])
+    return float(below(places).sum())

@@ -56,9 +56,10 @@ def test_every_algorithm_is_set_up_for_every_experiment(experiment, algorithm):
 def test_every_option_builds(choice):
     with open("w.csv", "w") as file:
         file.write("0.5,0.5\n0.5,0.5\n")
-    settings = compose(choice, *["topology.path=w.csv"] * (choice == "topology=file"))
+    needed = {"topology=file": ["topology.path=w.csv"], "topology=cycle": ["topology.graphs=[ring,w.csv]"]}
+    settings = compose(choice, *needed.get(choice, ()))
     agents = len(parts.topology(settings))
-    assert agents == (2 if choice == "topology=file" else 8)
+    assert agents == (2 if choice in needed else 8)
     assert sum(map(len, parts.shards(settings, SPLITS, agents))) == 40
     assert parts.problem(settings, SPLITS)(TINY.tensors[0]).shape == (40, 10)
 

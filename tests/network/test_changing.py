@@ -74,6 +74,7 @@ def test_lost_links_move_their_weight_to_the_diagonal_and_carry_nothing():
         ([nx.DiGraph([(0, 1)]), nx.DiGraph([(1, 0)])], {}, "lies on no cycle"),
         (lambda step, coin=np.random.default_rng(0): PAIRS[coin.integers(2)], {}, "different graphs"),  # noqa: B008
         ("one_peer", {"agents": 8, "link_loss": 0.1}, "is directed"),
+        (["ring"] * 256 + ["exponential"], {"agents": 8, "link_loss": 0.1}, "is directed"),
         ("ring", {"link_loss": 1}, "below 1"),
     ],
 )

@@ -37,6 +37,7 @@ def test_compressed_gossip_follows_its_equations():
     torch.manual_seed(0)
     ring, code = Topology.named("ring", 5), TopK(0.2, gamma=0.3)
     gossip, copies = Gossip(ring, compressor=code), torch.zeros(5, 50, dtype=torch.float64)
+    gossip.copies.start({"x": copies[0].clone()})
     for step in range(4):
         rows = torch.randn(5, 50, dtype=torch.float64)
         change = rows - copies
@@ -52,6 +53,7 @@ def test_each_gamma_brings_the_agents_to_their_mean(name, graph):
     torch.manual_seed(0)
     rows = torch.randn(5, 256, dtype=torch.float64) * torch.randn(256).exp()
     gossip, mean = Gossip(resolve_graph(graph, 5, 5), compressor=resolve_compressor(name)), rows.mean(0)
+    gossip.copies.start({"x": torch.zeros(256)})
     for step in range(200 if graph == "random_matching" else 130):
         gossip.begin(step)
         rows = gossip.exchange(x=rows).x
@@ -97,3 +99,11 @@ def test_a_message_whose_size_depends_on_its_values_is_refused():
 def test_bad_options_are_refused_at_once(options, message):
     with pytest.raises(ValueError, match=message):
         GossipStrategy(**options)
+
+
+def test_agents_that_agree_are_not_moved_by_a_tensor_that_is_new_or_has_grown():
+    gossip = Gossip(Topology.named("ring", 4), compressor=resolve_compressor("sign"))
+    for step, size in enumerate((300, 300, 700)):
+        rows = torch.linspace(1, 2, size).expand(4, -1)
+        gossip.begin(step)
+        torch.testing.assert_close(gossip.exchange(half_x=rows).half_x, rows)

@@ -5,19 +5,21 @@ import enum
 import json
 import os
 import pickle
-from collections import Counter, OrderedDict, deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
+from uuid import UUID
 
 import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from omegaconf import OmegaConf
 
 from lightning_vrlm.network import parcels, plain
 from tests.support.processes import on_processes, rank
@@ -57,6 +59,7 @@ def round_trip(value):
 @pytest.mark.parametrize(
     "value",
     [
+        [UUID(int=7), bytearray(b"a"), defaultdict(list, a=[1]), OmegaConf.create({"a": [1]}), torch.ones(1, 3)[:, 0]],
         [None, True, 2**70, 0.1, -float("inf"), "é\ud800", b"\0", 1j, range(3), ["tensor", "x"]],
         {(1, None): {2}, 3: frozenset("a"), "c": Counter("aab"), "o": OrderedDict(a=deque([1]))},
         (
@@ -85,7 +88,7 @@ def round_trip(value):
     ],
 )
 def test_values_arrive_as_they_were(value):
-    assert repr(round_trip(value)) == repr(value)
+    assert repr(found := round_trip(value)) == repr(value) and list(map(type, found)) == list(map(type, value))
 
 
 @pytest.mark.parametrize("value", [Command(), Closing(), partial(print), print, lambda: 0, Point, np.array([None])])

@@ -92,7 +92,20 @@ def test_the_other_methods_under_all_options_at_once(make, decay):
 
 @pytest.mark.parametrize("make", [partial(VRLM, estimator=STORM(1), lr_lagrange=1.0), partial(DGDMax, ascent_steps=2)])
 def test_the_printed_multiplier_takes_compression_but_no_changing_matrix(make):
-    assert reaches_the_solution(make, {"compression": "int4"})
+    assert reaches_the_solution(make, {"compression": "int4", "gossip_rounds": 2})
     for options in ({"topology": "one_peer"}, {"link_loss": 0.1}, {"gossip_every_n_steps": 2}):
         with pytest.raises(ValueError, match="needs the same W in every step"):
             reaches_the_solution(make, options)
+
+
+def test_a_multiplier_is_not_taken_for_a_pull_after_a_change_of_links():
+    ring, game = GossipStrategy("ring", 4).topology, Game(4)
+    x, y = (torch.zeros(size, dtype=torch.float64, requires_grad=True) for size in (40, 12))
+    method = MIXED([x], [y], lr_primal=0.03, lr_dual=0.1)
+    state = method.start(game, Gossip(ring))
+    for _ in range(50):
+        method.step()
+    learnt, _ = state.multiplier.clone(), method.start(game, Gossip(ring, every=2))
+    method.iterates.multiplier = learnt
+    method.step()
+    assert learnt.abs().max() > 0.1 and not method.iterates.multiplier.any()

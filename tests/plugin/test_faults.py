@@ -37,7 +37,7 @@ def saved_step():
     return torch.load("saved/last.ckpt", weights_only=True)["global_step"]
 
 
-@pytest.mark.parametrize("launch", ["popen", "spawn", "fork", "torchrun"])
+@pytest.mark.parametrize("launch", ["popen", pytest.param("spawn", marks=pytest.mark.slow), "fork", "torchrun"])
 def test_every_launch_gives_the_same_average(uninterrupted, launch):
     run(*((*TORCHRUN, *SCRIPT) if launch == "torchrun" else (*SCRIPT, launch)))
     # The parent of spawned or forked processes keeps its module in float32.

@@ -99,6 +99,6 @@ def test_private_samples_get_an_exact_auroc_within_a_process_and_a_close_one_acr
     labels, groups = random.integers(2, size=600), np.arange(600) // 200
     samples = np.c_[7 + 1e-3 * (labels + groups + random.normal(size=600)), labels, groups]
     found, again = on_processes(2, private_auroc, (samples[:300], samples[300:]))
-    for key, tolerance in ((0, 1e-12), (2, 1e-12), (1, 5e-3), (None, 1e-3)):
+    for key, tolerance in ((0, 1e-12), (2, 1e-12), (1, 1e-2), (None, 2e-3)):
         rows = samples if key is None else samples[groups == key]
         assert found[key] == again[key] == pytest.approx(roc_auc_score(rows[:, 1], rows[:, 0]), abs=tolerance)

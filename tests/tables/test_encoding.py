@@ -92,3 +92,11 @@ def test_too_many_categories():
     table = pd.DataFrame({"kind": [f"k{k % 1001}" for k in range(5000)], "y": [0, 1] * 2500})
     with pytest.raises(TableError, match="'kind' has 1,001 categories"):
         Encoding.agree({"a": table}, Plan("y"))
+
+
+def test_one_sites_free_text_stays_there_though_another_has_categories():
+    small, large, sent = site_table(0, 60), site_table(1, 200), []
+    small["remark"], large["remark"] = [f"Mr Smith{row} called" for row in range(60)], ["seen", "phoned"] * 100
+    tables = {"small": small, "large": large}
+    encoding = Encoding.agree(tables, Plan("outcome"), lambda message: sent.append(message) or [message])
+    assert "remark" in encoding.left_out and len(sent) == 2 and "Smith" not in "".join(sent)

@@ -27,13 +27,14 @@ from torch.distributed.elastic.rendezvous import RendezvousError
 from lightning_vrlm.experiments.consortium import holdings, meeting, plan
 from lightning_vrlm.experiments.consortium.meeting import Meeting, say
 from lightning_vrlm.experiments.consortium.training import SiteJob
-from lightning_vrlm.experiments.running import console, job, launch, parts
+from lightning_vrlm.experiments.running import config, console, job, launch, parts
 from lightning_vrlm.experiments.running.folder import RunFolder
 from lightning_vrlm.network.links import LinkError
-from lightning_vrlm.plugin.parts import beside
+from lightning_vrlm.plugin.parts import Part, beside
 
 # How an attempt ends, as its exit code. Any other, such as a kill's, leads to a new attempt too.
 _DONE, _FAILED, _AGAIN, _SILENCE = 0, 1, 10, 11
+_MOST_DEATHS = 3
 
 
 class Site:
@@ -49,7 +50,7 @@ class Site:
         self.holdings = holdings.read(consortium, self.name, self.settings)
         self.facts = consortium.facts(self.settings) | self.holdings.facts()
         self._patience, self._announced = consortium.timeout, False
-        self._silent_among = 0
+        self._silent_among = self._deaths = 0
         self._signals: list[int] = []
 
     def _check_every_size(self) -> None:
@@ -88,7 +89,7 @@ class Site:
     def _supervise(self) -> int:
         met = multiprocessing.get_context("fork").Value("q", 0, lock=False)  # a checksum of those who have met
         attempt, began, stopping = _fork(self._attempt, met), time.monotonic(), None
-        finished = self._finished()
+        finished, saves = self._finished(), self._saves()
         while attempt.is_alive():
             attempt.join(0.2)
             if self._signals and stopping is None:
@@ -101,7 +102,11 @@ class Site:
                 _end(attempt)
                 say(f"This run has finished, and no other site has come. The results are in {self.out}.")
                 return _DONE
-        if attempt.exitcode not in (_DONE, _FAILED, _AGAIN, _SILENCE) and not self._signals:
+        died = attempt.exitcode not in (_DONE, _FAILED, _AGAIN, _SILENCE) and not self._signals
+        self._deaths = self._deaths * (self._saves() == saves) + died
+        if self._deaths >= _MOST_DEATHS:  # It would break up every meeting.
+            raise OSError(f"The training process has died {self._deaths} times without a save. Is memory short?")
+        if died:
             say(f"The training process ended with the code {attempt.exitcode}. Starting it again.")
         silent_among, self._announced = met.value * (attempt.exitcode == _SILENCE), self._announced or bool(met.value)
         if silent_among and silent_among == self._silent_among:
@@ -110,10 +115,15 @@ class Site:
         self._silent_among = silent_among
         return attempt.exitcode or _DONE
 
+    def _saves(self) -> list[Part]:
+        return beside(RunFolder(self.out).checkpoint)
+
     def _finished(self) -> bool:
         with suppress(OSError, ValueError, KeyError):
             summary = json.loads((self.out / "summary.json").read_text(encoding="utf-8"))
-            return summary["status"] == "finished" and summary["steps"] >= self.settings["trainer"]["max_steps"]
+            asked = {k: v for k, v in config.decisive(self.settings).items() if not k.startswith("schedule.")}
+            same = json.loads(json.dumps(asked)).items() <= summary["settings"].items()
+            return summary["status"] == "finished" and same
         return False
 
     def _attempt(self, met: Any) -> int:
@@ -138,9 +148,7 @@ class Site:
         point, timeout = Meeting(self.plan, self.name, identity), self.plan.timeout
         point.check(self.facts)
         # The first meeting waits longer, since it fixes how the columns are scaled.
-        members = self._members = point.join(
-            timeout / 3 if beside(RunFolder(self.out).checkpoint) else timeout, self._patience
-        )
+        members = self._members = point.join(timeout / 3 if self._saves() else timeout, self._patience)
         met.value = zlib.crc32(ascii(members).encode()) + 1
         self.settings["strategy"]["gossip_timeout"] = self._patience
         site = SiteJob(self.settings, self.holdings, self.name, members, self.out)
@@ -150,6 +158,8 @@ class Site:
             point.when_someone_knocks(site.adjourn)
         outcome = job.run(site, self.out)
         if outcome == launch.FINISHED:
+            if away := [name for name in self.plan.sites if name not in members]:
+                say(f"{', '.join(away)} missed the end, and can get the model while the others run this command again.")
             site.team.gather(None)  # Nobody leaves while another may still need it.
         return {launch.FINISHED: _DONE, launch.INTERRUPTED: _AGAIN}.get(outcome, _FAILED)
 

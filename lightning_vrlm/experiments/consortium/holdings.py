@@ -1,23 +1,27 @@
 """A site's own data, and what the sites must agree on before they can train on it together."""
 
 import zlib
-from dataclasses import replace
+from dataclasses import asdict, fields, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch.utils.data import TensorDataset
 
-from lightning_vrlm.experiments.consortium.plan import Consortium
+from lightning_vrlm.experiments.consortium.plan import Consortium, differences
 from lightning_vrlm.experiments.datasets import Splits, sites
 from lightning_vrlm.experiments.running import parts
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.network.team import Team
-from lightning_vrlm.tables import Encoding, TableError
+from lightning_vrlm.tables import Encoding, Plan, TableError
+from lightning_vrlm.tables.grids import SUFFIXES
 from lightning_vrlm.tables.plan import name_key
-from lightning_vrlm.tables.profiles import wanted_columns
+from lightning_vrlm.tables.profiles import categories, group_names, wanted_columns
 
 Terms = dict[str, Any]
 """Plain data that the first meeting settles, and that holds for the rest of the run."""
+
+_ANEW = "To start a new run, give every site a new `--out`."
 
 
 class Tables:
@@ -25,6 +29,12 @@ class Tables:
         if settings["partition"]["name"] != "by_site":
             raise ValueError("A site's rows stay with it. Set `partition=by_site` in the plan.")
         options = {key: value for key, value in settings["data"].items() if key not in ("name", "batch_size")}
+        if unknown := options.keys() - {"root", "test", "test_size", "val_size", *(each.name for each in fields(Plan))}:
+            raise ValueError(f"Tables have no option `data.{min(unknown)}`. Remove it from the plan.")
+        root = Path(options["root"])
+        files = {name_key(file.stem): file for file in root.glob("*.*") if file.suffix.lower() in SUFFIXES}
+        if files.keys() == {"train", "test"}:
+            options |= {"root": files["train"], "test": files["test"]}
         self._sites, found = plan.sites, sites.read(**options)
         names, others = list(found.parts["train"]), {name_key(other) for other in plan.sites if other != site}
         if len(names) > 1 or name_key(names[0]) in others:
@@ -45,7 +55,17 @@ class Tables:
         return {"encoding": encoding.to_json()}
 
     def splits(self, terms: Terms) -> Splits:
-        return sites.encode(self._tables, Encoding.from_json(terms["encoding"]))
+        encoding, (table,) = Encoding.from_json(terms["encoding"]), self._tables.parts["train"].values()
+        plans = ({f"`data.{key}`": v for key, v in asdict(each.plan).items()} for each in (self._tables, encoding))
+        if found := differences(next(plans), next(plans), "the first meeting"):
+            raise TableError(f"The run in `--out` reads the tables otherwise: {'; '.join(found)}. {_ANEW}")
+        # A site that starts late has had no say in the encoding.
+        known, own = encoding.target.categories, table.column(encoding.plan.target)
+        if known and not known.keys() & categories(table, own).keys():
+            raise TableError(f"This site has none of the classes {list(known.values())[:20]}. Spell them alike.")
+        if encoding.plan.group and group_names(table, encoding.plan)[0].keys() - encoding.group_keys.keys():
+            raise TableError(f"This site has groups beyond the run's, {encoding.groups[:20]}. Merge them. Or: {_ANEW}")
+        return sites.encode(self._tables, encoding)
 
 
 class Images:

@@ -14,6 +14,7 @@ from typing import Any
 
 import psutil
 import torch.distributed as dist
+from torch.distributed.elastic.rendezvous import dynamic_rendezvous
 from torch.distributed.elastic.rendezvous.c10d_rendezvous_backend import C10dRendezvousBackend
 from torch.distributed.elastic.rendezvous.dynamic_rendezvous import DynamicRendezvousHandler, RendezvousTimeout
 
@@ -33,6 +34,8 @@ def listener(plan: Consortium) -> socket.socket:
         family, *_, place = socket.getaddrinfo(plan.address, plan.port, type=socket.SOCK_STREAM)[0]
         if ip_address(place[0]).is_unspecified:
             raise OSError("it stands for every interface")
+        if ip_address(place[0]).is_loopback and plan.address not in ("localhost", place[0]):
+            say(f"Here {plan.address} means {place[0]}, which no other machine can reach. Put an address in `meet`.")
         return socket.create_server(place, family=family)
     except OSError as error:
         raise ValueError(
@@ -47,7 +50,9 @@ def serve(plan: Consortium, server: socket.socket, facts: dict[str, Any]) -> Non
         plan.address, plan.port, is_master=True, wait_for_workers=False, master_listen_fd=server.detach()
     )
     store.set("facts", json.dumps(facts))
-    threading.Event().wait()
+    while True:
+        store.set("clock", str(time.time()))
+        time.sleep(0.1)
 
 
 class Meeting:
@@ -72,7 +77,8 @@ class Meeting:
             if attempt % 60 == 0:
                 say(
                     f"Waiting for {self._plan.host}, whose meeting point at {self._plan.meet} does not answer. Nothing "
-                    "is lost. The run goes on once that site's command runs and can be reached."
+                    f"is lost. The run goes on once that site and {self._plan.min_sites} in all run their commands, "
+                    "also if it has ended without this one."
                 )
             time.sleep(1)
         raise AssertionError
@@ -85,6 +91,7 @@ class Meeting:
         if found := differences(json.loads(json.dumps(facts)), json.loads(self._store.get("facts")), self._plan.host):
             listed = "".join(f"\n  {line}" for line in found[:20])
             raise ValueError(f"This site differs from {self._plan.host}, which hosts the run, in:{listed}")
+        self._check_clock()
         key = f"name/{self._site}"
         holder = self._store.compare_set(key, "", self._identity).decode()
         if holder != self._identity:
@@ -94,6 +101,17 @@ class Meeting:
                 raise ValueError(f"The name {self._site!r} is in use already, by another machine or folder.")
             self._store.compare_set(key, holder, self._identity)
         threading.Thread(target=self._show_presence, daemon=True).start()
+
+    def _check_clock(self) -> None:
+        """The rendezvous judges heartbeats by each machine's own clock."""
+        for _ in range(20):  # A reading may be stale, but not all of them.
+            if abs(offset := time.time() - float(self._store.get("clock"))) < max(2, self._plan.timeout / 6):
+                return
+            time.sleep(0.2)
+        raise ValueError(
+            f"This machine's clock is {abs(offset):.0f} s {'ahead of' if offset > 0 else 'behind'} that of "
+            f"{self._plan.host}, so the sites would take each other for lost. Set both by NTP."
+        )
 
     def _beats(self, store: dist.Store) -> dict[str, int]:
         return {site: store.add(f"beats/{site}", 0) for site in self._plan.sites}
@@ -125,6 +143,8 @@ class Meeting:
             patience: The group's time-out.
         """
         os.environ["TORCH_DISABLE_SHARE_RDZV_TCP_STORE"] = "1"  # That second store would listen on every interface.
+        # It names events that nobody records, and walks the stack so slowly that a site's writes keep coming too late.
+        vars(dynamic_rendezvous)["get_method_name"] = str
         self._handler = DynamicRendezvousHandler.from_backend(
             "sites",
             self._store,
@@ -143,13 +163,17 @@ class Meeting:
         if names.count(self._site) > 1:
             raise ValueError(f"The name {self._site!r} is in use twice. Give each machine a site of its own.")
         members = [site for site in self._plan.sites if site in names]
-        if len(members) < len(names):
-            raise dist.DistError("Two others use the same name.")
+        if len(members) < max(len(names), self._plan.min_sites):
+            raise dist.DistError("A site has dropped out of the meeting, or two use the same name.")
         os.environ.update(LOCAL_RANK="0", NODE_RANK=str(members.index(self._site)), MASTER_ADDR=self._plan.address)
         os.environ.update(MASTER_PORT=str(self._plan.port), GLOO_SOCKET_IFNAME=self._interface())
         if len(members) > 1:
             place: Any = {"rank": members.index(self._site), "world_size": len(members)}
-            dist.init_process_group("gloo", store=found.store, timeout=timedelta(seconds=patience), **place)
+            try:
+                dist.init_process_group("gloo", store=found.store, timeout=timedelta(seconds=patience), **place)
+            except RuntimeError:
+                say(f"Could not connect {', '.join(members)}. All must reach each other's TCP ports, not only `meet`.")
+                raise
         return members
 
     def _interface(self) -> str:

@@ -20,6 +20,7 @@ from lightning_vrlm.tables.plan import name_key
 MOST_SITES = 256
 _KEYS = "meet", "sites", "min_sites", "train", "timeout"
 _OWN = "data.root", "data.test", "data.download", "data.mirror", "logger", "trainer.accelerator", "trainer.enable_"
+_TABLES = "A run on tables begins with `+experiment=sites`."
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,11 @@ class Consortium:
             with hydra.initialize_config_dir(str(config.FOLDER), version_base="1.3"):
                 composed = hydra.compose("train", self.train)
         except HydraException as error:
-            raise ValueError(f"The plan's `train` is not understood: {error}") from error
+            raise ValueError(
+                f"The plan's `train` is not understood: {str(error).splitlines()[0]}. {_TABLES}"
+            ) from error
+        if composed.data.name == "digits" and "data=digits" not in self.train:
+            raise ValueError(f"The plan's `train` names no data, so `--data` would not be read. {_TABLES}")
         composed.data.root = str(data).replace("${", "\\${")
         settings = config.resolve(composed)
         if settings["ckpt_path"]:
@@ -83,7 +88,9 @@ def read(path: Path) -> Consortium:
     try:
         # Every value stays text, so that sites called `no` or `007` keep their names.
         return _checked(yaml.load(path.read_bytes(), yaml.BaseLoader))
-    except (yaml.YAMLError, ValueError) as error:
+    except yaml.YAMLError as error:
+        raise ValueError(f'{path}: {error}\nQuote an entry that has brackets, as in "data.exclude=[a,b]".') from error
+    except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 
 

@@ -37,6 +37,7 @@ def test_the_choice_of_a_save():
     assert regrouping.choose([[last], [last], [foreign]]) == last
 
 
+@pytest.mark.slow
 def test_a_late_site_is_taken_in_and_a_killed_one_left_behind():
     write_tables(NAMES[:3])
     plan = [*TABLES, "trainer.max_steps=100000", "save_every_n_steps=30", "strategy.compression=int8", "model=mlp"]
@@ -97,7 +98,9 @@ def test_every_fault_in_one_run(folders, real_data):
 
     def progress():
         start = run.stretches("cleveland")[-1][0]
-        run.wait_until(lambda: run.saved("cleveland") > start and last_logged_step("cleveland") % 100 >= 40)
+        run.wait_until(
+            lambda: run.saved("cleveland") > start and last_logged_step("cleveland") >= run.saved("cleveland") + 40
+        )
         return len(run.stretches("cleveland"))
 
     with sites(plan, HEART, min_sites=3) as run:
@@ -106,10 +109,11 @@ def test_every_fault_in_one_run(folders, real_data):
         for fault, (name, begin, end) in faults.items():
             count = progress()
             begin(name)
-            began, _ = time.monotonic(), time.sleep(0.3)
-            reached = last_logged_step("cleveland")
+            began = time.monotonic()
+            run.wait_until(lambda: summary("out/cleveland")["status"] == "interrupted")
+            reached = summary("out/cleveland")["steps"]
             lost, seconds = reached - train_with(set(HEART) - {name}, count), time.monotonic() - began
-            print(f"{fault}: training again after {seconds:.0f} s, {lost} logged steps lost")
+            print(f"{fault}: training again after {seconds:.0f} s, {lost} steps lost")
             assert seconds < 90 and lost <= 100
             count = len(run.stretches("cleveland"))
             end(name)
@@ -189,6 +193,7 @@ def test_a_convex_problem_reaches_the_optimum_over_the_sites_present(returns, re
         "data.batch_size=1000",
         "problem.l2=0.05",
         "problem.mu=1",
+        "schedule.floor=0",
         "save_every_n_steps=100",
         "trainer.max_steps=2000",
     ]

@@ -13,8 +13,10 @@ import yaml
 
 from lightning_vrlm import merging
 from lightning_vrlm.experiments import predict
-from lightning_vrlm.experiments.consortium import command
+from lightning_vrlm.experiments.consortium import command, holdings
+from lightning_vrlm.experiments.consortium import plan as plans
 from lightning_vrlm.experiments.datasets import sites as tables
+from tests.support.agents import alone
 from tests.support.recipe import summary, train
 from tests.support.sites import NAMES, TABLES, sites, weights, write_tables
 from tests.support.training import distance
@@ -79,6 +81,7 @@ def test_four_sites_equal_one_process_and_keep_their_rows(problem):
     assert distance(weights("merged"), weights("longer")) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
     write_tables()
     pd.read_csv("data/west/west.csv").rename(columns={"dose": "weight"}).to_csv("west.csv", index=False)
@@ -112,6 +115,8 @@ def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
         ({"min_sites": 5}, "east", "east", "from 1 to 4"),
         ({"meet": "0.0.0.0:29400"}, "north", "north", "stands for every interface"),
         ({"train": [*SHORT, "sead=1"]}, "east", "east", "is not understood"),
+        ({"train": ["trainer.max_steps=10"]}, "east", "east", "begins with `+experiment=sites`"),
+        ({"train": [*SHORT, "+data.colour=1"]}, "east", "east", "no option `data.colour`"),
         ({"train": [*SHORT, "topology=hypercube"]}, "east", "east", "With 3 sites present"),
         ({"train": [*SHORT, "problem=dro"]}, "east", "east", "Set `min_sites: 4`"),
     ],
@@ -123,3 +128,22 @@ def test_mistakes_are_named_before_any_meeting(change, site, data, message, caps
     with pytest.raises(SystemExit):
         command.main(["plan.yaml", site, "--data", f"data/{data}", "--out", "out"])
     assert message in capsys.readouterr().err
+
+
+def holding(site, *options):
+    consortium = plans.Consortium("127.0.0.1", 1, "north", NAMES, 1, [*SHORT, "data.positive=[ill]", *options], 30)
+    return holdings.read(consortium, site, consortium.settings(Path("data", site)))
+
+
+def test_a_site_that_comes_later_must_fit_the_first_meeting():
+    write_tables()
+    terms = holding("north").agree(alone(1))
+    with pytest.raises(ValueError, match=r"`data.exclude`: \('risk', 'age'\) here, and \('risk',\) at the first"):
+        holding("east", "data.exclude=[risk,age]").splits(terms)
+    table = pd.read_csv("data/east/east.csv")
+    table.replace({"ill": "sick", "well": "healthy"}).to_csv("data/east/east.csv", index=False)
+    with pytest.raises(ValueError, match="none of the classes"):
+        holding("east").splits(terms)
+    Path("data/east/east.csv").unlink()
+    table[:100].to_csv("data/east/Train.csv", index=False), table[100:].to_csv("data/east/test.csv", index=False)
+    assert holding("east").splits(terms).sizes == {"train": {"east": 100}, "val": {"east": 0}, "test": {"east": 50}}
