@@ -1,5 +1,6 @@
 """Variance-reduced estimates D of the agents' local gradients."""
 
+import math
 import random
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -37,11 +38,18 @@ class Estimator(ABC):
     def advance(self, state: Estimates, oracle: Oracle) -> Pair:
         """Bring D to the current iterate, and return Dᵗ − Dᵗ⁻¹."""
         estimate, previous = Pair(state.estimate_x, state.estimate_y), Pair(state.previous_x, state.previous_y)
-        change = self.change(0 if state.step == state.began else state.step, state.point, previous, estimate, oracle)
+        if state.step == state.began > 0:
+            change = self.restart(state.point, estimate, oracle)
+        else:
+            change = self.change(state.step, state.point, previous, estimate, oracle)
         state.estimate_x += change.x
         state.estimate_y += change.y
         state.previous_x, state.previous_y = state.point
         return change
+
+    def restart(self, point: Pair, zero: Pair, oracle: Oracle) -> Pair:
+        """A fresh D in the middle of a run, when agents have left or joined."""
+        return self.change(0, point, point, zero, oracle)
 
     @abstractmethod
     def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
@@ -65,6 +73,11 @@ class STORM(Estimator):
             raise ValueError(f"STORM's `beta` must lie between 0 and 1, not {self.beta}.")
         if self.initial_batches is not None:
             require_count("STORM's `initial_batches`", self.initial_batches)
+
+    def restart(self, point: Pair, zero: Pair, oracle: Oracle) -> Pair:
+        # D's error lasts for 1/β steps. From one batch it would be far above the running D's, and set training back.
+        steady = math.ceil(2 / max(self.beta, 0.01) - 1)
+        return oracle.large_gradient(point, self.initial_batches and max(self.initial_batches, steady))
 
     def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
         if step == 0:

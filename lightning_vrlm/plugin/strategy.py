@@ -128,9 +128,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
                 raise ValueError(f"`{name}` must be a whole number of 1 or more, not {count!r}.")
         every = self.gossip_every_n_steps
         graph = resolve_graph(self._given, self._agents, default_agents, every)
-        if isinstance(graph, Topology) and not (
-            isinstance(self._given, str) and self._given in NAMED and not self._agents
-        ):
+        if isinstance(graph, Topology) and not (isinstance(self._given, str) and self._given in NAMED):
             self._given = graph  # A file is read once.
         graph = with_link_loss(graph, self.link_loss, every)
         if self.compression:

@@ -76,7 +76,7 @@ class Site:
                 raise ValueError(f"The name or the folder is in use already: vrlm-site runs in {self.out}.") from None
             if self.name == self.plan.host:
                 with meeting.listener(self.plan) as server:
-                    stack.callback(_end, _fork(meeting.serve, self.plan, server, self.facts))
+                    stack.callback(_end, _fork(self.out, meeting.serve, self.plan, server, self.facts))
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda number, _: self._signals.append(number))
             while (outcome := self._supervise()) not in (_DONE, _FAILED) and not self._signals:
@@ -88,12 +88,13 @@ class Site:
 
     def _supervise(self) -> int:
         met = multiprocessing.get_context("fork").Value("q", 0, lock=False)  # a checksum of those who have met
-        attempt, began, stopping = _fork(self._attempt, met), time.monotonic(), None
+        attempt, began, stopping = _fork(self.out, self._attempt, met), time.monotonic(), None
         finished, saves = self._finished(), self._saves()
         while attempt.is_alive():
             attempt.join(0.2)
             if self._signals and stopping is None:
                 stopping = time.monotonic()
+                say("Saving and stopping. A second signal stops at once.")
                 attempt.terminate()
             if stopping and (not met.value or len(self._signals) > 1 or time.monotonic() - stopping > self._patience):
                 _end(attempt)
@@ -105,11 +106,11 @@ class Site:
         died = attempt.exitcode not in (_DONE, _FAILED, _AGAIN, _SILENCE) and not self._signals
         self._deaths = self._deaths * (self._saves() == saves) + died
         if self._deaths >= _MOST_DEATHS:  # It would break up every meeting.
-            raise OSError(f"The training process has died {self._deaths} times without a save. Is memory short?")
+            raise OSError(f"Training has died {self._deaths} times without a save. Check torch.log and the memory.")
         if died:
             say(f"The training process ended with the code {attempt.exitcode}. Starting it again.")
         silent_among, self._announced = met.value * (attempt.exitcode == _SILENCE), self._announced or bool(met.value)
-        if silent_among and silent_among == self._silent_among:
+        if silent_among and silent_among == self._silent_among and self._saves() == saves:
             self._patience *= 2
             say(f"The same sites timed out twice, so one may just be slow. Waiting {self._patience:g} s from now on.")
         self._silent_among = silent_among
@@ -171,22 +172,26 @@ def _is_anothers_fault(error: BaseException) -> bool:
     return known or (from_gloo and isinstance(error, RuntimeError))
 
 
-def _fork(function: Callable[..., int | None], *args: Any) -> BaseProcess:
-    process = multiprocessing.get_context("fork").Process(target=_child, args=(function, args))
+def _fork(out: Path, function: Callable[..., int | None], *args: Any) -> BaseProcess:
+    process = multiprocessing.get_context("fork").Process(target=_child, args=(out, function, args))
     process.start()
     return process
 
 
-def _child(function: Callable[..., int | None], args: tuple[Any, ...]) -> None:
+def _child(out: Path, function: Callable[..., int | None], args: tuple[Any, ...]) -> None:
     def follow_parent() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
         os._exit(_AGAIN)
 
     for number in (signal.SIGINT, signal.SIGTERM):  # They may reach every process, and the parent answers them.
         signal.signal(number, signal.SIG_IGN)
+    # torch's C++ code prints a stack for every lost connection, which would bury our own messages.
+    sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
+    with (out / "torch.log").open("a") as log:
+        os.dup2(log.fileno(), 2)
     threading.Thread(target=follow_parent, daemon=True).start()
     code = function(*args) or _DONE
-    sys.stdout.flush(), sys.stderr.flush()
+    sys.stdout.flush()
     os._exit(code)  # Closing a group whose members are gone could hang.
 
 

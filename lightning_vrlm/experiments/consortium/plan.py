@@ -16,6 +16,7 @@ from torch.distributed.elastic.rendezvous.utils import parse_rendezvous_endpoint
 from lightning_vrlm.experiments.running import config
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.tables.plan import name_key
+from lightning_vrlm.text import encoding_of
 
 MOST_SITES = 256
 _KEYS = "meet", "sites", "min_sites", "train", "timeout"
@@ -87,7 +88,8 @@ class Consortium:
 def read(path: Path) -> Consortium:
     try:
         # Every value stays text, so that sites called `no` or `007` keep their names.
-        return _checked(yaml.load(path.read_bytes(), yaml.BaseLoader))
+        content = path.read_bytes()
+        return _checked(yaml.load(content.decode(encoding_of(content) or "utf-8"), yaml.BaseLoader))
     except yaml.YAMLError as error:
         raise ValueError(f'{path}: {error}\nQuote an entry that has brackets, as in "data.exclude=[a,b]".') from error
     except ValueError as error:

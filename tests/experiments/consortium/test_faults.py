@@ -195,7 +195,7 @@ def test_a_convex_problem_reaches_the_optimum_over_the_sites_present(returns, re
         "problem.mu=1",
         "schedule.floor=0",
         "save_every_n_steps=100",
-        "trainer.max_steps=2000",
+        "trainer.max_steps=3000",
     ]
     with sites(plan, HEART, min_sites=3, timeout=10) as run:
         run.start()
