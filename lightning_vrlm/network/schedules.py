@@ -117,7 +117,7 @@ class Schedule:
 
     def draw(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """As `Topology.draw`, of the mean matrix."""
-        title = f"{self.name}, on average: {len(self):,} agent{'s' * (len(self) > 1)}, ρ = {self.rho:.4g} an exchange"
+        title = f"{self.name}, on average: {len(self):,} agent{'s' * (len(self) > 1)}, ρ = {self.rho:.4g}"
         return picture(self._mean.toarray(), self.labels, title, True, path)
 
     def __len__(self) -> int:

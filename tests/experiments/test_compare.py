@@ -225,6 +225,7 @@ def test_a_method_keeps_its_line_in_any_company_and_variants_differ_in_their_mar
     for name, style in zip(names, styles, strict=True):
         assert style | {"marker": ""} == line_styles([name])[0]
     assert len({str(style) for style in styles}) == len(names)
+    assert len({style["color"] for style in line_styles(["DPOSG"] * 5)}) == 5
 
 
 def test_a_constant_panel_is_left_out_unless_asked_for(sweep):

@@ -271,3 +271,12 @@ def test_a_job_returns_its_metric_to_a_sweeper():
     finally:
         sys.path.pop(0)
     assert json.loads(Path("returned").read_text()) == summary("run")["val/accuracy"]
+
+
+def test_the_options_for_links_reach_the_run_and_its_summary():
+    options = "topology=random_matching", "strategy.gossip_every_n_steps=4", "strategy.link_loss=0.25"
+    output = train("thrifty", *SHORT, *options, "strategy.compression=int8", "trainer.devices=1")
+    found = summary("thrifty")
+    assert "int8, every 4 steps, 25% of links down" in output and 0.6 < found["rho"] < 0.9
+    assert found["settings"]["strategy.compression"] == "int8" and 40 < found["count/messages"] < 10 * 8
+    assert found["count/bytes"] == found["count/messages"] * (2 * (1210 + 4 * 5) + 10 + 4)

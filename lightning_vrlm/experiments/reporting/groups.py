@@ -129,7 +129,7 @@ def _short(key: str, keys: Sequence[str]) -> str:
     """Shortens `algorithm.lr_dual` to `lr_dual` and `topology.name` to `topology`, if that stays unambiguous."""
 
     def shorten(full: str) -> str:
-        full = full.removesuffix(".name")
+        full = full.removesuffix(".name").removesuffix("._target_")
         return full.rpartition(".")[2] if full.startswith(("algorithm.", "strategy.")) else full
 
     return shorten(key) if [shorten(other) for other in keys].count(shorten(key)) == 1 else key

@@ -3,6 +3,7 @@
 import zlib
 from collections import Counter
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
@@ -37,8 +38,14 @@ def legend_order(method: str) -> tuple[int, str]:
 def line_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
     """Returns matplotlib line options for each curve. Its method's name alone decides the colour and the dashes.
 
-    Curves that would look the same, such as one method's under two settings, differ in their markers.
+    Curves that would look the same, such as one method's under two settings, differ in their markers. If all are
+    one method's, as in a study of links, they differ in colour too.
     """
+    if len(set(methods)) == 1 < len(methods):
+        colours = [colour for colour, _ in METHODS.values()]
+        colours = colours[:2] + colours[5:7] + colours[2:5] + colours[7:]
+        looks = zip(methods, cycle(colours), cycle(_MARKERS))
+        return [{"color": colour, "linestyle": "-", "marker": marker} for _, colour, marker in looks]
     styles = []
     seen: Counter[tuple[str, int]] = Counter()
     for method in methods:
