@@ -65,10 +65,7 @@ def _reason_to_leave(own: dict[str, Summary], profiles: dict[str, Profile], plan
             raise TableError(f"The column {name!r} holds dates. Add a column of numbers derived from it instead.")
         return "dates"
     flagged = sum(each.present for each in parts if each.identifier)
-    text = any(
-        each.identifier and 2 * each.words > each.present for each in parts
-    )  # That site's cells must not travel.
-    return "an identifier or free text" if text or 2 * flagged >= sum(each.present for each in parts) > 0 else None
+    return "an identifier or free text" if 2 * flagged >= sum(each.present for each in parts) > 0 else None
 
 
 def features(profiles: dict[str, Profile], plan: Plan) -> tuple[list[Field], dict[str, str], list[str]]:

@@ -74,7 +74,10 @@ def add_values(summary: Summary, table: Table, as_categories: bool) -> None:
     if summary.words and column.counts[column.numerals].any():
         summary.first_word = table.place(column, column.words)
     if as_categories:
-        summary.categories = categories(table, column)
+        # What looks like free text here stays here, even if the column holds categories at larger sites.
+        summary.categories = (
+            {} if summary.identifier and 2 * summary.words > summary.present else categories(table, column)
+        )
 
 
 def _numbers(column: Column) -> tuple[np.ndarray, np.ndarray]:

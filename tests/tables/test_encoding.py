@@ -99,4 +99,4 @@ def test_one_sites_free_text_stays_there_though_another_has_categories():
     small["remark"], large["remark"] = [f"Mr Smith{row} called" for row in range(60)], ["seen", "phoned"] * 100
     tables = {"small": small, "large": large}
     encoding = Encoding.agree(tables, Plan("outcome"), lambda message: sent.append(message) or [message])
-    assert "remark" in encoding.left_out and len(sent) == 2 and "Smith" not in "".join(sent)
+    assert "phoned" in encoding.to_json() and len(sent) == 2 and "Smith" not in "".join(sent)
