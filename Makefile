@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 ARGS ?=
 
-.PHONY: setup run test test-slow test-gpu lint compare
+.PHONY: setup run test test-long test-slow test-gpu lint compare
 
 setup: $(READY)
 
@@ -18,7 +18,10 @@ run: setup
 	$(BIN)/python recipes/train.py $(ARGS)
 
 test: setup
-	$(BIN)/python -m pytest -m 'not slow' --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -m 'not slow and not long' --numprocesses 2 --dist loadfile $(ARGS)
+
+test-long: setup
+	$(BIN)/python -m pytest -m long --numprocesses 2 --dist loadfile $(ARGS)
 
 test-slow: setup
 	$(BIN)/python -m pytest -m slow $(ARGS)

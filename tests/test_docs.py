@@ -46,6 +46,7 @@ def test_docstrings(name):
     assert doctest.testmod(module, extraglobs={"torch": torch}).failed == 0
 
 
+@pytest.mark.long
 def test_the_library_does_not_load_what_only_the_recipes_need():
     extras = "{'hydra', 'wandb', 'pooch', 'sklearn', 'lightning_vrlm.experiments'}"
     imports = "import sys, lightning; known = set(sys.modules); import lightning_vrlm"

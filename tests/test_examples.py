@@ -21,6 +21,7 @@ def example(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_worst_site(example):
     results = example("worst_site")
     robust, baseline = results["worst-site"], results["equal weights"]
@@ -28,6 +29,7 @@ def test_worst_site(example):
     assert robust["mean"] > baseline["mean"] - 0.03
 
 
+@pytest.mark.long
 def test_fairness_constraint(example):
     results = example("fairness_constraint")
     assert results["constrained"]["gap"] < results["unconstrained"]["gap"] / 2
@@ -35,12 +37,14 @@ def test_fairness_constraint(example):
     assert results["constrained"]["r2"] > results["shrunk"]["r2"] + 0.04
 
 
+@pytest.mark.long
 def test_auc_maximisation(example):
     results = example("auc_maximisation")
     assert results["minimax"] > results["local pairs"] + 0.003
     assert results["minimax"] > results["cross-entropy"] - 0.003  # On some seeds the two tie.
 
 
+@pytest.mark.long
 def test_universal_perturbation(example):
     results = example("universal_perturbation")
     assert results["adversarial"]["attacked"] > results["random"]["attacked"] + 0.1

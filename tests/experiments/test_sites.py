@@ -92,6 +92,7 @@ def test_the_paired_interval_covers_the_true_gain():
     assert 0.93 < np.mean([low < 10 < high for low, high in intervals]) < 0.99
 
 
+@pytest.mark.long
 def test_the_heart_data(real_data):
     root = real_data("heart")
     train("split", "+experiment=sites", f"data.root={root / 'split'}", "data.target=disease")

@@ -59,6 +59,7 @@ def test_the_layout_does_not_change_the_numbers():
     assert summary("on3")["method"] == "VRLM-SPIDER (as printed)" and metrics("on3")["step"].max() == 30
 
 
+@pytest.mark.long
 def test_a_sweep_runs_each_job_once_goes_on_after_divergence_and_can_be_compared():
     sweep = "algorithm=dposg,gt_srvr", "algorithm.lr_primal=1e38,0.1", "trainer.devices=2,1"
     output = run(TRAIN, "-m", "hydra.sweep.dir=sweep", *SHORT, *sweep)
@@ -92,6 +93,7 @@ def whole(tmp_path_factory):
     return Path("whole").absolute()
 
 
+@pytest.mark.long
 def test_sigterm_then_a_resume_in_a_new_folder_with_wandb(whole):
     with Command(TRAIN, "hydra.run.dir=cut", *LONG, "trainer.devices=2", "logger=wandb") as process:
         wait_for(Path("cut/checkpoints/last.ckpt").exists)
@@ -229,6 +231,7 @@ def test_a_requeued_slurm_job_finds_its_folder_and_ends_as_the_whole_run(whole):
     assert results(folder) == pytest.approx(results(whole), rel=1e-2) and summary(folder)["steps"] == 300
 
 
+@pytest.mark.long
 def test_a_batch_script_without_srun_starts_its_own_processes_and_any_output_encoding_will_do(whole):
     output = train("run", *LONG, "trainer.devices=2", env={**SLURM, "PYTHONIOENCODING": "cp1252"}, fresh=True)
     assert results("run") == results(whole) and output.count("Summary, metrics") == 1 and r"\u03c1" in output
@@ -248,6 +251,7 @@ def test_ctrl_c_saves_and_prints_a_command_that_resumes(devices):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
+@pytest.mark.long
 def test_a_long_first_step_shows_progress_and_stops_at_once(devices):
     slow = "algorithm.estimator.initial_batches=1000000", "strategy.batch_agents=false", f"trainer.devices={devices}"
     with Command(TRAIN, "hydra.run.dir=run", *slow) as process:

@@ -74,7 +74,7 @@ def all_iterates(devices):
     return {case: iterates(case, devices, directed()) for case in CASES}
 
 
-@pytest.fixture(scope="module", params=[1, pytest.param(2, marks=pytest.mark.slow), 3])
+@pytest.fixture(scope="module", params=[1, pytest.param(2, marks=pytest.mark.long), 3])
 def results(request):
     return on_processes(request.param, all_iterates, request.param)
 

@@ -37,7 +37,8 @@ def saved_step():
     return torch.load("saved/last.ckpt", weights_only=True)["global_step"]
 
 
-@pytest.mark.parametrize("launch", ["popen", pytest.param("spawn", marks=pytest.mark.slow), "fork", "torchrun"])
+@pytest.mark.parametrize("launch", ["popen", "spawn", "fork", "torchrun"])
+@pytest.mark.long
 def test_every_launch_gives_the_same_average(uninterrupted, launch):
     run(*((*TORCHRUN, *SCRIPT) if launch == "torchrun" else (*SCRIPT, launch)))
     # The parent of spawned or forked processes keeps its module in float32.
@@ -94,6 +95,7 @@ def test_sigterm_without_a_checkpoint_callback_spares_other_runs():
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_a_failure_ends_every_process_and_keeps_the_last_checkpoint(uninterrupted, case, cause):
     with Command(*SCRIPT, *case) as process:
         assert process.wait(120) != 0

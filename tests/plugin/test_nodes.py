@@ -41,7 +41,7 @@ def run_nodes(nodes, steps):
     return [torch.load(f"node{node}/final.pt") for node in range(nodes)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.timeout(500)
 def test_two_nodes_then_a_resume_on_three_match_one_process():
     if not namespaces.available():

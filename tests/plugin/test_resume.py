@@ -52,6 +52,7 @@ def resume_all_methods(devices):
     return {m: fit(Fair(m, "step"), f"{m}/step=9.ckpt", devices=devices, max_steps=18).state for m in METHODS}
 
 
+@pytest.mark.long
 def test_every_method_resumes_exactly_and_on_any_layout():
     whole = on_processes(2, save_all_methods, 2)[0]
     for devices, tolerance in ((2, 0), (1, 1e-10)):

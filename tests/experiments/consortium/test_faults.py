@@ -37,7 +37,7 @@ def test_the_choice_of_a_save():
     assert regrouping.choose([[last], [last], [foreign]]) == last
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_late_site_is_taken_in_and_a_killed_one_left_behind():
     write_tables(NAMES[:3])
     plan = [*TABLES, "trainer.max_steps=100000", "save_every_n_steps=30", "strategy.compression=int8", "model=mlp"]

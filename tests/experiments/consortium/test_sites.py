@@ -81,7 +81,7 @@ def test_four_sites_equal_one_process_and_keep_their_rows(problem):
     assert distance(weights("merged"), weights("longer")) < 1e-5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
     write_tables()
     pd.read_csv("data/west/west.csv").rename(columns={"dose": "weight"}).to_csv("west.csv", index=False)
