@@ -5,8 +5,8 @@ defaults:
   - model: mlp
   - data: digits
   - partition: iid
-  - algorithm: vrlm_storm
-  - topology: ring
+  - algorithm: vrlm_adaptive
+  - topology: default
   - trainer: default
   - logger: csv
 
@@ -37,7 +37,7 @@ strategy:
   sync_every_n_steps: 20
   batch_agents: null
 
-# The algorithms' defaults, by partition and algorithm. `iid` and `any` stand in for those that are not listed,
+# The other algorithms' defaults, by partition and algorithm. `iid` and `any` stand in for those that are not listed,
 # and `printed` is VRLM with algorithm.mix_dual=false.
 tuned:
   iid:

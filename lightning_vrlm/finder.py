@@ -168,11 +168,12 @@ class _Probe(L.Callback):
         method: Any = trainer.optimizers[0]
         method.update, groups = partial(self._measure, method.update), method.param_groups
         bases = [group.get("initial_lr", group["lr"]) for group in groups]
+        steps = [base * (group.get("lr_dual") or 1) for group, base in zip(groups, bases, strict=True)]
         for index, (group, base) in enumerate(zip(groups, bases, strict=True)):
-            largest = max(other for each, other in zip(groups, bases, strict=True) if each["role"] == group["role"])
-            wanted = self._rates[group["role"]] * (base / largest if largest else 1)
-            if group.get("automatic"):  # The suggestion is to be passed as `lr_dual`, which is then the step itself.
-                group["automatic"] = False
+            largest = max(other for each, other in zip(groups, steps, strict=True) if each["role"] == group["role"])
+            wanted = self._rates[group["role"]] * (steps[index] / largest if largest else 1)
+            if "lr_dual" in group:  # The suggestion is to be passed as `lr_dual`, so `lr` must be the whole step.
+                group["lr_dual"] = 1.0
             # A scheduler may have scaled the step size already, and keeps its own copies of the base.
             for key in {"lr", "initial_lr", "max_lr", "min_lr"} & group.keys():
                 group[key] = wanted * (group[key] / base if base else 1)

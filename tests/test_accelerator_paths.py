@@ -5,7 +5,8 @@ import torch
 
 from lightning_vrlm import AdaptiveVRLM, Topology, prox
 from lightning_vrlm.network.routes import Submatrix
-from lightning_vrlm.optim import Gossip, Pair
+from lightning_vrlm.optim import Gossip, Pair, adaptive
+from lightning_vrlm.optim.dual_steps import step_for
 from tests.support.quadratic import directed
 
 
@@ -33,11 +34,20 @@ class Unread:
     difference = large_gradient
 
 
-@pytest.mark.parametrize("simplex", [prox.Simplex(), prox.Simplex(0.3)])
-def test_an_update_never_waits_for_a_value(simplex):
+@pytest.mark.parametrize("operator", [prox.Simplex(), prox.Simplex(0.3), prox.NonNegative(), None])
+def test_an_update_never_waits_for_a_value(operator, monkeypatch):
     """Reading a meta tensor raises, where reading a GPU's would stall the host."""
-    x, y = (torch.ones(size, device="meta", requires_grad=True) for size in (9, 5))
-    method = AdaptiveVRLM([x], [y], lr_dual=0.1, primal_prox=prox.L1(0.1), dual_prox=simplex)
+
+    def chosen_on_the_cpu(group, like):  # Choosing the dual's rule does read values, before the first step.
+        rule = step_for(group, torch.zeros(like.shape))
+        rule.reach = rule.reach.to("meta")
+        return rule
+
+    x, y = (torch.ones(shape, device="meta", requires_grad=True) for shape in (9, (5, 1)))
+    with monkeypatch.context() as patch:
+        patch.setattr(adaptive, "step_for", lambda group, like: step_for(group, torch.zeros(like.shape)))
+        method = AdaptiveVRLM([x], [y], primal_prox=prox.L1(0.1), dual_prox=operator)
+    monkeypatch.setattr(adaptive, "step_for", chosen_on_the_cpu)
     state = method.start(Unread(), Gossip(Topology.named("ring", 20)))
     method.step(), method.step()
     assert state.step == 2 and state.y.is_meta

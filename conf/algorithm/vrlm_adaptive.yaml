@@ -3,10 +3,11 @@ name: vrlm_adaptive
 _target_: lightning_vrlm.AdaptiveVRLM
 lr_primal: null # set from the model's size
 lr_dual: null # sets itself
-betas: [0.9, 0.99]
+dual_factor: null # multiplies the dual step; 0.05 while that sets itself
+betas: null # [0.9, 0.99], or [0.5, 0.99] for a small model
 eps: null
 weight_decay: 0.0
 estimator:
   _target_: lightning_vrlm.STORM
-  beta: 0.1
+  beta: null # 1, or 0.1 with a weight per sample
   initial_batches: 1

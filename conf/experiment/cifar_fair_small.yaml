@@ -4,6 +4,7 @@ defaults:
   - override /problem: fair
   - override /data: cifar10
   - override /model: small_cnn
+  - override /algorithm: vrlm_storm
 
 name: cifar_fair_small
 trainer:

@@ -4,6 +4,7 @@ defaults:
   - override /problem: dro
   - override /data: fashion_mnist
   - override /model: mlp
+  - override /algorithm: vrlm_storm
 
 name: fashion_dro
 trainer:

@@ -4,6 +4,7 @@ defaults:
   - override /problem: fair
   - override /data: fashion_mnist
   - override /model: mlp
+  - override /algorithm: vrlm_storm
 
 name: fashion_fair
 trainer:

@@ -4,6 +4,7 @@ defaults:
   - override /problem: dro
   - override /data: mnist
   - override /model: mlp
+  - override /algorithm: vrlm_storm
 
 name: mnist_dro
 trainer:

@@ -5,7 +5,6 @@ defaults:
   - override /data: tables
   - override /partition: by_site
   - override /model: linear
-  - override /algorithm: vrlm_adaptive
 
 name: sites
 trainer:

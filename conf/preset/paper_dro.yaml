@@ -2,6 +2,9 @@
 # The paper's settings for sparse DRO: Algorithm 1 as printed, with constant steps. The paper gives a grid and not
 # its winner, so this is one point of +grid=paper_dro. Its step sizes belong to a gradient without the factor n/|B|,
 # and most of them diverge here.
+defaults:
+  - override /algorithm: vrlm_storm
+
 paper:
   lr_dual: 0.0001
   ratio: 1.0 # ηx / ηy

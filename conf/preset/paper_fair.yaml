@@ -1,6 +1,9 @@
 # @package _global_
 # The paper's settings for fair classification: Algorithm 1 as printed, with constant steps. The paper gives a grid
 # and not its winner, so this is one point of +grid=paper_fair.
+defaults:
+  - override /algorithm: vrlm_storm
+
 paper:
   lr_dual: 0.1
   ratio: 0.1 # ηx / ηy

@@ -1,14 +1,15 @@
 """What the agents of minimax and of ordinary modules have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lightning_vrlm.agents.buffers import is_cache
+from lightning_vrlm.agents.batch_norm import BatchNorms
+from lightning_vrlm.agents.buffers import is_cache, named_tensors
 from lightning_vrlm.agents.health import Health
 from lightning_vrlm.agents.private import PrivateValues
 from lightning_vrlm.network.gossip import Gossip
@@ -27,15 +28,12 @@ def _form(rows: Rows) -> Any:
     return (rows.shape[1:], rows.dtype) if isinstance(rows, Tensor) else None
 
 
-def named_tensors(module: nn.Module) -> dict[str, Tensor]:
-    return {**dict(module.named_parameters()), **dict(module.named_buffers())}
-
-
 class Agents(ABC):
     """The local agents. Until they have `started`, they all stand at the module's values.
 
     Attributes:
         samples: The samples that they have trained on.
+        sizes: Every agent's number of training samples, where it is known.
         private: What the agents do not share, as of the last average.
     """
 
@@ -44,7 +42,9 @@ class Agents(ABC):
         self.health = Health(team)
         self.started = False
         self.samples = 0
+        self.sizes: Sequence[int | None] = ()
         self.private = PrivateValues()
+        self.batch_norms = BatchNorms(nn.Module(), team)
         self._showing_average = self._stopped = False
 
     @abstractmethod
@@ -76,7 +76,7 @@ class Agents(ABC):
 
         A buffer that is sparse, or whose size differs between agents, has no mean either. A cache is then left out.
         """
-        own, values = self.rows(), {}
+        own, values, statistics = self.rows(), {}, self.batch_norms.statistics
         forms = self.team.gather({name: _form(rows) for name, rows in own.items()})
         caches = self.team.broadcast([name for name in own if is_cache(self.module, name)])
         for name, form in forms[0].items():
@@ -85,6 +85,8 @@ class Agents(ABC):
                 if name not in caches:
                     first: Any = self.team.broadcast(rows[0].cpu() if self.team.leader else None)
                     values.update({} if rows is None else {name: first.to(rows[0].device, copy=True)})
+            elif name in statistics:
+                values[name] = self.team.weighted_mean(rows, self.sizes)
             elif rows.is_floating_point() or rows.is_complex():
                 values[name] = self.team.mean(rows)
             else:
@@ -136,6 +138,23 @@ class Agents(ABC):
         """A collective, unless all processes' `samples` have been summed already."""
         samples = sum(self.team.poll(self.samples)) if samples is None else samples
         return {"samples": samples, "messages": self.gossip.messages, "bytes": self.gossip.bytes}
+
+    def state_dict_of(self, agent: int) -> dict[str, Any]:
+        """The module's `state_dict` with one agent's own parameters and buffers. A collective."""
+        placement = self.team.placement
+        if agent not in range(placement.agents):
+            raise ValueError(f"There are the agents 0 to {placement.agents - 1}, so there is no agent {agent!r}.")
+        source = next(rank for rank in range(placement.processes) if agent in placement.hosted_by(rank))
+        rows = self.rows() if self.started and agent in placement.local else {}
+        own = {name: each[agent - placement.local.start].detach().cpu().clone() for name, each in rows.items()}
+        own = self.team.broadcast(own, source)
+        by_tensor = {tensor: own[name] for name, tensor in named_tensors(self.module).items() if name in own}
+        return {
+            key: by_tensor.get(value, value).detach().to(value.device, copy=True)
+            if isinstance(value, Tensor)
+            else value
+            for key, value in self.module.state_dict(keep_vars=True).items()
+        }
 
     def gather_parameters(self) -> dict[str, Tensor]:
         placement = self.team.placement

@@ -8,6 +8,10 @@ from torch import Tensor, nn
 _MOST_COMPARED = 4096  # entries in a buffer whose values are compared at every step
 
 
+def named_tensors(module: nn.Module) -> dict[str, Tensor]:
+    return {**dict(module.named_parameters()), **dict(module.named_buffers())}
+
+
 def edit_count(tensor: Tensor) -> int:
     """Grows with each write in place."""
     return tensor._version

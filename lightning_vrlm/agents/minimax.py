@@ -11,13 +11,14 @@ from typing_extensions import override
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.base import Agents, Rows, as_rows
+from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.batched import Batched
 from lightning_vrlm.agents.buffers import Buffers, edit_count, is_cache
 from lightning_vrlm.agents.columns import Columns
 from lightning_vrlm.agents.estimates import StepOracle
 from lightning_vrlm.agents.looped import Looped
 from lightning_vrlm.agents.noise import AgentNoise, may_draw
-from lightning_vrlm.agents.private import PrivateValues
+from lightning_vrlm.agents.private import PrivateValues, private_buffers
 from lightning_vrlm.agents.queries import Gradients, Objective
 from lightning_vrlm.agents.results import StepReport
 from lightning_vrlm.data.batches import Batches
@@ -62,6 +63,7 @@ class MinimaxAgents(Agents):
         self.names = [names[parameter] for parameter in assigned]
         private = {p for group in method.param_groups if not group["shared"] for p in group["params"]}
         self.private_names = [names[parameter] for parameter in assigned if parameter in private]
+        self._private_buffers = private_buffers(self.module, private)
 
     def start(self, objective: Objective, batched: bool | None = None, shortcut: Shortcut | None = None) -> None:
         """Start every agent from the module's values, or from its own if the trainable parameters have changed.
@@ -73,6 +75,7 @@ class MinimaxAgents(Agents):
         point = Pair(*(side.flatten().repeat(local, 1) for side in (self.method.primal, self.method.dual)))
         if carried is None:
             self.buffers = Buffers(self.module, local)
+            self.batch_norms = BatchNorms(self.module, self.team, self._private_buffers)
         else:
             for name, view in zip(self.names, self._columns.views(point), strict=True):
                 view.copy_(carried.get(name, view))
@@ -149,7 +152,8 @@ class MinimaxAgents(Agents):
 
     def _own_values(self, row: int) -> dict[str, Tensor]:
         views = self._columns.views(self.state.point, row)
-        return {name: view.clone() for name, view in zip(self.names, views, strict=True) if name in self.private_names}
+        own = dict(zip(self.names + self.buffers.names, views + self.buffers.values[row], strict=True))
+        return {name: own[name].clone() for name in self.private_names + self._private_buffers}
 
     def _notice_edits(self) -> None:
         if self._edits not in (None, [edit_count(parameter) for parameter in self._columns.parameters]):
@@ -178,7 +182,9 @@ class MinimaxAgents(Agents):
         self.buffers.watch(by_value=True)
         if self.private_names:
             own = {agent: self._own_values(row) for row, agent in enumerate(self.team.placement.local)}
-            self.private = PrivateValues(own, {name: values[name].clone() for name in self.private_names})
+            self.private = PrivateValues(
+                own, {name: values[name].clone() for name in own[self.team.placement.local[0]]}
+            )
 
     @override
     def show_own(self) -> None:
@@ -208,8 +214,9 @@ class MinimaxAgents(Agents):
         device = self.state.x.device
         self.state.step, self._batched.obstacle = states[0]["step"], states[0].get("obstacle")
         self.state.began = states[0].get("began", 0)
-        for name in states[0]["state"]:
-            setattr(self.state, name, torch.stack([state["state"][name] for state in states]).to(device))
+        saved = [self.method.upgrade(state["state"]) for state in states]
+        for name in saved[0]:
+            setattr(self.state, name, torch.stack([own[name] for own in saved]).to(device))
         self.buffers.values = [
             [
                 state["buffers"].get(name, like).to(device, like.dtype, copy=True)

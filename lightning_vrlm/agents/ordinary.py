@@ -1,4 +1,4 @@
-"""An ordinary module as one agent: it takes its own optimizer step, then gossips."""
+"""An ordinary module as one agent: its own optimizer takes the step, and gossip ties it to the others."""
 
 from collections import Counter, defaultdict
 from typing import Any
@@ -8,11 +8,16 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_vrlm.agents.base import Agents, Rows, as_rows, named_tensors
-from lightning_vrlm.agents.buffers import same
+from lightning_vrlm.agents.base import Agents, Rows, as_rows
+from lightning_vrlm.agents.batch_norm import BatchNorms
+from lightning_vrlm.agents.buffers import named_tensors, same
+from lightning_vrlm.agents.tracking import GradientTracker, read_gradients, write_gradients
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.team import Team, write_
+from lightning_vrlm.optim.catching_up import catch_up_gain
+
+_TRACKER = "tracker of "
 
 
 class OrdinaryAgent(Agents):
@@ -35,7 +40,10 @@ class OrdinaryAgent(Agents):
     def start(self, optimizers: list[Optimizer]) -> None:
         """Begin at the module's values, which all processes share."""
         self.started, self.steps = True, Counter()
+        self.batch_norms = BatchNorms(self.module, self.team)
         self._mixed: dict[str, list[int]] = {}
+        self._trackers: dict[str, GradientTracker] = {}
+        self._gain = catch_up_gain(self.gossip) if len(optimizers) == 1 else 0.0  # It would feed the swings of a GAN.
         if self.gossip.copies:
             kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
             self.gossip.copies.start({kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
@@ -43,21 +51,62 @@ class OrdinaryAgent(Agents):
     @torch.no_grad()
     def mix(self, optimizer: Optimizer, place: int, step: int) -> None:
         """Gossip the parameters that `optimizer`, which has that place among the module's, has just stepped."""
-        # Each optimizer counts for itself. On one shared count, two of them could each meet only half of the graphs.
-        self.gossip.begin(self.steps[place])
+        kinds = self._begin(optimizer, place)
         self.steps[place] += 1
-        if not (kinds := _kinds(optimizer, place)):
+        if not kinds:
             return
-        if self.gossip.copies:
-            for kind, group in kinds.items():
-                if self._mixed.setdefault(kind, present := list(map(id, group))) != present:  # Some were unfrozen.
-                    self.gossip.copies.forget(kind)
-                    self._mixed[kind] = present
         rows = {kind: self._flatten(kind, group) for kind, group in kinds.items()}
         self.health.observe(step, list(rows.values()), draws=self.draws)
         mixed = vars(self.gossip.exchange(**rows))
         for kind, group in kinds.items():
             self._unflatten(kind, group, mixed[kind])
+
+    @torch.no_grad()
+    def track(self, optimizer: Optimizer, place: int, step: int, scale: float | None) -> None:
+        """Replace the gradients that `optimizer` is about to use by their tracker.
+
+        Args:
+            scale: A gradient scaler's factor. A gradient that has overflowed counts as 0, and stays for it to find.
+        """
+        if not (kinds := self._begin(optimizer, place)):
+            return
+        own = {kind: read_gradients(group) for kind, group in kinds.items()}
+        total = torch.stack([row.sum().abs().float() for row in own.values()]).sum()[None]
+        overflow = scale is not None and not total.isfinite()
+        if scale is None:  # Gossip spreads a NaN within the step, but this shows where it began.
+            self.health.observe(step, [total[None]], total, self.draws)
+        else:
+            own = {kind: row.zero_() if overflow else row.div_(scale) for kind, row in own.items()}
+        trackers = {kind: self._trackers.setdefault(kind, GradientTracker(self.gossip, self._gain)) for kind in kinds}
+        sent = {_TRACKER + kind: trackers[kind].message(own[kind]) for kind in kinds}
+        mixed = vars(self.gossip.exchange(**sent))
+        for kind, group in kinds.items():
+            tracked = trackers[kind].tracked(own[kind], sent[_TRACKER + kind], mixed[_TRACKER + kind])
+            if not overflow:
+                write_gradients(group, tracked if scale is None else tracked * scale)
+
+    @torch.no_grad()
+    def agree(self, optimizer: Optimizer, loss: Tensor) -> Tensor:
+        """Give all agents the same bits of the mean gradient, and return the mean loss. A collective."""
+        parameters = trainable(optimizer)
+        row = self.team.mean(torch.cat([read_gradients(parameters), loss.view(1, 1)], 1))
+        write_gradients(parameters, row[None, :-1])
+        edges = self.gossip.agents * (self.gossip.agents - 1)
+        self.gossip.messages, self.gossip.bytes = self.gossip.messages + edges, self.gossip.bytes + edges * row.nbytes
+        return row[-1]
+
+    def _begin(self, optimizer: Optimizer, place: int) -> dict[str, list[Tensor]]:
+        # Each optimizer counts for itself. On one shared count, two of them could each meet only half of the graphs.
+        self.gossip.begin(self.steps[place])
+        kinds = _kinds(optimizer, place)
+        for kind, group in kinds.items():
+            if self._mixed.setdefault(kind, present := list(map(id, group))) != present:  # Some were unfrozen.
+                self._mixed[kind] = present
+                self._trackers.pop(kind, None)
+                if self.gossip.copies:
+                    self.gossip.copies.forget(kind)
+                    self.gossip.copies.forget(_TRACKER + kind)
+        return kinds
 
     def _flatten(self, kind: str, parameters: list[Tensor]) -> Tensor:
         row, residents, addresses = self._homes.pop(kind, (None, [], None))
@@ -119,11 +168,16 @@ class OrdinaryAgent(Agents):
 
     @override
     def save(self) -> list[dict[str, Any]]:
-        return [{"tensors": {name: rows[0] for name, rows in self.rows().items()}, "steps": dict(self.steps)}]
+        trackers = {kind: dict(tracker.state) for kind, tracker in self._trackers.items()}
+        tensors = {name: rows[0] for name, rows in self.rows().items()}
+        return [{"tensors": tensors, "steps": dict(self.steps), "trackers": trackers}]
 
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
         self.steps = Counter(states[0].get("steps"))
+        self._trackers = {
+            kind: GradientTracker(self.gossip, self._gain, own) for kind, own in states[0].get("trackers", {}).items()
+        }
         for name, tensor in named_tensors(self.module).items():
             if name in states[0]["tensors"] and tensor.layout == torch.strided:
                 write_(tensor, states[0]["tensors"][name])

@@ -1,16 +1,30 @@
-"""Letting an agent's evaluation data meet that agent's own values of the parameters that are not shared."""
+"""Letting an agent's evaluation data meet that agent's own values of what is not shared."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
+from lightning_vrlm.agents.buffers import is_cache, named_tensors
+from lightning_vrlm.network.team import write_
+
+
+def private_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]:
+    """The buffers of layers whose parameters are all private. A layer without any goes by the part around it."""
+
+    def stays(path: str) -> bool:
+        parameters = [parameter for parameter in module.get_submodule(path).parameters() if parameter.requires_grad]
+        return all(p in private for p in parameters) if parameters else bool(path) and stays(path.rpartition(".")[0])
+
+    dense = (name for name, buffer in module.named_buffers() if buffer.layout == torch.strided)
+    return [name for name in dense if private and not is_cache(module, name) and stays(name.rpartition(".")[0])]
+
 
 @dataclass
 class PrivateValues:
-    """The groups with `"shared": False`, by parameter name.
+    """The groups with `"shared": False`, and their layers' buffers, by name.
 
     Attributes:
         own: Each local agent's values.
@@ -21,7 +35,7 @@ class PrivateValues:
     mean: dict[str, Tensor] = field(default_factory=dict)
 
     def belong_to(self, module: nn.Module) -> bool:
-        present = dict(module.named_parameters()) if self.mean else {}
+        present = named_tensors(module) if self.mean else {}
         # In float32, because Lightning loads a checkpoint before it converts the module to `64-true`.
         return bool(self.mean) and all(
             name in present and torch.equal(present[name].float(), mean.to(present[name]).float())
@@ -38,5 +52,6 @@ class PrivateValues:
 
 
 def _write(module: nn.Module, values: dict[str, Tensor]) -> None:
+    tensors = named_tensors(module)
     for name, value in values.items():
-        module.get_parameter(name).data.copy_(value)
+        write_(tensors[name].data if tensors[name].shape == value.shape else tensors[name], value)

@@ -27,11 +27,13 @@ class TrainingData:
         position: The mini-batches that each agent has drawn.
         sizes: Every agent's number of samples, or None for a stream.
         length: The mini-batches in one pass over the largest shard, or None if there is a stream.
+        batch_sizes: The samples in each local agent's last mini-batch.
         replayable: Whether `position` is enough to carry on with the same batches, for every agent.
     """
 
     def __init__(self, source: Any, team: Team, seed: int, position: int, as_ddp: bool = False) -> None:
         self.position = position
+        self.batch_sizes: list[int] = []
         self._team = team
         self._feeds = _feeds(source, team, seed, as_ddp)
         self._random = any(feed.random for feed in self._feeds)
@@ -55,7 +57,9 @@ class TrainingData:
         with randomness.preserved() if self._random else nullcontext():
             parts = [feed.draw(self.position) for feed in self._feeds]
         self.position += 1
-        return parts[0] if len(parts) == 1 else Draws(self._team.placement.local, [part.each[0] for part in parts])
+        draws = parts[0] if len(parts) == 1 else Draws(self._team.placement.local, [part.each[0] for part in parts])
+        self.batch_sizes = draws.sizes
+        return draws
 
     def sweep(self, agent: int) -> Iterator[Draw]:
         """One pass over a local agent's shard, which leaves `position` alone but may reseed the global generators."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 NEUTRAL = {  # A run folder leaves these keys out when they have these values.
-    **{"algorithm.momentum": 0, "algorithm.scaling": None},
+    **{"algorithm.momentum": 0, "algorithm.scaling": None, "algorithm.dual_factor": None},
     **{"strategy.compression": None, "strategy.gossip_every_n_steps": 1, "strategy.link_loss": 0},
 }
 

@@ -13,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from lightning_vrlm.experiments.running import config, job, launch
+from lightning_vrlm.experiments.running import config, job, launch, resuming
 
 _CANCELLED = 130  # a shell's code for Ctrl-C
 
@@ -24,7 +24,7 @@ def train(cfg: DictConfig) -> float:
     runtime = HydraConfig.get()
     folder = Path(runtime.runtime.output_dir)
     try:
-        built = job.Job(config.resolve(cfg))
+        built = job.Job(resuming.with_saved_graph(config.resolve(cfg)))
     except (ValueError, FileNotFoundError) as error:
         sys.exit(f"Error: {error}")
     built.announce()
@@ -46,6 +46,7 @@ def train(cfg: DictConfig) -> float:
 
 
 def main(cfg: DictConfig | None = None) -> None:
+    sys.argv[1:] = resuming.with_saved_algorithm(sys.argv[1:])  # Before Hydra composes, since its keys depend on it.
     try:
         # From Python 3.14 on, argparse checks each help text, and fails on one that Hydra forms lazily.
         with mock.patch.object(argparse.ArgumentParser, "_check_help", create=True):

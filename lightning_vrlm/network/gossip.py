@@ -61,15 +61,20 @@ class Gossip:
         every: int = 1,
         compressor: Compressor | None = None,
     ) -> None:
-        self.topology = topology
         self.links = links or Links(Placement(len(topology)))
         self.rounds, self.every = rounds, every
         self.pool = Pool()
         self.messages = self.bytes = self.seed = 0
+        self._compressor = compressor
+        self.take_graph(topology)
+        self.begin(0)
+
+    def take_graph(self, topology: Graph) -> None:
+        """Before the first exchange, change to another graph of as many agents."""
+        self.topology, compressor = topology, self._compressor
         self.copies = Copies(compressor, isinstance(topology, Schedule), self.pool) if compressor else None
         self._routes: dict[int, Route] = {}
         self._fixed = csr_array(topology.matrix.numpy()) if isinstance(topology, Topology) else None
-        self.begin(0)
 
     @property
     def agents(self) -> int:
@@ -79,6 +84,11 @@ class Gossip:
     def steady(self) -> bool:
         """Whether W is the same in every step."""
         return self.agents == 1 or (self._fixed is not None and self.every == 1)
+
+    @property
+    def averages(self) -> bool:
+        """Whether every step gives each agent the exact mean."""
+        return self.steady and not self.copies and self.topology.rho < 1e-9
 
     def begin(self, step: int) -> None:
         """The next exchanges belong to the step that follows so many finished ones."""

@@ -1,7 +1,7 @@
 """The collectives that a run needs outside its training steps."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
@@ -137,6 +137,17 @@ class Team:
     def mean(self, rows: Tensor) -> Tensor:
         """The mean over all agents of a tensor with one row per local agent."""
         return (self.total(rows) / self.placement.agents).to(rows.dtype).to(rows.device)
+
+    def weighted_mean(self, rows: Tensor, sizes: Sequence[int | None]) -> Tensor:
+        """`mean`, weighted by every agent's number of samples if all are known and the shards are not cut evenly."""
+        known = [size for size in sizes if size is not None]
+        if len(known) < self.placement.agents or max(known) - min(known) <= 1:
+            return self.mean(rows)
+        shares = [known[agent] / sum(known) for agent in self.placement.local]
+        weighted = rows.to(self._device).double() * torch.tensor(shares, dtype=torch.float64, device=self._device).view(
+            -1, *[1] * (rows.ndim - 1)
+        )
+        return self.total(weighted).to(rows.dtype).to(rows.device)
 
     def spread(self, rows: Tensor) -> float:
         """The squared Frobenius norm of all agents' deviations from their mean."""

@@ -1,55 +1,65 @@
 """VRLM with step sizes that set themselves."""
 
 import math
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.damping import gain_for
+from lightning_vrlm.optim.catching_up import catch_up_, catch_up_gain
 from lightning_vrlm.optim.directions import Adam
-from lightning_vrlm.optim.dual_steps import DualSteps, Sizes
-from lightning_vrlm.optim.estimators import STORM, Estimator, require_estimator
-from lightning_vrlm.optim.method import Method, Parameters
+from lightning_vrlm.optim.dual_steps import LARGE_SIMPLEX, DualStep, NetworkStep, SimplexStep, step_for
+from lightning_vrlm.optim.estimators import STORM, Estimates, Estimator, require_estimator
+from lightning_vrlm.optim.method import Method, Parameters, check_step_size
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.side import ProxMap
+from lightning_vrlm.optim.side import Heading, ProxMap
 from lightning_vrlm.optim.state import LikeX, LikeY
 
-_STEP_LENGTH = 0.3
+DUAL_MEMORY = "dual_"  # begins the names of what the dual steps keep in the state
 _LARGEST_STEP = 0.03
-_DUAL_SHARE = 0.05
+_DUAL_FACTOR = 0.05
+_FLOOR = 0.01
+_SMALL_MODEL = 2000  # entries
 
 
-class AdaptiveVRLMState(Sizes):
+class AdaptiveVRLMState(Estimates):
     tracker: LikeX  # V
-    pull: LikeY  # U
+    tracker_y: LikeY
 
 
 class AdaptiveVRLM(Method):
-    """VRLM with Adam's momentum and scaling on the tracker, and a dual step that sets itself.
+    """VRLM with both gradients tracked, Adam's step for x, and a dual step that sets itself.
 
-    One round of messages a step, from U⁰ = 0 and V⁻¹ = D⁻¹ = 0. The paper's theorems do not cover it.
+    One round of messages a step, from V⁻¹ = D⁻¹ = 0. The paper's theorems do not cover it.
 
-        V  = W (V⁻ + Dx − Dx⁻)
-        M  = β₁ M + (1 − β₁) V          S = β₂ S + (1 − β₂) V²          (both bias-corrected)
+        V  = W (V⁻ + D − D⁻)
+        M  = β₁ M + (1 − β₁) Vx         S = β₂ S + (1 − β₂) Vx²         (both bias-corrected)
         X⁺ = prox_{ηx g / P}((1 − ηx λ) W X − ηx M / P)                 P = √S + ε
-        Y⁺ = prox_{ηy h}(W Y + ηy Dy − U)
-        U⁺ = U + c (Y − W Y)                                            c = 1/4, or less where W needs it
+        Y⁺ = prox_{ηy h}(W Y + ηy d)                                    ηy and d from Vy, as in `dual_steps`
 
-    Let `lr_primal` decay, as with Adam.
+    On a graph that mixes slowly, Vx also gets the term of `catching_up`. Against a dual that is no simplex, x must
+    answer quickly, and the defaults in brackets apply.
 
     Args:
-        lr_primal: ηx, which means what Adam's `lr` does. By default 0.3 / √(trainable entries), and at most 0.03.
-        lr_dual: ηy. By default it follows the sizes of y and Dy, and the group's `lr` is the factor on their ratio.
-        betas: β₁ and β₂.
+        lr_primal: ηx, which means what Adam's `lr` does. By default 1.35 (0.49) / √(trainable entries), less for a
+            variance-reduced estimate, and at most 0.03. Unless there is a scheduler, that default falls to a hundredth
+            along a cosine over the Trainer's run.
+        lr_dual: A fixed step along Vy itself, in place of the one that sets itself. A dual group may have its own.
+        dual_factor: The dual groups' `lr`, which multiplies either kind of step. By default 0.05, or 1 with `lr_dual`.
+        betas: β₁ and β₂. By default 0.9 (0.5, as for a small model against a simplex) and 0.99.
         eps: ε. By default a thousandth of the mean √S, so that the objective's units do not matter.
         weight_decay: λ, decoupled as in AdamW.
-        estimator: `STORM` or `SPIDER`, which gives D.
+        estimator: `STORM` or `SPIDER`, which gives D. By default `STORM(1)`, the plain gradient, and `STORM(0.1)` for a
+            simplex of over 1,000 entries.
 
     The other arguments are those of `Method`. A primal group may set its own `betas`, `eps` and `weight_decay`.
     """
 
     state_type = AdaptiveVRLMState
+    _share = 1.0  # of the cosine, which the dual follows even if `lr_primal` was given
 
     def __init__(
         self,
@@ -58,65 +68,143 @@ class AdaptiveVRLM(Method):
         *,
         lr_primal: float | None = None,
         lr_dual: float | None = None,
-        betas: tuple[float, float] = (0.9, 0.99),
+        dual_factor: float | None = None,
+        betas: tuple[float, float] | None = None,
         eps: float | None = None,
         weight_decay: float = 0.0,
-        estimator: Estimator = STORM(0.1),  # noqa: B008 (frozen)
+        estimator: Estimator | None = None,
         primal_prox: ProxMap | None = None,
         dual_prox: ProxMap | None = None,
     ) -> None:
-        self.estimator, self.direction = require_estimator(estimator), Adam(betas, eps, weight_decay)
-        steps: Any = {"lr_primal": lr_primal, "lr_dual": lr_dual}
-        steps = {name: _Unset() if lr is None else lr for name, lr in steps.items()}
-        super().__init__(primal, dual, primal_prox=primal_prox, dual_prox=dual_prox, **steps)
+        unset_betas = (0.9, 0.99)
+        self.direction = Adam(unset_betas if betas is None else betas, eps, weight_decay)
+        if dual_factor is not None and (isinstance(dual_factor, str) or not 0 <= dual_factor < math.inf):
+            raise ValueError(f"`dual_factor` must be a finite number of 0 or more, such as 0.05, not {dual_factor!r}.")
+        lrs: Any = {"lr_primal": lr_primal, "lr_dual": dual_factor}
+        lrs = {name: _Unset() if lr is None else lr for name, lr in lrs.items()}
+        super().__init__(primal, dual, primal_prox=primal_prox, dual_prox=dual_prox, **lrs)
+        for group in self._groups("dual"):
+            if (fixed := group.setdefault("lr_dual", lr_dual)) is not None:
+                check_step_size("dual", fixed)
+            if isinstance(group["lr"], _Unset):
+                group["lr"] = _DUAL_FACTOR if fixed is None else float(fixed > 0)
+
+        rules = list(zip(self.dual.blocks, self._rules(self.dual.flatten()[None]), strict=True))
+        simplices = [columns.stop - columns.start for (_, columns), rule in rules if isinstance(rule, SimplexStep)]
+        quick = any(not isinstance(rule, SimplexStep) and rule.reach.any() for _, rule in rules)
+        self._own_estimator = estimator is None
+        if estimator is None:  # A batch holds few of a large simplex's entries, and STORM remembers the others.
+            estimator = STORM(0.1 if max(simplices, default=0) > LARGE_SIMPLEX else 1.0)
+        self.estimator = require_estimator(estimator)
+        # Adam divides by the estimate's noise, so a smoother estimate takes longer strides at one step size.
+        length = 1.35 * max(getattr(estimator, "beta", 0), 0.1) ** 0.53 * (0.36 if quick else 1)
         entries = sum(parameter.numel() for parameter in self.primal.parameters)
-        for group in self.param_groups:
-            unset = isinstance(group["lr"], _Unset)
-            if group["role"] == "dual":
-                group.update(automatic=unset, lr=_DUAL_SHARE if unset else group["lr"])
-            elif unset:
-                group["lr"] = min(_STEP_LENGTH / math.sqrt(max(entries, 1)), _LARGEST_STEP)
+        self._annealed = [index for index, group in enumerate(self.param_groups) if isinstance(group["lr"], _Unset)]
+        for index in self._annealed:
+            self.param_groups[index]["lr"] = min(length / math.sqrt(max(entries, 1)), _LARGEST_STEP)
+        for settings in (
+            (self.direction.defaults, self.defaults, *self.param_groups)
+            if quick or (simplices and entries <= _SMALL_MODEL)
+            else ()
+        ):
+            if settings.get("betas") is unset_betas:
+                settings["betas"] = (0.5, 0.99)
 
     @property
     def label(self) -> str:
         return f"{super().label}-{type(self.estimator).__name__}"
 
+    def _groups(self, role: str) -> list[dict[str, Any]]:
+        return [group for group in self.param_groups if group["role"] == role]
+
+    def _rules(self, y: Tensor) -> list[DualStep]:
+        return [step_for(group, y[:1, columns]) for group, columns in self.dual.blocks]
+
     def prepare(self, gossip: Gossip) -> None:
-        self._gain = gain_for(gossip)
+        # Two networks never come to rest, and catching up would only feed their swings.
+        networks = any(isinstance(rule, NetworkStep) for rule in self._rules(self.dual.flatten()[None]))
+        self._gain = 0.0 if networks else catch_up_gain(gossip)
 
     def initialize(self, state: AdaptiveVRLMState) -> None:
         self.estimator.initialize(state)
-        self._dual_steps = DualSteps(self.dual, state.y)
-        self._dual_steps.initialize(state)
-
-    def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
-        # Starting the dual gradient's size from 0 would make ηy huge for a while.
-        return super().lasting(saved) | dict.fromkeys(("size", "own_size"), saved["size"].abs())
+        if self._gain:
+            state.catch_up = torch.zeros_like(state.x)
+        self._dual_steps: list[tuple[DualStep, SimpleNamespace]] = []
+        for index, (rule, (_, columns)) in enumerate(zip(self._rules(state.y), self.dual.blocks, strict=True)):
+            memory = SimpleNamespace()
+            for name, width in rule.widths(columns.stop - columns.start).items():
+                setattr(state, key := f"{DUAL_MEMORY}{index}_{name}", state.y.new_zeros(len(state.y), width))
+                setattr(memory, name, getattr(state, key))
+            self._dual_steps.append((rule, memory))
 
     def update(self, state: AdaptiveVRLMState, oracle: Oracle, gossip: Gossip) -> None:
-        state.tracker += self.estimator.advance(state, oracle).x
-        size = self._dual_steps.advance(state)
-        mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, public_size=size)
-        state.tracker, state.size = mixed.tracker_x, mixed.public_size
-
-        self._follow_schedule(state)
-        start = mixed.y - state.pull
-        state.pull.add_(mixed.y.sub_(state.y), alpha=-self._gain)
-
+        change = self.estimator.advance(state, oracle)
+        state.tracker += change.x
+        state.tracker_y += change.y
+        mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, tracker_y=state.tracker_y)
+        if self._gain:
+            catch_up_(mixed.tracker_x, state.tracker, vars(state)["catch_up"], self._gain)
+        state.tracker, state.tracker_y = mixed.tracker_x, mixed.tracker_y
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
-        self.dual.step(start, self._dual_steps.heading(state, gossip.agents), out=state.y)
+        self.dual.step(mixed.y, self._dual_heading(state, mixed.tracker_y), out=state.y)
 
-    def _follow_schedule(self, state: AdaptiveVRLMState) -> None:
-        """U offsets ηy Dy, so it shrinks and grows with the group's `lr`. The bound softens a warm restart."""
-        for group, columns in self.dual.blocks:
-            lr, before = float(group["lr"]), group.get("pull_unit", 0.0)
-            if before not in (0, lr):
-                state.pull[:, columns] *= min(lr / before, 10.0)
-            group["pull_unit"] = lr
+    def _dual_heading(self, state: Any, rows: Tensor) -> Heading:
+        """`rows` is a copy of Vy, and becomes d."""
+        primal = max((_left_of(group) for group, _ in self.primal.blocks), default=1.0) or 1.0
+        primal = primal if self._annealed else min(primal, self._share)
+        divisors: list[Tensor | None] = []
+        for (group, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True):
+            if group.get("lr_dual") is None:
+                # y must not outrun x, so it follows the primal step's decay as far as its own `lr` has not.
+                decay = min(primal / (_left_of(group) or 1.0), 1.0)
+                rows[:, columns], divisor = rule.advance(
+                    memory, rows[:, columns], state.y[:, columns], state.squares, decay
+                )
+            else:
+                divisor = torch.full_like(rows[:, :1], group["lr_dual"]).reciprocal_()
+            divisors.append(divisor)
+        return Heading(rows, divisors)
+
+    def anneal(self, progress: float) -> None:
+        share = self._share = _FLOOR + (1 - _FLOOR) * (1 + math.cos(math.pi * progress)) / 2
+        for group in (self.param_groups[index] for index in self._annealed):
+            # By the ratio, so that a step size which a hook has set goes on from there.
+            group["lr"] *= share / (group.get("annealed") or _left_of(group) or 1.0)
+            group.setdefault("initial_lr", group["lr"] / share)
+            group["annealed"] = share
+
+    def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        return super().lasting(saved) | {name: rows for name, rows in saved.items() if name.startswith(DUAL_MEMORY)}
+
+    def upgrade(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        if "pull" not in saved:
+            return saved
+        # Dy was not tracked then. Any tracker will do whose mean over the agents is that of Dy.
+        kept = {name: rows for name, rows in saved.items() if name not in ("pull", "size", "own_size")}
+        return kept | {"tracker_y": saved["estimate_y"]}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"storm_beta": getattr(self.estimator, "beta", None)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        # The saved step sizes belong to the saved estimator. A file that does not say had 0.1 as its default.
+        if self._own_estimator and (beta := state_dict.get("storm_beta", 0.1)) is not None:
+            self.estimator = replace(self.estimator, beta=beta)  # type: ignore[type-var]
+        for group in self._groups("dual"):
+            if "automatic" in group:  # Without it, a stored `lr` was the whole step.
+                group["lr_dual"] = None if group.pop("automatic") else 1.0
+                group.pop("pull_unit", None)
 
     @property
     def consensus_advice(self) -> str:
-        return "Let the dual group's `lr` decay, lower `lr_dual` if you set it, or use a better connected graph."
+        return "Lower `dual_factor`, or `lr_dual` if you set it; or use a better connected graph."
+
+
+def _left_of(group: dict[str, Any]) -> float:
+    """The share of its first step size that a schedule has left a group."""
+    first = float(group.get("initial_lr", 0))
+    return min(float(group["lr"]) / first, 1.0) if first else 1.0
 
 
 class _Unset(float):

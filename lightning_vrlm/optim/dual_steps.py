@@ -1,56 +1,173 @@
-"""A dual step size that sets itself from the sizes of y and of its gradient."""
+"""The adaptive method's dual step: one rule for each kind of dual, which the parameters and the prox tell apart.
+
+Each moves y by  lr · size · d / P,  where d follows the tracked gradient V, P is a running size of V, and `size` is a
+size of y. So the objective's unit cancels. With M a running mean of V,
+
+    d = M⁻ + lead (V − M⁻)
+
+A lead above 1 looks ahead, as optimistic and PI methods do. Without it, x and y circle where neither side has
+curvature. docs/methods.md gives the reasons for the rest.
+"""
 
 import math
+from abc import ABC, abstractmethod
+from types import SimpleNamespace
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from lightning_vrlm.optim.directions import newest_weight
-from lightning_vrlm.optim.estimators import Estimates
-from lightning_vrlm.optim.side import Heading, Side
+from lightning_vrlm.optim.side import ProxMap, steps_by_entry
 
-_MEMORY = 0.99
-
-
-class Sizes(Estimates):
-    own_size: Tensor  # one column per dual group
-    size: Tensor
+LARGE_SIMPLEX = 1000  # entries
+_FAR = 2.0**20
+_WARM_UP = 10  # steps, before which P rests on too few gradients
 
 
-class DualSteps:
-    """ηy = lr · (the size of y's entries) / (the size of Dy's entries), in each group that is `automatic`.
+class DualStep(ABC):
+    """The rule of one parameter group. Its `memory` is a namespace of tensors with one row per local agent.
 
-    Unequal step sizes would weight the agents unequally at the fixed point. So each keeps a running size of its own Dy
-    in `state.own_size`, and tracks the mean over all agents in `state.size`: one number per group in each message.
+    Args:
+        reach: How far the prox lets an entry go, which may be infinite. One per entry, or one for all if the prox needs
+            a common step size.
     """
 
-    def __init__(self, side: Side, start: Tensor) -> None:
-        self._side = side
-        self._shared = start.new_tensor([group["shared"] for group, _ in side.blocks], dtype=torch.bool)
-        # y may start at 0, so its size is at least that of what the prox leaves of ±1: 1/K on a simplex of K entries.
-        self._least = []
-        for group, columns in side.blocks:
-            ones = torch.ones_like(start[:1, columns])
-            prox = group["prox"] if group.get("automatic") else None
-            self._least.append(max(float(prox(sign * ones, 1e-12).abs().mean()) for sign in (1, -1)) if prox else 1.0)
+    lead: ClassVar[float]
+    beta: ClassVar[float] = 0.9
 
-    def initialize(self, state: Sizes) -> None:
-        state.size = state.own_size = state.y.new_zeros(len(state.y), len(self._side.blocks))
+    def __init__(self, reach: Tensor) -> None:
+        self.reach = reach
 
-    def advance(self, state: Sizes) -> Tensor:
-        """Take in this step's Dy, and return what is to be mixed into `state.size`."""
-        change = -state.own_size
-        for index, (_, columns) in enumerate(self._side.blocks):
-            change[:, index] += state.estimate_y[:, columns].norm(dim=1) / math.sqrt(columns.stop - columns.start)
-        change *= newest_weight(_MEMORY, state.step)
-        state.own_size += change
-        return state.size + change * self._shared
+    def widths(self, entries: int) -> dict[str, int]:
+        """The memory's tensors, which start at 0."""
+        return {"steps": 1, "momentum": entries, "scale": self.reach.shape[1]}
 
-    def heading(self, state: Sizes, agents: int) -> Heading:
-        # The mean is never below this bound, though a tracker of it may be for a while.
-        sizes = torch.where(self._shared, torch.maximum(state.size, state.own_size / agents), state.own_size)
-        divisors: list[Tensor | None] = []
-        for (group, columns), size, least in zip(self._side.blocks, sizes.T, self._least, strict=True):
-            ratio = size / state.y[:, columns].abs().mean(1).clamp(min=least)
-            divisors.append(torch.where(ratio > 0, ratio, 1)[:, None] if group.get("automatic") else None)
-        return Heading(state.estimate_y, divisors)
+    def advance(
+        self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
+    ) -> tuple[Tensor, Tensor]:
+        """Take in this step's V, and return d and P / size. `decay` is the share that is left of the primal step."""
+        memory.steps += 1
+        direction = torch.lerp(memory.momentum, v, self.lead)
+        memory.momentum.lerp_(v, 1 - self.beta)
+        scale, size = self.sizes(memory, v, y, squares_x, decay)
+        size = torch.minimum(size, self.reach) * (memory.steps / _WARM_UP).clamp_(max=1)
+        return direction, torch.where(scale > 0, scale / size, 1)
+
+    @abstractmethod
+    def sizes(
+        self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
+    ) -> tuple[Tensor, Tensor]:
+        """P and the size of y."""
+
+    def _squared(self, rows: Tensor) -> Tensor:
+        return rows.square() if self.reach.shape[1] > 1 else rows.square().mean(1, keepdim=True)
+
+    def _typical(self, rows: Tensor) -> Tensor:
+        return self._squared(rows).sqrt_()
+
+
+class SimplexStep(DualStep):
+    """Weights with a fixed sum. What all entries of V share has no effect on them, so it is left out of P too."""
+
+    lead = 3.0
+
+    def __init__(self, reach: Tensor, prox: ProxMap) -> None:
+        super().__init__(reach)
+        self._prox = prox
+
+    def widths(self, entries: int) -> dict[str, int]:
+        return super().widths(entries) | {"trend": entries, "swing": 1, "free": 1}
+
+    def advance(
+        self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
+    ) -> tuple[Tensor, Tensor]:
+        return super().advance(memory, v - v.mean(1, keepdim=True), y, squares_x, decay)
+
+    def sizes(
+        self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
+    ) -> tuple[Tensor, Tensor]:
+        # Means of norms with a short memory soon forget the tracker's first steps, when unlike agents are far apart.
+        newest, entries = _newest(0.95, memory.steps), v.shape[1]
+        scale = memory.scale.lerp_(self._typical(v), newest)
+        swing = memory.swing.lerp_(self._typical(memory.momentum - memory.trend), newest)
+        memory.trend.lerp_(memory.momentum, 0.1)
+        if entries <= LARGE_SIMPLEX:  # With little noise, entries that rest at a bound must not slow the others.
+            probe = torch.where(scale > 0, 0.01 * self.reach / scale, 1)
+            free = memory.free.lerp_(self._typical(self._prox(y + probe * v, 1e-12) - y) / probe, newest)
+            scale = torch.maximum(free, 10 * swing).clamp_(0.001 * scale, scale)
+            share = min(
+                max(8 / math.sqrt(squares_x.shape[1] or 1), 0.08), 0.8
+            )  # A small model can follow a quick dual.
+        else:
+            share = 0.032 * math.log(entries)
+        # Only the answer to swings decays. A steady pull is followed to the end, when the agents' models agree best.
+        return torch.maximum(scale, swing / decay), share * self.reach
+
+
+class NetworkStep(DualStep):
+    """A network's weights take Adam's step with β₁ = 0.5. Looking ahead would only add noise."""
+
+    lead = beta = 0.5
+
+    def sizes(
+        self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
+    ) -> tuple[Tensor, Tensor]:
+        root = memory.scale.lerp_(self._squared(v), _newest(0.99, memory.steps)).sqrt()
+        size = min(3.6 / math.sqrt(v.shape[1]), 0.6)
+        return root.add_(1e-3 * root.mean(1, keepdim=True)).div_(decay), torch.full_like(memory.steps, size)
+
+
+class MultiplierStep(DualStep):
+    """Entries that each have a unit of their own, and may start at 0.
+
+    y V has the objective's unit, as has the primal gradient's norm times a distance in x. So that norm at the start,
+    over the largest P so far, is a size for y before y has one.
+    """
+
+    lead = 4.0
+
+    def widths(self, entries: int) -> dict[str, int]:
+        width = self.reach.shape[1]
+        return super().widths(entries) | {"mean": entries, "swing": width, "largest": width, "primal": 1}
+
+    def sizes(
+        self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
+    ) -> tuple[Tensor, Tensor]:
+        newest = _newest(0.98, memory.steps)
+        root = memory.scale.lerp_(self._squared(v), newest).sqrt()
+        swing = memory.swing.lerp_(self._squared(v - memory.momentum), newest).sqrt()
+        unsteady = (1.5 * swing / root).nan_to_num_(0).clamp_(max=1)
+        memory.primal.copy_(torch.where(memory.steps == 1, squares_x.sum(1, keepdim=True).sqrt(), memory.primal))
+        torch.maximum(memory.largest, root, out=memory.largest)
+        least = torch.where(memory.primal > 0, 0.15 * memory.primal / memory.largest / math.sqrt(v.shape[1]), 0.5)
+        # While y swings, its size is that of its mean. Otherwise each swing would widen the next.
+        mean = memory.mean.lerp_(y, _newest(0.99, memory.steps))
+        size = torch.lerp(self._typical(y), self._typical(mean) / 2, unsteady)
+        return root * (unsteady / decay).clamp_(min=1), torch.maximum(size, least)
+
+
+def _newest(beta: float, steps: Tensor) -> Tensor:
+    """The share of the newest value in a running mean that is corrected for its start at 0."""
+    return (1 - beta) / (1 - beta**steps)
+
+
+def step_for(group: dict[str, Any], like: Tensor) -> DualStep:
+    """The rule for a group with rows `like`. It asks the prox what it allows, so a user's own is understood too."""
+    prox: ProxMap = group["prox"] or (lambda rows, _: rows)
+
+    def image(value: Tensor | float) -> Tensor:
+        return prox(torch.zeros_like(like) + value, 1e-12)
+
+    high, low = image(_FAR), image(-_FAR)
+    if steps_by_entry(group["prox"]):
+        reach = (high - low) / 2
+    else:
+        centre = image(0)
+        typical = centre.abs().mean(1, keepdim=True)
+        if typical > 0 and all((image(shift * typical) - centre).abs().mean() < 0.1 * typical for shift in (4, -4)):
+            return SimplexStep(typical, prox)
+        mixed = image(_FAR * (-1) ** torch.arange(like.shape[1], device=like.device))
+        reach = torch.cat([high, low, mixed]).abs().mean(1).max().view(1, 1)
+    one_sided = bool(((high > _FAR / 2) != (low < -_FAR / 2)).any())
+    network = not one_sided and any(parameter.ndim > 1 for parameter in group["params"])
+    return (NetworkStep if network else MultiplierStep)(torch.where(reach < _FAR / 8, reach, math.inf))

@@ -101,6 +101,13 @@ class Method(torch.optim.Optimizer):
         """Take one step for every local agent."""
         raise NotImplementedError(f"{type(self).__name__} must define `update(self, state, oracle, gossip)`.")
 
+    def anneal(self, progress: float) -> None:
+        """Before each step of a run that has no scheduler, let the default step sizes decay. `progress` runs to 1."""
+
+    def upgrade(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        """An agent's saved state, in the present form if an earlier release wrote it."""
+        return saved
+
     def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         """What an agent keeps of its state when agents leave or join.
 
@@ -145,7 +152,7 @@ class Method(torch.optim.Optimizer):
             )
         result = closure() if closure else None
         for group in self.param_groups:
-            _check_step_size(group["role"], group["lr"])
+            check_step_size(group["role"], group["lr"])
         self.update(self.iterates, self.oracle, self._gossip)
         self.iterates.step += 1
         self._gossip.begin(self._gossip.step + 1)
@@ -187,7 +194,7 @@ class Method(torch.optim.Optimizer):
 def _groups(
     role: str, given: Parameters, lr: float | None, prox: ProxMap | None, settings: dict[str, Any]
 ) -> list[dict[str, Any]]:
-    _check_step_size(role, lr)
+    check_step_size(role, lr)
     entries: list[Any] = [given] if isinstance(given, Tensor | dict) else list(given)
     if not entries or not all(isinstance(entry, dict) for entry in entries):
         entries = [{"params": entries}]
@@ -216,12 +223,12 @@ def _groups(
                 f"The {role} prox must be a callable `(rows, step_size) -> rows` such as `prox.Simplex()`, "
                 f"not {group['prox']!r}."
             )
-        _check_step_size(role, group["lr"])
+        check_step_size(role, group["lr"])
         groups.append(group)
     return groups
 
 
-def _check_step_size(role: str, lr: Any) -> None:
+def check_step_size(role: str, lr: Any) -> None:
     if isinstance(lr, str) or lr is None or not 0 <= lr < math.inf:
         raise ValueError(
             f"The step size `lr_{role}` must be a finite number of 0 or more, not {lr!r}. "

@@ -32,7 +32,7 @@ def adapt(callbacks: list[Callback], agents: Agents, seed: int, cleanup: ExitSta
     """Wrap those callbacks' hooks until `cleanup` closes."""
 
     def on_average(hook: Callable, trainer: Trainer, *args: Any) -> None:
-        with agents.averaged(), randomness.preserved(trainer.strategy.root_device):
+        with agents.averaged(), agents.batch_norms.kept(), randomness.preserved(trainer.strategy.root_device):
             # Random pruning must pick the same weights on every process.
             randomness.reseed(randomness.derive(seed, "callback", trainer.global_step), trainer.strategy.root_device)
             hook(trainer, *args)

@@ -25,7 +25,8 @@ from lightning_vrlm.plugin.settings import Settings, changes
 
 KEY = "gossip"
 SINGLE_FILE, VERSION = 1, 2
-_UNRECORDED = {"`gossip_every_n_steps`": "1", "`compression`": "None"}  # what holds for a file without these
+# What holds for a file without these.
+_UNRECORDED = {"`gossip_every_n_steps`": "1", "`compression`": "None", "`track_gradients`": "False"}
 
 START_AFRESH = (
     "To start afresh from the averaged weights instead, run "

@@ -12,10 +12,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import move_data_to_device
 from torch.optim import Optimizer
 
-from lightning_vrlm.agents.base import Agents, named_tensors
-from lightning_vrlm.agents.buffers import is_cache
+from lightning_vrlm.agents.base import Agents
+from lightning_vrlm.agents.batch_norm import review_due
+from lightning_vrlm.agents.buffers import is_cache, named_tensors
 from lightning_vrlm.data.draws import Draws, leaves
 from lightning_vrlm.data.training import TrainingData, TrainingLoader
+from lightning_vrlm.network.default_graph import describe_graph
 from lightning_vrlm.network.gossip import Gossip
 from lightning_vrlm.network.team import Team
 from lightning_vrlm.plugin import callbacks, checkpoints, settings
@@ -86,8 +88,11 @@ class Fit(ABC):
     def training_step(self, usual: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return usual(*args, **kwargs)
 
-    def after_optimizer_step(self, optimizer: Optimizer) -> None:
+    def before_backward(self) -> None:
         return None
+
+    def optimizer_step(self, usual: Callable[[Callable], Any], optimizer: Optimizer, closure: Callable) -> Any:
+        return usual(closure)
 
     def before_epoch(self) -> None:
         return None
@@ -177,6 +182,7 @@ class Fit(ABC):
         position = self._positions[index] if index < len(self._positions) else done
         data = TrainingData(source, self.team, self.seed, position, self.as_ddp)
         self.data.append(data)
+        self.agents.sizes = self.data[0].sizes
         pack = self.packer(data)
         limited = isinstance(trainer.limit_train_batches, int)
         count_epochs = trainer.max_epochs != -1 and not limited
@@ -204,6 +210,7 @@ class Fit(ABC):
         counters = saved["counters"]
         self.agents.samples = counters["samples"] if self.team.leader else 0
         self.gossip.messages, self.gossip.bytes = counters["messages"], counters["bytes"]
+        self.agents.batch_norms.load(saved)
         if saved.get("regrouped"):  # Other agents are present than at the save.
             return self.agents.regroup(states)
         self.load_agents(states)
@@ -227,6 +234,14 @@ class Fit(ABC):
 
     def before_step(self) -> None:
         self._positions, self._samples = [data.position for data in self.data], self.agents.samples
+
+    def take_step(self, usual: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """`training_step`, with BatchNorm frozen once the agents have turned out unlike."""
+        norms = self.agents.batch_norms
+        if norms.layers and not norms.frozen and review_due(fitting.batches_done(self.trainer)):
+            norms.review(self.agents.rows(), self.agents.sizes, self.data[0].batch_sizes)
+        with norms.applied():
+            return self.training_step(usual, *args, **kwargs)
 
     def after_step(self) -> None:
         health, events = self.agents.health, self.events
@@ -295,7 +310,9 @@ class Fit(ABC):
             "positions": positions,
             "shard_sizes": [data.sizes for data in self.data],
             "counters": counters,
+            "graph": describe_graph(self.gossip.topology),
             **origins,
+            **self.agents.batch_norms.save(),
             "agents": states,
         }
 

@@ -48,6 +48,7 @@ class HostingStrategy(Strategy):
     sync_every_n_steps = 20
     batch_agents: bool | None = None
     per_site_checkpoints = False
+    track_gradients = True
 
     topology: Graph
     team: Team
@@ -68,6 +69,10 @@ class HostingStrategy(Strategy):
     def gather_parameters(self) -> dict[str, Tensor]:
         """Every agent's parameters as `{name: tensor[agents, *shape]}`, on every process. A collective."""
         return self._require_fit().agents.gather_parameters()
+
+    def agent_state_dict(self, agent: int) -> dict[str, Any]:
+        """The module's `state_dict` with that agent's own parameters and buffers, on every process. A collective."""
+        return self._require_fit().agents.state_dict_of(agent)
 
     def counters(self) -> dict[str, int]:
         """The `samples` drawn by all agents, and the `messages` and `bytes` sent along all edges. A collective."""
@@ -116,7 +121,9 @@ class HostingStrategy(Strategy):
             self.current_fit = None
             minimax = isinstance(model, HostedModule)
             self._fit_type = MinimaxFit if minimax else OrdinaryFit
-            self._options = self._options or StepOptions(model.trainer, minimax, self.batch_agents)
+            self._options = self._options or StepOptions(
+                model.trainer, minimax, self.batch_agents, self.track_gradients
+            )
             vars(model).pop("known_shard_sizes", None)
 
     @override
@@ -143,13 +150,17 @@ class HostingStrategy(Strategy):
 
     @override
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        return self._require_fit().training_step(super().training_step, *args, **kwargs)
+        return self._require_fit().take_step(super().training_step, *args, **kwargs)
+
+    @override
+    def pre_backward(self, closure_loss: Tensor) -> None:
+        if self.current_fit:
+            self.current_fit.before_backward()
 
     @override
     def optimizer_step(self, optimizer: Optimizer, closure: Any, model: Any = None, **kwargs: Any) -> Any:
-        result = super().optimizer_step(optimizer, closure, model, **kwargs)
-        self._require_fit().after_optimizer_step(optimizer)
-        return result
+        usual = partial(super().optimizer_step, optimizer, model=model, **kwargs)
+        return self._require_fit().optimizer_step(usual, optimizer, closure)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -226,11 +237,16 @@ class HostingStrategy(Strategy):
         fitting = self._trainer.state.fn == TrainerFn.FITTING
         checkpoint = self.read_checkpoint(checkpoint_path, weights_only, fitting)
         if fitting:
+            if checkpoints.KEY in checkpoint:
+                self.follow_graph(checkpoint[checkpoints.KEY])
             self._require_fit().resume_from(checkpoint)
         elif saved := checkpoint.pop(checkpoints.KEY, None):
             names = next(iter(saved["agents"].values()))
             self._loaded_private = PrivateValues(saved["agents"], {n: checkpoint["state_dict"][n] for n in names})
         return checkpoint
+
+    def follow_graph(self, saved: dict[str, Any]) -> None:
+        """A strategy that was given no graph takes that of the checkpoint which it resumes."""
 
     @override
     def teardown(self) -> None:

@@ -1,5 +1,6 @@
 """Fitting a `MinimaxModule`: the method takes the step, for all local agents at once."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -31,6 +32,7 @@ class MinimaxFit(Fit):
     agents_type = MinimaxAgents
     strict = True
     _surveys = 0
+    _length: float = math.inf
     _listeners: Sequence[Callable[..., None]] = ()
 
     @property
@@ -93,6 +95,13 @@ class MinimaxFit(Fit):
         self._listeners = list(filter(None, listening))
         self.module.prepare_objective()
         self._start_method()
+        self._length = math.inf if self.trainer.lr_scheduler_configs else self.trainer.estimated_stepping_batches
+
+    @override
+    def before_step(self) -> None:
+        super().before_step()
+        if 0 < self._length < math.inf and not self.trainer.lr_scheduler_configs:
+            self.agents.method.anneal(min(self.trainer.global_step / self._length, 1))
 
     def _start_method(self) -> None:
         compiler = fitting.compiler(self.module)

@@ -1,10 +1,11 @@
-"""Fitting an ordinary LightningModule: Lightning takes the step, and gossip follows it."""
+"""Fitting an ordinary LightningModule: Lightning takes the step, along the tracked gradient, and gossip follows it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 from typing_extensions import override
 
 from lightning_vrlm import randomness
@@ -12,6 +13,7 @@ from lightning_vrlm.agents.ordinary import OrdinaryAgent, trainable
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
+from lightning_vrlm.plugin import settings
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.fit import Fit
 
@@ -20,11 +22,20 @@ class OrdinaryFit(Fit):
     agents: OrdinaryAgent
     agents_type = OrdinaryAgent
     as_ddp = True
+    _tracked: Optimizer | None = None  # the one whose present gradients have been tracked
 
     @property
     @override
     def label(self) -> str:
         return "gossip with " + " and ".join(type(optimizer).__name__ for optimizer in self.trainer.optimizers)
+
+    @property
+    def _tracks(self) -> bool:
+        return self.options.track_gradients and not self.team.alone
+
+    @override
+    def shared_settings(self) -> settings.Settings:
+        return {} if self.team.alone else {"`track_gradients`": str(self._tracks)}
 
     @override
     def check_optimizers(self) -> Any:
@@ -33,6 +44,12 @@ class OrdinaryFit(Fit):
                 raise TypeError(
                     f"{type(optimizer).__name__} takes its own gradients. Subclass `MinimaxModule` and define "
                     "`objective` in place of `training_step`."
+                )
+            if isinstance(optimizer, LBFGS) and self._tracks and not self.gossip.averages:
+                raise ValueError(
+                    "L-BFGS needs all agents' mean loss and gradient several times a step. Pass "
+                    "`GossipStrategy('complete')`, with no compression or local steps. If the agents' data are alike, "
+                    "`track_gradients=False` lets each take its own step."
                 )
         return [[tuple(p.shape) for p in trainable(optimizer)] for optimizer in self.trainer.optimizers]
 
@@ -54,6 +71,11 @@ class OrdinaryFit(Fit):
     @override
     def start_agents(self) -> None:
         self.agents.start(self.trainer.optimizers)
+        plugin = self.trainer.precision_plugin
+        if self._tracks and not self.module.automatic_optimization and "clip_gradients" not in vars(plugin):
+            # As under DDP, `self.clip_gradients` must meet the agents' common gradient.
+            vars(plugin)["clip_gradients"] = partial(self._track_and_clip, plugin.clip_gradients)
+            self.cleanup.callback(delattr, plugin, "clip_gradients")
 
     @override
     def before_epoch(self) -> None:
@@ -69,10 +91,40 @@ class OrdinaryFit(Fit):
         randomness.reseed(randomness.derive(seed, "step", *position), self.module.device)
 
     @override
-    def after_optimizer_step(self, optimizer: Optimizer) -> None:
-        place = [*self.trainer.optimizers, optimizer].index(optimizer)
-        with torch.autocast(self.module.device.type, enabled=False):
-            self.agents.mix(optimizer, place, self.trainer.global_step + 1)
+    def before_backward(self) -> None:
+        self._tracked = None
+
+    @override
+    def optimizer_step(self, usual: Callable[[Callable], Any], optimizer: Optimizer, closure: Callable) -> Any:
+        def tracking() -> Any:
+            loss = closure()
+            if isinstance(optimizer, LBFGS):  # Its loss and gradient decide how often it calls again.
+                return self.agents.agree(optimizer, loss)
+            self._track(optimizer)
+            return loss
+
+        result, self._tracked = usual(tracking if self._tracks else closure), None
+        if not (self._tracks and isinstance(optimizer, LBFGS)):  # Mixing would round each agent differently.
+            with self._without_autocast():
+                self.agents.mix(optimizer, self._place(optimizer), self.trainer.global_step + 1)
+        return result
+
+    def _track(self, optimizer: Optimizer) -> None:
+        if optimizer is not self._tracked:
+            scaler, self._tracked = getattr(self.trainer.precision_plugin, "scaler", None), optimizer
+            with self._without_autocast():
+                scale = None if scaler is None else scaler.get_scale()
+                self.agents.track(optimizer, self._place(optimizer), self.trainer.global_step + 1, scale)
+
+    def _track_and_clip(self, clip: Callable[..., None], optimizer: Any, *args: Any, **options: Any) -> None:
+        self._track(getattr(optimizer, "optimizer", optimizer))
+        clip(optimizer, *args, **options)
+
+    def _place(self, optimizer: Optimizer) -> int:
+        return [*self.trainer.optimizers, optimizer].index(optimizer)
+
+    def _without_autocast(self) -> torch.autocast:
+        return torch.autocast(self.module.device.type, enabled=False)
 
     @override
     def save_agents(self, checkpoint: dict[str, Any]) -> list[dict[str, Any]]:

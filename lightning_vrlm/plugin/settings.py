@@ -11,7 +11,7 @@ from lightning_vrlm.network.team import Team
 
 Settings = dict[str, str]
 
-_OF_A_GROUP = "lr", "momentum", "betas", "eps", "weight_decay"
+_OF_A_GROUP = "lr", "lr_dual", "momentum", "betas", "eps", "weight_decay"
 _OF_A_METHOD = "estimator", "lr_lagrange", "smoothness", "rounds", "relaxation", "ascent_steps", "batches"
 
 

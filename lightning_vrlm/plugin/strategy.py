@@ -19,6 +19,7 @@ from typing_extensions import override
 from lightning_vrlm.network.changing import Graph, resolve_graph, with_link_loss
 from lightning_vrlm.network.compression import Compressor, resolve_compressor
 from lightning_vrlm.network.copies import check_links
+from lightning_vrlm.network.default_graph import default_graph, find_graph
 from lightning_vrlm.network.graphs import NAMED
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.network.team import Team
@@ -47,16 +48,19 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
     """DDP's processes, with gossip over a mixing matrix W in place of its all-reduce. Registered as `"gossip"`.
 
     It trains a `MinimaxModule` with any number of agents per process. It also trains an ordinary `LightningModule`
-    as one agent per process, where each optimizer step is followed by gossip of that optimizer's parameters.
+    as one agent per process, where each optimizer step comes with gossip of that optimizer's parameters and gradients.
 
     Args:
         topology: A graph's name, a `Topology`, a matrix, a networkx graph or a file's path. For a graph that
             changes: `"one_peer"`, `"random_matching"`, a list of graphs to cycle through, or a function of the step.
+            By default a resumed checkpoint's, else the ring for up to 8 agents and the exponential graph for more.
         agents: The number of agents. By default the topology's size if it has one, else the number of processes.
         compression: `"bf16"`, `"int8"`, `"int4"`, `"sign"`, a top-k such as `"topk:0.1"`, or a `Compressor`.
         gossip_every_n_steps: The steps from one exchange to the next. In between, each agent steps on its own.
         link_loss: For studies, the chance that a link is down in a step.
         gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
+        track_gradients: Whether an ordinary module's optimizers step along the tracked gradient, as unlike shards need.
+            Where the shards are alike, False halves the bytes.
         per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. By default the
             first process collects it all in one file.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
@@ -71,12 +75,13 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
 
     def __init__(
         self,
-        topology: Any = "ring",
+        topology: Any = None,
         agents: int | None = None,
         *,
         compression: str | Compressor | None = None,
         gossip_every_n_steps: int = 1,
         link_loss: float = 0,
+        track_gradients: bool = True,
         gossip_rounds: int = 1,
         gossip_timeout: timedelta | float = timedelta(minutes=10),
         sync_every_n_steps: int = 20,
@@ -117,6 +122,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         self._start_up_timeout = timeout or timedelta(minutes=30)
         self.compression, self.link_loss = resolve_compressor(compression), link_loss
         self.gossip_every_n_steps, self._agents = gossip_every_n_steps, agents
+        self.track_gradients = bool(track_gradients)
         self._given, self.per_site_checkpoints = topology, bool(per_site_checkpoints)
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
         self.topology = self._resolved = self._graph(default_agents=1)
@@ -127,13 +133,34 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
             if not isinstance(count, Integral) or count < 1:
                 raise ValueError(f"`{name}` must be a whole number of 1 or more, not {count!r}.")
         every = self.gossip_every_n_steps
+        if self._given is None:
+            return self._over_the_links(default_graph(int(self._agents or default_agents), self.link_loss))
         graph = resolve_graph(self._given, self._agents, default_agents, every)
         if isinstance(graph, Topology) and not (isinstance(self._given, str) and self._given in NAMED):
             self._given = graph  # A file is read once.
-        graph = with_link_loss(graph, self.link_loss, every)
+        return self._over_the_links(graph)
+
+    def _over_the_links(self, graph: Graph) -> Graph:
+        graph = with_link_loss(graph, self.link_loss, self.gossip_every_n_steps)
         if self.compression:
             check_links(graph)
         return graph
+
+    @override
+    def follow_graph(self, saved: dict[str, Any]) -> None:
+        digest = saved.get("settings", {}).get("the graph")
+        if self._given is not None or digest == self.topology.fingerprint:
+            return
+        graph = find_graph(
+            digest, saved.get("graph", {}), len(self.topology), self.link_loss, self.gossip_every_n_steps
+        )
+        if graph is None:
+            raise ValueError(
+                "The checkpoint was trained on a graph that it does not hold, such as a list or a function, or with "
+                "another `link_loss`. Name the graph to go on with, as in `GossipStrategy(topology=...)`."
+            )
+        vars(self)["topology"] = self._resolved = self._over_the_links(graph)
+        self._require_fit().gossip.take_graph(self.topology)
 
     @override
     def setup_distributed(self) -> None:
@@ -228,7 +255,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
     @classmethod
     @override
     def register_strategies(cls, strategy_registry: Any) -> None:
-        strategy_registry.register("gossip", cls, description="Gossip on a ring of the processes", override=True)
+        strategy_registry.register("gossip", cls, description="Gossip with one agent in each process", override=True)
 
 
 GossipStrategy.register_strategies(StrategyRegistry)

@@ -1,7 +1,6 @@
 """The paper's measures of a run, computed one mini-batch at a time on the data that each process holds."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +8,8 @@ from torch import Tensor, nn
 from lightning_vrlm.agents.looped import differentiate
 from lightning_vrlm.problems.losses import counted
 from lightning_vrlm.problems.scores import Names, is_classification
-from lightning_vrlm.problems.weighted import WeightedLoss, team_of
+from lightning_vrlm.problems.supervised import evaluating, team_of, without_cudnn
+from lightning_vrlm.problems.weighted import WeightedLoss
 
 
 def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
@@ -20,7 +20,7 @@ def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
     stationarity            ‖x̄ − prox_g(x̄ − ∇x f(x̄, y*))‖² + ‖X⊥‖² + ‖Y⊥‖²
     """
     team, primal = team_of(problem), [p for p in problem.parameters() if p.requires_grad and p is not problem.y]
-    with _evaluating(problem):
+    with evaluating(problem):
         sums, samples, class_weights = _loss_sums(problem)
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
         means = sums / sizes - (0 if problem.baseline is None else problem.baseline.to(sums))
@@ -42,31 +42,6 @@ def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
 
 def _flatten(tensors: Sequence[Tensor]) -> Tensor:
     return torch.cat([tensor.detach().flatten() for tensor in tensors] or [torch.zeros(0)])[None]
-
-
-@contextmanager
-def _evaluating(problem: WeightedLoss) -> Iterator[None]:
-    """Evaluation mode with gradients allowed, which a standalone `validate` would forbid."""
-    modes = {module: module.training for module in problem.modules()}
-    home = problem.device  # After `fit`, Lightning has moved the module to the CPU.
-    problem.eval().to(problem.trainer.strategy.root_device)
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-    finally:
-        problem.to(home)
-        for module, training in modes.items():
-            module.training = training
-
-
-@contextmanager
-def _without_cudnn() -> Iterator[None]:
-    """`cudnn.flags` raises once any `fp32_precision` has been set."""
-    enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.enabled = enabled
 
 
 def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
@@ -101,8 +76,7 @@ def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) 
             continue
         if independent and isinstance(inputs, Tensor) and not own.all():  # y* often rests on a few samples.
             inputs, targets, own = inputs[own > 0], targets[own > 0], own[own > 0]
-        # cuDNN's recurrent layers have no backward pass in evaluation mode.
-        with torch.enable_grad(), _without_cudnn():
+        with torch.enable_grad(), without_cudnn():
             with problem.trainer.precision_plugin.forward_context():
                 value = (own * problem.losses(*problem.outputs(inputs, targets))).sum()
             parts = differentiate(value, primal)

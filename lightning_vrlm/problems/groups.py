@@ -12,7 +12,7 @@ from typing_extensions import override
 from lightning_vrlm import prox
 from lightning_vrlm.problems.losses import Loss, counted
 from lightning_vrlm.problems.reweighting import Reweighting, required
-from lightning_vrlm.problems.weighted import Group, team_of
+from lightning_vrlm.problems.supervised import Group, team_of
 
 
 class _AmongPresent(prox.Simplex):
@@ -73,7 +73,7 @@ class GroupDRO(Reweighting):
         if self._baseline is not None and (len(self._baseline) != size or not all(map(math.isfinite, self._baseline))):
             raise ValueError(f"`baseline` must be {size} finite losses, one for each group, not {self._baseline}.")
         if weights != "worst":  # A box of one point, which is known once the groups are counted.
-            self.h = prox.Box()
+            self.h = prox.Box(1 / size, 1 / size)
 
     def allow_absence(self) -> None:
         """Give no weight to a group without samples, such as a site that is away. Call it before `fit`."""
@@ -118,12 +118,7 @@ class GroupDRO(Reweighting):
         counts = torch.zeros(size, dtype=torch.int64, device=self.device)
         with team.together():
             for batch in self.checked_batches():
-                groups, ours = self.groups(batch), ours and self.sample_indices is not None
-                if groups.min() < 0 or groups.max() >= size:
-                    raise ValueError(
-                        f"Agent {self.agent} has groups from {int(groups.min())} to {int(groups.max())}, but "
-                        f"`num_groups` is {size}. Number the groups from 0 to {size - 1}, or raise `num_groups`."
-                    )
+                groups, ours = self.numbered_groups(batch, size), ours and self.sample_indices is not None
                 counts += groups[counted(self.loss, self.unpack(batch)[1])].bincount(minlength=size)
         return team.total(counts[None]), ours
 

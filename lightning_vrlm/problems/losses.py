@@ -38,7 +38,7 @@ def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
         # A user's own loss may expect the extra axis, so it gets the tensors as they are, unless it then broadcasts.
         matched = _matched(loss, outputs, targets)
         column = targets.ndim == 1 and outputs.shape == (len(targets), 1)
-        losses = loss(*matched) if column or _is_built_in(loss) else loss(outputs, targets)
+        losses = loss(*matched) if column or is_built_in(loss) else loss(outputs, targets)
         if losses.numel() > max(outputs.numel(), targets.numel()):
             losses = loss(*matched)
         targets = targets if losses.shape == targets.shape else matched[1]
@@ -57,7 +57,7 @@ def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
     return torch.where(known, losses.flatten(1), 0).sum(1) / known.sum(1).clamp(min=1)
 
 
-def _is_built_in(loss: Loss) -> bool:
+def is_built_in(loss: Loss) -> bool:
     function = getattr(loss, "func", loss)
     return loss is cross_entropy or str(getattr(function, "__module__", "")).startswith("torch.")
 

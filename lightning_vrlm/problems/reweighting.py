@@ -1,87 +1,26 @@
-"""How all ready problems are trained and evaluated."""
+"""The weighted problems' quick gradients and the paper's diagnostics."""
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Any
 
-from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_vrlm import prox
 from lightning_vrlm.agents.minimax import Shortcut
-from lightning_vrlm.optim import AdaptiveVRLM
-from lightning_vrlm.problems import calling, diagnostics, perceptron
-from lightning_vrlm.problems.defaults import with_cosine
-from lightning_vrlm.problems.losses import Loss, as_classes, counted
-from lightning_vrlm.problems.scores import Names, Scores
-from lightning_vrlm.problems.weighted import Group, WeightedLoss, team_of
+from lightning_vrlm.problems import diagnostics, perceptron
+from lightning_vrlm.problems.weighted import WeightedLoss
 
 
 class Reweighting(WeightedLoss):
-    """A `WeightedLoss` with a method, metrics and the paper's diagnostics.
-
-    Args:
-        model: Maps inputs to outputs.
-        optimizer: By default `AdaptiveVRLM`, with `lr_primal` on a cosine if the Trainer knows its length. Any other is
-            called as `optimizer(primal, dual, primal_prox=..., dual_prox=...)`, as `functools.partial(VRLM, ...)` can
-            be, and may return any of the forms that `configure_optimizers` allows.
-        mu: μ, which keeps y near the centre.
-        l1: The weight of ‖x‖₁.
-        l2: The weight of ‖x‖² / 2.
-        loss: Maps outputs and targets to one loss per sample. By default the cross-entropy.
-        group: Each sample's group, a number from 0: `"label"`, `"agent"`, a position or key in the batch, or a
-            function of the batch.
-        class_names: Stand in the metrics' keys in place of the numbers, as do `group_names`.
-        target_scale: If a regression's targets were divided by it, its errors are reported in their first units.
+    """A `WeightedLoss` that reports the paper's measures.
 
     Attributes:
-        splits: The prefix of the metrics for each validation loader.
         diagnose: Whether each validation also logs `diagnostics()`, which reads all training data twice.
-        own_scores: The last evaluation's metrics on this process's batches alone.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        optimizer: Callable[..., Any] | None,
-        slots: int,
-        *,
-        mu: float,
-        l1: float,
-        loss: Loss | None,
-        group: Group | None,
-        cap: float | None = None,
-        l2: float = 0.0,
-        class_names: Sequence[str] = (),
-        group_names: Sequence[str] = (),
-        target_scale: float = 1.0,
-    ) -> None:
-        super().__init__(model, slots, mu, l1, loss, group, cap)
-        if optimizer is not None and not callable(optimizer):
-            raise TypeError(
-                "`optimizer` must make a method, as `functools.partial(VRLM, lr_primal=..., ...)` does, not be "
-                f"{optimizer!r}. For the default method, leave it out and pass the other arguments by name."
-            )
-        self.make_optimizer, self.target_scale = optimizer, target_scale
-        self.g = prox.ElasticNet(l1, l2) if l2 else self.g
-        self.names = Names(list(class_names), list(group_names))
-        self.splits = ["val"]
-        self.diagnose = True
-        self.own_scores: dict[str, float] = {}
-        self._scores: dict[str, Scores] = {}
-        self._private: set[str] = set()
+    diagnose = True
 
     @override
     def gradient_shortcut(self) -> Shortcut | None:
         return perceptron.shortcut(self)
-
-    @override
-    def configure_optimizers(self) -> Any:
-        make = self.make_optimizer or AdaptiveVRLM
-        made = make(
-            self.model.parameters(), [self.y], primal_prox=self.g if self.g != prox.L1(0) else None, dual_prox=self.h
-        )
-        return made if self.make_optimizer else with_cosine(made, self.trainer)
 
     def diagnostics(self) -> dict[str, float]:
         """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""
@@ -90,69 +29,14 @@ class Reweighting(WeightedLoss):
             return diagnostics.measure(self, self.names)
 
     @override
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        known = dataloader_idx < len(self.splits)
-        self._score(self.splits[dataloader_idx] if known else f"val{dataloader_idx}", batch)
-
-    @override
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score(f"test{dataloader_idx or ''}", batch)
-
-    @override
-    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
-        if type(self).unpack is not WeightedLoss.unpack and not isinstance(batch, Tensor):
-            with suppress(KeyError, IndexError, TypeError, ValueError, AttributeError):  # It may have no targets.
-                batch = [self.unpack(batch)[0]]
-        core = calling.hugging_face_core(self.model)
-        if isinstance(batch, Mapping) and "inputs" not in batch:
-            return self(calling.keywords(batch, core, self.group))
-        inputs = (
-            batch["inputs"] if isinstance(batch, Mapping) else batch[0] if isinstance(batch, list | tuple) else batch
-        )
-        return self(calling.as_inputs(inputs, core))
-
-    def new_scores(self) -> Scores:
-        return Scores()
-
-    def _score(self, split: str, batch: Any) -> None:
-        outputs, targets = self.outputs(*self.unpack(batch))
-        ungrouped = self.group is None or (self.group == "agent" and not self.batch_is_private)
-        groups = None if ungrouped else self.groups(batch)
-        parts: tuple[Any, ...] = outputs, targets, self.losses(outputs, targets), groups
-        if isinstance(kept := counted(self.loss, targets), Tensor) and not kept.all():
-            parts = tuple(part[kept] if isinstance(part, Tensor) else part for part in parts)
-        if self.batch_is_private:
-            self._private.add(split)
-        if len(parts[2]):
-            self._scores.setdefault(split, self.new_scores()).update(*as_classes(self.loss, *parts[:2]), *parts[2:])
-
-    @override
     def on_validation_epoch_end(self) -> None:
-        self.on_test_epoch_end()
+        super().on_validation_epoch_end()
         if (
             self.diagnose
             and getattr(self.trainer.strategy, "agents_started", False)
             and not self.trainer.sanity_checking
         ):
             self._log_agreed(self.diagnostics())
-
-    @override
-    def on_test_epoch_end(self) -> None:
-        team, scores, private = team_of(self), self._scores, self._private
-        self._scores, self._private = {}, set()
-        reports, self.own_scores = team.gather((list(scores), private)), {}
-        for split in sorted({split for splits, _ in reports for split in splits}):
-            own = scores.get(split) or self.new_scores()
-            merged = own.merged(team, any(split in kept for _, kept in reports))
-            self._log_agreed(self._named(split, merged))
-            self.own_scores |= self._named(split, own)
-
-    def _named(self, split: str, scores: Scores) -> dict[str, float]:
-        return {f"{split}/{name}": value for name, value in scores.compute(self.names, self.target_scale).items()}
-
-    def _log_agreed(self, values: dict[str, float]) -> None:
-        # Every process has the same values, so syncing changes nothing, but Lightning warns without it.
-        self.log_dict(values, sync_dist=True, reduce_fx="max")
 
 
 def required(name: str, count: int | None) -> int:

@@ -10,7 +10,7 @@ from typing_extensions import override
 from lightning_vrlm.problems.losses import Loss
 from lightning_vrlm.problems.reweighting import Reweighting, required
 from lightning_vrlm.problems.scores import Scores
-from lightning_vrlm.problems.weighted import Group, team_of
+from lightning_vrlm.problems.supervised import Group, team_of
 
 
 class _PerSample(Reweighting):

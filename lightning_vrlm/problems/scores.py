@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import override
 
 from lightning_vrlm.network.team import Team
 from lightning_vrlm.problems import ranking
@@ -88,9 +89,13 @@ class Scores:
                 self._sums[name, key] += total
                 self._counts[name, key] += count
 
+    def empty(self) -> "Scores":
+        """Scores of the same kind, with no samples yet."""
+        return Scores(self._tail)
+
     def merged(self, team: Team, private: bool) -> "Scores":
         """All processes' scores. If the samples are `private`, their margins stay here. A collective."""
-        merged, samples = Scores(self._tail), np.concatenate([np.empty((0, 3)), *self._ranked])
+        merged, samples = self.empty(), np.concatenate([np.empty((0, 3)), *self._ranked])
         own = dict(self._sums), self._counts, np.array(self._losses), samples[: 0 if private else None]
         for sums, counts, losses, ranked in team.gather(own):
             merged._losses += losses.tolist()
@@ -123,3 +128,34 @@ class Scores:
             size = self._tail * len(losses)
             results["cvar"] = float(losses @ (size - torch.arange(len(losses)).double()).clamp(0, 1) / size)
         return results
+
+
+class GapScores(Scores):
+    """Adds each group's rates, and `constraint_gap`: the largest difference between two groups in any of them."""
+
+    def __init__(self, rates: dict[str, list[int]]) -> None:
+        super().__init__()
+        self._rates = rates
+
+    @override
+    def empty(self) -> Scores:
+        return GapScores(self._rates)
+
+    @override
+    def update(self, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
+        super().update(outputs, targets, losses, groups)
+        if groups is not None:
+            decisions, groups = outputs.argmax(1).double().cpu(), groups.cpu()
+            for name, classes in self._rates.items():
+                among = torch.isin(targets.cpu(), torch.tensor(classes))
+                self._add(f"group_{name}", groups[among].bincount(decisions[among]), groups[among].bincount())
+
+    @override
+    def compute(self, names: Names, target_scale: float = 1.0) -> dict[str, float]:
+        results, gaps = super().compute(names, target_scale), []
+        for name in self._rates:
+            rates = [value for key, value in results.items() if key.startswith(f"group_{name}/")]
+            if len(rates) > 1:
+                gaps.append(max(rates) - min(rates))
+            results.pop(f"worst_group_{name}", None)  # No rate is worse than another.
+        return results | ({"constraint_gap": max(gaps)} if gaps else {})

@@ -17,7 +17,7 @@ def agents(count, y, lr_dual):
 
 
 @pytest.mark.parametrize("lr_dual", [None, 0.0])
-def test_the_trackers_and_the_multipliers_start_again_among_those_present(lr_dual):
+def test_the_trackers_start_again_among_those_present(lr_dual):
     before, after = agents(4, 1.0, lr_dual), agents(3, 2.0, lr_dual)
     train(before, loader(), 5)
     after.method.load_state_dict(before.method.state_dict())
@@ -28,4 +28,5 @@ def test_the_trackers_and_the_multipliers_start_again_among_those_present(lr_dua
     state = after.state
     torch.testing.assert_close(state.estimate_x, state.previous_x - torch.arange(3)[:, None])
     torch.testing.assert_close(state.tracker.mean(0), state.estimate_x.mean(0))
-    assert state.step == 8 and abs(float(state.pull.sum())) < 1e-6
+    torch.testing.assert_close(state.tracker_y.mean(0), state.estimate_y.mean(0))
+    assert state.step == 8

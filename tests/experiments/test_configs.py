@@ -130,7 +130,7 @@ def test_the_paper_s_sizes_and_settings():
 def test_the_adaptive_method_has_the_library_s_defaults_on_every_experiment(experiment):
     settings = compose(f"+experiment={experiment}", "algorithm=vrlm_adaptive", "model=mlp")
     built = method(settings)
-    plain = AdaptiveVRLM(*(group["params"] for group in built.param_groups))
+    plain = AdaptiveVRLM(*(group["params"] for group in built.param_groups), dual_prox=built.param_groups[1]["prox"])
     assert built.estimator == plain.estimator
     for group, default in zip(built.param_groups, plain.param_groups, strict=True):
         assert all(group[key] == default[key] for key in default.keys() - {"params", "prox"})
@@ -138,12 +138,22 @@ def test_the_adaptive_method_has_the_library_s_defaults_on_every_experiment(expe
 
 
 def test_a_setting_at_its_neutral_value_does_not_set_runs_apart():
-    assert "algorithm.momentum" not in config.decisive(compose())
-    assert config.decisive(compose("algorithm.momentum=0.9"))["algorithm.momentum"] == 0.9
+    assert "algorithm.momentum" not in config.decisive(compose("algorithm=vrlm_storm"))
+    assert config.decisive(compose("algorithm=vrlm_storm", "algorithm.momentum=0.9"))["algorithm.momentum"] == 0.9
 
 
 def test_the_dro_dual_step_is_relative_to_n():
-    assert method(compose("problem=dro", "algorithm.lr_dual=0.004")).param_groups[1]["lr"] == 0.004 / 40
+    for algorithm, key in (("vrlm_storm", "lr"), ("vrlm_adaptive", "lr_dual")):
+        built = method(compose("problem=dro", f"algorithm={algorithm}", "algorithm.lr_dual=0.004"))
+        assert built.param_groups[1][key] == 0.004 / 40
+
+
+def test_only_the_paper_s_experiments_and_presets_default_to_its_method():
+    for overrides in ([], ["+experiment=sites"], ["data=mnist", "problem=dro"]):
+        assert compose(*overrides)["algorithm"]["name"] == "vrlm_adaptive"
+    for overrides in (["+preset=paper_fair"], ["+grid=paper_dro"], *([f"+experiment={name}"] for name in ON_IMAGES)):
+        assert compose(*overrides)["algorithm"]["name"] == "vrlm_storm"
+    assert [parts.topology(compose(f"agents={agents}")).name for agents in (8, 9)] == ["ring", "exponential"]
 
 
 def test_the_schedule():

@@ -34,7 +34,7 @@ def test_the_default_run():
     (folder,) = Path("outputs/digits_fair").iterdir()
     for shown in (
         "ring of 8 agents, ρ = 0.8047",
-        "VRLM-STORM (mix_dual)",
+        "AdaptiveVRLM",
         " left",
         "10 classes: '0' ",
         "test/worst_class_accuracy",
@@ -194,6 +194,14 @@ def test_a_version_1_run_folder_still_resumes_and_compares():
     assert "VRLM-STORM" in Path("drawn/results.md").read_text()
 
 
+def test_a_resume_that_names_no_algorithm_and_no_graph_takes_the_checkpoint_s():
+    train("first", *SHORT, "trainer.devices=1", "algorithm=dposg", "topology=random", "topology.seed=3")
+    output = train("on", *SHORT, "trainer.devices=1", "trainer.max_steps=50", "ckpt_path=first/checkpoints/last.ckpt")
+    first, resumed = summary("first"), summary("on")
+    assert (resumed["method"], resumed["rho"], resumed["steps"]) == ("DPOSG", first["rho"], 50)
+    assert "not the checkpoint's" not in output
+
+
 def test_a_resume_on_other_images_is_refused_and_one_on_another_graph_is_recorded():
     for root, shade in (("pets", 0), ("others", 9)):
         for index in range(40):
@@ -283,4 +291,4 @@ def test_the_options_for_links_reach_the_run_and_its_summary():
     found = summary("thrifty")
     assert "int8, every 4 steps, 25% of links down" in output and 0.6 < found["rho"] < 0.9
     assert found["settings"]["strategy.compression"] == "int8" and 40 < found["count/messages"] < 10 * 8
-    assert found["count/bytes"] == found["count/messages"] * (2 * (1210 + 4 * 5) + 10 + 4)
+    assert found["count/bytes"] == found["count/messages"] * 2 * (1210 + 4 * 5 + 10 + 4)

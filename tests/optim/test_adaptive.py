@@ -8,7 +8,8 @@ from torch import nn
 from torch.optim.lr_scheduler import OneCycleLR
 
 from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, Topology, prox
-from lightning_vrlm.optim import Gossip, Pair
+from lightning_vrlm.optim import Gossip, Pair, adaptive
+from lightning_vrlm.optim.dual_steps import MultiplierStep, NetworkStep, SimplexStep, step_for
 from tests.support.quadratic import Quadratic, loaders
 from tests.support.training import distance, trainer
 
@@ -97,10 +98,77 @@ def test_one_agent_with_no_dual_is_adamw_under_a_scheduler_that_cycles_nothing_a
 def test_the_default_step_shrinks_with_the_trainable_entries_and_leaves_given_ones_alone():
     frozen = torch.zeros(10**6)
     groups = [{"params": [variable(8100), frozen]}, {"params": [variable(1900)], "lr": 0.5}]
-    method = AdaptiveVRLM(groups, [{"params": variable(2)}, {"params": variable(2), "lr": 0.0}])
-    assert [group["lr"] for group in method.param_groups] == pytest.approx([0.003, 0.5, 0.05, 0])
-    assert [group["automatic"] for group in method.param_groups[2:]] == [True, False]
+    method = AdaptiveVRLM(groups, variable(2), dual_prox=prox.Simplex())
+    assert [group["lr"] for group in method.param_groups] == pytest.approx([0.0135, 0.5, 0.05])
     assert AdaptiveVRLM([variable(1)], ()).param_groups[0]["lr"] == 0.03
+
+
+def own_simplex(rows, step):
+    return prox.Simplex()(rows, step)
+
+
+@pytest.mark.parametrize(
+    ("shape", "operator", "kind", "storm", "momentum"),
+    [
+        ((3,), prox.Simplex(), SimplexStep, 1, 0.9),
+        ((60_000,), prox.Simplex(0.001), SimplexStep, 0.1, 0.9),
+        ((60_000,), own_simplex, SimplexStep, 0.1, 0.9),
+        ((3,), None, MultiplierStep, 1, 0.5),
+        ((3, 3), prox.NonNegative(), MultiplierStep, 1, 0.5),
+        ((3, 3), lambda rows, step: rows.clamp(min=0), MultiplierStep, 1, 0.5),
+        ((4,), lambda rows, step: rows - rows.mean(1, keepdim=True), MultiplierStep, 1, 0.5),
+        ((3, 3), None, NetworkStep, 1, 0.5),
+        ((3, 3), prox.Box(-0.01, 0.01), NetworkStep, 1, 0.5),
+    ],
+)
+def test_the_parameters_and_the_prox_tell_the_kind_of_dual(shape, operator, kind, storm, momentum):
+    method = AdaptiveVRLM(
+        torch.zeros(3000, requires_grad=True), torch.zeros(shape, requires_grad=True), dual_prox=operator
+    )
+    rule = step_for(method.param_groups[1], method.dual.flatten()[None])
+    assert type(rule) is kind and rule.reach.min() > 0
+    assert (method.estimator, method.param_groups[0]["betas"]) == (STORM(storm), (momentum, 0.99))
+
+
+def test_given_betas_stay_against_any_dual():
+    groups = [{"params": variable(1), "betas": (0.9, 0.99)}, {"params": variable(1)}]
+    assert [group["betas"][0] for group in AdaptiveVRLM(groups, variable(1)).param_groups[:2]] == [0.9, 0.5]
+    assert AdaptiveVRLM(variable(1), variable(1), betas=(0.9, 0.99)).param_groups[0]["betas"] == (0.9, 0.99)
+
+
+@pytest.mark.parametrize("lr_dual", [None, 0.01])
+def test_a_dual_group_s_lr_is_a_factor_however_it_is_set(lr_dual):
+    def first_step(factor=None, later=None, **group):
+        method = AdaptiveVRLM(variable(1), {"params": variable(6), **group}, lr_dual=lr_dual, dual_factor=factor)
+        method.param_groups[1]["lr"] = later or method.param_groups[1]["lr"]
+        return solve(method, lambda x, y: (x + 1, TARGETS - y), steps=1).y
+
+    for found in (first_step(lr=0.2), first_step(later=0.2), 2 * first_step(0.1)):
+        torch.testing.assert_close(found, first_step(0.2))
+    torch.testing.assert_close(first_step(), first_step(0.05 if lr_dual is None else 1))
+    if lr_dual:
+        torch.testing.assert_close(first_step().mean(0), lr_dual * TARGETS.mean(0))
+
+
+def test_a_dual_that_alone_drives_x_reaches_its_optimum():
+    """f = y·(x − t) − ‖y‖² / 2 + ‖x‖² / 2000 has next to no primal gradient at the start."""
+    method = AdaptiveVRLM(variable(6, 0.1), variable(6), primal_prox=prox.Box(-0.2, 0.2))
+    state = solve(method, lambda x, y: (y + x / 1000, x - 10 * TARGETS - y))
+    x = (10 * TARGETS.mean(0) / 1.001).clamp(-0.2, 0.2)
+    assert (state.x - x).abs().max() < 1e-2 and (state.y - x + 10 * TARGETS.mean(0)).abs().max() < 1e-2
+
+
+def test_unlike_agents_on_a_ring_agree_sooner_for_catching_up(monkeypatch):
+    """With so long a step, each agent is held at its own optimum until its tracker has been corrected."""
+    targets = torch.cos(torch.arange(8)[:, None] * torch.pi / 4).double()
+
+    def apart():
+        method = AdaptiveVRLM(variable(1), (), lr_primal=1.0, betas=(0.5, 0.99), eps=1.0)
+        return float(solve(method, lambda x, y: (x - targets, y.clone()), agents=8, steps=60).x.std())
+
+    helped = apart()
+    monkeypatch.setattr(adaptive, "catch_up_gain", lambda gossip: 0.0)
+    assert helped < apart() / 30
 
 
 class Scaled(Quadratic):

@@ -9,7 +9,6 @@ import torch
 import lightning_vrlm
 from lightning_vrlm import SPIDER, STORM, Topology
 from lightning_vrlm.optim import LooplessSPIDER
-from lightning_vrlm.optim.damping import pull_gain
 from tests.support.equations import equations
 from tests.support.processes import on_processes
 from tests.support.quadratic import Quadratic, directed, loaders
@@ -61,8 +60,7 @@ def iterates(case, devices, matrix, rounds=1):
 
 
 def expected(case, matrix, **changes):
-    name, options = CASES[case]
-    options = dict(options, c=pull_gain(torch.tensor(matrix)))
+    name, options = CASES[case][0], dict(CASES[case][1])
     if period := options.pop("period", None):
         options["refresh"] = lambda step: step % period == 0
     if name == "DREAM":

@@ -99,8 +99,9 @@ def count_calls():
     return results
 
 
-def test_an_ordinary_step_is_one_message_per_neighbour_and_no_collective():
+def test_a_step_is_one_message_per_neighbour_or_two_for_an_ordinary_module_and_no_collective():
     for results in on_processes(4, count_calls):
-        for steps, neighbours in results:
+        for (steps, neighbours), messages in zip(results, (2, 4), strict=True):
             assert neighbours == [1, 3]
-            assert [step for step in range(2, 25) if steps[step] != {"send": 2, "recv": 2}] == [20]
+            # Step 20 ends with the regular poll, and step 21 begins with the review of BatchNorm's statistics.
+            assert [step for step in range(2, 25) if steps[step] != {"send": messages, "recv": messages}] == [20, 21]

@@ -84,5 +84,15 @@ def test_the_best_checkpoint_keeps_its_parts_and_no_others():
 
 def test_format_2_still_opens():
     shutil.copytree(FIXTURES / "v2_parts", "old")
-    resumed = fit(Fair("adaptive", "step"), "old/last.ckpt", max_steps=18, gossip={"compression": "int8"})
-    assert distance(resumed.state, torch.load("old/step_18.pt", weights_only=True)) < 1e-9
+    options = {"gossip": {"compression": "int8"}}
+    opened = trainer(max_steps=9, **options)
+    opened.fit(Fair("adaptive", "step"), loader(), ckpt_path="old/last.ckpt")
+    stored = parts.joined([torch.load(part.path, weights_only=True) for part in parts.beside(Path("old/last.ckpt"))])
+    state = opened.optimizers[0].iterates.tensors()
+    for agent, own in stored["gossip"]["agents"].items():
+        kept = {name: row for name, row in own["state"].items() if name not in ("pull", "size", "own_size")}
+        assert len(kept) == 9 and all(torch.equal(state[name][agent], row) for name, row in kept.items())
+    # The release that wrote it went on under another dual rule, so only the model stays close to its step 18.
+    resumed = fit(Fair("adaptive", "step"), "old/last.ckpt", max_steps=18, **options).state
+    expected = {key: value for key, value in torch.load("old/step_18.pt", weights_only=True).items() if "net" in key}
+    assert distance({key: resumed[key] for key in expected}, expected) < 2e-3

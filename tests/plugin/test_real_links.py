@@ -75,7 +75,7 @@ def bytes_on_the_wire():
 
 def test_the_counters_hold_the_bytes_that_are_sent():
     for (dense, dense_count), (packed, packed_count) in on_processes(2, bytes_on_the_wire):
-        assert dense_count == 2 * dense == 2 * 4 * 4 * 9003 and packed_count == 2 * packed < dense_count / 7.5
+        assert dense_count == 2 * dense == 2 * 2 * 4 * 4 * 9003 and packed_count == 2 * packed < dense_count / 7.5
 
 
 def test_the_graph_can_be_assigned_before_a_fit_but_not_during_it():

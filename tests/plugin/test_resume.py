@@ -2,6 +2,9 @@
 
 import re
 import sys
+import warnings
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import lightning as L
@@ -10,7 +13,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, WeightedRandomSampler
 
-from lightning_vrlm import PerAgent
+from lightning_vrlm import AdaptiveVRLM, PerAgent, problems
 from tests.support.processes import on_processes
 from tests.support.training import METHODS, Fair, Ordinary, blobs, distance, loader, trainer
 
@@ -194,6 +197,49 @@ def test_version_1_checkpoints_still_resume(name, make, agents):
     resumed = fit(make(), FIXTURES / f"v1_{name}_step_9.ckpt", agents=agents, max_steps=18).state
     expected = torch.load(FIXTURES / f"v1_{name}_step_18.pt", weights_only=True)
     assert distance({key: resumed[key] for key in expected}, expected) < 1e-9
+
+
+@pytest.mark.parametrize(("name", "lr_dual", "agents"), [("adaptive", None, 10), ("adaptive_lr_dual", 0.01, 3)])
+def test_checkpoints_from_before_the_dual_was_tracked_resume_on_their_own_graph(name, lr_dual, agents, recwarn):
+    """The fixtures are step 30 of 300, on a ring that nobody named. Never write them again."""
+
+    def problem():
+        return problems.FairClassification(torch.nn.Linear(5, 3), partial(AdaptiveVRLM, lr_dual=lr_dual), num_groups=3)
+
+    resumed, fresh, run = problem(), problem(), trainer(agents, topology=None, max_steps=300)
+    run.fit(resumed, loader(), ckpt_path=FIXTURES / f"v1_{name}_step_30.ckpt")
+    trainer(agents, max_steps=300).fit(fresh, loader())
+    method, dual = run.optimizers[0], run.optimizers[0].param_groups[1]
+    assert run.strategy.topology.name == "ring" and not [
+        each for each in recwarn if "not the checkpoint's" in str(each)
+    ]
+    assert (dual["lr_dual"] and dual["lr_dual"] * dual["lr"]) == lr_dual and method.estimator.beta == 0.1
+    assert method.param_groups[0]["lr"] == pytest.approx(0.0003, rel=0.01)
+    torch.testing.assert_close(method.iterates.tracker_y.mean(0), method.iterates.estimate_y.mean(0))
+    objective = "train/primal_objective"
+    assert resumed.diagnostics()[objective] == pytest.approx(fresh.diagnostics()[objective], rel=0.1)
+
+
+def resume_untracked():
+    path, options = FIXTURES / "v1_ordinary_two_agents_step_9.ckpt", {"agents": 2, "devices": 2, "max_steps": 12}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        tracked = fit(Ordinary(), path, **options).state
+    plain = fit(Ordinary(), path, gossip={"track_gradients": False}, **options).state
+    return tracked["bytes"] / plain["bytes"], " ".join(str(each.message) for each in caught)
+
+
+def test_an_ordinary_checkpoint_without_trackers_goes_on_with_them():
+    ratio, said = on_processes(2, resume_untracked)[0]
+    assert ratio == (9 + 2 * 3) / 12 and "`track_gradients` was False, and is True" in said
+
+
+@pytest.mark.parametrize("graph", ["star", "one_peer", [[0.7, 0.3, 0], [0, 0.7, 0.3], [0.3, 0, 0.7]], ["path", "star"]])
+def test_a_resume_that_names_no_graph_takes_the_checkpoint_s(graph):
+    options = {"agents": 3, "max_steps": 6}
+    whole = fit(Fair("adaptive"), None, [every_step(".")], topology=graph, **options).state
+    with pytest.raises(ValueError, match="Name the graph") if graph == ["path", "star"] else nullcontext():
+        assert distance(fit(Fair("adaptive"), "step=3.ckpt", topology=None, **options).state, whole) == 0
 
 
 class Small(Fair):

@@ -12,7 +12,8 @@ from lightning_vrlm import problems
 from tests.support.processes import on_processes
 from tests.support.training import METHODS, Fair, Ordinary, Trace, loader, trainer
 
-RECORD = Path(__file__).parent / "fixtures" / "trajectories.pt"
+# A later record stands in for an earlier one's run of the same name.
+RECORDS = [Path(__file__).parent / "fixtures" / name for name in ("trajectories.pt", "trajectories_2.pt")]
 
 
 def perceptron():
@@ -25,6 +26,7 @@ CASES = {
     **{name: (partial(Fair, name, "step"), 3, 1) for name in METHODS},
     "perceptron": (perceptron, 3, 1),
     "ordinary": (partial(Ordinary, "step"), 3, 3),
+    "tracked": (partial(Ordinary, "step"), 3, 3),
 }
 
 
@@ -32,7 +34,9 @@ def observe(name):
     """The last agent's parameters after each step, and its entry in the last checkpoint."""
     make, agents, devices = CASES[name]
     trace, saving = Trace(), ModelCheckpoint(name, "end", every_n_train_steps=7)
-    fit = trainer(agents, devices, "path", max_steps=7, callbacks=[trace, saving])
+    fit = trainer(
+        agents, devices, "path", {"track_gradients": name != "ordinary"}, max_steps=7, callbacks=[trace, saving]
+    )
     fit.fit(make(), loader())
     saved = torch.load(f"{name}/end.ckpt", weights_only=True)["gossip"]
     steps = torch.stack([torch.cat([rows[-1].flatten() for rows in step.values()]) for step in trace.steps])
@@ -50,7 +54,8 @@ def flatten(tree, prefix=""):
 @pytest.mark.parametrize("name", CASES)
 def test_the_run_equals_its_record(name):
     found = on_processes(CASES[name][2], observe, name)[0]
-    for key, value in torch.load(RECORD, weights_only=True)[name].items():
+    records = {case: run for path in RECORDS for case, run in torch.load(path, weights_only=True).items()}
+    for key, value in records[name].items():
         if isinstance(value, list | float):
             pair = (torch.tensor(each, dtype=torch.float64) for each in (found[key], value))
             torch.testing.assert_close(*pair, rtol=1e-7, atol=1e-9, msg=key)

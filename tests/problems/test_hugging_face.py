@@ -89,6 +89,6 @@ def test_lora_keeps_and_sends_only_the_adapter():
     fit.fit(problem, dicts(LABELS))
     trainable = sum(p.numel() for p in problem.model.parameters() if p.requires_grad)
     assert fit.optimizers[0].iterates.x.shape == (4, trainable) and all(p.data_ptr() == at for p, at in frozen.items())
-    assert fit.strategy.counters()["bytes"] == 3 * 8 * 4 * (2 * trainable + 2 + 1)
+    assert fit.strategy.counters()["bytes"] == 3 * 8 * 4 * 2 * (trainable + 2)
     fit.save_checkpoint("lora.ckpt")
     assert distance(load_network("lora.ckpt", adapted()).state_dict(), problem.model.state_dict()) == 0

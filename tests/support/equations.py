@@ -43,9 +43,28 @@ class Moments:
         return M, root + (self.eps or 1e-3 * root.mean(1, keepdims=True))
 
 
+class Weights:
+    """Gives the self-set step on a small simplex for each Vy in turn, before the group's `lr`."""
+
+    M = trend = scale = swing = free = t = 0
+
+    def __call__(self, V, Y):
+        self.t += 1
+        V = V - V.mean(1, keepdims=True)
+        d, self.M = 3 * V - 2 * self.M, 0.9 * self.M + 0.1 * V
+        self.scale = 0.95 * self.scale + 0.05 * V.std(1, keepdims=True)
+        self.swing = 0.95 * self.swing + 0.05 * (self.M - self.trend).std(1, keepdims=True)
+        self.trend = 0.9 * self.trend + 0.1 * self.M
+        probe = 0.01 / V.shape[1] / self.scale * (1 - 0.95**self.t)
+        self.free = 0.95 * self.free + 0.05 * (simplex(Y + probe * V) - Y).std(1, keepdims=True) / probe
+        P = np.clip(np.maximum(self.free, 10 * self.swing), 0.001 * self.scale, self.scale)
+        P = np.maximum(P, self.swing) / (1 - 0.95**self.t)
+        return min(self.t / 10, 1) * 0.8 / V.shape[1] * d / P
+
+
 def equations(
     name, W, steps, ex, ey, *, beta=None, refresh=None, large=1, mix=False, el=None, L=None, decay=1, fault="",
-    b1=0, b2=None, eps=None, wd=0, automatic=False, c=0.25, nu=None, K=None, F=None,
+    b1=0, b2=None, eps=None, wd=0, automatic=False, k=0, nu=None, K=None, F=None,
 ):  # fmt: skip
     """Every agent's (X, Y) after each step. `refresh` tells by its number whether a step takes a large batch."""
     m, gap = len(W), W - np.eye(len(W))
@@ -53,7 +72,7 @@ def equations(
     X, Y = np.tile(X0, (m, 1)), np.tile(Y0, (m, 1))
     D, V, Lam, position, history = np.zeros((m, 9)), np.zeros((m, 9)), np.zeros((m, 3)), 0, []
     previous, moments, first_ey = (X, Y), Moments(b1, b2, eps), ey
-    running, own, size = 0, np.zeros((m, 1)), np.zeros((m, 1))
+    weights, catch_up = Weights(), 0
 
     for t in range(steps):
         B, before = range(position, position + 1), D
@@ -75,6 +94,9 @@ def equations(
             V = D
         elif name in ("GTSRVR", "PRECISION", "GTDA"):
             V = W @ V + D - before
+        elif name == "AdaptiveVRLM":
+            sent = V + D - before
+            V, catch_up = W @ sent + k * catch_up, 0.8 * catch_up + 0.2 * (W @ sent - sent) * (np.arange(9) < 6)
         else:
             V = (W if F is None else F) @ (V + D - before)
         M, P = moments(V[:, :6])
@@ -92,10 +114,7 @@ def equations(
             Lam = Lam + L * (el or 1 / (L**2 * ey)) / (2 * np.sqrt(m)) * gap @ Y
             Y = simplex((W @ Y if mix else Y) + ey * Vy)
         elif name == "AdaptiveVRLM":
-            running = 0.99 * running + 0.01 * np.sqrt((D[:, 6:] ** 2).mean(1, keepdims=True))
-            size, own = W @ (size + running / (1 - 0.99 ** (t + 1)) - own), running / (1 - 0.99 ** (t + 1))
-            step = ey / 3 / np.maximum(size, own / m) if automatic else ey
-            Y, Lam = simplex(W @ Y + step * D[:, 6:] - Lam), decay * (Lam - c * gap @ Y)
+            Y = simplex(W @ Y + ey * (weights(V[:, 6:], Y) if automatic else V[:, 6:]))
         elif name == "DGDMax":
             Lam = Lam + (el / m if el else 1 / (4 * K * first_ey)) * gap @ Y
         elif name in ("DPOSG", "GTSRVR"):

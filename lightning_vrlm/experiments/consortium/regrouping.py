@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lightning_vrlm.network.team import Team
+from lightning_vrlm.optim.adaptive import DUAL_MEMORY
 from lightning_vrlm.plugin import parts
 from lightning_vrlm.plugin.checkpoints import KEY, AtomicCheckpointIO, require_known
 from lightning_vrlm.plugin.parts import Checkpoint
 
 SECTION = "consortium"
-_HANDED_ON = "momentum", "squares", "size"  # All three follow from what gossip has sent already.
+_HANDED_ON = "momentum", "squares", DUAL_MEMORY  # They all follow from what gossip has sent already.
 
 
 class Save(NamedTuple):
@@ -73,7 +74,7 @@ def resume(own: dict[Save, Checkpoint], members: list[str], team: Team) -> Check
 def _for_newcomers(checkpoint: Checkpoint) -> Checkpoint:
     """Without this site's iterates, gradient estimates, buffers, or anything about its rows."""
     (state,) = checkpoint[KEY]["agents"].values()
-    shared = {name: value for name, value in state["state"].items() if name in _HANDED_ON}
+    shared = {name: value for name, value in state["state"].items() if name.startswith(_HANDED_ON)}
     agent: dict[str, Any] = {"step": state["step"], "state": shared, "buffers": {}}
     callbacks = {
         name: {key: value for key, value in saved.items() if key != "data"} | {"wandb_id": None}

@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_vrlm import DivergenceError, GossipStrategy
+from lightning_vrlm import STORM, DivergenceError, GossipStrategy
 from lightning_vrlm.experiments.running import config, console, launch, parts
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.experiments.running.folder import RunFolder, continued
@@ -22,7 +22,6 @@ from lightning_vrlm.network.changing import Graph
 from lightning_vrlm.network.placement import Placement
 from lightning_vrlm.optim import Method
 from lightning_vrlm.plugin.checkpoints import AtomicCheckpointIO, as_argument
-from lightning_vrlm.problems.reweighting import Reweighting
 
 # The usual names for methods with their own estimators, and for the baselines that freeze the dual.
 _NAMES = {
@@ -60,7 +59,8 @@ class Job:
     def _assemble(self, graph: Graph) -> None:
         self.graph, self.topology = graph, parts.strategy(self.settings, graph).topology  # The second loses links.
         self.problem = parts.problem(self.settings, self.splits, self.samples)
-        self.summary = _describe(self.settings, self.problem, self.topology)
+        self.method: Method = self.problem.configure_optimizers()["optimizer"]
+        self.summary = _describe(self.settings, self.method, self.topology)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Job, (self.settings,)
@@ -166,7 +166,7 @@ def _trainer(job: Job, recorder: Recorder) -> L.Trainer:
         enable_version_counter=False,
     )
     processes = launch.count(settings["trainer"]) * settings["trainer"]["num_nodes"]
-    one_point = settings["algorithm"].get("estimator", {"beta": 1}).get("beta") == 1
+    one_point = getattr(getattr(job.method, "estimator", STORM(1)), "beta", 0) == 1
     samples = len(Placement(len(topology), processes).local) * settings["data"]["batch_size"] * (1 if one_point else 2)
     bar = [StepBar(samples * settings["trainer"]["accumulate_grad_batches"], job.autonomous)] * settings["trainer"][
         "enable_progress_bar"
@@ -181,11 +181,10 @@ def _trainer(job: Job, recorder: Recorder) -> L.Trainer:
     )
 
 
-def _describe(settings: Settings, problem: Reweighting, topology: Graph) -> dict[str, Any]:
-    method: Method = problem.configure_optimizers()["optimizer"]
+def _describe(settings: Settings, method: Method, topology: Graph) -> dict[str, Any]:
     algorithm = settings["algorithm"]
     name, space, variant = method.label.partition(" ")
-    dual = method.param_groups[-1]
+    dual, unnamed = method.param_groups[-1], settings["topology"]["name"] == "default"
     return {
         "experiment": settings["name"],
         "algorithm": algorithm["name"],
@@ -200,6 +199,6 @@ def _describe(settings: Settings, problem: Reweighting, topology: Graph) -> dict
         "seed": settings["seed"],
         "max_steps": settings["trainer"]["max_steps"],
         "lr_primal": method.param_groups[0]["initial_lr"],
-        "lr_dual": None if dual.get("automatic") else dual["initial_lr"],
-        "settings": config.decisive(settings),
+        "lr_dual": None if (unit := dual.get("lr_dual", 1)) is None else unit * dual["initial_lr"],
+        "settings": config.decisive(settings) | ({"topology.name": topology.name} if unnamed else {}),
     }

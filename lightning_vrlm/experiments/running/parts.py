@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import lightning as L
@@ -19,7 +19,7 @@ from lightning_vrlm.experiments.datasets import sites
 from lightning_vrlm.experiments.datasets.sites import SiteSplits
 from lightning_vrlm.experiments.running.config import Settings
 from lightning_vrlm.network.changing import CHANGING, Graph, resolve_graph
-from lightning_vrlm.optim import Method
+from lightning_vrlm.network.default_graph import default_graph
 from lightning_vrlm.problems.reweighting import Reweighting
 
 
@@ -41,6 +41,8 @@ def topology(settings: Settings, splits: datasets.Splits | None = None) -> Graph
             raise ValueError(f"The {len(splits.encoding.rows)} sites are the agents, so leave `agents` out.")
         agents = len(splits.encoding.rows)
     name = options.pop("name")
+    if name == "default":
+        return default_graph(agents or 8, settings["strategy"]["link_loss"])
     if name in CHANGING or name == "cycle":
         return resolve_graph(options.get("graphs", name), agents, 8, settings["strategy"]["gossip_every_n_steps"])
     if name != "file":
@@ -148,7 +150,11 @@ class Schedule:
 
 
 def _optimizer(algorithm: Settings, schedule: Schedule, *sides: Any, **proxes: Any) -> dict[str, Any]:
-    method: Method = _call(algorithm, *sides, **proxes)
+    estimator = algorithm.get("estimator") or {}
+    unset = estimator.get("beta", 1) is None
+    method: Any = _call(algorithm | ({"estimator": None} if unset else {}), *sides, **proxes)
+    if unset:
+        method.estimator = replace(method.estimator, initial_batches=estimator["initial_batches"])
     factors: Any = [schedule if group["role"] == "primal" else _constant for group in method.param_groups]
     return {"optimizer": method, "lr_scheduler": {"scheduler": LambdaLR(method, factors), "interval": "step"}}
 

@@ -1,21 +1,57 @@
 """What a resumed job must share with its checkpoint, beyond what the library checks."""
 
+import pickle
 import warnings
+import zipfile
 import zlib
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import torch
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
 
 from lightning_vrlm.experiments.datasets import Splits
 from lightning_vrlm.experiments.keys import NEUTRAL
+from lightning_vrlm.experiments.running.config import FOLDER
 from lightning_vrlm.plugin import checkpoints
 
 _FIXED = ("seed", "partition.", "data.name", "data.val_size", "problem._target_")  # They decide who holds which sample.
 # The optimizer's saved state overrides these.
-_GROUP_KEYS = ("lr_primal", "lr_dual", "momentum", "scaling", "betas", "eps", "weight_decay")
+_GROUP_KEYS = ("lr_primal", "lr_dual", "dual_factor", "momentum", "scaling", "betas", "eps", "weight_decay")
 _RESTORED = (*(f"algorithm.{key}" for key in _GROUP_KEYS), "schedule.")
 _FREE = ("trainer.max_steps", "init_from")  # A longer run is the same run.
 _BEFORE = "before_resume."
+
+
+def with_saved_algorithm(arguments: list[str]) -> list[str]:
+    """A command line that resumes a checkpoint and names no algorithm, with the checkpoint's added."""
+    keys = [argument.partition("=")[0] for argument in arguments]
+    if "ckpt_path" not in keys or "algorithm" in keys:
+        return arguments
+    place, name = keys.index("ckpt_path"), None
+    with suppress(HydraException):  # Hydra itself says what is wrong with the argument.
+        name = _saved_settings(OverridesParser.create().parse_override(arguments[place]).value()).get("algorithm.name")
+    return [*arguments[:place], f"algorithm={name}", *arguments[place:]] if name else arguments
+
+
+def with_saved_graph(settings: dict[str, Any]) -> dict[str, Any]:
+    """Settings that name no graph, with that of the checkpoint which they resume."""
+    saved = _saved_settings(settings["ckpt_path"]) if settings["topology"]["name"] == "default" else {}
+    graph = {key.removeprefix("topology."): value for key, value in saved.items() if key.startswith("topology.")}
+    known = graph and (FOLDER / "topology" / f"{graph['name']}.yaml").exists()
+    return settings | {"topology": graph} if known else settings
+
+
+def _saved_settings(path: Any) -> dict[str, Any]:
+    """Empty if the checkpoint is missing or damaged, which the run reports once it loads it."""
+    if not isinstance(path, str) or not zipfile.is_zipfile(path):
+        return {}
+    with suppress(RuntimeError, pickle.UnpicklingError):
+        saved = torch.load(path, map_location="meta", weights_only=True, mmap=True)
+        return saved.get("callbacks", {}).get("Recorder", {}).get("settings", {})
+    return {}
 
 
 def describe_data(splits: Splits) -> dict[str, Any]:

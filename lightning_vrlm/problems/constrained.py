@@ -1,0 +1,192 @@
+"""Classification under a bound on how far groups' rates of positive decisions may differ."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import override
+
+from lightning_vrlm import prox
+from lightning_vrlm.agents.looped import differentiate
+from lightning_vrlm.problems.feasibility import nearest_feasible
+from lightning_vrlm.problems.losses import Loss, labelled
+from lightning_vrlm.problems.problem import Problem
+from lightning_vrlm.problems.scores import GapScores, Scores
+from lightning_vrlm.problems.supervised import Group, evaluating, team_of, without_cudnn
+
+Constraint = Literal["demographic_parity", "equal_opportunity", "equalized_odds"]
+
+# Each constraint's rates, with the classes that each is taken over.
+_RATES: dict[str, dict[str, list[int]]] = {
+    "demographic_parity": {"selection_rate": [0, 1]},
+    "equal_opportunity": {"true_positive_rate": [1]},
+    "equalized_odds": {"true_positive_rate": [1], "false_positive_rate": [0]},
+}
+_MOST_GROUPS = 200
+
+
+class FairnessConstrained(Problem):
+    """Minimise the mean loss of a classifier of two classes, while no two groups' rates differ by more than `bound`.
+
+    Each rate r and ordered pair of groups has a multiplier y ≥ 0 on r_g − r_h − bound. A decision has no gradient, so
+    the model's step follows a sigmoid in its place, while the multipliers see the decisions themselves, as in a
+    proxy-Lagrangian. Rates are taken over all agents' counts, so a batch or an
+    agent may lack a group. The last step ends with exact passes that close whatever the batches' noise has left.
+
+    Args:
+        model: Gives one logit, or one for each class. Its decision is the likelier class.
+        constraint: Which rates: of positive decisions, of true positives, or of both true and false positives.
+        bound: The largest difference allowed on the training data, from 0 to 1.
+
+    The other arguments are those of `Problem`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        optimizer: Callable[..., Any] | None = None,
+        *,
+        num_groups: int,
+        constraint: Constraint,
+        bound: float,
+        group: Group = 2,
+        loss: Loss | None = None,
+        **others: Any,
+    ) -> None:
+        super().__init__(model, optimizer, loss=loss, group=group, **others)
+        if constraint not in _RATES:
+            raise ValueError(f"`constraint` must be one of {', '.join(map(repr, _RATES))}, not {constraint!r}.")
+        if isinstance(bound, str) or not 0 <= bound <= 1:
+            raise ValueError(f"`bound` is a difference of rates, from 0 to 1, such as 0.02, not {bound!r}.")
+        if not isinstance(num_groups, int) or not 2 <= num_groups <= _MOST_GROUPS:
+            raise ValueError(f"`num_groups` must be a whole number from 2 to {_MOST_GROUPS}, not {num_groups!r}.")
+        if len(self.names.groups) not in (0, num_groups):
+            raise ValueError(f"There are {num_groups} groups, but {len(self.names.groups)} `group_names`.")
+        self.num_groups, self.constraint, self.bound, self._rates = (
+            num_groups,
+            constraint,
+            float(bound),
+            _RATES[constraint],
+        )
+        self.y, self.h = nn.Parameter(torch.zeros(len(self._rates) * num_groups**2)), prox.NonNegative()
+
+    @override
+    def shared_settings(self) -> dict[str, Any]:
+        return {"problem": type(self).__name__, "constraint": self.constraint, "bound": self.bound}
+
+    @override
+    def prepare_objective(self) -> None:
+        super().prepare_objective()
+        team, counts = team_of(self), torch.zeros(2 * self.num_groups, dtype=torch.int64, device=self.device)
+        with team.together():
+            for batch in self.checked_batches():
+                groups, targets = self.numbered_groups(batch, self.num_groups), self.unpack(batch)[1]
+                labels, kept = targets.flatten(), labelled(self.loss, targets).flatten()
+                if len(labels) != len(groups) or ((labels != 0) & (labels != 1))[kept].any():
+                    raise ValueError(
+                        f"{type(self).__name__} takes one label per sample, 0 or 1, but agent {self.agent} has targets "
+                        f"of shape {tuple(targets.shape)} with the values {labels.unique()[:5].tolist()}. Recode them."
+                    )
+                counts += self._cells(targets, groups)[kept].bincount(minlength=len(counts))
+        cells = team.total(counts[None]).view(2, -1).cpu()
+        shares = torch.zeros(len(self._rates), 2, self.num_groups, dtype=torch.float64)
+        for share, (name, classes) in zip(shares, self._rates.items(), strict=True):
+            if empty := (cells[classes].sum(0) == 0).nonzero().flatten().tolist():
+                raise ValueError(
+                    f"The groups {[self.names.of('group', each) for each in empty]} have no training sample"
+                    f"{f' of class {classes[0]}' * (len(classes) == 1)}, so they have no {name.replace('_', ' ')}. "
+                    "Merge each into another group, or lower `num_groups`."
+                )
+            share[classes] = 1 / cells[classes].sum(0)
+        # What one sample of each class and group counts for in each rate, and in the mean loss.
+        self._shares, self._share = shares.flatten(1).to(self.y.detach()), 1 / float(cells.sum())
+        self._agent_scales = self.num_agents * self.y.new_tensor(self.shard_sizes)
+        self._last_step = self.trainer.estimated_stepping_batches
+
+    @override
+    def objective(self, batch: Any) -> dict[str, Tensor]:
+        outputs, targets = self.outputs(*self.unpack(batch))
+        margins, groups = self._margins(outputs, targets), self.groups(batch)
+        losses, chances = self.losses(outputs, targets), margins.sigmoid()
+        decisions = (margins > 0).to(chances) + chances - chances.detach()
+        scales = self._agent_scales[self.agent] / len(groups) * labelled(self.loss, targets).flatten()
+        if self.sample_weights is not None:
+            scales = scales * self.sample_weights.to(scales, non_blocking=True)
+        y = self.y.view(-1, self.num_groups, self.num_groups)
+        prices = ((y.sum(2) - y.sum(1)).repeat(1, 2) * self._shares).sum(0)  # of a positive decision
+        value = (
+            scales * (self._share * losses + prices[self._cells(targets, groups)] * decisions)
+        ).sum() - self.bound * y.sum()
+        return {"objective": value, "batch_loss": losses.detach().mean()}
+
+    @override
+    @torch.compiler.disable
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+        result = super().training_step(batch, batch_idx)
+        if self.trainer.global_step == self._last_step:
+            self._meet_bound()
+        return result
+
+    def _meet_bound(self) -> None:
+        """Shift all agents alike, so that their average meets the bound on the training data. A collective."""
+        strategy: Any = self.trainer.strategy
+        method: Any = self.trainer.optimizers[0]
+        team, primal = team_of(self), method.primal
+
+        def passing(x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+            """Each batch's margins at x, and what its samples count for in each rate of each group."""
+            for parameter, value in zip(primal.parameters, primal.views(x), strict=True):
+                parameter.data = value
+            for batch in self.local_batches():
+                with self.trainer.precision_plugin.forward_context():
+                    outputs, targets = self.outputs(*self.unpack(batch))
+                groups = self.groups(batch)
+                shares = self._shares[:, self._cells(targets, groups)] * labelled(self.loss, targets).flatten()
+                members = nn.functional.one_hot(groups, self.num_groups).T
+                yield self._margins(outputs, targets), shares[:, None] * members
+
+        def rates_at(x: Tensor) -> Tensor:
+            return team.total(torch.stack([shares.double() @ (margins > 0).double() for margins, shares in passing(x)]))
+
+        def slope(x: Tensor, weights: Tensor) -> Tensor:
+            total = torch.zeros_like(x)
+            with torch.enable_grad(), without_cudnn():
+                for margins, shares in passing(x):
+                    value = (weights.to(x) * (shares @ margins.sigmoid())).sum()
+                    total += torch.cat([part.flatten() for part in differentiate(value, primal.parameters)])
+            return team.total(total[None]).to(x) * (x != 0)  # What an L1 term has zeroed stays so.
+
+        with strategy.averaged(), evaluating(self):
+            average = primal.flatten()
+            shifted, gap = nearest_feasible(average, self.bound, rates_at, slope)
+            method.iterates.x += shifted - average
+        if gap > 1.1 * self.bound and team.leader:
+            warnings.warn(
+                f"The groups' rates differ by {gap:.3g} on the training data, and no model nearby meets the bound of "
+                f"{self.bound:g}. A group may have too few samples for so fine a bound: raise it, or train longer.",
+                stacklevel=2,
+            )
+
+    def _cells(self, targets: Tensor, groups: Tensor) -> Tensor:
+        """Numbers the pairs of a class and a group."""
+        return (targets.flatten() > 0).long() * self.num_groups + groups
+
+    def _margins(self, outputs: Any, targets: Tensor) -> Tensor:
+        """The log odds of class 1."""
+        if not isinstance(outputs, Tensor) or outputs.numel() not in (len(targets), 2 * len(targets)):
+            raise ValueError(
+                f"{type(self).__name__} is for two classes, so the model must give one or two logits per sample, "
+                f"not {getattr(outputs, 'shape', type(outputs).__name__)} for {len(targets)} samples."
+            )
+        logits = outputs.reshape(len(targets), -1).to(self.y.dtype)
+        return logits[:, 0] if logits.shape[1] == 1 else logits[:, 1] - logits[:, 0]
+
+    @override
+    def as_classes(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
+        return nn.functional.pad(self._margins(outputs, targets)[:, None], (1, 0)), targets.flatten().long()
+
+    @override
+    def new_scores(self) -> Scores:
+        return GapScores(self._rates)

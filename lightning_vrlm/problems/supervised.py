@@ -1,0 +1,128 @@
+"""From a batch to a model's outputs, its losses and its samples' groups."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import override
+
+from lightning_vrlm.network.placement import Placement
+from lightning_vrlm.network.team import Team
+from lightning_vrlm.plugin.module import MinimaxModule
+from lightning_vrlm.problems import calling
+from lightning_vrlm.problems.losses import Loss, TargetRange, cross_entropy, per_sample
+
+Group = str | int | Callable[[Any], Tensor]
+
+
+class Supervised(MinimaxModule):
+    """A batch is `(inputs, targets, ...)`, a dict with those two keys, or a tokenizer's dict with `labels`."""
+
+    def __init__(self, model: nn.Module, loss: Loss | None, group: Group | None) -> None:
+        super().__init__()
+        self.model, self.group = model, group
+        self.loss: Loss = loss or cross_entropy
+        self._targets = TargetRange()
+
+    @override
+    def forward(self, inputs: Any) -> Any:
+        return calling.call(self.model, inputs)
+
+    def losses(self, outputs: Any, targets: Any) -> Tensor:
+        if self.loss is cross_entropy:
+            self._targets.check(outputs, targets)
+        return per_sample(self.loss, outputs, targets)
+
+    @override
+    def prepare_objective(self) -> None:
+        self._targets = TargetRange()
+
+    @override
+    def refresh_objective(self) -> None:
+        self.prepare_objective()
+
+    def checked_batches(self) -> Iterator[Any]:
+        """`local_batches`, noting what the targets are like, which the default loss holds against the outputs."""
+        for batch in self.local_batches():
+            self._targets.note(self.unpack(batch)[1])
+            yield batch
+
+    def unpack(self, batch: Any) -> tuple[Any, Any]:
+        """A batch's inputs and targets."""
+        if (found := calling.unpack(batch, calling.hugging_face_core(self.model), self.group)) is None:
+            kind = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
+            raise TypeError(
+                f"{type(self).__name__} needs batches `(inputs, targets, ...)`, dicts with those two keys, or a "
+                f"tokenizer's dicts with `labels`, but got {kind}. Change the data set, or override `unpack`."
+            )
+        return found
+
+    def outputs(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
+        """What the loss compares. Only a loss function of the user's own gets a model's whole output object."""
+        outputs, core = calling.call(self.model, inputs), calling.hugging_face_core(self.model)
+        plain = self.loss is cross_entropy or type(self.loss).__module__.startswith("torch.")
+        if type(self).losses is Supervised.losses and (plain or isinstance(inputs, calling.Keywords)):
+            return calling.logits(outputs, targets, core)
+        return outputs, targets
+
+    def groups(self, batch: Any) -> Tensor:
+        targets, group = self.unpack(batch)[1], self.group
+        if group == 2 and isinstance(batch, Mapping) and 2 not in batch:
+            group = "group"
+        if group == "agent":
+            return torch.arange(self.num_agents, device=self.device)[self.agent].expand(len(targets))
+        try:
+            found = targets if group == "label" else group(batch) if callable(group) else batch[group]
+        except (IndexError, KeyError, TypeError) as error:
+            raise ValueError(
+                f"`group={group!r}` finds nothing in a batch. Use 'label', 'agent', a position or key that the data "
+                "set's samples have, or a function of the batch."
+            ) from error
+        if not isinstance(found, Tensor) or found.is_floating_point() or found.shape != (len(targets),):
+            raise ValueError(f"`group={group!r}` must give one integer per sample. Number the groups from 0.")
+        return found.long()
+
+    def numbered_groups(self, batch: Any, count: int) -> Tensor:
+        """`groups`, once they are seen to lie below `count`."""
+        groups = self.groups(batch)
+        if groups.min() < 0 or groups.max() >= count:
+            raise ValueError(
+                f"Agent {self.agent} has groups from {int(groups.min())} to {int(groups.max())}, but "
+                f"`num_groups` is {count}. Number the groups from 0 to {count - 1}, or raise `num_groups`."
+            )
+        return groups
+
+
+@contextmanager
+def evaluating(module: MinimaxModule) -> Iterator[None]:
+    """Evaluation mode with gradients allowed, which a standalone `validate` would forbid."""
+    modes = {layer: layer.training for layer in module.modules()}
+    home = module.device  # After `fit`, Lightning has moved the module to the CPU.
+    module.eval().to(module.trainer.strategy.root_device)
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        module.to(home)
+        for layer, training in modes.items():
+            layer.training = training
+
+
+@contextmanager
+def without_cudnn() -> Iterator[None]:
+    """Its recurrent layers have no backward pass in evaluation mode."""
+    # `cudnn.flags` raises once any `fp32_precision` has been set.
+    enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.enabled = enabled
+
+
+def team_of(module: MinimaxModule) -> Team:
+    """The strategy's, or for a plain Trainer that only evaluates, its own processes."""
+    trainer = module.trainer
+    placement = Placement(trainer.world_size, trainer.world_size, trainer.global_rank)
+    return getattr(trainer.strategy, "team", None) or Team(placement, trainer.strategy.root_device)
