@@ -4,26 +4,35 @@ import argparse
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import torch
 
-from benchmarks import device, graphs, memory, slow_links, speed
+from benchmarks import adult, device, graphs, memory, slow_links, speed
+from benchmarks.defaults import tables as defaults
 from lightning_vrlm.experiments.datasets import DataError
 from lightning_vrlm.experiments.running import console
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description="Print the tables of docs/performance.md. Use a quiet machine.")
-    parser.add_argument("table", nargs="?", default="ratios", choices=["ratios", "slow-links", "graphs", "device"])
-    parser.add_argument("--device", default="cuda", help="for the table `device` (default: cuda)")
+    parser = argparse.ArgumentParser(description="Print the manual's measured tables. Time things on a quiet machine.")
+    choices = ["ratios", "defaults", "adult", "slow-links", "graphs", "device"]
+    parser.add_argument("table", nargs="?", default="ratios", choices=choices)
     parser.add_argument(
-        "--data-root", metavar="DIR", help="the folder that holds MNIST, or Fashion-MNIST for slow-links"
+        "--only", nargs="+", default=[], choices=defaults.WORKLOADS, metavar="NAME", help="workloads of `defaults`"
     )
+    parser.add_argument("--tune", action="store_true", help="for `defaults`: tune the references again")
+    parser.add_argument("--device", default="cuda", help="for the table `device` (default: cuda)")
+    parser.add_argument("--data-root", metavar="DIR", help="the folder that holds the data sets, each in its own")
     parser.add_argument("--repeats", type=int, default=3, help="of each timed ratio (default: 3)")
     args = parser.parse_args(argv)
     torch.set_num_threads(1)  # The measurements run in forks, which a thread pool does not survive.
     console.quieten()
     tables: dict[str, Callable[[], Iterator[list[str]]]] = {
+        "defaults": partial(
+            defaults.tuning if args.tune else defaults.results, args.only, args.data_root and Path(args.data_root)
+        ),
+        "adult": partial(adult.table, args.data_root),
         "slow-links": partial(slow_links.table, args.data_root),
         "graphs": graphs.table,
         "device": partial(device.table, args.device),

@@ -40,16 +40,15 @@ def _power_sgd(rank: int) -> DDPStrategy:
     return _HookedDDP(powerSGD_hook.powerSGD_hook, powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2))
 
 
+_ALIKE = partial(GossipStrategy, track_gradients=False)  # The shards are random.
 STRATEGIES: dict[str, Callable[[], Any]] = {
     "DDP": DDPStrategy,
     "DDP, fp16": partial(_HookedDDP, default_hooks.fp16_compress_hook),
     "DDP, PowerSGD of rank 4": partial(_power_sgd, 4),
-    "`one_peer`": partial(GossipStrategy, "one_peer"),
-    "`one_peer`, `int4`": partial(GossipStrategy, "one_peer", compression="int4"),
-    "`one_peer`, `sign`": partial(GossipStrategy, "one_peer", compression="sign"),
-    "`one_peer`, `int4`, every 4 steps": partial(
-        GossipStrategy, "one_peer", compression="int4", gossip_every_n_steps=4
-    ),
+    "`one_peer`": partial(_ALIKE, "one_peer"),
+    "`one_peer`, `int4`": partial(_ALIKE, "one_peer", compression="int4"),
+    "`one_peer`, `sign`": partial(_ALIKE, "one_peer", compression="sign"),
+    "`one_peer`, `int4`, every 4 steps": partial(_ALIKE, "one_peer", compression="int4", gossip_every_n_steps=4),
 }
 
 

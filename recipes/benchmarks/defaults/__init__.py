@@ -1,0 +1,1 @@
+"""The library's defaults on many kinds of work, each beside a tuned central loop or an exact solution."""
