@@ -51,6 +51,12 @@ def test_universal_perturbation(example):
     assert results["adversarial"]["clean"] > 0.94
 
 
+@pytest.mark.long
+def test_gan(example):
+    results = example("gan")
+    assert (results["alone"]["modes"], results["together"]["modes"]) == (2, 8) and results["together"]["near"] > 0.6
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_text_groups(example):
