@@ -113,7 +113,7 @@ class NetworkStep(DualStep):
         self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
     ) -> tuple[Tensor, Tensor]:
         root = memory.scale.lerp_(self._squared(v), _newest(0.99, memory.steps)).sqrt()
-        size = min(3.6 / math.sqrt(v.shape[1]), 0.6)
+        size = min(7.2 / math.sqrt(v.shape[1]), 0.6)
         return root.add_(1e-3 * root.mean(1, keepdim=True)).div_(decay), torch.full_like(memory.steps, size)
 
 

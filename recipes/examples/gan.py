@@ -25,11 +25,13 @@ def network(inputs: int, outputs: int) -> nn.Module:
 class GAN(MinimaxModule):
     def __init__(self) -> None:
         super().__init__()
-        self.generator, self.critic = network(4, 2), network(2, 1)
+        self.generator, self.critic = network(16, 2), network(2, 1)
 
     def objective(self, batch: list[Tensor]) -> dict[str, Tensor]:
         (real,) = batch
-        fake = self.generator(torch.randn(len(real), 4, device=real.device))
+        fake = self.generator(torch.randn(len(real), 16, device=real.device))
+        # Blurring both keeps the critic informative between the modes, so that the generator does not drop some.
+        real, fake = (points + 0.2 * torch.randn_like(points) for points in (real, fake))
         fixed = {name: weight.detach() for name, weight in self.critic.named_parameters()}
         generator_loss = F.softplus(-functional_call(self.critic, fixed, fake)).mean()
         critic_loss = F.softplus(-self.critic(real)).mean() + F.softplus(self.critic(fake.detach())).mean()
@@ -57,7 +59,7 @@ def run(seed: int, agents: int) -> dict[str, float]:
         enable_progress_bar=False,
         enable_model_summary=False,
     ).fit(gan, PerAgent(own_points))
-    shares = (torch.cdist(gan.generator(torch.randn(10_000, 4)), MODES) < 0.3).float().mean(0)
+    shares = (torch.cdist(gan.generator(torch.randn(10_000, 16)), MODES) < 0.3).float().mean(0)
     return {"modes": int((shares > 0.04).sum()), "near": float(shares.sum())}
 
 

@@ -78,7 +78,7 @@ class Gaussians(TwoNetworks):
 class Domains(TwoNetworks):
     """Digits at four rotations. A critic that fails looks like success, so it is judged against a fresh one."""
 
-    name, chosen_on, tuned = "domain_adversarial", False, (3e-3, 1e-2, 0.9)
+    name, chosen_on, tuned = "domain_adversarial", True, (3e-3, 1e-2, 0.9)
     metrics = Metric("accuracy, %", "percent"), Metric("critic's shortfall from a fresh one, points", "error")
 
     def prepare(self) -> None:
