@@ -1,4 +1,5 @@
-# The default run: fair classification of the bundled digits. An experiment overlays it.
+# The default run: fair classification of the bundled digits. An experiment overlays it, and
+# +task._target_=FILE.CLASS puts your own task in place of the problem, model, data and partition.
 defaults:
   - _self_
   - problem: fair
@@ -10,7 +11,7 @@ defaults:
   - trainer: default
   - logger: csv
 
-name: digits_fair
+name: ${task_or:digits_fair}
 seed: 0
 agents: null # 8, or the size of a topology file
 ckpt_path: null # resume this checkpoint

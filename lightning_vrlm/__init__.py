@@ -2,11 +2,11 @@
 
 from lightning_vrlm import problems, prox
 from lightning_vrlm.agents.health import DivergenceError
+from lightning_vrlm.checkpoints.exporting import load_network
 from lightning_vrlm.data.per_agent import PerAgent
-from lightning_vrlm.exporting import load_network
 from lightning_vrlm.finder import find_step_sizes
-from lightning_vrlm.network.compression import Compressor, TopK
-from lightning_vrlm.network.topology import Topology
+from lightning_vrlm.gossip.compressors import Compressor, TopK
+from lightning_vrlm.graphs.topology import Topology
 from lightning_vrlm.optim import (
     DMHSGD,
     DPOSG,
@@ -23,6 +23,7 @@ from lightning_vrlm.optim import (
 )
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.plugin.strategy import GossipStrategy
+from lightning_vrlm.runs.task import Site, Task
 
 __all__ = [
     "DMHSGD",
@@ -41,6 +42,8 @@ __all__ = [
     "GossipStrategy",
     "MinimaxModule",
     "PerAgent",
+    "Site",
+    "Task",
     "TopK",
     "Topology",
     "find_step_sizes",

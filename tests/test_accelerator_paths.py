@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from lightning_vrlm import AdaptiveVRLM, Topology, prox
-from lightning_vrlm.network.routes import Submatrix
+from lightning_vrlm.gossip.routes import Submatrix
 from lightning_vrlm.optim import Gossip, Pair, adaptive
 from lightning_vrlm.optim.dual_steps import step_for
 from tests.support.quadratic import directed

@@ -40,7 +40,7 @@ def test_the_api_page_lists_every_export():
     assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
 
 
-@pytest.mark.parametrize("name", ["prox", "network.gossip", "network.placement", "network.topology", "optim.theory"])
+@pytest.mark.parametrize("name", ["prox", "gossip.mixing", "transport.placement", "graphs.topology", "optim.theory"])
 def test_docstrings(name):
     module = importlib.import_module(f"lightning_vrlm.{name}")
     assert doctest.testmod(module, extraglobs={"torch": torch}).failed == 0
@@ -48,7 +48,7 @@ def test_docstrings(name):
 
 @pytest.mark.long
 def test_the_library_does_not_load_what_only_the_recipes_need():
-    extras = "{'hydra', 'wandb', 'pooch', 'sklearn', 'lightning_vrlm.experiments'}"
+    extras = "{'hydra', 'wandb', 'pooch', 'sklearn', 'omegaconf', 'lightning_vrlm.experiments'}"
     imports = "import sys, lightning; known = set(sys.modules); import lightning_vrlm"
     check = f"{imports}; print({extras} & set(sys.modules) - known)"
     assert run("-c", check, fresh=True).strip() == "set()"

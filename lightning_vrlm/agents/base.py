@@ -12,8 +12,8 @@ from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.buffers import is_cache, named_tensors
 from lightning_vrlm.agents.health import Health
 from lightning_vrlm.agents.private import PrivateValues
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.transport.team import Team
 
 Rows = Tensor | list[Tensor]
 """The local agents' values of one tensor: stacked, unless they are sparse or differ in size."""
@@ -67,9 +67,9 @@ class Agents(ABC):
     def load(self, states: list[dict[str, Any]]) -> None:
         """Take back what `save` gave, once they have started."""
 
+    @abstractmethod
     def regroup(self, states: list[dict[str, Any]]) -> None:
         """In place of `load`, when other agents are present than when `states` were saved."""
-        raise NotImplementedError
 
     def average(self) -> dict[str, Tensor]:
         """The mean of each float tensor over all agents, and agent 0's value of the others. A collective.
@@ -80,11 +80,11 @@ class Agents(ABC):
         forms = self.team.gather({name: _form(rows) for name, rows in own.items()})
         caches = self.team.broadcast([name for name in own if is_cache(self.module, name)])
         for name, form in forms[0].items():
-            rows: Any = own.get(name)
-            if form is None or any(other.get(name) != form for other in forms):
+            rows = own.get(name, [])
+            if not isinstance(rows, Tensor) or any(other.get(name) != form for other in forms):
                 if name not in caches:
-                    first: Any = self.team.broadcast(rows[0].cpu() if self.team.leader else None)
-                    values.update({} if rows is None else {name: first.to(rows[0].device, copy=True)})
+                    first = self.team.broadcast(rows[0].cpu() if self.team.leader else torch.empty(0))
+                    values.update({name: first.to(rows[0].device, copy=True)} if name in own else {})
             elif name in statistics:
                 values[name] = self.team.weighted_mean(rows, self.sizes)
             elif rows.is_floating_point() or rows.is_complex():
@@ -98,16 +98,16 @@ class Agents(ABC):
         """Called while the module shows the average, if all later steps are to be forward passes of what it holds."""
         return None
 
-    def save_copies(self) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    def save_compression(self) -> tuple[list[dict[str, Any]], dict[str, Any]]:
         """What compression adds to each local agent's state, and to what all agents share."""
-        copies, local = self.gossip.copies, self.team.placement.local
+        copies, local = self.gossip.compression, self.team.placement.local
         own = [{"copies": copies.save(agent)} if copies else {} for agent in local]
         return own, {"origins": {name: row.cpu() for name, row in copies.origins.items()}} if copies else {}
 
-    def load_copies(self, states: list[dict[str, Any]], shared: dict[str, Any]) -> None:
-        if self.gossip.copies and "origins" in shared:
+    def load_compression(self, states: list[dict[str, Any]], shared: dict[str, Any]) -> None:
+        if self.gossip.compression and "origins" in shared:
             own = zip(self.team.placement.local, states, strict=True)
-            self.gossip.copies.load(shared["origins"], {agent: state["copies"] for agent, state in own})
+            self.gossip.compression.load(shared["origins"], {agent: state["copies"] for agent, state in own})
 
     def forget(self) -> None:
         """Start over from whatever the module holds, as after a tuner's trial."""

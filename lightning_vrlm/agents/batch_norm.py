@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.team import Team
 
 _KINDS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 _STATISTICS = "running_mean", "running_var"

@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrlm.data.draws import Draws, leaves
-from lightning_vrlm.network.placement import name_agents
-from lightning_vrlm.network.team import Team
 from lightning_vrlm.optim.oracle import Pair
+from lightning_vrlm.transport.placement import name_agents
+from lightning_vrlm.transport.team import Team
 
 _PATIENCE = 200  # Steps for which the agents may stay apart, without closing in, before it is worth a warning.
 _SKETCH = 512

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.buffers import Buffers
-from lightning_vrlm.agents.columns import Columns
+from lightning_vrlm.agents.parameter_views import ParameterViews
 from lightning_vrlm.agents.queries import Objective, Query
 from lightning_vrlm.data.draws import Draw, Draws, leaves
 from lightning_vrlm.optim.oracle import Pair
@@ -20,7 +20,7 @@ class Looped:
     """Points the module at each agent's row in turn, and calls autograd."""
 
     objective: Objective
-    columns: Columns
+    columns: ParameterViews
     buffers: Buffers
 
     def describe(self) -> str:

@@ -14,10 +14,10 @@ from lightning_vrlm.agents.base import Agents, Rows, as_rows
 from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.batched import Batched
 from lightning_vrlm.agents.buffers import Buffers, edit_count, is_cache
-from lightning_vrlm.agents.columns import Columns
 from lightning_vrlm.agents.estimates import StepOracle
 from lightning_vrlm.agents.looped import Looped
 from lightning_vrlm.agents.noise import AgentNoise, may_draw
+from lightning_vrlm.agents.parameter_views import ParameterViews
 from lightning_vrlm.agents.private import PrivateValues, private_buffers
 from lightning_vrlm.agents.queries import Gradients, Objective
 from lightning_vrlm.agents.results import StepReport
@@ -26,7 +26,7 @@ from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
 
-Shortcut = Callable[[Columns, Gradients], Gradients]
+Shortcut = Callable[[ParameterViews, Gradients], Gradients]
 """Makes a module's own way to take its gradients, given the general one to fall back on."""
 
 
@@ -47,7 +47,7 @@ class MinimaxAgents(Agents):
         """Raise unless the method trains just the module's trainable parameters, on this graph."""
         method.lay_out()
         method.check(self.gossip)
-        self.method, self._columns = method, Columns(method.primal, method.dual)
+        self.method, self._columns = method, ParameterViews(method.primal, method.dual)
         names: dict[Tensor, str] = {parameter: name for name, parameter in self.module.named_parameters()}
         assigned = dict.fromkeys(self._columns.parameters)
         if missing := [name for p, name in names.items() if p.requires_grad and p not in assigned]:
@@ -84,7 +84,7 @@ class MinimaxAgents(Agents):
         self._batched = Batched(self.module, Looped(objective, self._columns, self.buffers), batched)
         self.gradients = shortcut(self._columns, self._batched) if shortcut and batched is not False else self._batched
         self.state = self.method.start(None, self.gossip, point)
-        self._start_copies()
+        self._start_compression()
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
         self.started, self._stepped, self._edits = True, False, None
@@ -231,13 +231,13 @@ class MinimaxAgents(Agents):
         fresh = self.state.y.clone()
         self.load([state | {"state": self.method.lasting(state["state"]), "began": state["step"]} for state in states])
         for group, columns in self.method.dual.blocks:
-            if not group["moved"]:  # Gossip never mixes it, so all must take the value that the module has now.
+            if not self.method.dual.has_moved(group):  # Gossip never mixes it, so all take the module's value.
                 self.state.y[:, columns] = fresh[:, columns]
-        self._start_copies()
+        self._start_compression()
 
-    def _start_copies(self) -> None:
-        if self.gossip.copies:
-            self.gossip.copies.start(
+    def _start_compression(self) -> None:
+        if self.gossip.compression:
+            self.gossip.compression.start(
                 {name: self.team.mean(rows) for name, rows in self._shared_point()._asdict().items()}
             )
 

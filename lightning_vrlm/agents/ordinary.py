@@ -13,9 +13,9 @@ from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.buffers import named_tensors, same
 from lightning_vrlm.agents.tracking import GradientTracker, read_gradients, write_gradients
 from lightning_vrlm.data.draws import Draws
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.network.team import Team, write_
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.catching_up import catch_up_gain
+from lightning_vrlm.transport.team import Team, write_
 
 _TRACKER = "tracker of "
 
@@ -44,9 +44,9 @@ class OrdinaryAgent(Agents):
         self._mixed: dict[str, list[int]] = {}
         self._trackers: dict[str, GradientTracker] = {}
         self._gain = catch_up_gain(self.gossip) if len(optimizers) == 1 else 0.0  # It would feed the swings of a GAN.
-        if self.gossip.copies:
+        if self.gossip.compression:
             kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
-            self.gossip.copies.start({kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
+            self.gossip.compression.start({kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
 
     @torch.no_grad()
     def mix(self, optimizer: Optimizer, place: int, step: int) -> None:
@@ -103,9 +103,9 @@ class OrdinaryAgent(Agents):
             if self._mixed.setdefault(kind, present := list(map(id, group))) != present:  # Some were unfrozen.
                 self._mixed[kind] = present
                 self._trackers.pop(kind, None)
-                if self.gossip.copies:
-                    self.gossip.copies.forget(kind)
-                    self.gossip.copies.forget(_TRACKER + kind)
+                if self.gossip.compression:
+                    self.gossip.compression.forget(kind)
+                    self.gossip.compression.forget(_TRACKER + kind)
         return kinds
 
     def _flatten(self, kind: str, parameters: list[Tensor]) -> Tensor:
@@ -181,6 +181,10 @@ class OrdinaryAgent(Agents):
         for name, tensor in named_tensors(self.module).items():
             if name in states[0]["tensors"] and tensor.layout == torch.strided:
                 write_(tensor, states[0]["tensors"][name])
+
+    @override
+    def regroup(self, states: list[dict[str, Any]]) -> None:
+        self.load([states[0] | {"trackers": {}}])  # Their corrections sum to 0 only over the earlier agents.
 
 
 def _kinds(optimizer: Optimizer, place: int) -> dict[str, list[Tensor]]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_vrlm.agents.buffers import is_cache, named_tensors
-from lightning_vrlm.network.team import write_
+from lightning_vrlm.transport.team import write_
 
 
 def private_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.catching_up import catch_up_
 
 
@@ -32,17 +32,17 @@ class GradientTracker:
         """What is to be multiplied by W."""
         self.state = {name: row.to(gradient) for name, row in self.state.items() if row.shape == gradient.shape}
         corrected = self.corrected(gradient)
-        if self._gossip.every == 1:
+        if self._gossip.options.every == 1:
             return corrected
         self.state["sum"] = self.state.get("sum", 0) + corrected
-        return self.state["sum"] / self._gossip.every
+        return self.state["sum"] / self._gossip.options.every
 
     def corrected(self, gradient: Tensor) -> Tensor:
         return gradient + self.state["correction"] if "correction" in self.state else gradient
 
     def tracked(self, gradient: Tensor, sent: Tensor, mixed: Tensor) -> Tensor:
         """V, given the message and its product with W."""
-        if self._gossip.every == 1:
+        if self._gossip.options.every == 1:
             # An exact average sends any C to 0, so keeping one would only gather rounding errors.
             if self._gossip.averages:
                 self.state = {}

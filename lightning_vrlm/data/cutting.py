@@ -13,7 +13,7 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSa
 
 from lightning_vrlm import randomness
 from lightning_vrlm.data.draws import leaves
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.team import Team
 
 _WAY_OUT = "Give each agent its own loader with `PerAgent(lambda agent: DataLoader(...))`."
 

@@ -14,7 +14,7 @@ from lightning_vrlm.data.draws import length
 from lightning_vrlm.data.fetching import Fetcher
 from lightning_vrlm.data.per_agent import PerAgent, local_loaders
 from lightning_vrlm.data.samplers import common_batches, undistributed
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.team import Team
 
 
 class Owned(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 from torch.utils.data import Dataset, IterableDataset
 
 from lightning_vrlm import randomness
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.team import Team
 
 
 class PerAgent:

@@ -20,7 +20,7 @@ from torch.utils.data import (
 
 from lightning_vrlm import randomness
 from lightning_vrlm.data.draws import Draw, count_samples, length
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.team import Team
 
 
 def altered(loader: DataLoader, **attributes: Any) -> DataLoader:

@@ -13,8 +13,8 @@ from lightning_vrlm.data.draws import Draw, Draws
 from lightning_vrlm.data.feeds import LoaderFeed, ShardFeed
 from lightning_vrlm.data.per_agent import PerAgent, local_loaders
 from lightning_vrlm.data.samplers import DealtSampler, altered, common_batches, undistributed
-from lightning_vrlm.network.placement import name_agents
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.placement import name_agents
+from lightning_vrlm.transport.team import Team
 
 
 class TrainingData:

@@ -1,6 +1,6 @@
 """The methods, and the provisional interface for writing another. Nothing here knows of Lightning or processes."""
 
-from lightning_vrlm.network.gossip import Gossip, Transposed
+from lightning_vrlm.gossip.mixing import Gossip, Transposed
 from lightning_vrlm.optim.adaptive import AdaptiveVRLM
 from lightning_vrlm.optim.d_gdmax import DGDMax
 from lightning_vrlm.optim.dm_hsgd import DMHSGD

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.catching_up import catch_up_, catch_up_gain
 from lightning_vrlm.optim.directions import Adam
 from lightning_vrlm.optim.dual_steps import LARGE_SIMPLEX, DualStep, NetworkStep, SimplexStep, step_for
@@ -28,6 +28,7 @@ _SMALL_MODEL = 2000  # entries
 class AdaptiveVRLMState(Estimates):
     tracker: LikeX  # V
     tracker_y: LikeY
+    catch_up: Tensor  # B, only on a graph that mixes slowly
 
 
 class AdaptiveVRLM(Method):
@@ -59,6 +60,7 @@ class AdaptiveVRLM(Method):
     """
 
     state_type = AdaptiveVRLMState
+    setting_names = ("estimator",)
     _share = 1.0  # of the cosine, which the dual follows even if `lr_primal` was given
 
     def __init__(
@@ -80,9 +82,8 @@ class AdaptiveVRLM(Method):
         self.direction = Adam(unset_betas if betas is None else betas, eps, weight_decay)
         if dual_factor is not None and (isinstance(dual_factor, str) or not 0 <= dual_factor < math.inf):
             raise ValueError(f"`dual_factor` must be a finite number of 0 or more, such as 0.05, not {dual_factor!r}.")
-        lrs: Any = {"lr_primal": lr_primal, "lr_dual": dual_factor}
-        lrs = {name: _Unset() if lr is None else lr for name, lr in lrs.items()}
-        super().__init__(primal, dual, primal_prox=primal_prox, dual_prox=dual_prox, **lrs)
+        first, second = (_Unset() if lr is None else lr for lr in (lr_primal, dual_factor))
+        super().__init__(primal, dual, lr_primal=first, lr_dual=second, primal_prox=primal_prox, dual_prox=dual_prox)
         for group in self._groups("dual"):
             if (fixed := group.setdefault("lr_dual", lr_dual)) is not None:
                 check_step_size("dual", fixed)
@@ -143,7 +144,7 @@ class AdaptiveVRLM(Method):
         state.tracker_y += change.y
         mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, tracker_y=state.tracker_y)
         if self._gain:
-            catch_up_(mixed.tracker_x, state.tracker, vars(state)["catch_up"], self._gain)
+            catch_up_(mixed.tracker_x, state.tracker, state.catch_up, self._gain)
         state.tracker, state.tracker_y = mixed.tracker_x, mixed.tracker_y
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
         self.dual.step(mixed.y, self._dual_heading(state, mixed.tracker_y), out=state.y)
@@ -169,9 +170,9 @@ class AdaptiveVRLM(Method):
         share = self._share = _FLOOR + (1 - _FLOOR) * (1 + math.cos(math.pi * progress)) / 2
         for group in (self.param_groups[index] for index in self._annealed):
             # By the ratio, so that a step size which a hook has set goes on from there.
-            group["lr"] *= share / (group.get("annealed") or _left_of(group) or 1.0)
+            group["lr"] *= share / (self.group_state(group).get("annealed") or _left_of(group) or 1.0)
             group.setdefault("initial_lr", group["lr"] / share)
-            group["annealed"] = share
+            self.group_state(group)["annealed"] = share
 
     def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         return super().lasting(saved) | {name: rows for name, rows in saved.items() if name.startswith(DUAL_MEMORY)}

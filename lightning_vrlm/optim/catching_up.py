@@ -11,15 +11,15 @@ The agents' B sum to 0, so the tracker keeps its mean. Any symmetric W stays sta
 
 from torch import Tensor
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 
 
 def catch_up_gain(gossip: Gossip) -> float:
     """k, or 0 where the graph mixes well, or is directed, changing or coarsely coded, which could make B unstable."""
-    coarse = gossip.copies is not None and gossip.copies.compressor.gamma < 1
+    coarse = gossip.compression is not None and gossip.compression.compressor.gamma < 1
     if not gossip.steady or not gossip.topology.symmetric or coarse:
         return 0.0
-    gain = 0.8 / (1 - gossip.topology.rho**gossip.rounds) - 1
+    gain = 0.8 / (1 - gossip.topology.rho**gossip.options.rounds) - 1
     return min(gain, 3.0) if gain > 0.5 else 0.0
 
 

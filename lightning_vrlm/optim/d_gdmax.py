@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from lightning_vrlm.network.gossip import Gossip, Transposed
+from lightning_vrlm.gossip.mixing import Gossip, Transposed
+from lightning_vrlm.gossip.options import require_count
 from lightning_vrlm.optim.damping import require_steady
-from lightning_vrlm.optim.estimators import require_count
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.state import LikeX, LikeY, State
@@ -37,6 +37,7 @@ class DGDMax(Method):
     """
 
     state_type = DGDMaxState
+    setting_names = "lr_lagrange", "ascent_steps", "batches"
 
     def __init__(
         self,
@@ -74,7 +75,8 @@ class DGDMax(Method):
         """ηΛ / m."""
         if self.lr_lagrange is not None:
             return self.lr_lagrange / agents
-        largest = group["largest_lr"] = max(group.get("largest_lr", 0.0), float(group["lr"]))
+        kept = self.group_state(group)
+        largest = kept["largest_lr"] = max(kept.get("largest_lr", 0.0), float(group["lr"]))
         return 1 / (4 * self.ascent_steps * largest) if largest else 0.0
 
     @property

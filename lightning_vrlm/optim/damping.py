@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.network.schedules import Schedule
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.graphs.schedules import Schedule
 
 
 def require_steady(gossip: Gossip, method: str, way_out: str) -> None:
@@ -19,8 +19,8 @@ def require_steady(gossip: Gossip, method: str, way_out: str) -> None:
 def gain_for(gossip: Gossip) -> float:
     """The c in U⁺ = U + c (Y − W Y). Between two exchanges U acts at every step, so it must grow more slowly."""
     if isinstance(gossip.topology, Schedule):
-        return _tried_gain(gossip.topology, gossip.rounds, gossip.every)
-    return pull_gain(gossip.fixed_matrix) / gossip.every
+        return _tried_gain(gossip.topology, gossip.options.rounds, gossip.options.every)
+    return pull_gain(gossip.fixed_matrix) / gossip.options.every
 
 
 def _tried_gain(schedule: Schedule, rounds: int, every: int) -> float:

@@ -1,6 +1,6 @@
 """DM-HSGD: decentralized minimax hybrid stochastic gradient descent."""
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.estimators import Trackers, VarianceReduced
 from lightning_vrlm.optim.oracle import Oracle
 

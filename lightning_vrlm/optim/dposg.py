@@ -1,6 +1,6 @@
 """DPOSG: decentralized parallel optimistic stochastic gradient."""
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.state import LikeX, LikeY, State

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.estimators import Estimator, LooplessSPIDER, Trackers, VarianceReduced, require_count
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.gossip.options import require_count
+from lightning_vrlm.optim.estimators import Estimator, LooplessSPIDER, Trackers, VarianceReduced
 from lightning_vrlm.optim.method import Parameters
 from lightning_vrlm.optim.oracle import Oracle
 
@@ -24,6 +25,7 @@ class DREAM(VarianceReduced):
     """
 
     state_type = Trackers
+    setting_names = "estimator", "rounds"
 
     def __init__(
         self,

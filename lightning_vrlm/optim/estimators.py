@@ -4,9 +4,9 @@ import math
 import random
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
+from lightning_vrlm.gossip.options import require_count
 from lightning_vrlm.optim.directions import direction_for
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle, Pair
@@ -148,6 +148,8 @@ class VarianceReduced(Method):
     The other arguments are those of `Method`.
     """
 
+    setting_names: tuple[str, ...] = ("estimator",)
+
     def __init__(
         self,
         primal: Parameters,
@@ -182,8 +184,3 @@ def require_estimator(estimator: Any) -> Estimator:
 
 def _subtract_(pair: Pair, other: Pair, weight: float) -> Pair:
     return Pair(pair.x.sub_(other.x, alpha=weight), pair.y.sub_(other.y, alpha=weight))
-
-
-def require_count(name: str, value: Any) -> None:
-    if not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}.")

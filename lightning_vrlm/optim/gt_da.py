@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.optim.estimators import require_count
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.gossip.options import require_count
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.state import LikeX, State
@@ -32,6 +32,7 @@ class GTDA(Method):
     """
 
     state_type = GTDAState
+    setting_names = "ascent_steps", "batches"
 
     def __init__(
         self, primal: Parameters, dual: Parameters, *, ascent_steps: int = 3, batches: int | None = None, **common: Any

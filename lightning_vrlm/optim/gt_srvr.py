@@ -1,6 +1,6 @@
 """GT-SRVR: gradient tracking with stochastic recursive variance reduction."""
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.estimators import Trackers, VarianceReduced
 from lightning_vrlm.optim.oracle import Oracle
 

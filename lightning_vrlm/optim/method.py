@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.directions import Direction
 from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.sharing import keeping_private
 from lightning_vrlm.optim.side import ProxMap, Side
 from lightning_vrlm.optim.state import State
+
+# Older checkpoints keep these in the parameter groups.
+_GROUP_STATE = "moved", "multiplier_unit", "keeps_pull", "largest_lr", "annealed"
 
 Parameters = Tensor | dict[str, Any] | Iterable[Tensor] | Iterable[dict[str, Any]]
 
@@ -35,12 +38,14 @@ class Method(torch.optim.Optimizer):
         iterates: The local agents' state, once training has begun.
         oracle: Gives the gradients of the next step.
         direction: What `update` makes of the primal tracker. A subclass may set it before it calls this constructor.
+        setting_names: The attributes that all processes must have in common, and that a resume should keep.
     """
 
     primal: Side
     dual: Side
     direction = Direction()
     state_type: type[State] = State
+    setting_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -88,6 +93,16 @@ class Method(torch.optim.Optimizer):
         """What to change when the agents' duals do not come together."""
         return "Lower `lr_dual`."
 
+    def settings(self) -> dict[str, Any]:
+        """The arguments that shape the numbers, and that the parameter groups do not carry into a checkpoint."""
+        shared = ((number, group) for number, group in enumerate(self.param_groups) if group["shared"])
+        proxes = {f"the prox of parameter group {number}": group.get("prox") for number, group in shared}
+        return {f"`{name}`": getattr(self, name) for name in self.setting_names} | proxes
+
+    def group_state(self, group: dict[str, Any]) -> dict[str, Any]:
+        """The numbers that the method remembers for a group, alike on all agents. Checkpoints hold them."""
+        return self.state[group["params"][0]]
+
     def check(self, gossip: Gossip) -> None:
         """Raise if the method cannot run on this graph."""
 
@@ -128,7 +143,8 @@ class Method(torch.optim.Optimizer):
             group.setdefault("prox", self._proxes.get(group["params"][0], self._default_proxes[group["role"]]))
         sides = {role: [group for group in self.param_groups if group["role"] == role] for role in ("primal", "dual")}
         self.primal, self.dual = (
-            Side(role, groups, (groups or self.param_groups)[0]["params"][0]) for role, groups in sides.items()
+            Side(role, groups, (groups or self.param_groups)[0]["params"][0], self.group_state)
+            for role, groups in sides.items()
         )
 
     def start(self, oracle: Oracle | None, gossip: Gossip, point: Pair | None = None) -> State:
@@ -170,7 +186,7 @@ class Method(torch.optim.Optimizer):
         self._proxes[param_group["params"][0]] = param_group["prox"]
 
     def state_dict(self) -> dict[str, Any]:
-        """The groups' settings. A prox is code, and stays out; checkpoints store `iterates` by agent."""
+        """The groups' settings and state. A prox is code, and stays out; checkpoints store `iterates` by agent."""
         saved = super().state_dict()
         saved["param_groups"] = [{k: v for k, v in group.items() if k != "prox"} for group in saved["param_groups"]]
         return saved
@@ -184,7 +200,9 @@ class Method(torch.optim.Optimizer):
             raise ValueError(f"The saved parameter groups are {layouts[0]}, but this method has {layouts[1]}.")
         # In place, because the sides and the schedulers hold on to these dicts.
         for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
-            group.update({key: value for key, value in saved.items() if key != "params"})
+            group.update({key: value for key, value in saved.items() if key not in ("params", *_GROUP_STATE)})
+            older = {key: saved[key] for key in _GROUP_STATE if key in saved}
+            self.state[group["params"][0]] = older | state_dict["state"].get(saved["params"][0], {})
 
     def __getstate__(self) -> dict[str, Any]:
         # A scheduler patches `step` with a closure, and the oracle and the gossip belong to one process.
@@ -205,7 +223,7 @@ def _groups(
         )
     groups = []
     for entry in entries:
-        group = {"lr": lr, "prox": prox, "shared": True, **entry, "role": role, "moved": False}
+        group = {"lr": lr, "prox": prox, "shared": True, **entry, "role": role}
         listed = [group["params"]] if isinstance(group["params"], Tensor) else list(group["params"])
         # Tied weights may be listed twice, and `named_parameters()` gives pairs.
         group["params"] = list(dict.fromkeys(item[1] if isinstance(item, tuple) else item for item in listed))

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.estimators import SPIDER, Estimator, Trackers, VarianceReduced
 from lightning_vrlm.optim.method import Parameters
 from lightning_vrlm.optim.oracle import Oracle
@@ -24,6 +24,7 @@ class PRECISION(VarianceReduced):
     """
 
     state_type = Trackers
+    setting_names = "estimator", "relaxation"
 
     def __init__(
         self,

@@ -5,7 +5,8 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from lightning_vrlm.network.gossip import Gossip, Transposed
+from lightning_vrlm.gossip.messages import kind_of
+from lightning_vrlm.gossip.mixing import Gossip, Transposed
 from lightning_vrlm.optim.side import Side
 
 
@@ -17,7 +18,7 @@ def keeping_private(gossip: Gossip, primal: Side, dual: Side) -> Gossip:
 
 
 class _SharedOnly:
-    """Tells by its name which columns a tensor has: x's for `x` and `*_x`, y's likewise, and none for `public_*`."""
+    """Takes the private columns out of each tensor before it is sent, and puts them back afterwards."""
 
     def __init__(self, gossip: Gossip, sides: dict[str, Side]) -> None:
         self._gossip, self._sides = gossip, sides
@@ -28,7 +29,7 @@ class _SharedOnly:
     def exchange(self, repeats: int = 1, /, **named: Tensor | Transposed) -> SimpleNamespace:
         sent, whole = dict(named), {}
         for name, value in named.items():
-            if not name.startswith("public_"):
+            if not kind_of(name).public:
                 whole[name] = value.rows if isinstance(value, Transposed) else value
                 part = self._side(name).shared(whole[name])
                 sent[name] = Transposed(part) if isinstance(value, Transposed) else part
@@ -42,10 +43,9 @@ class _SharedOnly:
         return SimpleNamespace(**mixed)
 
     def _side(self, name: str) -> Side:
-        side = self._sides.get(name.rpartition("_")[2])
-        if side is None:
+        if (side := kind_of(name).side) is None:
             raise ValueError(
                 f"A group has `shared=False`, but the method exchanges `{name}`, whose name does not say which columns "
                 f"to hold back. Call it `{name}_x` or `{name}_y` if it is laid out like x or y, or `public_{name}`."
             )
-        return side
+        return self._sides[side]

@@ -42,8 +42,14 @@ class Side:
         clip: Returns a bounded copy of each agent's direction, if set.
     """
 
-    def __init__(self, role: str, groups: list[dict[str, Any]], like: Tensor) -> None:
-        self.role = role
+    def __init__(
+        self,
+        role: str,
+        groups: list[dict[str, Any]],
+        like: Tensor,
+        state_of: Callable[[dict[str, Any]], dict[str, Any]],
+    ) -> None:
+        self.role, self._state_of = role, state_of
         self.parameters: list[nn.Parameter] = []
         self.blocks: list[Block] = []
         self.clip: Callable[[Tensor], Tensor] | None = None
@@ -157,6 +163,10 @@ class Side:
         """
         divisors = (heading and heading.divisors) or [None] * len(self.blocks)
         for (group, columns), divisor in zip(self.blocks, divisors, strict=True):
-            group["moved"] = group["moved"] or bool(group["lr"] != 0)
-            if group["moved"]:
+            if group["lr"] != 0:
+                self._state_of(group)["moved"] = True
+            if self.has_moved(group):
                 yield group, columns, divisor
+
+    def has_moved(self, group: dict[str, Any]) -> bool:
+        return self._state_of(group).get("moved", False)

@@ -51,7 +51,7 @@ class State:
         elif not isinstance(value, Tensor) or value.shape[:1] != vars(self).get("x", value).shape[:1]:
             raise TypeError(
                 f"`state.{name}` must be a tensor with one row per local agent. "
-                "Keep a number that all agents share in one of the method's `param_groups`."
+                "Keep a number that all agents share in the method's `group_state(group)`."
             )
         elif name not in vars(self):
             vars(self)[name] = value.contiguous().clone()

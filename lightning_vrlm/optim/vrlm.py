@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from lightning_vrlm.network.gossip import Gossip, Transposed
+from lightning_vrlm.gossip.mixing import Gossip, Transposed
 from lightning_vrlm.optim.damping import gain_for, require_steady, stable_gain
 from lightning_vrlm.optim.estimators import Estimates, Estimator, VarianceReduced
 from lightning_vrlm.optim.method import Parameters
@@ -42,6 +42,7 @@ class VRLM(VarianceReduced):
     """
 
     state_type = VRLMState
+    setting_names = "estimator", "lr_lagrange", "smoothness"
 
     def __init__(
         self,
@@ -65,8 +66,17 @@ class VRLM(VarianceReduced):
             raise ValueError("`smoothness` only scales `lr_lagrange`. Pass `lr_lagrange` too, or leave both out.")
         if smoothness is not None and not 0 < smoothness < math.inf:
             raise ValueError(f"`smoothness` must be a finite positive number, not {smoothness}.")
-        rest: Any = {"primal_prox": primal_prox, "dual_prox": dual_prox, "momentum": momentum, "scaling": scaling}
-        super().__init__(primal, dual, lr_primal=lr_primal, lr_dual=lr_dual, estimator=estimator, **rest)
+        super().__init__(
+            primal,
+            dual,
+            lr_primal=lr_primal,
+            lr_dual=lr_dual,
+            estimator=estimator,
+            primal_prox=primal_prox,
+            dual_prox=dual_prox,
+            momentum=momentum,
+            scaling=scaling,
+        )
         self.lr_lagrange, self.smoothness, self.mix_dual = lr_lagrange, smoothness, mix_dual
 
     def update(self, state: VRLMState, oracle: Oracle, gossip: Gossip) -> None:
@@ -86,23 +96,24 @@ class VRLM(VarianceReduced):
 
     def _multiplier_scales(self, group: dict[str, Any], gossip: Gossip) -> tuple[float, float, float]:
         """The factors on the stored multiplier, on its pull on y, and on the disagreement that is added to it."""
-        lr, unit = float(group["lr"]), group.get("multiplier_unit", 1.0)
-        if group.get("keeps_pull", False) == self._sends_multiplier:  # Resumed on other links: Λ is no U, nor U a Λ.
-            group["keeps_pull"], unit = not self._sends_multiplier, math.inf
+        kept = self.group_state(group)
+        lr, unit = float(group["lr"]), kept.get("multiplier_unit", 1.0)
+        if kept.get("keeps_pull", False) == self._sends_multiplier:  # Resumed on other links: Λ is no U, nor U a Λ.
+            kept["keeps_pull"], unit = not self._sends_multiplier, math.inf
         if self.lr_lagrange is not None:
             smoothness = self.smoothness or 2 / math.sqrt(gossip.agents)
-            group["multiplier_unit"] = 1.0
+            kept["multiplier_unit"] = 1.0
             return 1 / unit, lr / unit, smoothness**2 * self.lr_lagrange / 4
         if lr == 0:
             return float(unit < math.inf), 0.0, 0.0
         # The default ηΛ is infinite at ηy = 0, so the multiplier is stored in units of the last positive ηy. It grows
         # large as ηy nears 0, and a warm restart would turn that into a kick: hence the bound on the rescaling.
-        group["multiplier_unit"] = lr
+        kept["multiplier_unit"] = lr
         keep = min(lr / unit, 10.0)
         return keep, keep, self._gain
 
     def prepare(self, gossip: Gossip) -> None:
-        self._sends_multiplier = gossip.steady and not (self.mix_dual and gossip.copies)
+        self._sends_multiplier = gossip.steady and not (self.mix_dual and gossip.compression)
         if self.lr_lagrange is None:
             self._gain = stable_gain(gossip.matrix) if self._sends_multiplier else gain_for(gossip)
 

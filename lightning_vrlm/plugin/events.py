@@ -9,14 +9,14 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities import rank_zero_info
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
-from lightning_vrlm.network.team import Team
-from lightning_vrlm.plugin.checkpoints import as_argument
+from lightning_vrlm.checkpoints.layout import as_argument
 from lightning_vrlm.plugin.compat.signals import (
     overdue_checkpoints,
     requeue,
     save_overdue_checkpoint,
     validation_overdue,
 )
+from lightning_vrlm.transport.team import Team
 
 Report = tuple[set[str], bool, list[int]]
 

@@ -15,15 +15,16 @@ from torch.optim import Optimizer
 from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.agents.batch_norm import review_due
 from lightning_vrlm.agents.buffers import is_cache, named_tensors
+from lightning_vrlm.checkpoints import layout
 from lightning_vrlm.data.draws import Draws, leaves
 from lightning_vrlm.data.training import TrainingData, TrainingLoader
-from lightning_vrlm.network.default_graph import describe_graph
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.network.team import Team
-from lightning_vrlm.plugin import callbacks, checkpoints, settings
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.graphs.default_graph import describe_graph
+from lightning_vrlm.plugin import callbacks, resuming, settings
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.events import Events
 from lightning_vrlm.plugin.options import StepOptions
+from lightning_vrlm.transport.team import Team
 
 
 class Fit(ABC):
@@ -115,15 +116,14 @@ class Fit(ABC):
 
     def resume_from(self, checkpoint: dict[str, Any]) -> None:
         """Hold this process's part of a checkpoint until the agents exist."""
-        self._saved = checkpoint.pop(checkpoints.KEY, None)
+        self._saved = checkpoint.pop(layout.KEY, None)
         if self._running:  # A tuner goes back to where its trials began.
             self._start_over()
             self.data, self._positions = [], []
             fitting.forget_training_data(self.trainer)
         elif self.strict and not self._saved:
             raise ValueError(
-                f"The checkpoint holds weights but no agents' state, so it cannot be resumed. "
-                f"{checkpoints.START_AFRESH}"
+                f"The checkpoint holds weights but no agents' state, so it cannot be resumed. {layout.START_AFRESH}"
             )
         if self._saved:
             self.unload()  # A `setup` hook may have asked for the data before its seed and position were known.
@@ -136,19 +136,19 @@ class Fit(ABC):
         with self.team.together():
             set_up()
         with self.team.together():
-            layout = self.check_optimizers()
-        self._agree(layout)
+            shapes = self.check_optimizers()
+        self._agree(shapes)
         self._first_columns = self.columns
         if self._saved and self._saved["method"] != self.label:
-            raise checkpoints.other_method(self._saved["method"], self.label)
+            raise layout.other_method(self._saved["method"], self.label)
         if self._saved and not self._saved.get("columns_changed"):
             self._require_saved_columns(self._saved["columns"])
         callbacks.adapt(getattr(self.trainer, "callbacks", []), self.agents, self.seed, self.cleanup)
         self._running = True
 
-    def _agree(self, layout: Any) -> None:
+    def _agree(self, shapes: Any) -> None:
         settings.require_same(
-            self.team, {"the method or its parameters": (self.label, layout), **self.shared_settings()}
+            self.team, {"the method or its parameters": (self.label, shapes), **self.shared_settings()}
         )
         self._compare_groups(self.team.gather(settings.of_groups(self.trainer.optimizers)))
 
@@ -164,7 +164,7 @@ class Fit(ABC):
         if saved != self.columns:
             raise ValueError(
                 f"The checkpoint trained the parameters {saved}, but this run trains {self.columns}. "
-                f"Resume with the same ones, in the same order. {checkpoints.START_AFRESH}"
+                f"Resume with the same ones, in the same order. {layout.START_AFRESH}"
             )
 
     def unload(self) -> None:
@@ -214,8 +214,8 @@ class Fit(ABC):
         if saved.get("regrouped"):  # Other agents are present than at the save.
             return self.agents.regroup(states)
         self.load_agents(states)
-        self.agents.load_copies(states, saved)
-        checkpoints.warn_of_changes(saved, self._run_settings(), self.data, self.team)
+        self.agents.load_compression(states, saved)
+        resuming.warn_of_changes(saved, self._run_settings(), self.data, self.team)
 
     def _start_over(self) -> None:
         self._close_data()
@@ -224,7 +224,8 @@ class Fit(ABC):
 
     def _run_settings(self) -> settings.Settings:
         accumulation = {"`accumulate_grad_batches`": str(self.options.accumulation)}
-        return {**settings.of_gossip(self.gossip), **accumulation, **self.shared_settings()}
+        graph = {"the graph": self.gossip.topology.fingerprint}
+        return graph | self.gossip.options.settings() | accumulation | self.shared_settings()
 
     def start(self) -> None:
         """Unless resumed, all agents start from the leader's module, as the `on_train_start` hooks have left it."""
@@ -290,17 +291,17 @@ class Fit(ABC):
         local, step = self.team.placement.local, self.trainer.global_step
         if "optimizer_states" not in checkpoint or (self.finished and not self._module_is_average()):
             return self.agents.health.require_finite(step)
-        copies, origins = self.agents.save_copies()
+        copies, origins = self.agents.save_compression()
         own = [state | more for state, more in zip(self.save_agents(checkpoint), copies, strict=True)]
         states = dict(zip(local, move_data_to_device(own, "cpu"), strict=True))
-        self.agents.health.require_finite(step, [agent for agent, state in states.items() if _spoiled(state)])
+        self.agents.health.require_finite(step, [agent for agent, state in states.items() if _not_finite(state)])
         for agent, state in states.items():
             state["data"] = [data.describe(agent) for data in self.data]
         positions, counters = [data.position for data in self.data], self.agents.counters()
         if fitting.batch_begun(self.trainer):  # The resumed run will fetch that batch again.
             positions, counters["samples"] = self._positions, sum(self.team.gather(self._samples))
-        checkpoint[checkpoints.KEY] = {
-            "version": checkpoints.SINGLE_FILE,
+        checkpoint[layout.KEY] = {
+            "version": layout.SINGLE_FILE,
             "method": self.label,
             "columns": self.columns,
             "columns_changed": self.columns != self._first_columns,
@@ -342,7 +343,7 @@ def _digest(tensor: torch.Tensor) -> bytes:
     return hashlib.sha256(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data).digest()
 
 
-def _spoiled(state: dict[str, Any]) -> bool:
+def _not_finite(state: dict[str, Any]) -> bool:
     """A buffer or a scheduler may hold an infinity on purpose. A method's state may not, and no tensor may be NaN."""
     tensors = [leaf for leaf in leaves(state) if isinstance(leaf, torch.Tensor) and leaf.layout == torch.strided]
     return any(t.isnan().any() for t in tensors) or any(t.isinf().any() for t in state.get("state", {}).values())

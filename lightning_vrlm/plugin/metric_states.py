@@ -1,16 +1,37 @@
-"""Making torchmetrics' lists fit to be gathered after the processes have taken unequal numbers of batches."""
+"""Gathering the states of torchmetrics over the processes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 from torchmetrics import Metric, MetricCollection
 
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.team import Team
+
+
+@contextmanager
+def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
+    """Within this block the module's metrics sync through the team, unless they have a way of their own."""
+    metrics = [layer for layer in module.modules() if isinstance(layer, Metric) and not team.alone]
+    metrics = [metric for metric in metrics if metric.dist_sync_fn is None and metric.process_group is None]
+    for metric in metrics:
+        metric.dist_sync_fn = partial(_gather, team)
+    try:
+        yield
+    finally:
+        for metric in metrics:
+            metric.dist_sync_fn = None
+
+
+def _gather(team: Team, state: torch.Tensor, group: None = None) -> list[torch.Tensor]:
+    return team.gather(state)
 
 
 def even_out(module: nn.Module, team: Team) -> None:
-    """Pad each list with empty tensors of the right kind, to the longest process's length. A collective."""
+    """Pad each list with empty tensors, since the processes may have taken unequal numbers of batches. A collective."""
     if team.alone:
         return
     lists: dict[tuple[str, str], tuple[list[Any], Metric]] = {}

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from torch import Tensor, nn
@@ -18,9 +19,9 @@ from lightning_vrlm.data.draws import Draw, Draws
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.plugin import callbacks, settings
+from lightning_vrlm.plugin.agent_module import AgentModule
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.fit import Fit
-from lightning_vrlm.plugin.hosted import HostedModule
 from lightning_vrlm.plugin.logs import StepLogs
 
 _BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
@@ -28,7 +29,7 @@ _BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after
 
 class MinimaxFit(Fit):
     agents: MinimaxAgents
-    module: HostedModule
+    module: AgentModule
     agents_type = MinimaxAgents
     strict = True
     _surveys = 0
@@ -132,7 +133,7 @@ class MinimaxFit(Fit):
         return self.module.training_step(*args, **kwargs)
 
     def step(self, batches: Batches) -> dict[str, Tensor]:
-        optimizer: Any = self.module.optimizers()  # Lightning's wrapper, which counts the step.
+        optimizer = cast("LightningOptimizer", self.module.optimizers())  # The wrapper counts the step.
         report = StepReport()
         try:
             if fitting.only_forward(self.trainer):
@@ -141,7 +142,7 @@ class MinimaxFit(Fit):
                 self._follow_changes()
                 report = self.agents.step(batches, self.seed, fitting.batches_done(self.trainer), optimizer.step)
         finally:
-            vars(self.module).update(agent=self.team.placement.local[0], sample_indices=None, sample_weights=None)
+            self.module.set_batch(self.team.placement.local[0])
         self._logs.log(report)
         return {"loss": report.values.get("train/objective", self.agents.state.x.new_zeros(1)).mean()}
 
@@ -160,7 +161,7 @@ class MinimaxFit(Fit):
             with randomness.preserved(self.module.device):
                 for number, draw in enumerate(self.data[0].survey(agent, attempt)):
                     (draw,) = self._prepare(number, Draws(range(agent, agent + 1), [draw])).each
-                    vars(self.module).update(agent=agent, sample_indices=draw.indices, sample_weights=None)
+                    self.module.set_batch(agent, draw.indices)
                     yield draw.batch
                     self._tell("pass", draw.size)
 

@@ -10,15 +10,15 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_vrlm.network.placement import name_agents
 from lightning_vrlm.plugin import compat
+from lightning_vrlm.plugin.agent_module import AgentModule, attached_trainer
+from lightning_vrlm.plugin.agent_strategy import NO_AGENTS, AgentStrategy, SoloStrategy
 from lightning_vrlm.plugin.compat.fitting import load_training_data
-from lightning_vrlm.plugin.hosted import HostedModule, attached_trainer
-from lightning_vrlm.plugin.hosting import NO_AGENTS, HostingStrategy, SoloStrategy
 from lightning_vrlm.plugin.minimax_fit import MinimaxFit
+from lightning_vrlm.transport.placement import name_agents
 
 
-class MinimaxModule(HostedModule):
+class MinimaxModule(AgentModule):
     """A LightningModule for min over x, max over y of (1/m) Σ f_i(x, y) + g(x) − h(y).
 
     Define `objective`, and return a method such as `VRLM` from `configure_optimizers`, alone or with schedulers.
@@ -82,7 +82,7 @@ class MinimaxModule(HostedModule):
             solo = SoloStrategy(plain.root_device, plain.accelerator, plain.checkpoint_io, plain.precision_plugin)
             compat.replace_strategy(trainer, solo)
             solo.connect(self)
-        elif not isinstance(plain, HostingStrategy) and trainer.state.fn == TrainerFn.FITTING:
+        elif not isinstance(plain, AgentStrategy) and trainer.state.fn == TrainerFn.FITTING:
             raise ValueError(
                 f"A MinimaxModule cannot train under {type(plain).__name__}, since its agents keep different "
                 "iterates. Pass `strategy=GossipStrategy(...)` to the Trainer, or use one device. "

@@ -6,13 +6,12 @@ from typing import Any
 
 from torch.optim import Optimizer
 
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.optim.method import Method
+from lightning_vrlm.transport.team import Team
 
 Settings = dict[str, str]
 
 _OF_A_GROUP = "lr", "lr_dual", "momentum", "betas", "eps", "weight_decay"
-_OF_A_METHOD = "estimator", "lr_lagrange", "smoothness", "rounds", "relaxation", "ascent_steps", "batches"
 
 
 def of_groups(optimizers: list[Optimizer]) -> Settings:
@@ -26,21 +25,8 @@ def of_groups(optimizers: list[Optimizer]) -> Settings:
     return found
 
 
-def of_method(method: Any) -> Settings:
-    """The other arguments of a built-in method."""
-    plain = {name: getattr(method, name) for name in _OF_A_METHOD if hasattr(method, name)}
-    shared = ((number, group) for number, group in enumerate(method.param_groups) if group["shared"])
-    proxes = {f"the prox of parameter group {number}": _text(group.get("prox")) for number, group in shared}
-    return {f"`{name}`": _text(value) for name, value in plain.items()} | proxes
-
-
-def of_gossip(gossip: Gossip) -> Settings:
-    return {
-        "the graph": gossip.topology.fingerprint,
-        "`gossip_rounds`": str(gossip.rounds),
-        "`gossip_every_n_steps`": str(gossip.every),
-        "`compression`": str(gossip.copies and gossip.copies.compressor),
-    }
+def of_method(method: Method) -> Settings:
+    return {name: _text(value) for name, value in method.settings().items()}
 
 
 def _text(value: Any) -> str:
@@ -67,7 +53,3 @@ def disagreement(reports: list[dict[str, Any]]) -> str | None:
 def require_same(team: Team, facts: dict[str, Any]) -> None:
     if message := disagreement(team.gather(facts)):
         raise ValueError(message)
-
-
-def changes(saved: Settings, present: Settings) -> list[str]:
-    return [f"{name} was {old}, and is {present[name]}" for name, old in saved.items() if present.get(name, old) != old]

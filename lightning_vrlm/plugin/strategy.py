@@ -1,11 +1,11 @@
 """The strategy that users pass to the Trainer."""
 
+from contextlib import ExitStack
 from datetime import timedelta
-from numbers import Integral
+from operator import attrgetter
 from typing import Any, Literal
 
 import torch
-import torch.distributed as dist
 from lightning.fabric.utilities.seed import reset_seed
 from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import Accelerator
@@ -16,27 +16,22 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_vrlm.network.changing import Graph, resolve_graph, with_link_loss
-from lightning_vrlm.network.compression import Compressor, resolve_compressor
-from lightning_vrlm.network.copies import check_links
-from lightning_vrlm.network.default_graph import default_graph, find_graph
-from lightning_vrlm.network.graphs import NAMED
-from lightning_vrlm.network.placement import Placement
-from lightning_vrlm.network.team import Team
-from lightning_vrlm.network.topology import Topology
-from lightning_vrlm.plugin import elastic
+from lightning_vrlm.gossip.compression import check_links
+from lightning_vrlm.gossip.compressors import Compressor, resolve_compressor
+from lightning_vrlm.gossip.options import GossipOptions, require_count
+from lightning_vrlm.graphs.changing import Graph, resolve_graph, with_link_loss
+from lightning_vrlm.graphs.default_graph import default_graph, find_graph
+from lightning_vrlm.graphs.named import NAMED
+from lightning_vrlm.graphs.topology import Topology
+from lightning_vrlm.plugin.agent_strategy import AgentStrategy
 from lightning_vrlm.plugin.compat.launching import LaunchingStrategy
 from lightning_vrlm.plugin.fit import start_alike
-from lightning_vrlm.plugin.hosting import HostingStrategy
+from lightning_vrlm.plugin.metric_states import synced_by
 from lightning_vrlm.plugin.settings import require_same
+from lightning_vrlm.transport import elastic, process_group
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.team import Team
 
-_STRATEGY_SETTINGS = (
-    "gossip_rounds",
-    "gossip_every_n_steps",
-    "compression",
-    "sync_every_n_steps",
-    "per_site_checkpoints",
-)
 # They decide when the processes meet in a collective.
 _TRAINER_SETTINGS = (
     *("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval", "check_val_every_n_epoch"),
@@ -44,7 +39,7 @@ _TRAINER_SETTINGS = (
 )
 
 
-class GossipStrategy(HostingStrategy, LaunchingStrategy):
+class GossipStrategy(AgentStrategy, LaunchingStrategy):
     """DDP's processes, with gossip over a mixing matrix W in place of its all-reduce. Registered as `"gossip"`.
 
     It trains a `MinimaxModule` with any number of agents per process. It also trains an ordinary `LightningModule`
@@ -72,6 +67,11 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
     """
 
     strategy_name = "gossip"
+    # Read-only, so that an assignment fails instead of being ignored.
+    compression = property(attrgetter("gossip_options.compressor"))
+    gossip_every_n_steps = property(attrgetter("gossip_options.every"))
+    gossip_rounds = property(attrgetter("gossip_options.rounds"))
+    link_loss = property(attrgetter("gossip_options.link_loss"))
 
     def __init__(
         self,
@@ -117,25 +117,21 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
             timeout=timeout,
             start_method=start_method,
         )
-        self.gossip_rounds, self.gossip_timeout = gossip_rounds, gossip_timeout
+        require_count("`sync_every_n_steps`", sync_every_n_steps)
+        require_count("`agents`", 1 if agents is None else agents)
+        compressor = resolve_compressor(compression)
+        self.gossip_options = GossipOptions(gossip_rounds, gossip_every_n_steps, compressor, link_loss)
+        self.gossip_timeout, self._start_up_timeout = gossip_timeout, timeout or process_group.DEFAULT_TIMEOUT
         self.sync_every_n_steps, self.batch_agents = sync_every_n_steps, batch_agents
-        self._start_up_timeout = timeout or timedelta(minutes=30)
-        self.compression, self.link_loss = resolve_compressor(compression), link_loss
-        self.gossip_every_n_steps, self._agents = gossip_every_n_steps, agents
-        self.track_gradients = bool(track_gradients)
-        self._given, self.per_site_checkpoints = topology, bool(per_site_checkpoints)
+        self.track_gradients, self.per_site_checkpoints = bool(track_gradients), bool(per_site_checkpoints)
+        self._given, self._agents, self._cleanup = topology, agents, ExitStack()
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
-        self.topology = self._resolved = self._graph(default_agents=1)
+        self._topology = self._graph(default_agents=1)
 
     def _graph(self, default_agents: int) -> Graph:
-        counts = {name: getattr(self, name) for name in ("gossip_rounds", "gossip_every_n_steps", "sync_every_n_steps")}
-        for name, count in {**counts, "agents": 1 if self._agents is None else self._agents}.items():
-            if not isinstance(count, Integral) or count < 1:
-                raise ValueError(f"`{name}` must be a whole number of 1 or more, not {count!r}.")
-        every = self.gossip_every_n_steps
         if self._given is None:
             return self._over_the_links(default_graph(int(self._agents or default_agents), self.link_loss))
-        graph = resolve_graph(self._given, self._agents, default_agents, every)
+        graph = resolve_graph(self._given, self._agents, default_agents, self.gossip_every_n_steps)
         if isinstance(graph, Topology) and not (isinstance(self._given, str) and self._given in NAMED):
             self._given = graph  # A file is read once.
         return self._over_the_links(graph)
@@ -159,7 +155,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
                 "The checkpoint was trained on a graph that it does not hold, such as a list or a function, or with "
                 "another `link_loss`. Name the graph to go on with, as in `GossipStrategy(topology=...)`."
             )
-        vars(self)["topology"] = self._resolved = self._over_the_links(graph)
+        self._topology = self._over_the_links(graph)
         self._require_fit().gossip.take_graph(self.topology)
 
     @override
@@ -168,18 +164,16 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
             reset_seed()
             self.set_world_ranks()
         else:
-            if elastic.shares_torchrun_store() and not dist.is_initialized():
-                self._meet_under_torchrun()
+            if elastic.shares_torchrun_store() and not process_group.size():
+                place = self.global_rank, self.world_size, self._start_up_timeout
+                process_group.start(elastic.fresh_store(*place), *place, self.root_device, self.process_group_backend)
             super().setup_distributed()
-            if dist.get_world_size() != self.world_size:
+            if process_group.size() != self.world_size:
                 raise RuntimeError(
                     f"This Trainer wants {self.world_size} processes, but an earlier one left a group of "
-                    f"{dist.get_world_size()}. Use the same `devices` throughout, or `start_method='spawn'`."
+                    f"{process_group.size()}. Use the same `devices` throughout, or `start_method='spawn'`."
                 )
-        if self.topology is not self._resolved:  # It was assigned since.
-            self._given, self._agents = self.topology, self._agents if isinstance(self.topology, str) else None
-        self.compression = resolve_compressor(self.compression)
-        topology = self._resolved = self._graph(self.world_size)
+        topology = self._graph(self.world_size)
         # Every process must get as far as the comparison, even one whose own graph is too small.
         trainer = self._trainer
         require_same(
@@ -187,24 +181,15 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
             {
                 "the number of agents": len(topology),
                 "the mixing matrix W (by its digest)": topology.fingerprint,
-                **{f"`{name}`": str(getattr(self, name)) for name in _STRATEGY_SETTINGS},
+                **self.gossip_options.settings(),
+                "`sync_every_n_steps`": self.sync_every_n_steps,
+                "`per_site_checkpoints`": self.per_site_checkpoints,
                 "`accumulate_grad_batches`": self._options and self._options.accumulation,
                 **{f"`{name}`": getattr(trainer, name, None) for name in _TRAINER_SETTINGS},
             },
         )
         placement = Placement(len(topology), self.world_size, self.global_rank)
-        self.join(self._trainer, topology, Team(placement, self.root_device))
-
-    def _meet_under_torchrun(self) -> None:
-        device, timeout = self.root_device, self._start_up_timeout
-        dist.init_process_group(
-            self.process_group_backend or dist.get_default_backend_for_device(device),
-            store=elastic.fresh_store(self.global_rank, self.world_size, timeout),
-            rank=self.global_rank,
-            world_size=self.world_size,
-            timeout=timeout,
-            device_id=None if device.type == "cpu" else device,
-        )
+        self.join(self._trainer, topology, Team(placement, self.root_device, self._start_up_timeout))
 
     @override
     def setup(self, trainer: Trainer) -> None:
@@ -212,6 +197,7 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
         self.precision_plugin.convert_module(module)
         self.model_to_device()
         start_alike(module, self.team)
+        self._cleanup.enter_context(synced_by(module, self._processes()))
         if trainer.state.fn == TrainerFn.FITTING:
             super().setup(trainer)
         else:  # DDP's set-up would need a process group, which one process lacks.
@@ -219,33 +205,50 @@ class GossipStrategy(HostingStrategy, LaunchingStrategy):
             self.setup_precision_plugin()
 
     @override
+    def teardown(self) -> None:
+        self._cleanup.close()
+        super().teardown()
+
+    @override
     def configure_ddp(self) -> None:
         """The module gets no wrapper, since gradients are not shared."""
 
-    @property
-    def _on_its_own(self) -> bool:
-        return self.world_size == 1 or self._interrupted
+    def _processes(self) -> Team:
+        """All processes, or this one alone before they have met and after an exception."""
+        met = self.world_size > 1 and process_group.size() and not self._interrupted
+        placement = Placement(self.world_size, self.world_size, self.global_rank) if met else Placement(1)
+        return Team(placement, self.root_device, self._start_up_timeout)
 
     @override
     def barrier(self, *args: Any, **kwargs: Any) -> None:
-        if not self._on_its_own:
-            super().barrier(*args, **kwargs)
+        self._processes().barrier()
 
     @override
     def broadcast(self, obj: Any, src: int = 0) -> Any:
         """As DDP's, but for plain data only, since nothing that a process receives is unpickled."""
-        return obj if self._on_its_own or not dist.is_initialized() else self._processes().broadcast(obj, src)
+        return self._processes().broadcast(obj, src)
 
-    def _processes(self) -> Team:
-        return Team(Placement(self.world_size, self.world_size, self.global_rank), self.root_device)
+    @override
+    def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
+        if group is not None or sync_grads:  # Both are features of torch.distributed itself.
+            return super().all_gather(tensor, group, sync_grads)
+        team = self._processes()
+        return tensor if team.alone else torch.stack(team.transport.all_gather(tensor.detach().contiguous()))
 
     @override
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
-        if self._on_its_own or not isinstance(tensor, Tensor):
+        if (team := self._processes()).alone or not isinstance(tensor, Tensor):
             return tensor
-        if reduce_op in ("mean", "avg") and not tensor.is_floating_point():
+        if group is not None:
+            return super().reduce(tensor, group, reduce_op)
+        operation = str(getattr(reduce_op, "name", reduce_op or "sum")).lower()
+        if operation not in ("mean", "avg"):
+            team.transport.all_reduce_(tensor, operation)
+            return tensor
+        if not tensor.is_floating_point():
             tensor = tensor.double()  # `self.log` averages its sample counts, which must not be rounded down.
-        return super().reduce(tensor, group, reduce_op)
+        team.transport.all_reduce_(tensor)
+        return tensor.div_(self.world_size)
 
     @override
     def on_exception(self, exception: BaseException) -> None:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,8 @@ from typing_extensions import override
 
 from lightning_vrlm import prox
 from lightning_vrlm.agents.looped import differentiate
+from lightning_vrlm.optim import Method
+from lightning_vrlm.plugin.agent_strategy import AgentStrategy
 from lightning_vrlm.problems.feasibility import nearest_feasible
 from lightning_vrlm.problems.losses import Loss, labelled
 from lightning_vrlm.problems.problem import Problem
@@ -131,9 +133,9 @@ class FairnessConstrained(Problem):
 
     def _meet_bound(self) -> None:
         """Shift all agents alike, so that their average meets the bound on the training data. A collective."""
-        strategy: Any = self.trainer.strategy
-        method: Any = self.trainer.optimizers[0]
+        strategy, method = cast("AgentStrategy", self.trainer.strategy), cast("Method", self.trainer.optimizers[0])
         team, primal = team_of(self), method.primal
+        assert method.iterates is not None
 
         def passing(x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
             """Each batch's margins at x, and what its samples count for in each rate of each group."""

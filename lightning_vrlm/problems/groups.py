@@ -11,7 +11,7 @@ from typing_extensions import override
 
 from lightning_vrlm import prox
 from lightning_vrlm.problems.losses import Loss, counted
-from lightning_vrlm.problems.reweighting import Reweighting, required
+from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.problems.supervised import Group, team_of
 
 
@@ -52,8 +52,8 @@ class GroupDRO(Reweighting):
         self,
         model: nn.Module,
         optimizer: Callable[..., Any] | None = None,
-        num_groups: int | None = None,
         *,
+        num_groups: int | None = None,
         group: Group = 2,
         loss: Loss | None = None,
         mu: float = 0.1,
@@ -62,7 +62,9 @@ class GroupDRO(Reweighting):
         baseline: Sequence[float] | Tensor | None = None,
         **others: Any,
     ) -> None:
-        size = required("num_groups", num_groups or len(others.get("group_names", ())) or num_groups)
+        size = num_groups or len(others.get("group_names", ())) or num_groups
+        if size is None:
+            raise TypeError("The problem needs `num_groups`, or the groups' names. Pass one, as in `num_groups=4`.")
         super().__init__(model, optimizer, size, mu=mu, l1=l1, loss=loss, group=group, **others)
         if weights not in ("worst", "equal", "size"):
             raise ValueError(f"`weights` must be 'worst', 'equal' or 'size', not {weights!r}.")
@@ -130,12 +132,12 @@ class FairClassification(GroupDRO):
         self,
         model: nn.Module,
         optimizer: Callable[..., Any] | None = None,
-        num_groups: int | None = None,
         *,
+        num_groups: int | None = None,
         loss: Loss | None = None,
         mu: float = 0.1,
         l1: float = 0.0,
         **others: Any,
     ) -> None:
         others.setdefault("group_names", others.get("class_names", ()))
-        super().__init__(model, optimizer, num_groups, group="label", loss=loss, mu=mu, l1=l1, **others)
+        super().__init__(model, optimizer, num_groups=num_groups, group="label", loss=loss, mu=mu, l1=l1, **others)

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_vrlm.agents.columns import Columns
 from lightning_vrlm.agents.minimax import Shortcut
+from lightning_vrlm.agents.parameter_views import ParameterViews
 from lightning_vrlm.agents.queries import Gradients, Query, Terms
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.problems.losses import cross_entropy
@@ -44,7 +44,9 @@ def shortcut(problem: WeightedLoss) -> Shortcut | None:
 
 
 class _Perceptron:
-    def __init__(self, problem: WeightedLoss, layers: list[nn.Module], columns: Columns, general: Gradients) -> None:
+    def __init__(
+        self, problem: WeightedLoss, layers: list[nn.Module], columns: ParameterViews, general: Gradients
+    ) -> None:
         self._problem, self._columns, self._general = problem, columns, general
         self._flatten = layers[0] if isinstance(layers[0], nn.Flatten) else None
         self._first: Any = layers[bool(self._flatten)]
@@ -120,7 +122,7 @@ class _Perceptron:
     def _stack(self, draws: Draws) -> tuple[Tensor, Tensor, Tensor]:
         problem, slots = self._problem, []
         for agent, draw in zip(draws.agents, draws.each, strict=True):
-            vars(problem).update(agent=agent, sample_indices=draw.indices)
+            problem.set_batch(agent, draw.indices, problem.sample_weights)
             slots.append(problem.slots(draw.batch))
         assert draws.stack is not None
         inputs, targets = (tensor.flatten(0, 1) for tensor in problem.unpack(draws.stack.batch))

@@ -5,7 +5,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtr
 from scipy.stats import rankdata
 
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.transport.team import Team
 
 Key = int | None
 """A group, or None for all samples."""

@@ -1,10 +1,11 @@
 """The weighted problems' quick gradients and the paper's diagnostics."""
 
-from typing import Any
+from typing import cast
 
 from typing_extensions import override
 
 from lightning_vrlm.agents.minimax import Shortcut
+from lightning_vrlm.plugin.agent_strategy import AgentStrategy
 from lightning_vrlm.problems import diagnostics, perceptron
 from lightning_vrlm.problems.weighted import WeightedLoss
 
@@ -24,8 +25,7 @@ class Reweighting(WeightedLoss):
 
     def diagnostics(self) -> dict[str, float]:
         """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""
-        strategy: Any = self.trainer.strategy
-        with strategy.averaged():
+        with cast("AgentStrategy", self.trainer.strategy).averaged():
             return diagnostics.measure(self, self.names)
 
     @override
@@ -37,10 +37,3 @@ class Reweighting(WeightedLoss):
             and not self.trainer.sanity_checking
         ):
             self._log_agreed(self.diagnostics())
-
-
-def required(name: str, count: int | None) -> int:
-    """A count that has a default only because the optional `optimizer` comes before it."""
-    if count is None:
-        raise TypeError(f"The problem needs `{name}`. Pass it by name, as in `{name}=4`.")
-    return count

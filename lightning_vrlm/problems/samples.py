@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_vrlm.problems.losses import Loss
-from lightning_vrlm.problems.reweighting import Reweighting, required
+from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.problems.scores import Scores
 from lightning_vrlm.problems.supervised import Group, team_of
 
@@ -67,17 +67,15 @@ class SparseDRO(_PerSample):
         self,
         model: nn.Module,
         optimizer: Callable[..., Any] | None = None,
-        num_samples: int | None = None,
         *,
+        num_samples: int,
         mu: float = 10.0,
         l1: float = 5e-4,
         loss: Loss | None = None,
         group: Group | None = None,
         **others: Any,
     ) -> None:
-        super().__init__(
-            model, optimizer, required("num_samples", num_samples), mu=mu, l1=l1, loss=loss, group=group, **others
-        )
+        super().__init__(model, optimizer, num_samples, mu=mu, l1=l1, loss=loss, group=group, **others)
 
 
 class CVaR(_PerSample):
@@ -90,8 +88,8 @@ class CVaR(_PerSample):
         self,
         model: nn.Module,
         optimizer: Callable[..., Any] | None = None,
-        num_samples: int | None = None,
         *,
+        num_samples: int,
         alpha: float,
         mu: float = 1.0,
         l1: float = 0.0,
@@ -101,7 +99,6 @@ class CVaR(_PerSample):
     ) -> None:
         if not 0 < alpha <= 1:
             raise ValueError(f"`alpha` is the share of samples in the tail, above 0 and at most 1, not {alpha}.")
-        num_samples = required("num_samples", num_samples)
         cap = 1 / (alpha * max(num_samples, 1))
         super().__init__(model, optimizer, num_samples, mu=mu, l1=l1, loss=loss, group=group, cap=cap, **others)
         self.alpha = alpha

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_vrlm.network.team import Team
 from lightning_vrlm.problems import ranking
+from lightning_vrlm.transport.team import Team
 
 Key = tuple[str, int | None]
 

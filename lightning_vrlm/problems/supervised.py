@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_vrlm.network.placement import Placement
-from lightning_vrlm.network.team import Team
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.problems import calling
 from lightning_vrlm.problems.losses import Loss, TargetRange, cross_entropy, per_sample
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.team import Team
 
 Group = str | int | Callable[[Any], Tensor]
 

@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
-from lightning_vrlm.tables import agreeing
-from lightning_vrlm.tables.agreeing import Field
+from lightning_vrlm.tables import agreement
+from lightning_vrlm.tables.agreement import Field
 from lightning_vrlm.tables.columns import category_key
-from lightning_vrlm.tables.plan import MOST_CATEGORIES, MOST_ENTRIES, Plan, TableError
+from lightning_vrlm.tables.options import MOST_CATEGORIES, MOST_ENTRIES, Plan, TableError
 from lightning_vrlm.tables.profiles import Profile, Summary, add_values, group_names, profile
 from lightning_vrlm.tables.reading import Table, read_table
 
@@ -55,18 +55,18 @@ class Encoding:
         read = {site: labelled(read_table(table, plan), plan) for site, table in tables.items()}
         own = {site: profile(table, plan) for site, table in read.items()}
         # Counts go first, so that no site tells the values of a column that turns out to be an identifier.
-        for key, as_categories in agreeing.in_use(_exchanged(own, gather), plan).items():
+        for key, as_categories in agreement.in_use(_exchanged(own, gather), plan).items():
             for site, table in read.items():
                 add_values(own[site].columns[key], table, as_categories)
         profiles = _exchanged(own, gather)
-        target = agreeing.target(profiles, plan)
+        target = agreement.target(profiles, plan)
         if strangers := [name for name in plan.positive if category_key(name) not in (target.categories or ())]:
             raise TableError(f"`data.positive` has {strangers}, but the classes are {list(target.categories or ())}.")
-        fields, left_out, doubts = agreeing.features(profiles, plan)
+        fields, left_out, doubts = agreement.features(profiles, plan)
         for doubt in doubts:
             warnings.warn(f"{doubt} If they mean the same, spell them alike.", stacklevel=2)
         groups = {key: name for each in reversed(profiles.values()) for key, name in each.groups.items()}
-        groups = {key: groups[key] for key in sorted(groups, key=agreeing.order)} or {site: site for site in profiles}
+        groups = {key: groups[key] for key in sorted(groups, key=agreement.order)} or {site: site for site in profiles}
         if len(groups) > MOST_CATEGORIES:
             raise TableError(f"There are {len(groups):,} groups, and the most is {MOST_CATEGORIES:,}. Merge some.")
         return cls(plan, fields, target, {site: each.rows for site, each in profiles.items()}, groups, left_out)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from lightning_vrlm.tables.columns import Column
-from lightning_vrlm.tables.plan import MOST_CATEGORIES, Plan, TableError, name_key
+from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan, TableError, name_key
 from lightning_vrlm.tables.reading import Table
 
 MOST_NUMBERED_CLASSES = 10

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lightning_vrlm.tables.columns import Column
-from lightning_vrlm.tables.grids import HEAD, Grid, from_frame, read_grid
-from lightning_vrlm.tables.plan import Plan, TableError, name_key
+from lightning_vrlm.tables.files import Cells, from_frame, read_cells
+from lightning_vrlm.tables.options import Plan, TableError, name_key
+from lightning_vrlm.text import HEAD
 
 
 @dataclass(frozen=True)
@@ -65,15 +66,15 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame | Table, plan: Plan
         return source
     name = "The data frame" if isinstance(source, pd.DataFrame) else str(source)
     try:
-        grid = from_frame(source) if isinstance(source, pd.DataFrame) else read_grid(Path(source).expanduser(), plan)
-        return _table(name, grid, plan)
+        found = from_frame(source) if isinstance(source, pd.DataFrame) else read_cells(Path(source).expanduser(), plan)
+        return _table(name, found, plan)
     except (TableError, OSError) as error:
         raise TableError(f"{name}: {error}") from error
 
 
-def _table(source: str, grid: Grid, plan: Plan) -> Table:
-    notes = [grid.form]
-    names, cells = (grid.names, grid.cells) if grid.names is not None else _below_header(grid, plan, notes)
+def _table(source: str, found: Cells, plan: Plan) -> Table:
+    notes = [found.form]
+    names, cells = (found.names, found.cells) if found.names is not None else _below_header(found, plan, notes)
     columns = [Column.of(name, cells.iloc[:, place], tuple(plan.missing)) for place, name in enumerate(names)]
     filled = np.array([(column.texts != "").to_numpy(bool)[column.codes] for column in columns])
     rows = np.flatnonzero(_data_rows(columns, filled, cells.index.to_numpy(), notes))
@@ -83,19 +84,19 @@ def _table(source: str, grid: Grid, plan: Plan) -> Table:
     # A row with a cell too many has spilled into a column that has no name.
     last = max(place for place, name in enumerate(names) if name)
     for column, spilled in zip(columns[last + 1 :], filled[last + 1 :, rows], strict=True):
-        if spilled.sum() > 0 and grid.separator and (spilled.mean() < 0.5 or grid.separator == ","):
+        if spilled.sum() > 0 and found.separator and (spilled.mean() < 0.5 or found.separator == ","):
             raise TableError(
                 f"Row {lines[spilled.argmax()]} has more cells than the header, the last being "
                 f"{column.texts[column.codes[rows[spilled.argmax()]]][:60]!r}. Quote the cells that hold "
-                f"{grid.separator!r}, or name that column."
+                f"{found.separator!r}, or name that column."
             )
     # A column without a name is an index. One may be named `index` or `Unnamed: 0`, if it was read and saved again.
     kept = [c.take(rows) for c in columns if not re.fullmatch(r"(unnamed: \d+( \d+)?)?", name_key(c.name))]
-    return Table(source, _with_marks(_distinct(kept, plan, notes), grid, plan), lines, tuple(notes))
+    return Table(source, _with_marks(_distinct(kept, plan, notes), found, plan), lines, tuple(notes))
 
 
-def _below_header(grid: Grid, plan: Plan, notes: list[str]) -> tuple[list[str], pd.DataFrame]:
-    head = [[cell.strip().strip("\ufeff\u200b") for cell in row] for row in grid.cells.head(HEAD).to_numpy().tolist()]
+def _below_header(found: Cells, plan: Plan, notes: list[str]) -> tuple[list[str], pd.DataFrame]:
+    head = [[cell.strip().strip("\ufeff\u200b") for cell in row] for row in found.cells.head(HEAD).to_numpy().tolist()]
     filled = [sum(map(bool, row)) for row in head]
     if not any(filled):
         raise TableError("It is empty.")
@@ -110,8 +111,8 @@ def _below_header(grid: Grid, plan: Plan, notes: list[str]) -> tuple[list[str], 
         given = []
     elif given or ((not naming or _is_number(str(plan.target))) and _is_data(head[first], [head[row] for row in wide])):
         # Columns go by their places, so that an empty one does not shift the others.
-        width = grid.lengths[first] if first < len(grid.lengths) else used[-1] + 1
-        places = range(0 if grid.separator else used[0], max(width, used[-1] + 1))
+        width = found.lengths[first] if first < len(found.lengths) else used[-1] + 1
+        places = range(0 if found.separator else used[0], max(width, used[-1] + 1))
         given = inputs if len(inputs) == len(places) else given
         if not given or used[-1] - places[0] < len(given) <= len(places):
             used = list(places[: len(given) or used[-1] + 1 - places[0]])
@@ -121,16 +122,16 @@ def _below_header(grid: Grid, plan: Plan, notes: list[str]) -> tuple[list[str], 
             raise TableError(f"Row {first + 1} looks like a header, but is not `data.columns`. Leave that option out.")
         names = dict(zip(used, given or map(str, range(1, len(used) + 1)), strict=True))
         notes.append("no header" if given else "no header, so columns are numbered from 1 (`data.columns` names them)")
-        return [names.get(place, "") for place in range(len(head[0]))], grid.cells.iloc[first:]
+        return [names.get(place, "") for place in range(len(head[0]))], found.cells.iloc[first:]
     if titles := sum(map(bool, filled[:first])):
         notes.append(f"{titles} title row{'s' * (titles > 1)} skipped")
     header = [head[first][0].lstrip("#").strip(), *head[first][1:]]
-    body = {grid.lengths[row] for row in wide if first < row < len(grid.lengths)}
-    if body and body == {grid.lengths[first] + 1} and any(head[row][grid.lengths[first]] for row in wide):
+    body = {found.lengths[row] for row in wide if first < row < len(found.lengths)}
+    if body and body == {found.lengths[first] + 1} and any(head[row][found.lengths[first]] for row in wide):
         first_cells = [head[row][0] for row in wide if row > first]
         if first_cells == [str(number + 1) for number in range(len(first_cells))]:
             header = ["", *header[:-1]]  # R gives its row names no heading.
-    return header, grid.cells.iloc[first + 1 :]
+    return header, found.cells.iloc[first + 1 :]
 
 
 def _is_number(cell: str) -> bool:
@@ -190,7 +191,7 @@ def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, 
     return found
 
 
-def _with_marks(columns: dict[str, Column], grid: Grid, plan: Plan) -> dict[str, Column]:
+def _with_marks(columns: dict[str, Column], found: Cells, plan: Plan) -> dict[str, Column]:
     """A column's decimal mark is the one that it shows, else the one that the plan and the other columns agree on."""
     shown = {key: column.marks_shown() for key, column in columns.items()}
     codes = set(map(name_key, (*plan.exclude, *plan.categorical)))
@@ -200,12 +201,12 @@ def _with_marks(columns: dict[str, Column], grid: Grid, plan: Plan) -> dict[str,
         if len(shown[key]) == 1:
             return replace(column, mark=min(shown[key]))
         dotted = not column.texts[column.two_sided].str.contains(",", regex=False).any()
-        if dotted and grid.separator is None:  # The format stores numbers, and we wrote them out.
+        if dotted and found.separator is None:  # The format stores numbers, and we wrote them out.
             return replace(column, mark=".")
         if len(in_file) == 1:
             return replace(column, mark=min(in_file) if plan.decimal in (None, *in_file) else None)
-        if plan.decimal or not dotted or grid.separator == ";" or shown[key]:
+        if plan.decimal or not dotted or found.separator == ";" or shown[key]:
             return replace(column, mark=plan.decimal)
-        return replace(column, mark=".", guessed=grid.separator != ",")
+        return replace(column, mark=".", guessed=found.separator != ",")
 
     return {key: marked(key, column) for key, column in columns.items()}

@@ -11,7 +11,7 @@ import torch
 from benchmarks import adult, device, graphs, memory, slow_links, speed
 from benchmarks.defaults import tables as defaults
 from lightning_vrlm.experiments.datasets import DataError
-from lightning_vrlm.experiments.running import console
+from lightning_vrlm.runs import console
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -67,7 +67,7 @@ def _ratios(data_root: str | None, repeats: int) -> Iterator[list[str]]:
         yield [name, f"{top / bottom:.2f}", target]
     for name, adaptive, target in (("VRLM", False, "7"), ("AdaptiveVRLM", True, "9")):
         yield [
-            f"Copies of the model per agent under {name}, by resident memory",
+            f"Compression of the model per agent under {name}, by resident memory",
             f"{memory.copies(adaptive):.1f}",
             target,
         ]

@@ -23,7 +23,7 @@ def table(device: str) -> Iterator[list[str]]:
     batch_size, steps = (2, 3) if device == "cpu" else (100, 30)
     images = TensorDataset(torch.randn(2000, 3, 32, 32), torch.arange(2000) % 10)
     method = partial(VRLM, lr_primal=0.01, lr_dual=0.001, estimator=STORM(0.1), mix_dual=True)
-    cifar = problems.FairClassification(models.all_cnn([3, 32, 32], 10), method, 10)
+    cifar = problems.FairClassification(models.all_cnn([3, 32, 32], 10), method, num_groups=10)
     yield [f"`cifar_fair`, batches of {batch_size}", *_row(device, cifar, cifar.model, images, 8, batch_size, steps)]
     small = harness.WorstClass(harness.small_network())
     yield ["256 small agents", *_row(device, small, small.net, harness.noise(50_000, 64), 256, 32, 30)]

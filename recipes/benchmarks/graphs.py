@@ -40,7 +40,7 @@ def _steps_to_target(topology: Topology, lr: float, limit: int) -> tuple[int | N
     L.seed_everything(0, verbose=False)
     splits, until = datasets.load("digits"), _UntilAccurate()
     method = partial(VRLM, lr_primal=lr, lr_dual=1e-4, estimator=STORM(1.0), mix_dual=True)
-    problem = problems.FairClassification(models.mlp([64], 10, hidden=32), method, 10)
+    problem = problems.FairClassification(models.mlp([64], 10, hidden=32), method, num_groups=10)
     problem.diagnose = False
     strategy = GossipStrategy(topology)
     trainer = harness.trainer(strategy, 1, limit, until, val_check_interval=EVERY, check_val_every_n_epoch=None)

@@ -50,7 +50,7 @@ def _per_agent(agents: int) -> float:
 
 
 def copies(adaptive: bool) -> float:
-    """Copies of the model that each further agent adds to the peak of the resident memory, from 8 agents to 40."""
+    """Compression of the model that each further agent adds to the peak of the resident memory, from 8 agents to 40."""
     size = sum(parameter.nbytes for parameter in _wide().parameters())
     return (in_processes(1, _resident, 40, adaptive) - in_processes(1, _resident, 8, adaptive)) / 32 / size
 
@@ -74,7 +74,7 @@ def _long_run() -> tuple[float, float]:
     method = partial(VRLM, lr_primal=0.01, lr_dual=1e-7, estimator=STORM(0.1), mix_dual=True)
     loader = DataLoader(harness.noise(1000, 16), 10, shuffle=True)
     before, at = _live_bytes(), _At((100, 10_000), _live_bytes)
-    module = problems.SparseDRO(models.mlp([16], 10, 16), method, 1000)
+    module = problems.SparseDRO(models.mlp([16], 10, 16), method, num_samples=1000)
     harness.trainer(GossipStrategy("ring", 2), 1, 10_000, at).fit(module, loader)
     return at.readings[1] - before, at.readings[0] - before
 
@@ -94,7 +94,7 @@ def _peaks() -> tuple[float, float, float]:
             peaks.append(_peak(lambda: oracle.large_gradient(state.point, None)))
 
     method = partial(Measuring, lr_primal=0, lr_dual=0)
-    module = problems.SparseDRO(models.small_cnn([3, 32, 32], 10), method, 2000, mu=1e5)
+    module = problems.SparseDRO(models.small_cnn([3, 32, 32], 10), method, num_samples=2000, mu=1e5)
     harness.trainer(GossipStrategy("ring", 1), 1, 1).fit(module, DataLoader(data, 100))
     return peaks[0], peaks[1], _peak(module.diagnostics)
 

@@ -9,7 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import hydra
 import lightning as L
 import torch
 import torch.nn.functional as F
@@ -20,19 +19,19 @@ from benchmarks import harness
 from benchmarks.harness import Stopwatch, in_processes
 from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, GossipStrategy, problems
 from lightning_vrlm.experiments import models
-from lightning_vrlm.experiments.running import config, job, launch
+from lightning_vrlm.runs import config, job, launch, tasks
+from lightning_vrlm.runs.deployment import Launched
 
 
 def recipe(data_root: str | None) -> tuple[float, float]:
     """`mnist_dro`'s `seconds_per_step` on 2 processes, and 16 bare gradients on both cores, just before and after."""
     overrides = ["+experiment=mnist_dro", "trainer=cpu", "trainer.devices=2", "trainer.max_steps=500"]
-    with hydra.initialize_config_dir(str(config.FOLDER), version_base="1.3"):
-        settings = config.resolve(hydra.compose("train", overrides))
+    settings = config.resolve(config.compose(overrides))
     settings["data"]["root"] = data_root
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        built = job.Job(settings)
+        built = job.Job(settings, tasks.build(settings), Launched(settings, Path(folder)))
         before = in_processes(2, _bare_gradients)
-        launch.on_every_process(partial(job.run, built, Path(folder)), settings)
+        launch.on_every_process(built.run, built.run, settings)
         after = in_processes(2, _bare_gradients)
         return json.loads((Path(folder) / "summary.json").read_text())["seconds_per_step"], (before + after) / 2
 
@@ -107,7 +106,7 @@ def _dro_step(samples: int, processes: int = 1, method: Any = None) -> float:
     watch, (inputs, labels) = Stopwatch(warm_up=10), harness.noise(60_000).tensors
     data = torch.utils.data.Subset(torch.utils.data.TensorDataset(inputs, labels), [j % 60_000 for j in range(samples)])
     method = method or partial(VRLM, lr_primal=0.01, lr_dual=0.003 / samples, estimator=STORM(0.01), mix_dual=True)
-    problem = problems.SparseDRO(models.mlp([784], 10), method, samples)
+    problem = problems.SparseDRO(models.mlp([784], 10), method, num_samples=samples)
     trainer = harness.trainer(GossipStrategy("ring", 8), processes, 60 * processes, watch)
     trainer.fit(problem, DataLoader(data, 100, shuffle=True))
     return watch.step

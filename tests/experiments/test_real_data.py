@@ -54,7 +54,11 @@ def test_the_finder_comes_close_to_the_tuned_recipe(real_data, experiment, name,
     method = partial(VRLM, lr_primal=0, lr_dual=0, estimator=STORM(0.01 if dro else 0.1, 30), mix_dual=True)
     torch.manual_seed(100)
     model = models.mlp([784], 10)
-    problem = problems.SparseDRO(model, method, 55_000) if dro else problems.FairClassification(model, method, 10)
+    problem = (
+        problems.SparseDRO(model, method, num_samples=55_000)
+        if dro
+        else problems.FairClassification(model, method, num_groups=10)
+    )
     problem.diagnose = False
     loaders = DataLoader(splits.train, 100, shuffle=True), DataLoader(splits.val, 500)
     found = find_step_sizes(problem, *loaders, agents=8, monitor=f"val/{metric}", mode="max")

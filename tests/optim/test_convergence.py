@@ -9,7 +9,8 @@ import pytest
 import torch
 
 from lightning_vrlm import DMHSGD, DREAM, GTDA, GTSRVR, PRECISION, SPIDER, STORM, VRLM, AdaptiveVRLM, DGDMax, Topology
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.gossip.options import GossipOptions
 from lightning_vrlm.optim import Pair
 from lightning_vrlm.optim.damping import pull_gain, stable_gain
 from tests.support.quadratic import MU, WEIGHT, Quadratic, directed, loaders, samples
@@ -145,5 +146,8 @@ def test_the_adaptive_dual_settles_on_a_directed_ring():
 
 def test_chebyshev_rounds_speed_up_convergence_on_a_large_ring():
     ring = Topology.named("ring", 64)
-    errors = [float((solve(Gossip(ring, rounds=k), 300, 0.1, 1).x - 31.5).abs().max()) for k in (1, 2, 16)]
+    errors = [
+        float((solve(Gossip(ring, options=GossipOptions(rounds=k)), 300, 0.1, 1).x - 31.5).abs().max())
+        for k in (1, 2, 16)
+    ]
     assert errors[0] > errors[1] > 1e6 * errors[2]

@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from lightning_vrlm import DMHSGD, DREAM, GTSRVR, PRECISION, SPIDER, STORM, VRLM, AdaptiveVRLM, DGDMax, GossipStrategy
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.gossip.options import GossipOptions
 from lightning_vrlm.optim import Pair
 
 MIXED = partial(VRLM, estimator=STORM(1), mix_dual=True)
@@ -50,7 +51,7 @@ def reaches_the_solution(make, options, agents=4, lr=0.03, decay=1.0):
     every = strategy.gossip_every_n_steps
     x, y = (torch.zeros(size, dtype=torch.float64, requires_grad=True) for size in (40, 12))
     method = make([x], [y], lr_primal=lr / every, lr_dual=0.1 / every)
-    state = method.start(game, Gossip(strategy.topology, None, strategy.gossip_rounds, every, strategy.compression))
+    state = method.start(game, Gossip(strategy.topology, None, strategy.gossip_options))
     for _ in range(1500 * every):
         method.step()
         method.param_groups[0]["lr"] *= decay ** (1 / every)
@@ -105,7 +106,7 @@ def test_a_multiplier_is_not_taken_for_a_pull_after_a_change_of_links():
     state = method.start(game, Gossip(ring))
     for _ in range(50):
         method.step()
-    learnt, _ = state.multiplier.clone(), method.start(game, Gossip(ring, every=2))
+    learnt, _ = state.multiplier.clone(), method.start(game, Gossip(ring, options=GossipOptions(every=2)))
     method.iterates.multiplier = learnt
     method.step()
     assert learnt.abs().max() > 0.1 and not method.iterates.multiplier.any()

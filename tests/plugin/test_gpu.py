@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from lightning_vrlm import Topology, problems
-from lightning_vrlm.network.gossip import Gossip
+from lightning_vrlm.gossip.mixing import Gossip
 from tests.plugin.test_resume import every_step, fit
 from tests.support.processes import on_processes
 from tests.support.training import METHODS, Fair, Ordinary, distance, loader, trainer

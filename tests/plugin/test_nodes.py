@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from benchmarks import namespaces
-from lightning_vrlm.network.placement import Placement
+from lightning_vrlm.transport.placement import Placement
 from tests.support import node_run
 from tests.support.processes import Command, on_processes, rank
 from tests.support.training import Fair, Ordinary, blobs, distance, loader, trainer

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from lightning_vrlm import AdaptiveVRLM, Topology
+from lightning_vrlm.gossip.options import GossipOptions
 from lightning_vrlm.optim import Gossip, Method, Pair
 from tests.support.processes import on_processes
 from tests.support.quadratic import Quadratic, loaders
@@ -47,7 +48,10 @@ def test_draws_differ_by_step_and_agent_but_not_by_layout():
 @pytest.mark.parametrize("rounds", [1, 2])
 @pytest.mark.parametrize("dtype", [torch.int8, torch.bool, torch.bfloat16])
 def test_narrow_types_are_mixed_with_the_true_weights(dtype, rounds):
-    gossip, rows = Gossip(Topology.named("ring", 4), rounds=rounds), torch.tensor([96, 0, 0, 0]).to(dtype)
+    gossip, rows = (
+        Gossip(Topology.named("ring", 4), options=GossipOptions(rounds=rounds)),
+        torch.tensor([96, 0, 0, 0]).to(dtype),
+    )
     mixed = gossip.exchange(x=rows).x
     assert mixed.tolist() == pytest.approx((gossip.matrix @ rows.double()).tolist(), rel=1e-6 if rounds == 1 else 2e-2)
     assert rounds > 1 or gossip.bytes == 8 * rows.element_size()

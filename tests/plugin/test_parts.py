@@ -9,10 +9,10 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from lightning_vrlm import load_network, merging
-from lightning_vrlm.network import parcels
-from lightning_vrlm.plugin import parts
-from lightning_vrlm.plugin.checkpoints import AtomicCheckpointIO
+from lightning_vrlm import load_network
+from lightning_vrlm.checkpoints import merging, per_site
+from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
+from lightning_vrlm.transport import values
 from tests.plugin.test_resume import FIXTURES, fit
 from tests.support.processes import on_processes, rank
 from tests.support.training import Fair, Ordinary, distance, loader, network, trainer
@@ -38,13 +38,13 @@ def torn_and_resumed():
     for make, agents in ((Fair, 4), (Ordinary, 2)):
         options, folder = {"agents": agents, "devices": 2, "max_steps": 13, "gossip": APART}, make.__name__
         whole = fit(make(scheduler="step"), **options).state
-        with mock.patch.object(parcels, "send", side_effect=AssertionError("an agent's state left its process")):
+        with mock.patch.object(values, "send", side_effect=AssertionError("an agent's state left its process")):
             with (
                 mock.patch.object(AtomicCheckpointIO, "save_checkpoint", failing),
                 pytest.raises(OSError, match="full"),
             ):
                 fit(make(scheduler="step"), None, last(folder), **options)
-            steps = sorted(part.save[0] for part in parts.beside(Path(folder, "last.ckpt")))
+            steps = sorted(part.save[0] for part in per_site.beside(Path(folder, "last.ckpt")))
             resumed = fit(make(scheduler="step"), "last", last(folder), **options)
         found.append((steps, whole, resumed.state, resumed.validations))
     return found
@@ -54,7 +54,7 @@ def test_a_torn_save_loses_nothing_older_and_the_parts_merge(capsys):
     for results in on_processes(2, torn_and_resumed):
         for steps, whole, resumed, _ in results:
             assert steps == [4, 4, 8] and distance(whole, resumed) == 0
-    files = parts.beside(Path("Fair/last.ckpt"))
+    files = per_site.beside(Path("Fair/last.ckpt"))
     held = [(part.save[0], list(torch.load(part.path, weights_only=True)["gossip"]["agents"])) for part in files]
     assert held == [(12, [0, 1]), (12, [2, 3])] and len(os.listdir("Fair")) == 3
     load_network("Fair/last.ckpt", network())
@@ -87,7 +87,9 @@ def test_format_2_still_opens():
     options = {"gossip": {"compression": "int8"}}
     opened = trainer(max_steps=9, **options)
     opened.fit(Fair("adaptive", "step"), loader(), ckpt_path="old/last.ckpt")
-    stored = parts.joined([torch.load(part.path, weights_only=True) for part in parts.beside(Path("old/last.ckpt"))])
+    stored = per_site.joined(
+        [torch.load(part.path, weights_only=True) for part in per_site.beside(Path("old/last.ckpt"))]
+    )
     state = opened.optimizers[0].iterates.tensors()
     for agent, own in stored["gossip"]["agents"].items():
         kept = {name: row for name, row in own["state"].items() if name not in ("pull", "size", "own_size")}

@@ -2,17 +2,16 @@
 
 from unittest import mock
 
-import lightning as L
 import pytest
 import torch
 import torch.distributed as dist
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 
-from lightning_vrlm import Compressor, Topology
+from lightning_vrlm import Compressor
 from tests.plugin.test_resume import fit
 from tests.support.processes import on_processes
-from tests.support.training import Fair, Ordinary, Trace, distance, loader, trainer
+from tests.support.training import Fair, Ordinary, distance, loader, trainer
 
 
 class RandomHalf(Compressor):
@@ -78,21 +77,10 @@ def test_the_counters_hold_the_bytes_that_are_sent():
         assert dense_count == 2 * dense == 2 * 2 * 4 * 4 * 9003 and packed_count == 2 * packed < dense_count / 7.5
 
 
-def test_the_graph_can_be_assigned_before_a_fit_but_not_during_it():
-    class Rewire(L.Callback):
-        def on_train_batch_end(self, trainer, *args):
-            trainer.strategy.topology = Topology.named("star", 4)
-
-    with pytest.raises(AttributeError, match="a function of the step"):
-        trainer(max_steps=2, callbacks=[Rewire()]).fit(Fair(), loader())
-    traces = Trace(), Trace()
-    assigned, given = (
-        trainer(topology=t, max_steps=2, callbacks=[c]) for t, c in zip(("ring", "star"), traces, strict=True)
-    )
-    assigned.strategy.topology = Topology.named("star", 4)
-    for each in (assigned, given):
-        each.fit(Fair(), loader())
-    assert distance(traces[0].steps[-1], traces[1].steps[-1]) == 0
+@pytest.mark.parametrize("name", ["topology", "compression", "gossip_rounds", "gossip_every_n_steps", "link_loss"])
+def test_the_gossip_s_options_cannot_be_assigned(name):
+    with pytest.raises(AttributeError, match="no setter"):
+        setattr(trainer().strategy, name, 1)
 
 
 def test_a_resume_with_other_options_says_so():

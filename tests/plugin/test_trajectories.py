@@ -19,7 +19,7 @@ RECORDS = [Path(__file__).parent / "fixtures" / name for name in ("trajectories.
 def perceptron():
     torch.manual_seed(0)
     net = nn.Sequential(nn.Linear(5, 4), nn.Tanh(), nn.Linear(4, 3))
-    return problems.SparseDRO(net, partial(METHODS["vrlm_spider"], lr_primal=0.05, lr_dual=1e-4), 110)
+    return problems.SparseDRO(net, partial(METHODS["vrlm_spider"], lr_primal=0.05, lr_dual=1e-4), num_samples=110)
 
 
 CASES = {

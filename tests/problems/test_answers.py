@@ -12,9 +12,9 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_vrlm import SPIDER, VRLM, load_network
-from lightning_vrlm.network.placement import Placement
-from lightning_vrlm.network.team import Team
 from lightning_vrlm.problems import FairClassification, GroupDRO, ranking
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.team import Team
 from tests.problems.test_objectives import DATA, LEARN, Wrapped, model
 from tests.support.processes import on_processes, rank
 from tests.support.training import distance, loader, network, trainer
@@ -56,7 +56,7 @@ def test_a_regression_gets_its_errors_in_the_target_s_units():
 def test_the_optimum_of_each_weighting(options):
     targets = torch.where(GROUPS == 0, INPUTS[:, 0], INPUTS[:, 1])
     method = partial(VRLM, lr_primal=0.1, lr_dual=0.1, estimator=SPIDER(2), mix_dual=True)
-    problem = GroupDRO(nn.Linear(2, 1, bias=False), method, 2, loss=MSE, mu=1, **options)
+    problem = GroupDRO(nn.Linear(2, 1, bias=False), method, num_groups=2, loss=MSE, mu=1, **options)
     trainer(2, max_steps=250).fit(problem, DataLoader(TensorDataset(INPUTS, targets, GROUPS), 10))
     w, level = cp.Variable(2), cp.Variable()
     errors = [cp.mean(cp.square(INPUTS[g == GROUPS].numpy() @ w - targets[g == GROUPS].numpy())) for g in (0, 1)]
@@ -73,7 +73,7 @@ def test_the_optimum_of_each_weighting(options):
 def test_the_perceptron_s_own_path_takes_the_baseline_too():
     results = []
     for kind in (nn.Sequential, Wrapped):
-        problem, fit = GroupDRO(model(kind), LEARN, 2, baseline=[0.1, 0.9]), trainer(3, max_steps=6)
+        problem, fit = GroupDRO(model(kind), LEARN, num_groups=2, baseline=[0.1, 0.9]), trainer(3, max_steps=6)
         fit.fit(problem, DataLoader(DATA, 4))
         results.append({**problem.state_dict(), **fit.callback_metrics})
     assert distance(*results) < 1e-12

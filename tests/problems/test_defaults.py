@@ -65,7 +65,7 @@ def test_one_class_per_agent_ends_near_the_central_optimum():
 
 
 def test_a_count_in_the_optimizer_s_place_or_none_at_all_is_explained():
-    with pytest.raises(TypeError, match="by name"):
+    with pytest.raises(TypeError, match="as in `num_groups=4`"):
         problems.GroupDRO(network(), 4)
-    with pytest.raises(TypeError, match="needs `num_samples`"):
+    with pytest.raises(TypeError, match="num_samples"):
         problems.CVaR(network(), alpha=0.1)

@@ -41,7 +41,7 @@ def test_samples_without_a_label_count_nowhere():
     results = []
     for data in (whole, TensorDataset(*whole[:16])):
         torch.manual_seed(0)
-        problem = GroupDRO(nn.Linear(5, 3), partial(Averaging, lr_primal=0, lr_dual=0), 2)
+        problem = GroupDRO(nn.Linear(5, 3), partial(Averaging, lr_primal=0, lr_dual=0), num_groups=2)
         fit = trainer(2, max_epochs=1)
         fit.fit(problem, DataLoader(data, 4), DataLoader(data, 4))
         scores = {key: float(value) for key, value in fit.callback_metrics.items() if "batch" not in key}
@@ -71,7 +71,9 @@ def constant_losses(*counts):
 
 
 def standing_still():
-    return GroupDRO(nn.Linear(1, 1, bias=False), partial(Averaging, lr_primal=0, lr_dual=0), 2, loss=MSE, mu=1e-9)
+    return GroupDRO(
+        nn.Linear(1, 1, bias=False), partial(Averaging, lr_primal=0, lr_dual=0), num_groups=2, loss=MSE, mu=1e-9
+    )
 
 
 def test_a_weighted_sampler_s_chances_are_corrected_for():
@@ -102,7 +104,9 @@ def test_reloaded_data_is_counted_again():
         def train_dataloader(self):
             return DataLoader(constant_losses(4, 4 + 8 * self.current_epoch), 2)
 
-    problem = Growing(nn.Linear(1, 1, bias=False), partial(Averaging, lr_primal=0, lr_dual=0), 2, loss=MSE, mu=1e-9)
+    problem = Growing(
+        nn.Linear(1, 1, bias=False), partial(Averaging, lr_primal=0, lr_dual=0), num_groups=2, loss=MSE, mu=1e-9
+    )
     fit = trainer(2, max_epochs=2, reload_dataloaders_every_n_epochs=1)
     fit.fit(problem)
     assert (fit.optimizers[0].iterates.total.mean(0)[1:] / fit.global_step).tolist() == pytest.approx([1, 4])

@@ -101,7 +101,9 @@ def test_the_stacked_path_equals_the_objective_for_large_float32_layers():
     data, results = TensorDataset(torch.randn(400, 300), torch.arange(400) % 3), []
     for kind in (nn.Sequential, Wrapped):
         torch.manual_seed(0)
-        problem = SparseDRO(kind(nn.Linear(300, 120), nn.ReLU(), nn.Linear(120, 3)), partial(LEARN, lr_dual=1e-5), 400)
+        problem = SparseDRO(
+            kind(nn.Linear(300, 120), nn.ReLU(), nn.Linear(120, 3)), partial(LEARN, lr_dual=1e-5), num_samples=400
+        )
         start, fit = copy.deepcopy(problem.state_dict()), trainer(2, max_steps=5, precision="32-true")
         fit.fit(problem, DataLoader(data, 100))
         assert ("perceptrons" in fit.strategy.describe_gradients()) == (kind is nn.Sequential)
@@ -157,7 +159,7 @@ def test_sample_indices_are_worked_out_without_indexed(plain):
     def fitted(wrap):
         parts = [TensorDataset(INPUTS[shard], LABELS[shard]) for shard in SHARDS["unequal"]]
         own = PerAgent(lambda agent: DataLoader(wrap(parts[agent], [0, 4, 12][agent]), 4, shuffle=True))
-        problem = SparseDRO(model(), LEARN, N)
+        problem = SparseDRO(model(), LEARN, num_samples=N)
         trainer(3, max_steps=9).fit(problem, DataLoader(wrap(DATA, 0), 4, shuffle=True) if plain else own)
         return problem.state_dict()
 
@@ -168,7 +170,9 @@ def test_group_dro_regression_reaches_the_minimax_fit():
     inputs, sites = torch.randn(40, 2, dtype=torch.float64), (torch.arange(40) >= 32).long()
     targets = torch.where(sites == 0, inputs[:, 0], inputs[:, 1])
     method = partial(VRLM, lr_primal=0.1, lr_dual=0.1, estimator=SPIDER(2), mix_dual=True)
-    problem = GroupDRO(nn.Linear(2, 1, bias=False), method, 2, group="site", loss=nn.MSELoss(reduction="none"), mu=1)
+    problem = GroupDRO(
+        nn.Linear(2, 1, bias=False), method, num_groups=2, group="site", loss=nn.MSELoss(reduction="none"), mu=1
+    )
     data = [{"inputs": x, "targets": t, "site": s} for x, t, s in zip(inputs, targets, sites, strict=True)]
     fit = trainer(2, max_steps=250)
     fit.fit(problem, DataLoader(data, 10))
@@ -191,13 +195,13 @@ def sampled(dataset):
 @pytest.mark.parametrize(
     ("make", "data", "message"),
     [
-        (lambda: SparseDRO(model(), LEARN, 25), DataLoader(DATA, 4), "num_samples=24"),
-        (lambda: SparseDRO(model(), LEARN, N), sampled(DATA), r"Indexed\(dataset, offset\)"),
-        (lambda: FairClassification(model(), LEARN, 2), DataLoader(DATA, 4), "`num_groups` is 2"),
-        (lambda: GroupDRO(model(), LEARN, 2), DataLoader(blobs(), 4), "`group=2` finds nothing"),
-        (lambda: GroupDRO(model(), LEARN, 2, loss=F.cross_entropy), DataLoader(DATA, 4), "reduction='none'"),
-        (lambda: CVaR(model(), LEARN, N, alpha=5), None, "`alpha` is the share"),
-        (lambda: SparseDRO(model(), LEARN, N, mu=0), None, "strongly concave"),
+        (lambda: SparseDRO(model(), LEARN, num_samples=25), DataLoader(DATA, 4), "num_samples=24"),
+        (lambda: SparseDRO(model(), LEARN, num_samples=N), sampled(DATA), r"Indexed\(dataset, offset\)"),
+        (lambda: FairClassification(model(), LEARN, num_groups=2), DataLoader(DATA, 4), "`num_groups` is 2"),
+        (lambda: GroupDRO(model(), LEARN, num_groups=2), DataLoader(blobs(), 4), "`group=2` finds nothing"),
+        (lambda: GroupDRO(model(), LEARN, num_groups=2, loss=F.cross_entropy), DataLoader(DATA, 4), "reduction='none'"),
+        (lambda: CVaR(model(), LEARN, num_samples=N, alpha=5), None, "`alpha` is the share"),
+        (lambda: SparseDRO(model(), LEARN, num_samples=N, mu=0), None, "strongly concave"),
     ],
 )
 def test_mistakes_are_named(make, data, message):
@@ -206,7 +210,7 @@ def test_mistakes_are_named(make, data, message):
 
 
 def test_indexed_data_works_behind_a_custom_sampler():
-    problem = SparseDRO(model(), partial(LEARN, lr_dual=1e-4), N)
+    problem = SparseDRO(model(), partial(LEARN, lr_dual=1e-4), num_samples=N)
     trainer(2, max_steps=3).fit(problem, sampled(Indexed(DATA)))
     assert len(problem.y.unique()) == N
 
@@ -218,7 +222,7 @@ def test_a_loss_that_reads_the_parameters_gets_their_gradient():
         def decayed(outputs, targets):
             return F.cross_entropy(outputs, targets, reduction="none") + net[1].weight.square().sum()
 
-        problem = FairClassification(net, LEARN, 3, loss=decayed)
+        problem = FairClassification(net, LEARN, num_groups=3, loss=decayed)
         trainer(2, max_steps=5).fit(problem, DataLoader(DATA, 4))
         return problem.state_dict()
 
@@ -227,7 +231,7 @@ def test_a_loss_that_reads_the_parameters_gets_their_gradient():
 
 def test_a_trainer_validates_another_problem_after_a_fit():
     fit, loader = trainer(2, max_steps=2), DataLoader(DATA, 4)
-    fit.fit(FairClassification(model(), LEARN, 3), loader)
-    (found,) = fit.validate(FairClassification(model(), LEARN, 3), loader, verbose=False)
+    fit.fit(FairClassification(model(), LEARN, num_groups=3), loader)
+    (found,) = fit.validate(FairClassification(model(), LEARN, num_groups=3), loader, verbose=False)
     assert found["val/loss"] == pytest.approx(F.cross_entropy(model()(INPUTS), LABELS).item())
     assert "stationarity" not in found

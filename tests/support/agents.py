@@ -5,10 +5,10 @@ from lightning_vrlm.agents.minimax import MinimaxAgents
 from lightning_vrlm.agents.results import named_scalars
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.data.training import TrainingData
-from lightning_vrlm.network.gossip import Gossip
-from lightning_vrlm.network.placement import Placement
-from lightning_vrlm.network.team import Team
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.randomness import CPU
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.team import Team
 
 
 def alone(agents):

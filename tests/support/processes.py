@@ -14,15 +14,13 @@ from pathlib import Path
 
 import torch
 
-from lightning_vrlm.experiments.running.launch import enter_group, free_port
+from lightning_vrlm.runs.launch import enter_group, free_port
 
 ROOT = Path(__file__).parents[2]
 
 # Forks of a server that has done the imports start in a fraction of a second.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(
-    ["pytest", "torch._dynamo", "sklearn.datasets", "lightning_vrlm.experiments.consortium.command"]
-)
+CONTEXT.set_forkserver_preload(["pytest", "torch._dynamo", "sklearn.datasets", "lightning_vrlm.sites.command"])
 
 
 def on_processes(count, function, *args, timeout=120):

@@ -3,7 +3,7 @@
 import sys
 
 from benchmarks.namespaces import Host
-from lightning_vrlm.experiments.consortium.command import main
+from lightning_vrlm.sites.command import main
 
 if __name__ == "__main__":
     if sys.argv[1]:

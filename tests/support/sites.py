@@ -13,8 +13,8 @@ import torch
 import yaml
 
 from benchmarks import namespaces
-from lightning_vrlm.experiments.running.launch import free_port
-from lightning_vrlm.plugin import parts
+from lightning_vrlm.checkpoints import per_site
+from lightning_vrlm.runs.launch import free_port
 from tests.support.processes import Command, survivors, wait_for
 from tests.support.tables import site_table
 
@@ -73,7 +73,7 @@ class Sites:
         return [(int(step.replace(",", "")), set(members.split(", "))) for step, members in found]
 
     def saved(self, name):
-        return max((part.save[0] for part in parts.beside(Path("out", name, "checkpoints", "last.ckpt"))), default=0)
+        return max((part.save[0] for part in per_site.beside(Path("out", name, "checkpoints", "last.ckpt"))), default=0)
 
     def wait_until(self, condition, timeout=120):
         try:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import torch
 
-from lightning_vrlm.tables import Encoding, Plan, TableError, grids, read_table
+from lightning_vrlm.tables import Encoding, Plan, TableError, files, read_table
 from tests.support.tables import site_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -112,6 +112,6 @@ def test_a_doubt_or_a_fault_names_the_file_and_the_cause(content, message):
 
 
 def test_too_many_rows_are_refused_before_they_are_parsed(monkeypatch):
-    monkeypatch.setattr(grids.pd, "read_csv", None)
+    monkeypatch.setattr(files.pd, "read_csv", None)
     with pytest.raises(TableError, match="the most is 10,000,000 rows"):
         read_table(saved(b"1\n" * 10_000_200), Plan("x"))

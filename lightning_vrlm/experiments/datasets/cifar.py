@@ -4,11 +4,12 @@ import dataclasses
 import re
 from pathlib import Path
 
-from lightning_vrlm.experiments.datasets import cifar_batches, folders, listing, search
+from lightning_vrlm.experiments.datasets import cifar_batches, folders, search
 from lightning_vrlm.experiments.datasets.catalog import CATALOG
 from lightning_vrlm.experiments.datasets.cifar_batches import BINARY, PICKLED, SHAPE
 from lightning_vrlm.experiments.datasets.download import Downloader
 from lightning_vrlm.experiments.datasets.raw import DataError, RawData, Samples
+from lightning_vrlm.folders import TRAIN, subfolder
 
 DATA = CATALOG["cifar10"]
 ARCHIVE = re.compile(r"cifar-?10[-_](binary|python)\.(tar|tgz|tar\.gz|tar\.xz|tar\.bz2)", re.IGNORECASE)
@@ -52,7 +53,7 @@ def _from_archive(path: Path) -> RawData:
 
 
 def _has_cifar_classes(folder: Path) -> bool:
-    train = listing.subfolder(folder, folders.TRAIN)
+    train = subfolder(folder, TRAIN)
     return train is not None and {child.name.casefold() for child in train.iterdir()} >= set(DATA.classes)
 
 

@@ -7,12 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from lightning_vrlm.experiments.datasets import cache, decoding
-from lightning_vrlm.experiments.datasets.listing import JPEG, images, left_out, plain, subfolder, subfolders
+from lightning_vrlm.experiments.datasets.listing import JPEG, images, left_out
 from lightning_vrlm.experiments.datasets.pixels import Size
 from lightning_vrlm.experiments.datasets.raw import DataError, RawData, Samples
+from lightning_vrlm.folders import TEST, TRAIN, normalized, subfolder, subfolders
 
-TRAIN = ("train", "training")
-TEST = ("test", "testing", "val", "valid", "validation")
 LAYOUT = "Arrange the images as <class>/<image>, or as train/<class>/<image> and test/<class>/<image>."
 
 
@@ -45,7 +44,7 @@ def read(root: Path, size: Size | None) -> RawData:
         _warn_of_nesting(root)
     if notice := left_out(root, files):
         warnings.warn(notice, stacklevel=2)
-    if empty := [child.name for child in subfolders(train_folder) if plain(child.name).casefold() not in label]:
+    if empty := [child.name for child in subfolders(train_folder) if normalized(child.name).casefold() not in label]:
         warnings.warn(f"The folders {empty} in {train_folder} hold no image, so they are no classes.", stacklevel=2)
     pixels = cache.cached(f"{decoding.VERSION} {root} {size}", files, lambda: decoding.decode(files, size))
 
@@ -62,7 +61,7 @@ def read(root: Path, size: Size | None) -> RawData:
 
 def _warn_of_nesting(root: Path) -> None:
     """Classes that all hold the same subfolders are more likely sites or splits, with the classes one level down."""
-    inner = {tuple(plain(each.name).casefold() for each in subfolders(child)) for child in subfolders(root)}
+    inner = {tuple(normalized(each.name).casefold() for each in subfolders(child)) for child in subfolders(root)}
     if len(inner) == 1 and len(names := inner.pop()) > 1:
         warnings.warn(
             f"Every folder in {root} holds the subfolders {list(names[:5])}. The outer folders were read as the "
@@ -91,7 +90,7 @@ def _classes(folder: Path) -> dict[str, list[str]]:
     classes: dict[str, list[str]] = {}
     for child in subfolders(folder):
         if files := images(child):
-            name = plain(child.name)
+            name = normalized(child.name)
             classes.setdefault(spellings.setdefault(name.casefold(), name), []).extend(files)
     return {name: classes[name] for name in sorted(classes, key=_natural)}
 

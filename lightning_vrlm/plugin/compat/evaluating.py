@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.loops import _EvaluationLoop, _PredictionLoop
@@ -71,7 +71,7 @@ class _AgentEvaluationLoop(_EvaluationLoop):
         self.trainer._logger_connector.epoch_end_reached()
 
     def on_run_end(self) -> Any:
-        results: Any = self._results
+        results = cast("MergedResults", self._results)
         even_out(self.trainer.lightning_module, self.trainer.strategy.team)
         results.merge(self.trainer.strategy.team, self.trainer.lightning_module)
         several = self._is_sequential and self.num_dataloaders > 1

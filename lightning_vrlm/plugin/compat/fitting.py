@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loops import _FitLoop, _TrainingEpochLoop
@@ -87,10 +87,10 @@ class _AgentFitLoop(_FitLoop):
             super().on_advance_start()
 
     def on_advance_end(self) -> None:
-        results: Any = self.epoch_loop._results
+        results = cast("MergedResults", self.epoch_loop._results)
         if self.trainer.strategy.current_fit.logs_by_epoch:
             results.merge(self.trainer.strategy.team, self.trainer.lightning_module)
-        vars(results).pop("calls", None)
+        results.calls = {}
         super().on_advance_end()
 
     def on_run_end(self) -> None:

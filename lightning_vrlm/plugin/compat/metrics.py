@@ -1,8 +1,9 @@
 """Reducing what `self.log` was given over all processes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from types import MappingProxyType
+from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
@@ -12,7 +13,7 @@ from lightning.pytorch.trainer.connectors.logger_connector.result import _Result
 @contextmanager
 def deferred(trainer: Trainer) -> Iterator[None]:
     """What is logged in this block is reduced over the processes at the end of the epoch."""
-    results: Any = trainer._results
+    results = cast("MergedResults", trainer._results)
     results.in_batch = True
     try:
         yield
@@ -24,6 +25,7 @@ class MergedResults(_ResultCollection):
     """Reduces once, at the end, so that the processes need not log the same names, or take equally many batches."""
 
     in_batch = False
+    calls: Mapping[str, Any] = MappingProxyType({})  # `adapt` sets the class of a built object, so no constructor runs.
 
     def log(self, fx: str, name: str, value: Any, **options: Any) -> None:
         if self.in_batch:
@@ -35,11 +37,11 @@ class MergedResults(_ResultCollection):
             if options["on_epoch"]:
                 how = options.get("reduce_fx", "mean")  # By its name, since a function cannot be sent.
                 call = fx, name, options | {"reduce_fx": getattr(how, "__name__", how)}, self.dataloader_idx
-                vars(self).setdefault("calls", {})[f"{fx}.{name}{suffix}"] = call
+                self.calls = {**self.calls, f"{fx}.{name}{suffix}": call}
         super().log(fx, name, value, **options)
 
     def merge(self, team: Any, module: LightningModule) -> None:
-        calls = vars(self).pop("calls", {})
+        calls, self.calls = self.calls, {}
         parts: dict[str, tuple[Any, list[Any]]] = {}
         for report in team.gather({key: (call, self._sums(key)) for key, call in calls.items()}):
             for key, (call, sums) in report.items():

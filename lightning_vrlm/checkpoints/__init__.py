@@ -1,0 +1,1 @@
+"""The checkpoint formats, which docs/checkpoints.md describes, and reading and writing them."""

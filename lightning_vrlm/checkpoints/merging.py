@@ -1,0 +1,60 @@
+"""Merge the parts of a per-site checkpoint into a single file, which then holds every agent's state."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_vrlm.checkpoints import per_site
+from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
+from lightning_vrlm.checkpoints.layout import KEY, SINGLE_FILE
+from lightning_vrlm.transport.placement import name_agents
+
+
+def merge(sources: Sequence[Path], out: Path) -> int:
+    """Write the newest step that the sources hold in full, and return it."""
+    found, io = [part for source in sources for part in _parts(source)], AtomicCheckpointIO()
+    if len(names := sorted({part.head.name for part in found})) > 1:
+        raise ValueError(f"These folders hold several checkpoints, {names}. Name the one to merge in each of them.")
+    if out.exists():
+        raise ValueError(f"{out} exists already. Name another file.")
+    gaps = []
+    for save in sorted({part.save for part in found}, reverse=True):
+        whole = per_site.joined([io.load_checkpoint(p.path, weights_only=True) for p in found if p.save == save])
+        saved = whole[KEY]
+        if missing := set(range(saved["num_agents"])) - set(saved["agents"]):
+            sites = [saved["consortium"]["sites"][agent] for agent in sorted(missing)] if "consortium" in saved else ()
+            gaps.append(f"step {save[0]} lacks {', '.join(sites) or name_agents(missing)}")
+            continue
+        for state in whole["callbacks"].values() if saved.pop("consortium", None) else ():
+            state.pop("data", None)  # It describes one site's rows.
+        io.save_checkpoint(whole | {KEY: saved | {"version": SINGLE_FILE}}, out)
+        return save[0]
+    raise ValueError(f"No step is complete: {'; '.join(gaps)}. Add the folders that hold those parts.")
+
+
+def _parts(source: Path) -> list[per_site.Part]:
+    folder = source / "checkpoints" if (source / "checkpoints").is_dir() else source
+    listed = (
+        map(per_site.as_part, sorted(folder.iterdir()))
+        if folder.is_dir()
+        else per_site.beside(per_site.head_of(source))
+    )
+    if not (found := [part for part in listed if part]):
+        raise ValueError(f"{source} holds no part of a per-site checkpoint.")
+    return found
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Runs `vrlm-merge`."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sources", nargs="+", type=Path, metavar="PATH", help="each site's folder, or its checkpoint")
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE")
+    args = parser.parse_args(argv)
+    try:
+        print(f"Wrote step {merge(args.sources, args.out):,}.")
+    except (ValueError, OSError) as error:
+        parser.exit(1, f"Error: {error}\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Products with the mixing matrix across processes, whole or compressed."""

@@ -1,0 +1,190 @@
+"""Compressed gossip, as in CHOCO-SGD: agents send the changes of public copies X̂, and mix those.
+
+    X̂ += C(X − X̂)          and in place of W X:   X + γ (W − I) X̂
+
+On a changing graph a neighbour would miss changes, so each link has a copy of its own. Whatever the copies hold, what
+one agent gains another loses, so the agents' sum is kept.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from itertools import chain, islice
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_vrlm import randomness
+from lightning_vrlm.gossip.compressors import BF16, NAMED, Compressor, Int8, Whole
+from lightning_vrlm.gossip.messages import kind_of
+from lightning_vrlm.gossip.routes import ALL, Leg, Route, Stream
+from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.graphs.schedules import Schedule
+from lightning_vrlm.pool import Pool
+
+MOST_LINKS = 16
+_FEW = 4
+_MINOR = 256  # A tensor with under this part of a message's entries is not worth compressing.
+
+
+def check_links(graph: Graph) -> None:
+    if isinstance(graph, Schedule) and graph.most_links > MOST_LINKS:
+        raise ValueError(
+            f"Compression on a changing graph keeps a copy of the model for each link, and in {graph.name!r} an agent "
+            f"has {graph.most_links} links over time. The most is {MOST_LINKS}. "
+            "Use 'one_peer', a sparser graph, or a fixed one without `link_loss`."
+        )
+
+
+class Compression:
+    """The public copies that this process's agents send or receive, for each tensor that a step exchanges.
+
+    Args:
+        by_link: Whether each link has its own copy.
+    """
+
+    def __init__(self, compressor: Compressor, by_link: bool, pool: Pool) -> None:
+        self.compressor, self.by_link, self._pool = compressor, by_link, pool
+        self.start({})
+
+    def start(self, origins: dict[str, Tensor]) -> None:
+        """Begin afresh. A tensor's copies start at the vector of its name, which all agents must share.
+
+        Trackers and multipliers start at 0. Any other tensor is first sent whole, since coding all of it would mix
+        the code's error, a good part of the weights, into the agents.
+        """
+        self.origins = origins
+        self._held: dict[str, dict[Stream, Tensor]] = {}
+        self._forms: dict[Any, Sequence[Tensor]] = {}
+        self._told: dict[str, set[Stream]] = defaultdict(set)
+        self._resumed = False
+
+    def forget(self, name: str) -> None:
+        """The tensor of that name now stands for something else."""
+        self.origins.pop(name, None)
+        for slot in [slot for slot in self._held if _name(slot) == name]:
+            del self._held[slot]
+            self._told.pop(slot, None)
+
+    def save(self, agent: int) -> dict[str, dict[int, Tensor]]:
+        """The copies that an agent sends. Its neighbours hold the same, and get them again after a resume."""
+        return {
+            slot: {receiver: copy.clone() for (sender, receiver), copy in held.items() if sender == agent}
+            for slot, held in self._held.items()
+        }
+
+    def load(self, origins: dict[str, Tensor], own: dict[int, dict[str, dict[int, Tensor]]]) -> None:
+        self.start(origins)
+        self._resumed = True
+        for agent, slots in own.items():
+            for slot, copies in slots.items():
+                fitting = {(agent, to): copy.clone() for to, copy in copies.items() if (to != ALL) == self.by_link}
+                self._held.setdefault(slot, {}).update(fitting)
+
+    def code_for(self, name: str, row: Tensor, entries: int) -> Compressor:
+        """The code for one of a message's tensors, given the entries of all of them."""
+        code = self.compressor
+        # A large dual gets int4 at most, because coarser codes make its multiplier oscillate.
+        if kind_of(name).side == "y" and not isinstance(code, BF16 | Int8):
+            code = NAMED["int4"]
+        packed = sum(part.nbytes for part in self._form(code, row))
+        useful = packed < row.nbytes or not (_built_in(code) or len(row) <= _FEW)  # A study may use a dense code.
+        return code if useful and len(row) * _MINOR >= entries else _WHOLE
+
+    def _form(self, code: Compressor, row: Tensor) -> Sequence[Tensor]:
+        """Tensors like those that the code makes of such a row."""
+        key = id(code), len(row), row.dtype, row.device
+        if key not in self._forms:
+            parts = _pack(code, torch.linspace(1, 2, len(row), dtype=row.dtype, device=row.device), 0)
+            self._forms[key] = [part.new_zeros(()).expand(part.shape) for part in parts]
+        return self._forms[key]
+
+    def leg(self, slot: str, rows: Tensor, route: Route, code: Compressor, seed: int) -> Leg:
+        """Update the local agents' copies of `rows`. `slot` names the tensor, and begins with its origin's name."""
+        flows, form, first = route.flows(self.by_link), self._form(code, rows[0]), route.local_agents.start
+        known = chain(self._held.get(slot, {}).values(), [self.origins.get(_name(slot), rows[0])])
+        if next(known).shape != rows[0].shape:
+            self.forget(_name(slot))
+        held = self._held.setdefault(slot, {})
+        sent: dict[Stream, list[Tensor]] = {}
+        for stream in flows.own:
+            copy = self._copy(slot, stream, rows[stream[0] - first])
+            sent[stream] = [copy.clone()] if self._untold(slot, stream) else []
+            parts = _pack(code, rows[stream[0] - first] - copy, randomness.derive(seed, slot, *stream))
+            if [(part.shape, part.dtype) for part in parts] != [(part.shape, part.dtype) for part in form]:
+                raise ValueError(
+                    f"{code}'s `pack` gave tensors of other shapes or types than before for {len(copy):,} entries. "
+                    "The receiver must know a message's size, so pad them to a fixed one."
+                )
+            copy += _unpack(code, parts if _built_in(code) else [part.clone() for part in parts], len(copy))
+            sent[stream] += parts
+
+        def finish(arrived: dict[int, Iterator[Tensor]]) -> Tensor:
+            for rank, streams in flows.receives.items():
+                for stream in streams:
+                    copy = self._copy(slot, stream, rows[0])
+                    if self._untold(slot, stream):
+                        copy.copy_(next(arrived[rank]))
+                    copy += _unpack(code, list(islice(arrived[rank], len(form))), len(copy))
+            self._told[slot].update(stream for _, stream, _ in flows.terms)
+            # One term at a time and in one order, since a rounding that depended on the layout could change a level.
+            out = self._pool.like(rows).copy_(rows)
+            for agent, stream, weight in flows.terms:
+                out[agent - first].add_(held[stream], alpha=code.gamma * weight)
+            return out
+
+        def awaited(stream: Stream) -> list[Tensor]:
+            return [rows[0]] * self._untold(slot, stream) + list(form)
+
+        return Leg(
+            {rank: [part for stream in streams for part in sent[stream]] for rank, streams in flows.sends.items()},
+            {
+                rank: [part for stream in streams for part in awaited(stream)]
+                for rank, streams in flows.receives.items()
+            },
+            sum(part.nbytes for part in form),
+            finish,
+        )
+
+    def _untold(self, slot: str, stream: Stream) -> bool:
+        """Whether the receivers have yet to learn what this copy holds."""
+        agreed = _name(slot) in self.origins or kind_of(_name(slot)).from_zero
+        return (self._resumed or not agreed) and stream not in self._told[slot]
+
+    def _copy(self, slot: str, stream: Stream, row: Tensor) -> Tensor:
+        copy = self._held[slot].get(stream)
+        if copy is None:
+            name = _name(slot)
+            copy = torch.zeros_like(row) if kind_of(name).from_zero else self.origins.get(name, row).clone()
+        copy = self._held[slot][stream] = copy.to(row)
+        return copy
+
+
+def _name(slot: str) -> str:
+    return slot.partition("/")[0]
+
+
+def _built_in(code: Compressor) -> bool:
+    return type(code).__module__ == Whole.__module__
+
+
+_WHOLE = Whole()
+
+
+def _pack(code: Compressor, vector: Tensor, seed: int) -> list[Tensor]:
+    with randomness.preserved(vector.device) if code.random else nullcontext():
+        if code.random:
+            randomness.reseed(seed, vector.device)
+        parts = code.pack(vector)
+    listed = list(parts) if isinstance(parts, tuple | list) else [parts]
+    if not all(isinstance(part, Tensor) for part in listed):
+        raise TypeError(f"{code}'s `pack` must return tensors only. Wrap a number in `torch.tensor`.")
+    return listed  # type: ignore[return-value]
+
+
+def _unpack(code: Compressor, parts: list[Tensor], size: int) -> Tensor:
+    vector = code.unpack(parts, size)
+    if vector.shape != (size,):
+        raise ValueError(f"{code}'s `unpack` must return {size:,} entries, not the shape {tuple(vector.shape)}.")
+    return vector

@@ -1,0 +1,205 @@
+"""Multiplication by the mixing matrix, across processes."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from types import SimpleNamespace
+
+import torch
+from scipy.sparse import csr_array
+from torch import Tensor
+
+from lightning_vrlm import randomness
+from lightning_vrlm.gossip.compression import Compression
+from lightning_vrlm.gossip.options import GossipOptions
+from lightning_vrlm.gossip.routes import Leg, Route
+from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.graphs.schedules import Moment, Schedule
+from lightning_vrlm.graphs.topology import Topology
+from lightning_vrlm.pool import Pool
+from lightning_vrlm.transport.links import Links
+from lightning_vrlm.transport.placement import Placement
+
+_MOST_ROUTES = 32
+
+
+@dataclass(frozen=True)
+class Transposed:
+    """Marks rows that are to be multiplied by Wᵀ, and so travel against the edges."""
+
+    rows: Tensor
+
+
+class Gossip:
+    """Multiplies tensors of shape [local agents, size] by W or Wᵀ, talking to graph neighbours only.
+
+    With several rounds, W stands for a polynomial in the topology's matrix: Chebyshev's, shifted to have no negative
+    eigenvalue, if the matrix is symmetric, fixed and applied exactly. Otherwise the rounds just follow each other.
+
+    >>> Gossip(Topology.named("complete", 2)).exchange(x=torch.tensor([[0.0], [4.0]])).x
+    tensor([[2.],
+            [2.]])
+
+    Attributes:
+        messages: Messages sent so far along the graph's edges, by all agents, whichever process hosts them.
+        bytes: Their size.
+        seed: Of what is random in the graph and the compressor.
+        compression: What the compressor has sent so far, if there is one.
+    """
+
+    def __init__(self, topology: Graph, links: Links | None = None, options: GossipOptions | None = None) -> None:
+        self.links, self.options = links or Links(Placement(len(topology))), options or GossipOptions()
+        self.pool = Pool()
+        self.messages = self.bytes = self.seed = 0
+        self.take_graph(topology)
+        self.begin(0)
+
+    def take_graph(self, topology: Graph) -> None:
+        """Before the first exchange, change to another graph of as many agents."""
+        self.topology, compressor = topology, self.options.compressor
+        self.compression = Compression(compressor, isinstance(topology, Schedule), self.pool) if compressor else None
+        self._routes: dict[int, Route] = {}
+        self._fixed = csr_array(topology.matrix.numpy()) if isinstance(topology, Topology) else None
+
+    @property
+    def agents(self) -> int:
+        return len(self.topology)
+
+    @property
+    def steady(self) -> bool:
+        """Whether W is the same in every step."""
+        return self.agents == 1 or (self._fixed is not None and self.options.every == 1)
+
+    @property
+    def averages(self) -> bool:
+        """Whether every step gives each agent the exact mean."""
+        return self.steady and not self.compression and self.topology.rho < 1e-9
+
+    def begin(self, step: int) -> None:
+        """The next exchanges belong to the step that follows so many finished ones."""
+        self.step = step
+        self._uses: Counter[str] = Counter()
+
+    @property
+    def idle(self) -> bool:
+        """Whether this step is a local one."""
+        return (self.step + 1) % self.options.every != 0
+
+    @property
+    def matrix(self) -> Tensor:
+        """The matrix that the next exchange applies, apart from compression."""
+        if self._fixed is not None and not self.idle:
+            return self.fixed_matrix
+        product = torch.eye(self.agents, dtype=torch.float64, device="cpu")
+        for number in () if self.idle else range(self.options.rounds):
+            product = torch.from_numpy(self._route(number, self.options.rounds).matrix @ product.numpy())
+        return product
+
+    @cached_property
+    def fixed_matrix(self) -> Tensor:
+        """That of a step with messages, on a graph that does not change."""
+        assert isinstance(self.topology, Topology)
+        one_round = self.topology.matrix
+        if self.options.rounds == 1:
+            return one_round
+        identity = torch.eye(self.agents, dtype=one_round.dtype)
+        return self._polynomial([identity], lambda rows: [one_round @ rows[0]], self.options.rounds)[0]
+
+    def exchange(self, repeats: int = 1, /, **named: Tensor | Transposed) -> SimpleNamespace:
+        """Return W times each argument, under the same names. All of them share one message per neighbour and round.
+
+        The results belong to the caller. Integers travel as they are, and come back as float32. `repeats` multiplies
+        the rounds, for a method that prescribes several.
+        """
+        given = [value.rows if isinstance(value, Transposed) else value for value in named.values()]
+        local = len(self.links.placement.local)
+        for name, rows in zip(named, given, strict=True):
+            if not isinstance(rows, Tensor) or rows.shape[:1] != (local,):
+                found = tuple(rows.shape) if isinstance(rows, Tensor) else f"a {type(rows).__name__}"
+                raise ValueError(f"`{name}` must be a tensor with one row per local agent, {local} here, not {found}.")
+        self._uses.update(named.keys())
+        against = {f"{name}/{self._uses[name]}": isinstance(value, Transposed) for name, value in named.items()}
+        rounds, numbers = self.options.rounds * repeats, count()
+
+        def mix(tensors: list[Tensor]) -> list[Tensor]:
+            return self._round(next(numbers), rounds, against, tensors)
+
+        tensors = [rows if rows.ndim == 2 else rows.reshape(local, -1) for rows in given]
+        if rounds > 1 or self.idle:  # Later rounds carry mixtures.
+            tensors = [rows if rows.is_floating_point() else _widened(rows) for rows in tensors]
+        if self.idle:
+            mixed = [self.pool.like(rows).copy_(rows) for rows in tensors]
+        else:
+            mixed = mix(tensors) if rounds == 1 else self._polynomial(tensors, mix, rounds)
+        shaped = (result.view(rows.shape) for result, rows in zip(mixed, given, strict=True))
+        return SimpleNamespace(**dict(zip(named, shaped, strict=True)))
+
+    def _route(self, number: int, rounds: int) -> Route:
+        matrix = self._fixed
+        if isinstance(self.topology, Schedule):
+            matrix = self.topology.at(Moment(self.step, self.step // self.options.every * rounds + number, self.seed))
+        # A route keeps its matrix alive, so no other can have the same id.
+        route = self._routes.pop(id(matrix), None) or Route(matrix, self.links.placement, self.topology.symmetric)
+        self._routes[id(matrix)] = route
+        if len(self._routes) > _MOST_ROUTES:
+            del self._routes[next(iter(self._routes))]
+        return route
+
+    def _round(self, number: int, rounds: int, against: dict[str, bool], tensors: list[Tensor]) -> list[Tensor]:
+        forward, entries = self._route(number, rounds), sum(rows.shape[1] for rows in tensors)
+        routes = [forward.backward if turned else forward for turned in against.values()]
+        outgoing: dict[int, list[Tensor]] = defaultdict(list)
+        expected: dict[int, list[Tensor]] = defaultdict(list)
+        legs = []
+        for slot, rows, route in zip(against, tensors, routes, strict=True):
+            # A multiplier never comes to agree, so each round's is another tensor, and needs a copy of its own.
+            legs.append(leg := self._leg(f"{slot}/{number}" if against[slot] else slot, rows, route, entries, number))
+            for parts, more in ((outgoing, leg.outgoing), (expected, leg.expected)):
+                for rank in more:
+                    parts[rank] += more[rank]
+            self.bytes += route.edges * leg.size
+        self.messages += forward.edges if len(set(routes)) == 1 else forward.edges_either_way
+        arrived = {rank: iter(parts) for rank, parts in self.links.swap(outgoing, expected).items()}
+        results = zip((leg.finish(arrived) for leg in legs), tensors, strict=True)
+        return [out.to(rows.dtype) if rows.is_floating_point() else out for out, rows in results]
+
+    def _leg(self, slot: str, rows: Tensor, route: Route, entries: int, number: int) -> Leg:
+        if self.compression and rows.is_floating_point() and rows.shape[1]:
+            wide, seed = _widened(rows), randomness.derive(self.seed, "compression", self.step, number)
+            return self.compression.leg(
+                slot, wide, route, self.compression.code_for(slot.partition("/")[0], wide[0], entries), seed
+            )
+
+        def finish(arrived: dict) -> Tensor:
+            out = self.pool.like(wide := _widened(rows))
+            route.local.multiply(wide, out)
+            for rank, weights in route.receives.items():
+                weights.accumulate(_widened(next(arrived[rank])), out)
+            return out
+
+        outgoing = {rank: [rows[row] for row in needed] for rank, needed in route.sends.items()}
+        expected = {rank: [rows[0].expand(weights.columns, -1)] for rank, weights in route.receives.items()}
+        return Leg(outgoing, expected, rows[0].nbytes, finish)
+
+    def _polynomial(
+        self, start: list[Tensor], mix: Callable[[list[Tensor]], list[Tensor]], rounds: int
+    ) -> list[Tensor]:
+        # With ρ = 0 the recurrence below has every weight at 1 and no shift, which is the plain power.
+        rho = self.topology.rho if self.topology.symmetric and self._fixed is not None and not self.compression else 0.0
+        previous, current = start, mix(start)
+        weight = 2.0
+        for _ in range(rounds - 1):
+            weight = 1 / (1 - rho**2 * weight / 4)
+            following = [old.lerp(new, weight) for old, new in zip(previous, mix(current), strict=True)]
+            previous, current = current, following
+        decay = (rho / (1 + math.sqrt(1 - rho**2))) ** rounds
+        contraction = 2 * decay / (1 + decay**2)  # 1 / T_K(1/ρ), in a form that cannot overflow
+        return [rows.lerp_(first, contraction / (1 + contraction)) for rows, first in zip(current, start, strict=True)]
+
+
+def _widened(rows: Tensor) -> Tensor:
+    """In a narrower type than float32, W's own entries would be rounded, and its rows would no longer sum to 1."""
+    return rows.to(torch.promote_types(rows.dtype, torch.float32))

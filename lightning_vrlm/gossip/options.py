@@ -1,0 +1,36 @@
+"""The options that shape the gossip."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from lightning_vrlm.gossip.compressors import Compressor
+
+
+@dataclass(frozen=True)
+class GossipOptions:
+    """`GossipStrategy` describes them.
+
+    Attributes:
+        rounds: Rounds of messages in each product with W.
+        every: The steps from one exchange to the next. In the others W is the identity.
+    """
+
+    rounds: int = 1
+    every: int = 1
+    compressor: Compressor | None = None
+    link_loss: float = 0
+
+    def __post_init__(self) -> None:
+        require_count("`gossip_rounds`", self.rounds)
+        require_count("`gossip_every_n_steps`", self.every)
+
+    def settings(self) -> dict[str, str]:
+        """What the processes must agree on, and a resume should keep. Lost links show in the graph's digest."""
+        named = {"gossip_rounds": self.rounds, "gossip_every_n_steps": self.every, "compression": self.compressor}
+        return {f"`{name}`": str(value) for name, value in named.items()}
+
+
+def require_count(name: str, value: Any) -> None:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}.")

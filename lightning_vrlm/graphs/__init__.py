@@ -1,0 +1,1 @@
+"""Mixing matrices: named ones, files, graphs that change, and their pictures."""

@@ -1,0 +1,296 @@
+"""The strategy's hooks into Lightning, shared by `GossipStrategy` and a plain Trainer's one-agent strategy."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.plugins.io import AsyncCheckpointIO, TorchCheckpointIO
+from lightning.pytorch.strategies import SingleDeviceStrategy, Strategy
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor
+from torch.optim import Optimizer
+from typing_extensions import override
+
+from lightning_vrlm.agents.private import PrivateValues
+from lightning_vrlm.checkpoints import layout, per_site, storage
+from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
+from lightning_vrlm.data.evaluation import evaluation_loader
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.gossip.options import GossipOptions
+from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.graphs.topology import Topology
+from lightning_vrlm.plugin import compat
+from lightning_vrlm.plugin.agent_module import AgentModule, attached_trainer
+from lightning_vrlm.plugin.compat.evaluating import as_given
+from lightning_vrlm.plugin.compat.fitting import loading_training_data
+from lightning_vrlm.plugin.fit import Fit
+from lightning_vrlm.plugin.minimax_fit import MinimaxFit
+from lightning_vrlm.plugin.options import StepOptions
+from lightning_vrlm.plugin.ordinary_fit import OrdinaryFit
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.team import Team
+
+NO_AGENTS = "The agents exist only in the processes that train, from the start of `fit`. Use a hook or a callback."
+
+
+class AgentStrategy(Strategy):
+    """Hands Lightning's calls to the `current_fit`. A subclass says which processes and which graph there are."""
+
+    gossip_options = GossipOptions()
+    gossip_timeout = timedelta(minutes=10)
+    sync_every_n_steps = 20
+    batch_agents: bool | None = None
+    per_site_checkpoints = False
+    track_gradients = True
+
+    _topology: Graph
+    team: Team
+    current_fit: Fit | None = None
+    _fit_type: type[Fit]
+    _options: StepOptions | None = None
+    _loaded_private = PrivateValues()
+    _seed = 0
+
+    @property
+    def topology(self) -> Graph:
+        """The graph in use. For one that changes, pass a list or a function of the step to the constructor."""
+        return self._topology
+
+    def gather_parameters(self) -> dict[str, Tensor]:
+        """Every agent's parameters as `{name: tensor[agents, *shape]}`, on every process. A collective."""
+        return self._require_fit().agents.gather_parameters()
+
+    def agent_state_dict(self, agent: int) -> dict[str, Any]:
+        """The module's `state_dict` with that agent's own parameters and buffers, on every process. A collective."""
+        return self._require_fit().agents.state_dict_of(agent)
+
+    def counters(self) -> dict[str, int]:
+        """The `samples` drawn by all agents, and the `messages` and `bytes` sent along all edges. A collective."""
+        return self._require_fit().agents.counters()
+
+    def averaged(self) -> AbstractContextManager[None]:
+        """Within this block the module holds the agents' average. A collective."""
+        return self._require_fit().agents.averaged()
+
+    @property
+    def agents_started(self) -> bool:
+        """Whether the module has agents: from the first step of a fit on, and after it."""
+        return self.current_fit is not None and self.current_fit.agents.started
+
+    def request_stop(self) -> None:
+        """Have all processes save and stop soon, as on SIGTERM. Any one may call it during a fit, from any thread."""
+        if self.current_fit:
+            self.current_fit.events.signals.add("terminate")
+
+    @property
+    def stop_requested(self) -> bool:
+        """Whether this process has such a request, and has not yet told the others."""
+        return self.current_fit is not None and "terminate" in self.current_fit.events.signals
+
+    def describe_gradients(self) -> str:
+        """Whether this process's agents were last evaluated together or in a loop, and why."""
+        return self._require_fit().describe_gradients()
+
+    def join(self, trainer: Trainer, topology: Graph, team: Team) -> None:
+        """Take up the work of one Trainer call, once the processes have met."""
+        self._topology, self.team = topology, team
+        self._seed = team.broadcast(torch.initial_seed())
+        module = trainer.lightning_module
+        if type(self.checkpoint_io) is TorchCheckpointIO:
+            self.checkpoint_io = AtomicCheckpointIO()
+        if self.per_site_checkpoints and isinstance(self.checkpoint_io, AsyncCheckpointIO):
+            raise ValueError(
+                "Per-site checkpoints delete the old parts once the new ones are written, which `AsyncCheckpointIO` "
+                "does not wait for. Remove that plugin."
+            )
+        if isinstance(module, AgentModule):
+            module.agent, module.num_agents = team.placement.local[0], len(topology)
+        if trainer.state.fn == TrainerFn.FITTING:
+            team.open_links(self.gossip_timeout, team.placement.processes // getattr(self, "num_nodes", 1) or 1)
+            gossip = Gossip(topology, team.links, self.gossip_options)
+            assert self._options is not None
+            self.current_fit = self._fit_type(trainer, team, gossip, self._options, self._seed, self.sync_every_n_steps)
+        elif self.current_fit and self.current_fit.agents.module is not module:
+            self.current_fit = None
+
+    @override
+    def connect(self, model: LightningModule) -> None:
+        super().connect(model)
+        compat.adapt(model.trainer)
+        if model.trainer.state.fn == TrainerFn.FITTING:
+            self.current_fit = None
+            minimax = isinstance(model, AgentModule)
+            self._fit_type = MinimaxFit if minimax else OrdinaryFit
+            self._options = self._options or StepOptions(
+                model.trainer, minimax, self.batch_agents, self.track_gradients
+            )
+            if isinstance(model, AgentModule):
+                model.known_shard_sizes = None
+
+    @override
+    def setup_optimizers(self, trainer: Trainer) -> None:
+        self._require_fit().set_up_optimizers(partial(super().setup_optimizers, trainer))
+
+    @override
+    def process_dataloader(self, dataloader: object) -> object:
+        if loading_training_data(self._trainer):
+            return self._require_fit().load(dataloader)
+        shared = evaluation_loader(
+            as_given(dataloader), self.team, self.current_fit.seed if self.current_fit else self._seed
+        )
+        return dataloader if shared is None else shared
+
+    @override
+    def on_train_start(self) -> None:
+        self._require_fit().start()
+
+    @override
+    def batch_to_device(self, batch: Any, device: torch.device | None = None, dataloader_idx: int = 0) -> Any:
+        moved = self.current_fit.transfer(batch) if self.current_fit else None
+        return super().batch_to_device(batch, device, dataloader_idx) if moved is None else moved
+
+    @override
+    def training_step(self, *args: Any, **kwargs: Any) -> Any:
+        return self._require_fit().take_step(super().training_step, *args, **kwargs)
+
+    @override
+    def pre_backward(self, closure_loss: Tensor) -> None:
+        if self.current_fit:
+            self.current_fit.before_backward()
+
+    @override
+    def optimizer_step(self, optimizer: Optimizer, closure: Any, model: Any = None, **kwargs: Any) -> Any:
+        usual = partial(super().optimizer_step, optimizer, model=model, **kwargs)
+        return self._require_fit().optimizer_step(usual, optimizer, closure)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Let a validation within a fit see the average."""
+        if self.current_fit is None or self._trainer.state.fn != TrainerFn.FITTING:
+            yield
+            return
+        self.current_fit.agents.health.require_finite(self._trainer.global_step)
+        with self.current_fit.agents.averaged():
+            yield
+
+    @contextmanager
+    def evaluating_for(self, agent: int | None) -> Iterator[None]:
+        """Around an evaluation batch of one agent, or of a plain loader if `agent` is None."""
+        module = self.lightning_module
+        assert module is not None
+        if isinstance(module, AgentModule):
+            module.batch_is_private = agent is not None
+            module.agent = self.team.placement.local[0] if agent is None else agent
+        known = [self._loaded_private, *([self.current_fit.agents.private] if self.current_fit else [])]
+        values = None if agent is None else next((each for each in known if each.belong_to(module)), None)
+        with values.shown(module, agent) if values and agent is not None else nullcontext():
+            yield
+
+    @override
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        if self.current_fit is None or self._interrupted:
+            return super().lightning_module_state_dict()
+        with self.current_fit.agents.averaged():
+            return copy.deepcopy(super().lightning_module_state_dict())
+
+    @override
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        if self._interrupted and not (self.current_fit and self.team.alone and not self.current_fit.agents.started):
+            warnings.warn(
+                f"{filepath} was not written: after an exception the agents may be in the middle of a step, and "
+                "some may be gone. Save periodically instead, with `ModelCheckpoint(every_n_train_steps=...)`.",
+                stacklevel=2,
+            )
+            return
+        if self.current_fit is None and not hasattr(self, "team"):  # the parent of spawned or forked processes
+            return super().save_checkpoint(checkpoint, filepath, storage_options)
+        if self.current_fit:
+            self.current_fit.add_state(checkpoint)
+        self.write_checkpoint(checkpoint, filepath, storage_options)
+
+    def write_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any) -> None:
+        """Store a checkpoint that holds the local agents' state, if it holds any. A collective."""
+        save = partial(self.checkpoint_io.save_checkpoint, storage_options=storage_options)
+        if self.per_site_checkpoints and layout.KEY in checkpoint:
+            per_site.write(checkpoint, filepath, self.team, save, self._trainer.local_rank == 0)
+            return
+        storage.collect(checkpoint, self.team)
+        with self.team.together():
+            if self.team.leader or (self.per_site_checkpoints and self._trainer.local_rank == 0):
+                save(checkpoint, filepath)
+
+    @override
+    def remove_checkpoint(self, filepath: Any) -> None:
+        if self._interrupted:  # Its successor was not written.
+            return
+        if not self.per_site_checkpoints:
+            super().remove_checkpoint(filepath)
+        elif self._trainer.local_rank == 0:
+            per_site.remove(Path(filepath))
+            Path(filepath).unlink(missing_ok=True)
+
+    def read_checkpoint(self, path: Any, weights_only: bool | None, fitting: bool) -> dict[str, Any]:
+        """A checkpoint with this process's agents. A collective."""
+        return storage.read(path, self.team, partial(super().load_checkpoint, weights_only=weights_only), fitting)
+
+    @override
+    def load_checkpoint(self, checkpoint_path: Any, weights_only: bool | None = None) -> dict[str, Any]:
+        fitting = self._trainer.state.fn == TrainerFn.FITTING
+        checkpoint = self.read_checkpoint(checkpoint_path, weights_only, fitting)
+        if fitting:
+            if layout.KEY in checkpoint:
+                self.follow_graph(checkpoint[layout.KEY])
+            self._require_fit().resume_from(checkpoint)
+        elif saved := checkpoint.pop(layout.KEY, None):
+            names = next(iter(saved["agents"].values()))
+            self._loaded_private = PrivateValues(saved["agents"], {n: checkpoint["state_dict"][n] for n in names})
+        return checkpoint
+
+    def follow_graph(self, saved: dict[str, Any]) -> None:
+        """A strategy that was given no graph takes that of the checkpoint which it resumes."""
+
+    @override
+    def teardown(self) -> None:
+        if self.current_fit and self._trainer.state.fn == TrainerFn.FITTING:
+            if self._interrupted:
+                self.current_fit.abandon()
+            else:
+                self.current_fit.finish()
+                self.team.close_links()
+            self.current_fit.close()
+        if self._options:
+            self._options.give_back()
+            self._options = None
+        super().teardown()
+
+    @property
+    def _trainer(self) -> Trainer:
+        assert self.lightning_module is not None
+        return self.lightning_module.trainer
+
+    @property
+    def _interrupted(self) -> bool:
+        """After an exception the other processes may be anywhere, so a collective in `on_exception` would hang."""
+        trainer = attached_trainer(self.lightning_module)
+        return trainer is not None and trainer.interrupted
+
+    def _require_fit(self) -> Fit:
+        if self.current_fit is None:
+            raise RuntimeError(NO_AGENTS)
+        return self.current_fit
+
+
+class SoloStrategy(AgentStrategy, SingleDeviceStrategy):
+    """Takes the place of a plain Trainer's strategy, so that a `MinimaxModule` trains there as one agent."""
+
+    @override
+    def setup_environment(self) -> None:
+        super().setup_environment()
+        self.join(self._trainer, Topology([[1.0]]), Team(Placement(1), self.root_device))

@@ -1,0 +1,142 @@
+"""Draws figures and a table of final values from run folders. Needs no account."""
+
+import argparse
+import re
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_vrlm.reporting import figures, tables, tuning
+from lightning_vrlm.reporting.groups import Comparison, group_runs
+from lightning_vrlm.reporting.panels import AXES, FIGURE, Panel, panel_for
+from lightning_vrlm.reporting.runs import Run, find_runs
+from lightning_vrlm.text import print_anything
+
+_MAX_DEFAULT_PANELS = 12
+_CAPTION = "Last values: the mean over finished runs ± the half-width of its 95% Student-t interval."
+
+
+def compare(
+    folders: Sequence[Path],
+    output: Path | None = None,
+    *,
+    axes: Sequence[str] = ("step", "epoch"),
+    metrics: Sequence[str] = (),
+    best: str | None = None,
+    goal: str | None = None,
+) -> str:
+    """Writes figures, `results.md` and `results.csv` into `output`, and returns the Markdown."""
+    if best:
+        tuning.refuse_test_metric(best)
+    notes: list[str] = []
+    runs = find_runs(folders, notes)
+    if not runs:
+        where = ", ".join(map(str, folders))
+        raise ValueError("\n".join([f"No runs in {where}. Pass a folder with a metrics.csv in or below it.", *notes]))
+    _check_logged([*metrics, *([best] if best else [])], runs)
+    comparisons = group_runs(runs, notes)
+    if best:
+        comparisons = [tuning.keep_best(one, best, goal or tuning.default_goal(best), notes) for one in comparisons]
+
+    output = output or folders[0] / "comparison"
+    output.mkdir(parents=True, exist_ok=True)
+    parts, rows = [_CAPTION], []
+    for comparison, stem in zip(comparisons, _stems(comparisons), strict=True):
+        keys = [*(metrics or _default_metrics(comparison, notes)), *([best] if best else [])]
+        panels = [panel_for(key) for key in dict.fromkeys(keys) if key in _logged(comparison.runs)]
+        _save_figures(comparison, panels, axes, output / stem, notes, keep_constant=bool(metrics))
+        own_rows = tables.final_rows(comparison, panels)
+        parts += [f"## {tables.literal(comparison.title)}", tables.markdown(own_rows, panels)]
+        rows += own_rows
+    if notes:
+        parts += ["## Notes", "\n".join(f"- {tables.literal(note)}" for note in notes)]
+
+    report = "\n\n".join(parts) + "\n"
+    (output / "results.md").write_text(report, encoding="utf-8")
+    tables.write_csv(rows, output / "results.csv")
+    return report
+
+
+def _logged(runs: Sequence[Run]) -> set[str]:
+    """Lists the runs' columns, and the numbers in their summaries, such as `seconds_per_step`."""
+    summarised = {key for run in runs for key, value in run.summary.items() if isinstance(value, float)}
+    return summarised | {key for run in runs for key in run.history}
+
+
+def _check_logged(metrics: Sequence[str], runs: Sequence[Run]) -> None:
+    logged = _logged(runs)
+    for metric in metrics:
+        if metric not in logged:
+            hint = " val/ metrics need a run with data.val_size above 0." if metric.startswith("val/") else ""
+            raise ValueError(f"No run logged {metric}.{hint} Choose from: {', '.join(sorted(logged))}.")
+
+
+def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
+    """Picks the standard panels and whatever else plain `CSVLogger` folders and users' own tasks have logged."""
+    standard = [panel.key for panel in FIGURE if panel.key in _logged(comparison.runs)]
+    foreign = _logged([run for run in comparison.runs if not run.summary])
+    own = {key for run in comparison.runs if "task._target_" in run.settings for key in run.history}
+    own = {key for key in own if not key.startswith("count/")}
+    others = (foreign | own) - {*standard, *(axis.key for axis in AXES.values())}
+    keys = standard + sorted(others, key=lambda key: (key.count("/") > 1, key))  # Those of single classes come last.
+    if left_out := keys[_MAX_DEFAULT_PANELS:]:
+        notes.append(f"{comparison.title}: left out {', '.join(left_out)}. Choose with --metrics.")
+    return keys[:_MAX_DEFAULT_PANELS]
+
+
+def _stems(comparisons: Sequence[Comparison]) -> list[str]:
+    """Safe file names, which stay apart even on a disk that ignores letter case."""
+    names = [
+        "-".join(filter(None, [each.experiment, each.partition, f"{each.agents}-agents" if each.agents else ""]))
+        for each in comparisons
+    ]
+    stems = [re.sub(r"[^\w-]|^-", "_", name)[:50] for name in names]
+    taken = Counter(stem.casefold() for stem in stems)
+    return [
+        stem if taken[stem.casefold()] == 1 else f"{stem}-{zlib.crc32(ascii(each.title).encode()):08x}"
+        for stem, each in zip(stems, comparisons, strict=True)
+    ]
+
+
+def _save_figures(
+    comparison: Comparison,
+    panels: Sequence[Panel],
+    axes: Sequence[str],
+    stem: Path,
+    notes: list[str],
+    keep_constant: bool,
+) -> None:
+    for name in axes:
+        figure = figures.draw(comparison, panels, AXES[name], keep_constant)
+        if figure is None:
+            notes.append(f"{comparison.title}: no figure by {name}, since nothing was logged against it.")
+            continue
+        figure.savefig(f"{stem}-by-{name}.png", dpi=150)
+        figure.set_layout_engine("none")  # The layout is solved by now, and solving it takes half the time.
+        figure.savefig(f"{stem}-by-{name}.pdf", metadata={"CreationDate": None})
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Runs `vrlm-compare`."""
+    print_anything()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="searched recursively for runs")
+    parser.add_argument("--output", type=Path, metavar="DIR", help="default: comparison/ in the first DIR")
+    parser.add_argument("--x-axis", nargs="+", choices=AXES, default=["step", "epoch"], help="default: step epoch")
+    parser.add_argument("--metrics", nargs="+", default=[], metavar="METRIC", help="show these, not the usual ones")
+    parser.add_argument("--best", metavar="METRIC", help="keep each method's best settings by this final mean")
+    parser.add_argument("--goal", choices=["min", "max"], help="for --best; default: max for accuracies, else min")
+    args = parser.parse_args(argv)
+    if args.goal and not args.best:
+        parser.error("--goal has no effect without --best METRIC.")
+    output = args.output or args.folders[0] / "comparison"
+    try:
+        report = compare(args.folders, output, axes=args.x_axis, metrics=args.metrics, best=args.best, goal=args.goal)
+    except (ValueError, OSError) as error:
+        parser.exit(2, f"{parser.prog}: error: {error}\n")
+    print(f"{report}\nFigures and tables are in {output}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Where a job runs: its agents, its processes and its folder."""
+
+import os
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+import lightning as L
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from typing_extensions import override
+
+from lightning_vrlm import GossipStrategy, MinimaxModule
+from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.runs import builders, console, launch
+from lightning_vrlm.runs.config import Settings
+from lightning_vrlm.runs.folder import RunFolder, continued
+from lightning_vrlm.runs.recorder import Recorder
+from lightning_vrlm.runs.task import Site, Task
+from lightning_vrlm.transport.placement import Placement
+
+
+class Deployment(ABC):
+    """What differs between processes that were launched together, and sites that have met.
+
+    Attributes:
+        folder_per_process: Whether every process has a folder and a console, and not only the first.
+    """
+
+    folder_per_process = False
+
+    @abstractmethod
+    def lay_out(self, task: Task, module: L.LightningModule) -> tuple[Graph, list[Site]]:
+        """Settle the Trainer's processes in the settings, and return the graph and its agents."""
+
+    @abstractmethod
+    def strategy(self, graph: Graph) -> GossipStrategy: ...
+
+    @abstractmethod
+    def environment(self) -> list[ClusterEnvironment]: ...
+
+    @abstractmethod
+    def locate(self) -> tuple[RunFolder, str | None]:
+        """The folder to write to, and the checkpoint to resume."""
+
+    @property
+    @abstractmethod
+    def resumes(self) -> bool:
+        """Whether every process knows that the run goes on from a checkpoint."""
+
+    @abstractmethod
+    def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
+        """Record and report how the job has ended."""
+
+    def callbacks(self, recorder: Recorder) -> list[L.Callback]:
+        return []
+
+
+class Launched(Deployment):
+    """Processes that `vrlm-train`, torchrun or srun has started, and that share one run folder."""
+
+    def __init__(self, settings: Settings, path: Path) -> None:
+        self._settings, self._path = settings, path
+
+    @override
+    def lay_out(self, task: Task, module: L.LightningModule) -> tuple[Graph, list[Site]]:
+        names, trainer, root = task.list_sites(), self._settings["trainer"], self._settings["data"]["root"]
+        graph = builders.topology(self._settings, names)
+        launch.fit_machine(trainer, len(graph), process_each=not isinstance(module, MinimaxModule))
+        Placement(len(graph), launch.processes(trainer))
+        data = None if root is None else Path(os.path.expanduser(str(root)))
+        names = names or list(map(str, range(len(graph))))
+        return graph, [Site(index, len(graph), name, data) for index, name in enumerate(names)]
+
+    @override
+    def strategy(self, graph: Graph) -> GossipStrategy:
+        return builders.strategy(self._settings, graph)
+
+    @override
+    def environment(self) -> list[ClusterEnvironment]:
+        return launch.environment(self._settings["trainer"])
+
+    @override
+    def locate(self) -> tuple[RunFolder, str | None]:
+        path, restarted = continued(self._path)
+        folder = RunFolder(path)
+        own = restarted and folder.checkpoint.exists()
+        return folder, str(folder.checkpoint) if own else self._settings["ckpt_path"]
+
+    @property
+    @override
+    def resumes(self) -> bool:
+        return bool(self._settings["ckpt_path"])  # Only the leader knows of a restart.
+
+    @override
+    def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
+        recorder.end(status, error)
+        console.conclude(recorder, status, error if trainer.local_rank == 0 else None)

@@ -1,0 +1,136 @@
+"""Each site's scores with their intervals, as a table and a picture."""
+
+import csv
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import stats
+from torch import Tensor
+
+from lightning_vrlm.reporting.tables import literal
+from lightning_vrlm.sites.joining.training import ALONE
+from lightning_vrlm.tables.splits import TableSplits
+from lightning_vrlm.text import escape_formula
+
+_MOST_PANELS = 36
+
+
+class Score(NamedTuple):
+    """One way of training at one site, with 95% intervals. `gain` is over training alone, on the same test rows."""
+
+    site: str
+    test_rows: int
+    way: str
+    value: float
+    low: float
+    high: float
+    gain: float
+    gain_low: float
+    gain_high: float
+
+    @property
+    def verdict(self) -> str:
+        return "helps" if self.gain_low > 0 else "hurts" if self.gain_high < 0 else "unclear"
+
+
+def measure(splits: TableSplits) -> str:
+    return "Accuracy, %" if splits.classes else f"Mean absolute error of {splits.encoding.target.name}"
+
+
+def scores(splits: TableSplits, outputs: dict[str, Tensor]) -> list[Score]:
+    targets = splits.test.tensors[1]
+    if splits.classes:
+        each = {way: 100.0 * (out.argmax(1) == targets).numpy() for way, out in outputs.items()}
+    else:
+        scale = splits.encoding.target.deviation
+        each = {way: scale * (out[:, 0] - targets).abs().double().numpy() for way, out in outputs.items()}
+    found = []
+    for site, rows in ((site, rows.numpy()) for site, rows in splits.rows("test").items() if len(rows)):
+        for way, values in each.items():
+            own, alone = values[rows], each[ALONE][rows]
+            if splits.classes:
+                score, gain = _share(own > 0), _paired_shares(own > 0, alone > 0)
+            else:
+                score, gain = _mean(own), _mean(alone - own)
+            found.append(Score(site, len(rows), way, *score, *(gain if way != ALONE else (math.nan,) * 3)))
+    return found
+
+
+def _share(right: np.ndarray) -> tuple[float, float, float]:
+    low, high = stats.binomtest(int(right.sum()), len(right)).proportion_ci(method="wilson")
+    return 100 * float(right.mean()), 100 * low, 100 * high
+
+
+def _paired_shares(right: np.ndarray, other: np.ndarray) -> tuple[float, float, float]:
+    """Bonett and Price's interval, which keeps a width even if the two models agree on every row."""
+    won, lost = ((int(rows.sum()) + 1) / (len(right) + 2) for rows in (right & ~other, other & ~right))
+    margin = 1.96 * math.sqrt((won + lost - (won - lost) ** 2) / (len(right) + 2))
+    return (
+        100 * float(right.mean() - other.mean()),
+        100 * max(won - lost - margin, -1),
+        100 * min(won - lost + margin, 1),
+    )
+
+
+def _mean(values: np.ndarray) -> tuple[float, float, float]:
+    margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values) if len(values) > 1 else math.nan
+    return float(values.mean()), float(values.mean() - margin), float(values.mean() + margin)
+
+
+def markdown(found: list[Score], title: str) -> str:
+    decimals = max(0, 2 - math.floor(math.log10(min(max(score.value for score in found), 99) or 1)))
+
+    def shown(value: float, low: float, high: float, sign: str = "") -> str:
+        form = f"{sign},.{decimals}f"
+        return f"{value:{form}} ({low:{form}} to {high:{form}})"
+
+    parts = ["Intervals are 95% ones over each site's test rows. A gain is over training alone, on the same rows."]
+    for site, own in _by_site(found).items():
+        table = [["Training", literal(title), "Gain", "Verdict"]]
+        table += [
+            [s.way, shown(*s[3:6]), *(("", "") if s.way == ALONE else (shown(*s[6:], "+"), s.verdict))] for s in own
+        ]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        table.insert(1, ["-" * width for width in widths])
+        lines = ("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
+        parts += [f"## {literal(site)}, {own[0].test_rows:,} test rows", "\n".join(lines)]
+    return "\n\n".join(parts) + "\n"
+
+
+def write_csv(found: list[Score], path: Path) -> None:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        cells = (
+            [None if isinstance(cell, float) and math.isnan(cell) else escape_formula(cell) for cell in s]
+            for s in found
+        )
+        csv.writer(file).writerows([Score._fields, *cells])
+
+
+def draw(found: list[Score], title: str) -> Figure:
+    sites = dict(list(_by_site(found).items())[:_MOST_PANELS])
+    columns = min(len(sites), 2 if len(sites) == 4 else 3)
+    rows = math.ceil(len(sites) / columns)
+    figure = Figure(figsize=(1.4 + 3.6 * columns, 0.7 + 2.1 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    colours = {"helps": "#0072B2", "hurts": "#D55E00", "unclear": "#555555"}
+    for axes, (site, own) in zip(panels, sites.items(), strict=False):
+        axes.axvline(own[0].value, color="#999999", linestyle="--", linewidth=1)
+        for place, score in enumerate(own):
+            axes.plot([score.low, score.high], [place] * 2, color=colours[score.verdict], linewidth=1.5)
+            axes.plot(score.value, place, "o", color=colours[score.verdict])
+        axes.set_yticks(range(len(own)), [score.way for score in own])
+        axes.set_ylim(len(own) - 0.5, -0.5)
+        axes.set_title(f"{site[:30]} ({own[0].test_rows:,} test rows)", fontsize=10, parse_math=False)
+        axes.grid(axis="x", alpha=0.3)
+    for axes in panels[len(sites) :]:
+        axes.set_axis_off()
+    figure.suptitle(f"{title}, with 95% intervals", fontweight="bold", parse_math=False)
+    figure.supxlabel("Blue is clearly better than alone, orange clearly worse, and grey unclear.", fontsize=9)
+    return figure
+
+
+def _by_site(found: list[Score]) -> dict[str, list[Score]]:
+    return {site: [score for score in found if score.site == site] for site in dict.fromkeys(s.site for s in found)}

@@ -1,0 +1,68 @@
+"""The ways to train that are compared."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import lightning as L
+import torch
+from torch import Tensor
+from torch.utils.data import TensorDataset
+
+from lightning_vrlm import PerAgent
+from lightning_vrlm.problems.reweighting import Reweighting
+from lightning_vrlm.runs import builders
+from lightning_vrlm.runs.config import Settings
+from lightning_vrlm.runs.tasks.tables import TableTask
+from lightning_vrlm.tables.splits import TableSplits
+
+ALONE = "Alone"
+_QUIET: dict[str, Any] = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def predictions(settings: Settings, splits: TableSplits) -> Iterator[tuple[str, Tensor]]:
+    """Each way's name, and its outputs on all test rows. Alone, a site's rows get that site's own model."""
+    rows, inputs = splits.rows("train"), splits.test.tensors[0]
+    outputs, own_losses = torch.zeros(len(inputs), splits.outputs), []
+    for site, tested in splits.rows("test").items():
+        problem = _fit(settings, _one_agent(splits, rows[site]), weights="size")
+        outputs[tested] = problem.model(inputs[tested]).detach()
+        own = splits.train[rows[site]]
+        own_losses.append(float(problem.losses(problem.model(own[0]), own[1]).mean().detach()))
+    yield ALONE, outputs
+
+    ways: dict[str, dict[str, Any]] = {
+        "Equal weights": {"weights": "equal"},
+        "Worst site": {"weights": "worst"},
+        "Worst excess": {"weights": "worst", "baseline": own_losses},
+    }
+    for name, options in ways.items():
+        yield name, _fit(settings, splits, **options).model(inputs).detach()
+    larger = {**settings, "data": {**settings["data"], "batch_size": settings["data"]["batch_size"] * len(rows)}}
+    pooled = _one_agent(splits, torch.arange(len(splits.train)))
+    yield "Pooled", _fit(larger, pooled, weights="size").model(inputs).detach()
+
+
+def _one_agent(splits: TableSplits, rows: Tensor) -> TableSplits:
+    inputs, targets, groups = splits.train[rows]
+    encoding = replace(splits.encoding, rows={"all": len(rows)}, group_keys={"all": "all"})
+    train = TensorDataset(inputs, targets, torch.zeros_like(groups))
+    return replace(splits, train=train, encoding=encoding, sizes={"train": encoding.rows})
+
+
+def _fit(settings: Settings, splits: TableSplits, **options: Any) -> Reweighting:
+    settings = {**settings, "problem": {**settings["problem"], "baseline": None, **options}}
+    if len(splits.encoding.rows) == 1:
+        settings |= {"agents": None, "topology": {"name": "ring"}}
+    task = TableTask(settings, splits)
+    L.seed_everything(settings["seed"], verbose=False)
+    topology, problem = builders.topology(settings, task.list_sites()), task.module()
+    kept = {key: settings["trainer"][key] for key in ("accelerator", "max_steps", "gradient_clip_val")}
+    trainer = L.Trainer(strategy=builders.strategy(settings, topology), devices=1, **kept, **_QUIET)
+    trainer.fit(problem, PerAgent(lambda agent: task.training_loader(agent, len(topology))))
+    return problem.eval()

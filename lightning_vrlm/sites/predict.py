@@ -1,0 +1,85 @@
+"""Score a table with a finished run of `+experiment=sites`."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import nn
+
+from lightning_vrlm.checkpoints.exporting import load_network
+from lightning_vrlm.experiments import models
+from lightning_vrlm.runs.folder import RunFolder
+from lightning_vrlm.tables import Encoding, read_table
+from lightning_vrlm.tables.options import name_key
+from lightning_vrlm.text import escape_formula, print_anything
+
+
+def load_run(path: Path) -> tuple[nn.Module, Encoding]:
+    """A run's trained network, and the encoding of its inputs."""
+    folder = RunFolder(path)
+    if not folder.encoding.exists() or not folder.checkpoint.exists():
+        raise ValueError(f"{path} is not the folder of a run on tables, which holds encoding.json and a checkpoint.")
+    summary, encoding = json.loads((path / "summary.json").read_text(encoding="utf-8")), Encoding.load(folder.encoding)
+    if summary["status"] != "finished":
+        raise ValueError(f"The run in {path} has the status {summary['status']!r}. Resume or repeat it first.")
+    options = {key[6:]: value for key, value in summary["settings"].items() if key.startswith("model.")}
+    module, _, name = options.pop("_target_").rpartition(".")
+    if module != models.__name__:  # A run folder may come from anywhere, so it does not get to name code.
+        raise ValueError(f"The run's model is your own {name}. Build it in Python, and call `load_network`.")
+    network = getattr(models, name)([encoding.width], len(encoding.classes) or 1, **options)
+    return load_network(folder.checkpoint, network), encoding
+
+
+def predict(run: Path, source: Path) -> pd.DataFrame:
+    """For each row: its number in the file, its identifiers, the prediction, and each class's probability."""
+    network, encoding = load_run(run)
+    table = read_table(source, encoding.plan)
+    print(f"{source}: {', '.join(table.notes)}", file=sys.stderr)
+    with torch.no_grad():
+        outputs = torch.cat([network(part) for part in encoding.inputs(table).split(2**16)]).double()
+    used = {name_key(field.name) for field in (*encoding.fields, encoding.target)}
+    others = {
+        c.name: c.texts.map(escape_formula).to_numpy()[c.codes] for key, c in table.columns.items() if key not in used
+    }
+    if encoding.classes:
+        chances = {f"probability of {name}": p for name, p in zip(encoding.classes, outputs.softmax(1).T, strict=True)}
+        scores = {"prediction": np.array([_cell(name) for name in encoding.classes])[outputs.argmax(1)], **chances}
+    else:
+        scores = {"prediction": outputs[:, 0] * encoding.target.deviation + encoding.target.mean}
+    carried = {
+        escape_formula(f"{name} (input)" if name in (*scores, "row") else name): cells for name, cells in others.items()
+    }
+    return pd.DataFrame({"row": table.lines, **carried, **{name: np.asarray(each) for name, each in scores.items()}})
+
+
+def _cell(name: str) -> str:
+    return name if name[1:].isdigit() else escape_formula(name)  # −1 is a class, and no formula.
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Runs `vrlm-predict`."""
+    print_anything()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", type=Path, metavar="RUN_FOLDER")
+    parser.add_argument("table", type=Path, help="CSV, TSV, Excel or Parquet, with the run's input columns")
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", help="a CSV file to write; by default the scores are printed"
+    )
+    args = parser.parse_args(argv)
+    if args.out and args.out.exists() and args.table.exists() and args.out.samefile(args.table):
+        parser.error("--out is the table itself, which would be lost. Name another file.")
+    try:
+        scores = predict(args.run, args.table)
+        text = scores.to_csv(args.out, index=False, float_format="%.9g", lineterminator="\n")
+    except (ValueError, OSError) as error:
+        parser.exit(1, f"Error: {error}\n")
+    print(f"Scored {len(scores):,} rows into {args.out}\n" if args.out else text, end="")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,187 @@
+"""A site's own data, and what the sites must agree on before they can train on it together."""
+
+import zlib
+from abc import ABC, abstractmethod
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule
+from torch.utils.data import TensorDataset
+from typing_extensions import override
+
+from lightning_vrlm import problems
+from lightning_vrlm.runs import builders, task_data, tasks
+from lightning_vrlm.runs.config import Settings
+from lightning_vrlm.runs.task import Loaders, Site, Task
+from lightning_vrlm.runs.tasks.images import ImageTask
+from lightning_vrlm.runs.tasks.problem import data_options, has_a_weight_per_sample
+from lightning_vrlm.runs.tasks.tables import TableTask
+from lightning_vrlm.sites.plan import Consortium, differences
+from lightning_vrlm.tables import Encoding, Plan, TableError, splits
+from lightning_vrlm.tables.files import SUFFIXES
+from lightning_vrlm.tables.options import name_key
+from lightning_vrlm.tables.profiles import categories, group_names, wanted_columns
+from lightning_vrlm.transport.team import Team
+
+Terms = dict[str, Any]
+"""Plain data that the first meeting settles, and that holds for the rest of the run."""
+_ANEW = "To start a new run, give every site a new `--out`."
+_PER_SAMPLE = "This problem has a weight for each sample"
+
+
+class SiteData(ABC):
+    """It is read once, before any meeting.
+
+    Attributes:
+        needs_all: Why the run cannot go on without a site, if it cannot.
+    """
+
+    needs_all: str | None = None
+
+    def facts(self) -> dict[str, Any]:
+        """What every site must have in common with the host."""
+        return {}
+
+    def agree(self, team: Team) -> Terms:
+        """A collective, at the first meeting."""
+        return {}
+
+    @abstractmethod
+    def task(self, terms: Terms, team: Team) -> Task:
+        """A collective, at each meeting."""
+
+
+def read(plan: Consortium, site: Site, settings: Settings) -> SiteData:
+    if "task" in settings:
+        return _OwnTask(site, settings)
+    found = _Tables(plan, site.name, settings) if settings["data"]["name"] == "tables" else _Images(site, settings)
+    found.needs_all = _PER_SAMPLE if has_a_weight_per_sample(settings) else None
+    return found
+
+
+class _OwnTask(SiteData, Task):
+    """A user's task, with its loaders made in advance so that no other site waits for them."""
+
+    def __init__(self, site: Site, settings: Settings) -> None:
+        self._task = tasks.build(settings)
+        self._task.algorithm = builders.Algorithm(settings)
+        module = builders.module(settings, self._task)
+        self._loaders = task_data.load(self._task, site, settings["seed"])
+        if isinstance(module, problems.SparseDRO | problems.CVaR):
+            self.needs_all = _PER_SAMPLE
+        elif getattr(module, "group", None) == "agent":
+            self.needs_all = (
+                'Agents are renumbered when one is away. This problem has `group="agent"`, not `site.index`'
+            )
+
+    @override
+    def task(self, terms: Terms, team: Team) -> Task:
+        return self
+
+    @override
+    def module(self) -> LightningModule:
+        self._task.algorithm = self.algorithm
+        return self._task.module()
+
+    @override
+    def loaders(self, site: Site) -> Loaders:
+        return self._loaders
+
+
+class _Tables(SiteData):
+    def __init__(self, plan: Consortium, site: str, settings: Settings) -> None:
+        if settings["partition"]["name"] != "by_site":
+            raise ValueError("A site's rows stay with it. Set `partition=by_site` in the plan.")
+        self._settings, options = settings, data_options(settings)
+        if unknown := options.keys() - {"root", "test", "test_size", "val_size", *(each.name for each in fields(Plan))}:
+            raise ValueError(f"Tables have no option `data.{min(unknown)}`. Remove it from the plan.")
+        root = Path(options["root"])
+        files = {name_key(file.stem): file for file in root.glob("*.*") if file.suffix.lower() in SUFFIXES}
+        if files.keys() == {"train", "test"}:
+            options |= {"root": files["train"], "test": files["test"]}
+        self._sites, found = plan.sites, splits.read(**options)
+        names, others = list(found.parts["train"]), {name_key(other) for other in plan.sites if other != site}
+        if len(names) > 1 or name_key(names[0]) in others:
+            raise TableError(
+                f"`--data` must hold one training table, with the rows of {site!r} alone, but it has those of {names}."
+            )
+        own = {split: dict(zip([site], tables.values(), strict=False)) for split, tables in found.parts.items()}
+        self._tables = found._replace(parts=own)
+
+    @override
+    def facts(self) -> dict[str, Any]:
+        (table,) = self._tables.parts["train"].values()
+        return {"the columns": sorted(wanted_columns(table, self._tables.plan))}
+
+    @override
+    def agree(self, team: Team) -> Terms:
+        encoding = Encoding.agree(self._tables.parts["train"], self._tables.plan, team.gather)
+        if not encoding.plan.group:  # A site that starts late needs its place in y.
+            encoding.group_keys = {site: site for site in self._sites}
+        return {"encoding": encoding.to_json()}
+
+    @override
+    def task(self, terms: Terms, team: Team) -> TableTask:
+        encoding, (table,) = Encoding.from_json(terms["encoding"]), self._tables.parts["train"].values()
+        plans = ({f"`data.{key}`": v for key, v in asdict(each.plan).items()} for each in (self._tables, encoding))
+        if found := differences(next(plans), next(plans), "the first meeting"):
+            raise TableError(f"The run in `--out` reads the tables otherwise: {'; '.join(found)}. {_ANEW}")
+        # A site that starts late has had no say in the encoding.
+        known, own = encoding.target.categories, table.column(encoding.plan.target)
+        if known and not known.keys() & categories(table, own).keys():
+            raise TableError(f"This site has none of the classes {list(known.values())[:20]}. Spell them alike.")
+        if encoding.plan.group and group_names(table, encoding.plan)[0].keys() - encoding.group_keys.keys():
+            raise TableError(f"This site has groups beyond the run's, {encoding.groups[:20]}. Merge them. Or: {_ANEW}")
+        return TableTask(self._settings, splits.encode(self._tables, encoding), sum(team.gather(len(table))))
+
+
+class _Images(SiteData):
+    """The site's own images. If all sites hold the same ones, as in a study, `partition` gives each its shard."""
+
+    def __init__(self, site: Site, settings: Settings) -> None:
+        self._all, self._settings = ImageTask.load(settings), settings
+        self._whole, self._place, self._sites = self._all.splits, site.index, site.count
+        self._statistics = [list(map(float, each)) for each in self._whole.statistics]
+        inputs, labels = (tensor.numpy() for tensor in self._whole.train.tensors)
+        self._checksum = zlib.crc32(inputs[:: -(-len(inputs) // 64)].tobytes(), zlib.crc32(labels.tobytes()))
+
+    @override
+    def facts(self) -> dict[str, Any]:
+        return {
+            "the classes": self._whole.classes,
+            "the images' shape": str(tuple(self._whole.train.tensors[0].shape[1:])),
+        }
+
+    @override
+    def agree(self, team: Team) -> Terms:
+        checksums = team.gather(self._checksum)
+        alike = len(set(checksums)) == 1 and len(checksums) > 1 and self._settings["partition"]["name"] != "by_site"
+        return {"common": self._checksum if alike else None, "statistics": team.broadcast(self._statistics)}
+
+    @override
+    def task(self, terms: Terms, team: Team) -> ImageTask:
+        whole = self._whole
+        if terms["common"] is None:
+            rows: dict[str, slice | torch.Tensor] = dict.fromkeys(("train", "val", "test"), slice(None))
+        elif terms["common"] == self._checksum:
+            rows = dict.fromkeys(("val", "test"), slice(self._place, None, self._sites))
+            rows["train"] = self._all.shards(self._sites)[self._place]
+        else:
+            raise ValueError("The other sites all hold the same images, and take a shard each. This site's differ.")
+        (mean, deviation), (new_mean, new_deviation) = (
+            torch.tensor(each)[..., None, None] for each in (whole.statistics, terms["statistics"])
+        )
+
+        def own(name: str) -> TensorDataset | None:
+            if getattr(whole, name) is None:
+                return None
+            images, labels = (tensor[rows[name]] for tensor in getattr(whole, name).tensors)
+            if self._statistics != terms["statistics"]:  # All sites scale their pixels as the first one does.
+                images = (images * deviation + mean - new_mean) / new_deviation
+            return TensorDataset(images, labels)
+
+        note = "" if terms["common"] is None else f", of which this site takes shard {self._place + 1}"
+        kept = replace(whole, **{name: own(name) for name in rows}, source=whole.source + note)  # type: ignore[arg-type]
+        return ImageTask(self._settings, kept, sum(team.gather(len(kept.train))))

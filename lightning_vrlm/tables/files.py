@@ -1,0 +1,132 @@
+"""The cells of a file, before anything is known of titles, headers or types."""
+
+import csv
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+from python_calamine import CalamineError, CalamineWorkbook
+
+from lightning_vrlm.tables.options import MOST_BYTES, MOST_COLUMNS, MOST_ROWS, Plan, TableError, name_key
+from lightning_vrlm.text import HEAD, encoding_of, separator_of
+
+WORKBOOKS = ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"
+SUFFIXES = ".csv", ".tsv", ".tab", ".txt", ".data", ".test", ".parquet", ".pq", *WORKBOOKS
+
+
+class Cells(NamedTuple):
+    """Cells as text, whose index counts the file's rows from 1.
+
+    Attributes:
+        names: The header, if the format keeps it apart.
+        lengths: The number of cells that each of the first rows was written with.
+    """
+
+    cells: pd.DataFrame
+    form: str
+    names: list[str] | None = None
+    separator: str | None = None
+    lengths: tuple[int, ...] = ()
+
+
+def read_cells(path: Path, plan: Plan) -> Cells:
+    if not path.is_file():
+        raise TableError("There is no such file. Check the path.")
+    if path.stat().st_size > MOST_BYTES:
+        raise TableError(f"It is larger than {MOST_BYTES / 2**30:.0f} GiB. Keep fewer rows or columns.")
+    with path.open("rb") as file:
+        start = file.read(4)
+    try:
+        if start == b"PAR1":
+            described = pq.read_metadata(path)
+            _check_size(described.num_rows, described.num_columns)
+            return from_frame(pd.read_parquet(path))._replace(form="Parquet")
+        return _workbook(path, plan) if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else _delimited(path, plan)
+    except (pa.ArrowException, CalamineError, zipfile.BadZipFile, csv.Error, UnicodeError) as error:
+        raise TableError(f"It is damaged, or is no table ({error}). Save it again as CSV, Excel or Parquet.") from error
+
+
+def from_frame(frame: pd.DataFrame) -> Cells:
+    _check_size(*frame.shape)
+    frame = frame.reset_index() if any(frame.index.names) and frame.index.name not in frame.columns else frame
+    cells = pd.DataFrame({place: _as_text(frame.iloc[:, place]) for place in range(frame.shape[1])})
+    return Cells(cells.set_axis(range(1, len(cells) + 1)), "a data frame", list(map(str, frame.columns)))
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if pd.api.types.infer_dtype(column) in ("bytes", "mixed"):
+        column = column.map(lambda cell: cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else cell)
+    if column.dtype.kind in "fiu":  # Arrow's shortest spelling is quick, and reads back as the same number.
+        column = pd.Series(pd.arrays.ArrowStringArray(pa.array(column, from_pandas=True).cast(pa.large_string())))
+    return column.astype("string[pyarrow]").fillna("").reset_index(drop=True)
+
+
+def _check_size(rows: int, columns: int) -> None:
+    if rows > MOST_ROWS + HEAD or columns > MOST_COLUMNS:
+        found = f"{columns:,} columns" if columns > MOST_COLUMNS else f"{rows:,} rows"
+        raise TableError(f"It has {found}, and the most is {MOST_ROWS:,} rows of {MOST_COLUMNS:,} columns. Keep fewer.")
+
+
+def _workbook(path: Path, plan: Plan) -> Cells:
+    with path.open("rb") as file:
+        book = CalamineWorkbook.from_filelike(file)
+    sheets = {name: sheet for name in book.sheet_names if (sheet := book.get_sheet_by_name(name)).height}
+    if plan.sheet is not None:
+        chosen = [name for name in sheets if name_key(name) == name_key(plan.sheet)]
+    else:
+        heads = {name: {name_key(c) for row in s.to_python(nrows=HEAD) for c in row} for name, s in sheets.items()}
+        tables = [name for name in sheets if sheets[name].width > 1]
+        chosen = [name for name in tables if name_key(plan.target) in heads[name]] or tables
+        chosen = [name for name in chosen if sheets[name].width == max(sheets[each].width for each in chosen)]
+    if len(chosen) != 1:
+        raise TableError(f"Its sheets are {list(sheets)}. Name the one with the table, as `data.sheet`.")
+    sheet = sheets[chosen[0]]
+    _check_size(sheet.height, sheet.width)
+    rows = [[str(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
+    return Cells(pd.DataFrame(rows, range(1, len(rows) + 1), dtype="string[pyarrow]"), f"the sheet {chosen[0]!r}")
+
+
+def _delimited(path: Path, plan: Plan) -> Cells:
+    content = path.read_bytes()
+    _check_size(content.count(b"\n"), 0)
+    if (encoding := encoding_of(content)) is None:
+        raise TableError("It is a binary file of an unknown kind. Save it as CSV, Excel or Parquet.")
+    encoding = "utf_8_sig" if encoding in ("utf_8", "ascii") else encoding
+    sample = content[: 2**22].decode(encoding, "ignore")
+    target = "" if str(plan.target).isdigit() else name_key(plan.target)
+
+    def bonus(mark: str, rows: list[list[str]]) -> float:
+        """Cells may hold another separator in every row. Then the one that sets the target's name apart is meant."""
+        return 0.01 * any(target and target in map(name_key, row) for row in rows[:20]) - 0.5 * (mark == " ")
+
+    separator, head = separator_of(sample, bonus)
+    width = max(map(len, head), default=0)
+    _check_size(0, width)
+    if not width:
+        raise TableError("It is empty.")
+    try:
+        cells = pd.read_csv(
+            io.BytesIO(content),
+            sep=separator,
+            encoding=encoding,
+            names=range(width + 1),  # One to spare, for a separator at the end of a later line.
+            index_col=False,
+            dtype="string[pyarrow]",
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).fillna("")
+    except pd.errors.ParserError as error:
+        cause = re.sub(r"^.*C error: ", "", str(error)).strip()
+        raise TableError(
+            f"It cannot be split into cells ({cause}). Close every quote, and quote cells that hold {separator!r}."
+        ) from error
+    form = f"{encoding.replace('_sig', '').replace('_', '-')} text, separated by {separator!r}"
+    return Cells(cells.set_axis(range(1, len(cells) + 1)), form, None, separator, tuple(map(len, head)))

@@ -1,0 +1,1 @@
+"""Which processes there are, and how bytes reach them."""

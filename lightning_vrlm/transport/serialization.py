@@ -1,0 +1,98 @@
+"""Plain values as MessagePack, with their tensors' bytes beside it. Unlike a pickle, this cannot name code to run."""
+
+from collections import Counter, OrderedDict, deque
+from collections.abc import Callable, Mapping, Sequence
+from datetime import date, datetime, timedelta
+from pathlib import Path, PurePath
+from typing import Any
+
+import msgpack
+import numpy as np
+import torch
+from torch import Tensor
+
+MOST_TEXT = 2**26  # bytes beside the tensors
+
+_TAG = msgpack.ExtType(0, b"")  # The only key of a map that stands for one of the types below.
+_DTYPES = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
+
+# Each type, how to list its content, and how to build it from that. A subclass takes the first entry that fits.
+_TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+    **{kind.__name__: (kind, list, kind) for kind in (torch.Size, tuple, set, frozenset, deque)},
+    **{kind.__name__: (kind, dict, kind) for kind in (Counter, OrderedDict)},
+    "dict": (Mapping, dict, dict),
+    "int": (int, lambda value: str(int(value)), int),  # MessagePack's own end at 64 bits.
+    "float": (float, float, float),
+    "str": (str, str.__str__, str),
+    "complex": (complex, repr, complex),
+    "range": (range, lambda value: [value.start, value.stop, value.step], lambda items: range(*items)),
+    "list": (Sequence, list, list),
+    "path": (PurePath, str, Path),
+    "datetime": (datetime, datetime.isoformat, datetime.fromisoformat),
+    "date": (date, date.isoformat, date.fromisoformat),
+    "timedelta": (timedelta, lambda v: [v.days, v.seconds, v.microseconds], lambda items: timedelta(*items)),
+    "device": (torch.device, str, torch.device),
+    "dtype": (torch.dtype, str, _DTYPES.__getitem__),
+}
+
+
+class NotPlainError(TypeError):
+    """A value cannot be sent without a pickle."""
+
+
+def encode(value: Any, exact: bool = False) -> tuple[bytes, list[Tensor]]:
+    """The value's text, and the bytes of each of its tensors.
+
+    An instance of a container's or a number's subclass arrives as the base class, or is refused if `exact`.
+    """
+    raw: list[Tensor] = []
+
+    def tagged(part: Any) -> list[Any]:
+        if isinstance(part, Tensor) and part.layout != torch.strided:
+            entries = part.detach().to_sparse_coo().coalesce()
+            return ["sparse", [entries.indices(), entries.values(), part.shape, part.layout == torch.sparse_csr]]
+        if isinstance(part, Tensor):
+            raw.append(part.detach().resolve_conj().contiguous().as_strided((part.numel(),), (1,)).view(torch.uint8))
+            return ["tensor", [part.dtype, part.device.type, part.shape]]
+        if isinstance(part, np.ndarray | np.generic) and part.dtype.kind in "biufcSUMm":
+            data = torch.from_numpy(np.array(part).reshape(-1).view(np.uint8))
+            return ["array", [data, part.dtype.str, part.shape, isinstance(part, np.generic)]]
+        for name, (kind, content, _) in _TYPES.items():
+            # Lightning keeps hyperparameters in an `AttributeDict`, and takes a dict back in its place.
+            same = type(part) in (kind, type(Path())) or type(part).__name__ == "AttributeDict"
+            if isinstance(part, kind) and (same or not exact):
+                return [name, content(part)]
+        raise NotPlainError(
+            f"A {type(part).__name__} cannot be sent to other processes, because nothing that they receive is "
+            "unpickled. Send numbers, text, tensors, arrays, and containers of those."
+        )
+
+    text = msgpack.packb(
+        value, default=lambda part: {_TAG: tagged(part)}, strict_types=True, unicode_errors="surrogatepass"
+    )
+    if len(text) > MOST_TEXT:
+        raise NotPlainError(f"A value has {len(text):,} bytes beside its tensors. The most is {MOST_TEXT:,}.")
+    return text, raw
+
+
+def decode(text: bytes, next_bytes: Callable[[int], Tensor], on_cpu: bool = False) -> Any:
+    """`next_bytes(count)` gives the next tensor's bytes, and should refuse a count that is too large."""
+
+    def build(found: dict[Any, Any]) -> Any:
+        if _TAG not in found:
+            return found
+        name, content = found[_TAG]
+        if name == "tensor":
+            dtype, device, shape = content
+            size = torch.empty(shape, dtype=dtype, device="meta").nbytes
+            tensor = next_bytes(size).view(dtype).view(shape) if size else torch.empty(shape, dtype=dtype, device="cpu")
+            return tensor if on_cpu else tensor.to(device)
+        if name == "sparse":
+            entries = torch.sparse_coo_tensor(*content[:3], check_invariants=True)
+            return entries.to_sparse_csr() if content[3] else entries
+        if name == "array":
+            array = np.frombuffer(bytearray(content[0].numpy()), content[1]).reshape(content[2])
+            return array[()] if content[3] else array
+        return _TYPES[name][2](content)
+
+    return msgpack.unpackb(text, object_hook=build, strict_map_key=False, unicode_errors="surrogatepass")

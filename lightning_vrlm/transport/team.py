@@ -1,0 +1,181 @@
+"""The collectives that a run needs outside its training steps."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from lightning_vrlm.transport import serialization, shared_memory, values
+from lightning_vrlm.transport.base import Transport
+from lightning_vrlm.transport.errors import PeerFailedError
+from lightning_vrlm.transport.links import Links
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.process_group import DEFAULT_TIMEOUT, ProcessGroup
+
+T = TypeVar("T")
+
+
+class Team:
+    """All processes of a run. Each method must be called by all of them; a team of one never uses its transport."""
+
+    def __init__(self, placement: Placement, device: torch.device, timeout: timedelta = DEFAULT_TIMEOUT) -> None:
+        self.placement = placement
+        self.alone = placement.processes == 1
+        self.leader = placement.rank == 0
+        self._device = torch.device("cpu") if device.type == "mps" else device  # MPS has no float64.
+        self.transport: Transport = ProcessGroup(placement, self._device, timeout)
+        self.links = Links(placement)
+
+    def open_links(self, timeout: timedelta, per_node: int) -> None:
+        """Give gossip a transport of its own, since the first one's time-out must also cover a slow start.
+
+        Shared memory is used only among the `per_node` processes that were started together.
+        """
+        if self.alone:
+            return
+        addresses = self.gather(shared_memory.own_address() if self._device.type == "cpu" and per_node > 1 else None)
+        node = self.placement.rank // per_node
+        addresses = [address if rank // per_node == node else None for rank, address in enumerate(addresses)]
+        reads = self.gather([shared_memory.can_read(address) for address in addresses])
+        self.links.mailboxes = {
+            rank: shared_memory.Mailbox(address[1])
+            for rank, address in enumerate(addresses)
+            if address and reads[rank][self.placement.rank] and reads[self.placement.rank][rank]
+        }
+        self.links.transport = self.transport.for_gossip(timeout)
+
+    def close_links(self) -> None:
+        if self.links.transport:
+            self.links.transport.close()
+            self.links.transport, self.links.mailboxes = None, {}
+
+    def gather(self, value: T) -> list[T]:
+        """Every process's value, on every process. It must be plain data, since nothing is unpickled."""
+        return [value] if self.alone else values.gather(value, self.placement.rank, self.transport)
+
+    def poll(self, value: T) -> list[T]:
+        """`gather` between two steps, where a process that does not answer within the gossip time-out is lost."""
+        transport = self.links.transport or self.transport
+        return [value] if self.alone else values.gather(value, self.placement.rank, transport)
+
+    def broadcast(self, value: T, source: int = 0) -> T:
+        return value if self.alone else values.broadcast(value, source, self.placement.rank == source, self.transport)
+
+    def barrier(self) -> None:
+        self.gather(None)
+
+    def collect(self, value: T) -> list[T]:
+        """Every process's value on the leader, and an empty list elsewhere. Its tensors travel one by one."""
+        with self.together():
+            serialization.encode(None if self.leader else value)
+        with self._for_checkpoints() as transport:
+            if self.leader:
+                return [value, *(values.receive(rank, transport) for rank in self.placement.others)]
+            values.send(value, 0, transport)
+        return []
+
+    def scatter(self, shares: list[T] | None) -> T:
+        """This process's entry of the leader's list. Its tensors travel one by one."""
+        with self._for_checkpoints() as transport:
+            if shares is None:
+                return values.receive(0, transport)
+            for rank in self.placement.others:
+                values.send(shares[rank], rank, transport)
+        return shares[0]
+
+    @contextmanager
+    def _for_checkpoints(self) -> Iterator[Transport]:
+        transport = self.transport if self.alone else self.transport.for_checkpoints()
+        yield transport
+        if transport is not self.transport:
+            self.barrier()
+            transport.close()
+
+    def stacked(self, rows: Tensor) -> Tensor:
+        """All agents' rows, given the local ones."""
+        whole = rows.new_empty(
+            (self.placement.agents, *rows.shape[1:]), device=rows.device if self.alone else self.transport.device
+        )
+        whole[self.placement.local.start : self.placement.local.stop] = rows
+        for rank in range(self.placement.processes) if whole.numel() and not self.alone else ():
+            hosted = self.placement.hosted_by(rank)
+            self.transport.broadcast_(whole[hosted.start : hosted.stop].view(-1).view(torch.uint8), rank)
+        return whole.to(rows.device)
+
+    @torch.no_grad()
+    def broadcast_(self, tensors: list[Tensor]) -> None:
+        """Overwrite the tensors with the leader's."""
+        for tensor in [] if self.alone else tensors:
+            if tensor.layout != torch.strided:
+                tensor.copy_(self.broadcast(tensor.cpu()))
+            elif tensor.numel():
+                shared = tensor.detach().to(self._device).contiguous()
+                self.transport.broadcast_(shared.view(-1).view(torch.uint8), 0)
+                write_(tensor, shared)
+
+    def total(self, rows: Tensor) -> Tensor:
+        """The sum of all processes' rows. It is taken in double precision, so that the layout does not show in it."""
+        wide = torch.complex128 if rows.is_complex() else torch.float64
+        # A few rows at a time, since `sum` first copies them all to the wider type.
+        first, *rest = rows.detach().split(max(1, 2**20 // max(1, rows.shape[1:].numel())))
+        result = first.to(self._device).sum(0, dtype=wide).contiguous()
+        for part in rest:
+            result += part.to(self._device).sum(0, dtype=wide)
+        if not self.alone and result.numel():
+            self.transport.all_reduce_(result)
+        return result
+
+    def mean(self, rows: Tensor) -> Tensor:
+        """The mean over all agents of a tensor with one row per local agent."""
+        return (self.total(rows) / self.placement.agents).to(rows.dtype).to(rows.device)
+
+    def weighted_mean(self, rows: Tensor, sizes: Sequence[int | None]) -> Tensor:
+        """`mean`, weighted by every agent's number of samples if all are known and the shards are not cut evenly."""
+        known = [size for size in sizes if size is not None]
+        if len(known) < self.placement.agents or max(known) - min(known) <= 1:
+            return self.mean(rows)
+        shares = [known[agent] / sum(known) for agent in self.placement.local]
+        weighted = rows.to(self._device).double() * torch.tensor(shares, dtype=torch.float64, device=self._device).view(
+            -1, *[1] * (rows.ndim - 1)
+        )
+        return self.total(weighted).to(rows.dtype).to(rows.device)
+
+    def spread(self, rows: Tensor) -> float:
+        """The squared Frobenius norm of all agents' deviations from their mean."""
+        mean = self.total(rows) / self.placement.agents
+        squares = [(row.to(mean.device) - mean).abs().square().sum() for row in rows]
+        return float(self.total(torch.stack(squares)))
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on every process if the block, which must hold no collective, raises on one, so that none waits.
+
+        On the other processes, the error has a `PeerFailedError` as its cause.
+        """
+        try:
+            yield
+        except Exception as error:
+            kind = next(kind for kind in type(error).__mro__ if kind in _PORTABLE_ERRORS)
+            self.gather((kind.__name__, str(error) if kind is type(error) else f"{type(error).__name__}: {error}"))
+            raise
+        reports: list[tuple[str, str] | None] = self.gather(None)
+        for rank, report in enumerate(reports):
+            if report:
+                kind = next((kind for kind in _PORTABLE_ERRORS if kind.__name__ == report[0]), Exception)
+                cause = PeerFailedError(report[1], (rank,))
+                raise kind(f"On {self.placement.describe(rank)}: {report[1]}") from cause
+
+
+@torch.no_grad()
+def write_(tensor: Tensor, value: Tensor) -> None:
+    """Give a dense tensor another value: in place, unless its size differs or it is an expanded view."""
+    if tensor.shape == value.shape and (0 not in tensor.stride() or tensor.is_contiguous()):
+        tensor.copy_(value)
+    else:
+        tensor.data = value.to(tensor.device, tensor.dtype, copy=True)
+
+
+_PORTABLE_ERRORS = (ValueError, TypeError, FileNotFoundError, OSError, RuntimeError, Exception)

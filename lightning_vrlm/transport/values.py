@@ -1,0 +1,88 @@
+"""Sending plain values over a transport. A message above the size limit is rejected before it is received."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_vrlm.transport import serialization
+from lightning_vrlm.transport.base import Transport
+
+MOST_BYTES = 2**31  # of a value that goes to every process
+MOST_PART_BYTES = 2**37  # of one process's part of a checkpoint
+_REFUSED = -1
+
+
+def gather(value: Any, own_rank: int, transport: Transport) -> list[Any]:
+    sizes, message, refusal = _packed(value, transport.device)
+    lengths = [_checked(each, rank, refusal) for rank, each in enumerate(transport.all_gather(sizes))]
+    padding = max(whole for _, whole in lengths) - len(message)
+    messages = transport.all_gather(torch.nn.functional.pad(message, (0, padding)))
+    return [value if rank == own_rank else _unpacked(each, lengths[rank][0]) for rank, each in enumerate(messages)]
+
+
+def broadcast(value: Any, source: int, sending: bool, transport: Transport) -> Any:
+    sizes, message, refusal = _packed(value if sending else None, transport.device)
+    transport.broadcast_(sizes, source)
+    text, whole = _checked(sizes, source, refusal)
+    message = message if sending else message.new_empty(whole)
+    transport.broadcast_(message, source)
+    return value if sending else _unpacked(message, text)
+
+
+def send(value: Any, rank: int, transport: Transport) -> None:
+    """A tensor at a time, so that neither end holds a second copy of a checkpoint's part."""
+    text, raw = serialization.encode(value)
+    for part in (torch.tensor([len(text), len(text) + sum(map(len, raw))], device="cpu"), _tensor(text), *raw):
+        transport.exchange({rank: part.cpu()}, {})
+
+
+def receive(rank: int, transport: Transport) -> Any:
+    transport.exchange({}, {rank: (sizes := torch.empty(2, dtype=torch.int64, device="cpu"))})
+    text, left = _checked(sizes, rank, most=MOST_PART_BYTES)
+
+    def next_bytes(count: int) -> Tensor:
+        nonlocal left
+        if (left := left - count) < 0:
+            raise ValueError(f"Process {rank} sends more than it announced.")
+        transport.exchange({}, {rank: (part := torch.empty(count, dtype=torch.uint8, device="cpu"))})
+        return part
+
+    return serialization.decode(next_bytes(text).numpy().tobytes(), next_bytes, on_cpu=True)
+
+
+def _packed(value: Any, device: torch.device) -> tuple[Tensor, Tensor, Exception | None]:
+    """A value that cannot be sent is announced as such, so that no process is left waiting for it."""
+    try:
+        text, raw = serialization.encode(value)
+    except Exception as refusal:
+        return torch.full((2,), _REFUSED, device=device), torch.empty(0, dtype=torch.uint8, device=device), refusal
+    message = torch.cat([part.to(device) for part in (_tensor(text), *raw)])
+    return torch.tensor([len(text), len(message)], device=device), message, None
+
+
+def _checked(sizes: Tensor, rank: int, refusal: Exception | None = None, most: int = MOST_BYTES) -> tuple[int, int]:
+    text, whole = sizes.tolist()
+    if text == _REFUSED:
+        raise refusal or serialization.NotPlainError(f"Process {rank} has a value that it cannot send. See its output.")
+    if not 0 < text <= min(whole, serialization.MOST_TEXT) or whole > most:
+        raise ValueError(
+            f"Process {rank} would send a value of {whole:,} bytes. The most is {most:,}; send it in parts."
+        )
+    return text, whole
+
+
+def _unpacked(message: Tensor, text: int) -> Any:
+    message = message.cpu()
+    rest = message[text:]
+
+    def next_bytes(count: int) -> Tensor:
+        nonlocal rest
+        part, rest = rest[:count], rest[count:]
+        return part.clone()
+
+    return serialization.decode(message[:text].numpy().tobytes(), next_bytes)
+
+
+def _tensor(text: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(text), dtype=torch.uint8)

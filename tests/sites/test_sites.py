@@ -1,0 +1,152 @@
+"""`vrlm-site` without faults: its result, its refusals, and what it sends."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import torch.nn.functional as F
+import yaml
+
+from lightning_vrlm.checkpoints import merging
+from lightning_vrlm.sites import command, predict, site_data
+from lightning_vrlm.sites import plan as plans
+from lightning_vrlm.tables import splits as tables
+from tests.support.agents import alone
+from tests.support.recipe import summary, train
+from tests.support.sites import NAMES, TABLES, sites, weights, write_tables
+from tests.support.training import distance
+from tests.support.wiretap import recording
+
+SHORT = [*TABLES, "trainer.max_steps=40", "trainer.val_check_interval=20", "save_every_n_steps=20"]
+
+
+def spellings(values):
+    """How neighbouring float32 values would look in a message: raw, widened, or as text."""
+    values = np.asarray(values, np.float32)
+    pairs = [values[place : place + 2].tobytes() for place in range(len(values) - 1)]
+    distinct = [value for value in values.astype(float) if len(repr(float(value))) > 12]
+    return [*pairs, *(np.float64(value).tobytes() for value in distinct), *(repr(float(v)).encode() for v in distinct)]
+
+
+@pytest.mark.parametrize("problem", ["group_dro", pytest.param("fair", marks=pytest.mark.slow)])
+def test_four_sites_equal_one_process_and_keep_their_rows(problem):
+    write_tables()
+    plan = [*SHORT, f"problem={problem}"]
+    with sites(plan) as run, recording(run.hosts["east"]) as traffic:
+        run.start("south", "east")
+        run.wait_until(lambda: "Waiting for north, whose meeting point" in run.log("east"))
+        run.start("north")
+        run.wait_until(lambda: "Waiting for west. 3 of 4" in run.log("east"))
+        listening = subprocess.run([*run.hosts["north"].prefix, "ss", "-Hltn"], capture_output=True, text=True).stdout
+        assert [line.split()[3] for line in listening.splitlines()] == [run.plan["meet"]]
+        run.start("west")
+        found = run.finish()
+    train("one", *plan, "data.root=data/all")
+    expected = summary("one")
+    for name in NAMES:
+        assert distance(weights(f"out/{name}"), weights("one")) < 1e-5
+        assert Path("out", name, "encoding.json").read_text() == Path("one", "encoding.json").read_text()
+        assert found[name]["attendance"] == [{"first_step": 1, "last_step": 40, "sites": sorted(NAMES)}]
+        for key in (key for key in expected if key.startswith(("test/", "train/", "count/", "dual/"))):
+            assert found[name][key] == pytest.approx(expected[key], abs=5e-3 if key == "test/auroc" else 1e-5), key
+        own = expected.get(f"test/group_accuracy/{name}")
+        assert own is None or found[name]["own/test/accuracy"] == pytest.approx(own)
+
+    network, encoding = predict.load_run(Path("out/east"))
+    rows = tables.encode(tables.read("data/east", target="outcome", exclude=["risk"]), encoding)
+    secrets = [str(dose).encode() for dose in pd.read_csv("data/east/east.csv").dose if len(str(dose)) == 7]
+    for inputs, labels, _ in (rows.train.tensors, rows.test.tensors):
+        outputs = network(inputs).detach()
+        secrets += [row.numpy().tobytes() for row in inputs]
+        secrets += [np.float64(margin).tobytes() for margin in outputs.double().diff()[:, 0].tolist()]
+        secrets += spellings(F.cross_entropy(outputs, labels, reduction="none")) + spellings(outputs.flatten())
+    everything = b"|".join(traffic)
+    assert len(secrets) > 1000 and [secret for secret in secrets if secret in everything] == []
+    # The same search does find what travels, and no pickle of our own is among it.
+    (part,) = Path("out/east/checkpoints").glob("last.step=40.*")
+    (state,) = torch.load(part, weights_only=True)["gossip"]["agents"].values()
+    assert state["state"]["previous_x"].numpy().tobytes() in everything and b"Paulo" in everything
+    assert state["state"]["estimate_x"].numpy().tobytes() not in everything
+    assert not re.search(rb"\x80[\x04\x05]\x95.{4}\x00{4}", everything, re.DOTALL)
+
+    merging.main([*(f"out/{name}" for name in NAMES), "--out", "whole.ckpt"])
+    longer = *plan, "data.root=data/all", "trainer.max_steps=50"
+    assert "is not the checkpoint's" not in train("merged", *longer, "ckpt_path=whole.ckpt")
+    train("longer", *longer, "ckpt_path=one/checkpoints/last.ckpt")
+    assert distance(weights("merged"), weights("longer")) < 1e-5
+
+
+@pytest.mark.long
+def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
+    write_tables()
+    pd.read_csv("data/west/west.csv").rename(columns={"dose": "weight"}).to_csv("west.csv", index=False)
+    with sites(SHORT, NAMES[:3], apart=False, timeout=5) as run:
+        Path("other.yaml").write_text(yaml.safe_dump(run.plan | {"train": [*SHORT, "seed=1"]}))
+        run.start("north", "east")
+        run.wait_until(lambda: "Waiting for west" in run.log("east"))
+        refused = {
+            "`seed`: 1 here, and 0 at north": run.launch("west", plan="other.yaml", out="a"),
+            "the columns: ['weight'] only here, and ['dose'] only at north": run.launch(
+                "west", data="west.csv", out="b"
+            ),
+            "The name 'east' is in use already": run.launch("east", out="c"),
+            "The name or the folder is in use already": run.launch("east"),
+            "cannot listen on 127.0.0.1": run.launch("north", out="d"),
+        }
+        for message, process in refused.items():
+            assert process.wait(60) == 1 and message in process.log.read_text(), process.log.read_text()
+        run.start("west")
+        assert {each["steps"] for each in run.finish().values()} == {40}
+
+
+@pytest.mark.parametrize(
+    ("change", "site", "data", "message"),
+    [
+        ({}, "nowhere", "east", "The plan has no site 'nowhere'"),
+        ({}, "east", "west", "the rows of 'east' alone, but it has those of ['west']"),
+        ({}, "east", "all", "one training table"),
+        ({"sites": ["east", "East"]}, "east", "east", "lists 'east' twice"),
+        ({"min_site": 3}, "east", "east", "no key 'min_site'"),
+        ({"min_sites": 5}, "east", "east", "from 1 to 4"),
+        ({"meet": "0.0.0.0:29400"}, "north", "north", "stands for every interface"),
+        ({"train": [*SHORT, "sead=1"]}, "east", "east", "is not understood"),
+        ({"train": ["trainer.max_steps=10"]}, "east", "east", "begins with `+experiment=sites`"),
+        ({"train": [*SHORT, "+data.colour=1"]}, "east", "east", "no option `data.colour`"),
+        ({"train": [*SHORT, "topology=hypercube"]}, "east", "east", "With 3 sites present"),
+        ({"train": [*SHORT, "problem=dro"]}, "east", "east", "Set `min_sites: 4`"),
+    ],
+)
+def test_mistakes_are_named_before_any_meeting(change, site, data, message, capsys):
+    write_tables()
+    plan = {"meet": "127.0.0.1:29400", "sites": NAMES, "min_sites": 3, "train": SHORT}
+    Path("plan.yaml").write_text(yaml.safe_dump(plan | change))
+    with pytest.raises(SystemExit):
+        command.main(["plan.yaml", site, "--data", f"data/{data}", "--out", "out"])
+    assert message in capsys.readouterr().err
+
+
+def holding(site, *options):
+    consortium = plans.Consortium("127.0.0.1", 1, "north", NAMES, 1, [*SHORT, "data.positive=[ill]", *options], 30)
+    return site_data.read(consortium, consortium.site(site), consortium.settings(Path("data", site)))
+
+
+def test_a_site_that_comes_later_must_fit_the_first_meeting():
+    write_tables()
+    terms = holding("north").agree(alone(1))
+    with pytest.raises(ValueError, match=r"`data.exclude`: \('risk', 'age'\) here, and \('risk',\) at the first"):
+        holding("east", "data.exclude=[risk,age]").task(terms, alone(1))
+    table = pd.read_csv("data/east/east.csv")
+    table.replace({"ill": "sick", "well": "healthy"}).to_csv("data/east/east.csv", index=False)
+    with pytest.raises(ValueError, match="none of the classes"):
+        holding("east").task(terms, alone(1))
+    Path("data/east/east.csv").unlink()
+    table[:100].to_csv("data/east/Train.csv", index=False), table[100:].to_csv("data/east/test.csv", index=False)
+    assert holding("east").task(terms, alone(1)).splits.sizes == {
+        "train": {"east": 100},
+        "val": {"east": 0},
+        "test": {"east": 50},
+    }
