@@ -42,35 +42,34 @@ def main(argv: list[str] | None = None) -> None:
 
 
 def _ratios(data_root: str | None, repeats: int) -> Iterator[list[str]]:
-    yield ["Case", "Measured", "Target"]
-    timed: list[tuple[str, Callable[[], tuple[float, float]], str]] = [
-        ("`mnist_dro` on 2 processes, over the bare gradients", partial(speed.recipe, data_root), "2.0"),
-        ("A user's own module on 2 processes, over its objective's gradients", speed.own_module, "1.6"),
-        ("A user's own small module on 256 agents, over a loop of its gradients", speed.small_module, "0.35"),
-        ("`vrlm_adaptive`, over `vrlm_storm`", speed.adaptive, "1.2"),
-        ("An ordinary module of 1.9M parameters on 2 processes, over DDP", speed.against_ddp, "1.0"),
-        ("Time per agent at 80 agents, over 8", speed.many_agents, "1.2"),
-        ("Time per step at N = 600,000, over N = 60,000", speed.many_samples, "10"),
+    yield ["Case", "Measured"]
+    timed: list[tuple[str, Callable[[], tuple[float, float]]]] = [
+        ("`mnist_dro` on 2 processes, over the bare gradients", partial(speed.recipe, data_root)),
+        ("A user's own module on 2 processes, over its objective's gradients", speed.own_module),
+        ("A user's own small module on 256 agents, over a loop of its gradients", speed.small_module),
+        ("`vrlm_adaptive`, over `vrlm_storm`", speed.adaptive),
+        ("An ordinary module of 1.9M parameters on 2 processes, over DDP", speed.against_ddp),
+        ("Time per agent at 80 agents, over 8", speed.many_agents),
+        ("Time per step at N = 600,000, over N = 60,000", speed.many_samples),
     ]
-    for name, measure, target in timed:
+    for name, measure in timed:
         try:
             ratios = [top / bottom for top, bottom in (measure() for _ in range(repeats))]
         except DataError as error:
-            yield [name, f"skipped; pass --data-root. {str(error).splitlines()[0]}", target]
+            yield [name, f"skipped; pass --data-root. {str(error).splitlines()[0]}"]
         else:
-            yield [name, f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})", target]
-    for name, (top, bottom), target in (
-        ("Memory per agent at 80 agents, over 8", memory.many_agents(), "1.2"),
-        ("Memory after 10,000 steps, over 100", memory.long_run(), "1"),
-        ("Bytes a process sends per step on a ring of 64, over 4", memory.traffic(), "1"),
+            yield [name, f"{statistics.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"]
+    for name, (top, bottom) in (
+        ("Memory per agent at 80 agents, over 8", memory.many_agents()),
+        ("Memory after 10,000 steps, over 100", memory.long_run()),
+        ("Bytes a process sends per step on a ring of 64, over 4", memory.traffic()),
     ):
-        yield [name, f"{top / bottom:.2f}", target]
-    for name, adaptive, target in (("VRLM", False, "7"), ("AdaptiveVRLM", True, "9")):
+        yield [name, f"{top / bottom:.2f}"]
+    for name, adaptive in (("VRLM", False), ("AdaptiveVRLM", True)):
         yield [
             f"Compression of the model per agent under {name}, by resident memory",
             f"{memory.copies(adaptive):.1f}",
-            target,
         ]
     batch, large, diagnostics = memory.peaks()
-    yield ["Peak memory of a full pass, over one mini-batch", f"{large / batch:.2f}", "1"]
-    yield ["Peak memory of the diagnostics, over one mini-batch", f"{diagnostics / batch:.2f}", "1, plus the losses"]
+    yield ["Peak memory of a full pass, over one mini-batch", f"{large / batch:.2f}"]
+    yield ["Peak memory of the diagnostics, over one mini-batch", f"{diagnostics / batch:.2f}"]

@@ -197,7 +197,6 @@ def test_a_convex_problem_reaches_the_optimum_over_the_sites_present(returns, re
         "save_every_n_steps=100",
         "trainer.max_steps=3000",
     ]
-    plan.append("algorithm.lr_dual=0.05")  # The step that sets itself does not decay, and keeps y moving a little.
     with sites(plan, HEART, min_sites=3, timeout=10) as run:
         run.start()
         run.wait_until(lambda: run.saved("hungary") >= 200)
