@@ -13,23 +13,29 @@ from typing import Any
 import charset_normalizer
 
 HEAD = 100  # rows that are enough to tell the separator and the header
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
-def encoding_of(content: bytes) -> str | None:
-    """The encoding of a table, or None if it is no text."""
-
-    def start(encoding: str) -> str:
-        return content[: 2**16].decode(encoding, "ignore")
-
-    readings = charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=2)
-    # The library ranks them as prose, but a table is mostly ASCII.
-    found = min((reading.encoding for reading in readings), key=lambda name: _unusual(start(name)), default=None)
-    return None if found is None or "\0" in start(found)[:256] else found
+def encoding_of(content: bytes, code_page: str | None = None) -> str | None:
+    """Some form of Unicode, else the code page, else None. A table has too few letters to tell code pages apart."""
+    candidates = _WIDE if b"\0" in content[:4096] else ["utf_8", code_page or "cp1252"]
+    readings = charset_normalizer.from_bytes(content, cp_isolation=candidates, threshold=10)
+    best = min(readings, key=lambda reading: reading.encoding != "utf_8", default=None)  # Valid UTF-8 is no accident.
+    return best.encoding if best and "\0" not in content[:256].decode(best.encoding, "ignore") else None
 
 
-def _unusual(text: str) -> float:
-    return len(re.sub(r"[ -~\t\r\n]+", "", text)) / max(len(text), 1)
+def quote_value(text: str) -> str:
+    """Text as a value that Hydra's command line reads back as the same text."""
+    word = re.fullmatch(r"[A-Za-z][\w.-]*", text, re.ASCII) and text.lower() not in (
+        "null",
+        "true",
+        "false",
+        "inf",
+        "nan",
+    )
+    if word or re.fullmatch(r"0|-?[1-9]\d{0,14}", text, re.ASCII):
+        return text
+    return '"' + re.sub(r'(\\*)("|\$\{|$)', lambda m: 2 * m[1] + "\\" * bool(m[2]) + m[2], text) + '"'
 
 
 def separator_of(sample: str, bonus: Callable[[str, list[list[str]]], float]) -> tuple[str, list[list[str]]]:
@@ -62,5 +68,6 @@ def print_anything() -> None:
 
 
 def escape_formula(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running text as a formula."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    """An apostrophe keeps a spreadsheet from running text as a formula. A plain number such as -1 is none."""
+    formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if formula and not re.fullmatch(r"[+-]\d*([.,]\d+)?", value) else value

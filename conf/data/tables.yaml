@@ -4,16 +4,25 @@ root: null # a folder with a table per site, or with train/ and test/ folders of
 target: null
 site: null # the column that names the site, if a table holds several
 group: null # a column, or a list of them; by default the sites are the groups
+schema: null # a Table Schema file; by default the columns' types are told from their values
+subject: null # the column whose rows stay together when rows are held out
 features: null # by default every usable column
 exclude: null
 categorical: null
+numeric: null
+dates: null
+date_format: null
+unlike: null # columns in which the sites really differ
 task: null # classification or regression; by default told from the target
 positive: null # classes to merge into one, against the rest
+classes: null
 columns: null # the names, for files without a header
 missing: null
+not_missing: null
+encoding: null # of text files that are not Unicode; by default cp1252
 decimal: null
 sheet: null
 test: null # the test tables, if they are not under root
 test_size: 0.25
 val_size: 0
-batch_size: 64 # per site
+batch_size: 256 # per site. A step costs little more than with 64, and ends nearer the optimum.

@@ -1,13 +1,14 @@
 # @package _global_
 # Group DRO on the sites' own tables. Set data.root and data.target.
 defaults:
-  - override /problem: group_dro
+  - override /problem: robust
   - override /data: tables
   - override /partition: by_site
   - override /model: linear
 
 name: sites
+stop_early: ${is_network:${model._target_}} # by validation rows, ending with the best weights
 trainer:
   max_steps: 1000
-  val_check_interval: 250
+  val_check_interval: ${if:${stop_early},10,250}
   devices: 1 # A step of so small a model is quicker than a message between processes.

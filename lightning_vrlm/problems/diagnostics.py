@@ -24,16 +24,15 @@ def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
         sums, samples, class_weights = _loss_sums(problem)
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
         means = sums / sizes - (0 if problem.baseline is None else problem.baseline.to(sums))
-        best = problem.h((problem.centre + means / problem.mu)[None], 1.0)[0]
+        best, value = problem.best_response(means)
         parts = _gradient(problem, primal, (best / sizes).to(problem.y.dtype).to(problem.device))
     gradient = team.total(_flatten(parts))[None]
     x = _flatten(primal).to(gradient.device).double()
     residual = x - problem.g(x - gradient, 1.0)
-    value = best @ means - problem.mu / 2 * (best - problem.centre).square().sum() + problem.g.value(x)
     consensus = problem.consensus()
     return {
         "train/loss": float(sums.sum()) / max(samples, 1),
-        "train/primal_objective": float(value),
+        "train/primal_objective": float(value + problem.g.value(x)),
         "stationarity": float(residual.square().sum()) + consensus["consensus/primal"] + consensus["consensus/dual"],
         **consensus,
         **_dual_weights(problem, class_weights, names),

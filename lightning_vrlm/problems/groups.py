@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -10,8 +11,9 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_vrlm import prox
-from lightning_vrlm.problems.losses import Loss, counted
+from lightning_vrlm.problems.losses import Loss, counted, cross_entropy
 from lightning_vrlm.problems.reweighting import Reweighting
+from lightning_vrlm.problems.shares import NearShares
 from lightning_vrlm.problems.supervised import Group, team_of
 
 
@@ -39,7 +41,10 @@ class GroupDRO(Reweighting):
     Args:
         num_groups: The number of groups. Their sizes are counted before the first step.
         weights: `"equal"` or `"size"` fixes y, at 1/G or at the groups' shares of the samples. The second is the plain
-            mean loss over all agents' samples.
+            mean loss over all agents' samples. `"robust"` keeps y near those shares p, by (μ/2) Σ (y_g − p_g)² / p_g in
+            place of (μ/2) ‖y‖², and unless there is a `baseline`, takes a constant prediction's loss as b_g. So a
+            group gets more weight only where the model serves it badly, and not for being small or hard.
+        mu: μ. By default 0.1, or 0.5 for `"robust"`.
         baseline: A loss b_g for each group, such as the least that it reaches alone. L_g − b_g then stands in for L_g,
             so that a group does not get all the weight just for being the hardest.
 
@@ -56,25 +61,32 @@ class GroupDRO(Reweighting):
         num_groups: int | None = None,
         group: Group = 2,
         loss: Loss | None = None,
-        mu: float = 0.1,
+        mu: float | None = None,
         l1: float = 0.0,
-        weights: Literal["worst", "equal", "size"] = "worst",
+        weights: Literal["worst", "robust", "equal", "size"] = "worst",
         baseline: Sequence[float] | Tensor | None = None,
         **others: Any,
     ) -> None:
         size = num_groups or len(others.get("group_names", ())) or num_groups
         if size is None:
             raise TypeError("The problem needs `num_groups`, or the groups' names. Pass one, as in `num_groups=4`.")
+        mu = (0.5 if weights == "robust" else 0.1) if mu is None else mu
         super().__init__(model, optimizer, size, mu=mu, l1=l1, loss=loss, group=group, **others)
-        if weights not in ("worst", "equal", "size"):
-            raise ValueError(f"`weights` must be 'worst', 'equal' or 'size', not {weights!r}.")
+        if weights not in ("worst", "robust", "equal", "size"):
+            raise ValueError(f"`weights` must be 'worst', 'robust', 'equal' or 'size', not {weights!r}.")
         if len(self.names.groups) not in (0, size):
             raise ValueError(f"There are {size} groups, but {len(self.names.groups)} `group_names`.")
         self._weights = weights
         self._baseline = None if baseline is None else [float(each) for each in baseline]
         if self._baseline is not None and (len(self._baseline) != size or not all(map(math.isfinite, self._baseline))):
             raise ValueError(f"`baseline` must be {size} finite losses, one for each group, not {self._baseline}.")
-        if weights != "worst":  # A box of one point, which is known once the groups are counted.
+        if weights == "robust":
+            if baseline is None and not (self.loss is cross_entropy or isinstance(self.loss, nn.MSELoss)):
+                raise ValueError(
+                    'With a loss of your own, `weights="robust"` needs a `baseline`, a loss for each group.'
+                )
+            self.mu, self.h = 0.0, NearShares(mu, size)
+        elif weights != "worst":  # A box of one point, which is known once the groups are counted.
             self.h = prox.Box(1 / size, 1 / size)
 
     def allow_absence(self) -> None:
@@ -84,7 +96,9 @@ class GroupDRO(Reweighting):
 
     @override
     def shared_settings(self) -> dict[str, Any]:
-        return {**super().shared_settings(), "weights": self._weights, "baseline": self._baseline}
+        return {**super().shared_settings(), "weights": self._weights, "baseline": self._baseline} | (
+            {"mu": self.h.mu} if isinstance(self.h, NearShares) else {}
+        )
 
     @override
     def slots(self, batch: Any) -> Tensor:
@@ -108,11 +122,42 @@ class GroupDRO(Reweighting):
             warnings.warn(f"No agent has a training sample of the groups {empty}. Check `num_groups`.", stacklevel=2)
         self.slot_sizes = totals.clamp(min=1).to(self.y.dtype).to(self.device)
         self.baseline = None if self._baseline is None else self.y.new_tensor(self._baseline)
+        shares = totals if self._weights != "equal" else (totals > 0).double()
+        shares = (shares / shares.sum()).to(self.y.detach())
         if isinstance(self.h, prox.Box):
-            shares = totals if self._weights == "size" else (totals > 0).double()
-            self.h.lower = self.h.upper = (shares / shares.sum()).to(self.y.detach())
-            if not getattr(self.trainer.strategy, "agents_started", False):
-                self.y.data = self.h.lower.clone()
+            self.h.lower = self.h.upper = shares
+        if isinstance(self.h, NearShares):
+            self.h.shares = shares
+            self.baseline = self._constant_losses(totals).to(shares) if self.baseline is None else self.baseline
+        if self._weights != "worst" and not getattr(self.trainer.strategy, "agents_started", False):
+            self.y.data = shares.clone()
+
+    @override
+    def best_response(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        if not isinstance(self.h, NearShares):
+            return super().best_response(means)
+        best = self.h.best_response(means)
+        return best, best @ means - self.h.value(best)
+
+    def _constant_losses(self, totals: Tensor) -> Tensor:
+        """Each group's least loss under one prediction for all its samples: its labels' entropy, or their variance."""
+        team, sums = team_of(self), Counter[tuple[int, int]]()
+        with team.together():
+            for batch in self.local_batches():
+                groups, targets = self.groups(batch).tolist(), self.unpack(batch)[1]
+                if targets.numel() != len(groups) or targets.is_floating_point() == (self.loss is cross_entropy):
+                    raise ValueError('`weights="robust"` needs one class or number for each sample, or a `baseline`.')
+                for group, target in zip(groups, targets.flatten().tolist(), strict=True):
+                    if self.loss is not cross_entropy:
+                        sums.update({(group, 0): target, (group, 1): target**2})
+                    elif target >= 0:
+                        sums[group, target] += 1
+        reports = team.gather(sums)
+        table = torch.zeros(len(totals), 2 + max(place for each in reports for _, place in each), dtype=torch.float64)
+        for place, value in (entry for each in reports for entry in each.items()):
+            table[place] += value
+        table /= totals.clamp(min=1).cpu()[:, None]
+        return torch.special.entr(table).sum(1) if self.loss is cross_entropy else table[:, 1] - table[:, 0] ** 2
 
     def _count(self) -> tuple[Tensor, bool]:
         """All agents' labelled samples in each group, and whether we chose this process's samples ourselves."""

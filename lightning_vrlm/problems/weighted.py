@@ -72,6 +72,11 @@ class WeightedLoss(Problem):
             value = value - self.y @ self.baseline
         return {"objective": value + self._level if self._level else value, "batch_loss": losses.detach().mean()}
 
+    def best_response(self, means: Tensor) -> tuple[Tensor, Tensor]:
+        """The y that maximises the objective at these L_k, and the objective there."""
+        best = self.h((self.centre + means / self.mu)[None], 1.0)[0]
+        return best, best @ means - self.mu / 2 * (best - self.centre).square().sum()
+
     def sample_scales(self, agents: int | slice, slots: Tensor) -> Tensor:
         """m n_i / (|B| N_k) for each sample, given one agent and its slots, or a row of slots for each of several."""
         scales = self._agent_scales[agents] / slots.shape[-1]

@@ -79,7 +79,8 @@ def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
     own = {key for run in comparison.runs if "task._target_" in run.settings for key in run.history}
     own = {key for key in own if not key.startswith("count/")}
     others = (foreign | own) - {*standard, *(axis.key for axis in AXES.values())}
-    keys = standard + sorted(others, key=lambda key: (key.count("/") > 1, key))  # Those of single classes come last.
+    curves = {key for run in comparison.runs for key, values in run.history.items() if len(values) > 1}
+    keys = standard + sorted(others, key=lambda key: (key.count("/") > 1, key not in curves, key))
     if left_out := keys[_MAX_DEFAULT_PANELS:]:
         notes.append(f"{comparison.title}: left out {', '.join(left_out)}. Choose with --metrics.")
     return keys[:_MAX_DEFAULT_PANELS]

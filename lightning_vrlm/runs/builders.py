@@ -50,6 +50,8 @@ def module(settings: Settings, task: Task) -> L.LightningModule:
             f"A task's `module` must return a MinimaxModule, a ready problem or another LightningModule from "
             f"`lightning.pytorch`, not a {type(made).__name__}."
         )
+    for name in (name for name, value in made.hparams.items() if isinstance(value, Algorithm)):
+        raise ValueError(f'A checkpoint cannot hold the algorithm. Call `save_hyperparameters(ignore=["{name}"])`.')
     return made
 
 

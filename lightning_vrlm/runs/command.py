@@ -13,7 +13,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from lightning_vrlm.runs import config, console, job, launch, resuming, tasks
+from lightning_vrlm.runs import config, console, job, launch, overrides, resuming, tasks
 from lightning_vrlm.runs.deployment import Launched
 
 _CANCELLED = 130  # a shell's code for Ctrl-C
@@ -26,7 +26,7 @@ def train(cfg: DictConfig) -> float:
     folder = Path(runtime.runtime.output_dir)
     settings: config.Settings = {}
     try:
-        settings = resuming.with_saved_graph(config.resolve(cfg, runtime.overrides.task))
+        settings = resuming.with_saved_graph(resuming.with_checkpoint(config.resolve(cfg, runtime.overrides.task)))
         built = _build(settings, folder)
     except (ValueError, FileNotFoundError) as error:
         sys.exit(f"Error: {console.explain(error, settings)}")
@@ -63,7 +63,7 @@ def _build_and_run(settings: config.Settings, folder: Path) -> int:
 
 
 def main(cfg: DictConfig | None = None) -> None:
-    sys.argv[1:] = resuming.with_saved_algorithm(sys.argv[1:])  # Before Hydra composes, since its keys depend on it.
+    sys.argv[1:] = resuming.with_saved_choices(overrides.quoted(sys.argv[1:]))  # Hydra's keys depend on it.
     # From Python 3.14 on, argparse checks each help text, and fails on one that Hydra forms lazily.
     setattr(argparse.ArgumentParser, "_check_help", lambda *_: None)  # noqa: B010 (older versions lack the name)
     try:

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from lightning_vrlm.reporting.settings import NEUTRAL
+from lightning_vrlm.runs.overrides import quoted
 
 Settings = dict[str, Any]
 
@@ -62,6 +63,8 @@ def _task_or(name: str, *, _root_: DictConfig) -> str:
     return str(OmegaConf.select(_root_, "task._target_") or name).rpartition(".")[2]
 
 
+OmegaConf.register_new_resolver("if", lambda condition, then, otherwise: then if condition else otherwise, replace=True)
+OmegaConf.register_new_resolver("is_network", lambda target: not target.endswith(".linear"), replace=True)
 OmegaConf.register_new_resolver("task_or", _task_or, replace=True)
 OmegaConf.register_new_resolver("stamp", _stamp, replace=True)
 OmegaConf.register_new_resolver("tuned", _tuned, replace=True)
@@ -70,7 +73,7 @@ OmegaConf.register_new_resolver("times", lambda one, other: float(f"{one * other
 
 def compose(overrides: Sequence[str]) -> DictConfig:
     with hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
-        return hydra.compose("train", list(overrides))
+        return hydra.compose("train", quoted(overrides))
 
 
 def resolve(cfg: DictConfig, overrides: Sequence[str] = ()) -> Settings:

@@ -30,6 +30,7 @@ def quieten() -> None:
         "The number of training batches",
         "Checkpoint directory",
         "The dirpath has",
+        "Be aware that when using `ckpt_path`",
         "You defined a `validation_step`",
         "You passed in a `val_dataloader`",
         ".*does not have many workers",
@@ -72,11 +73,9 @@ def conclude(recorder: Recorder, status: str, error: str | None) -> None:
 def _results(recorder: Recorder) -> None:
     summary, folder, saved = recorder.summary, recorder.folder.path, recorder.folder.checkpoint.exists()
     print(f"\n{summary['method']}: {summary['status']} after {summary['steps']:,} steps")
-    if "task._target_" in summary["settings"]:
-        more = list(recorder.scores)
-    else:  # A recipe on images has its classes as the groups, by number.
-        groups = [key for key in summary if key.startswith(("test/group_accuracy/", "test/group_rmse/"))]
-        more = groups if summary["partition"] == "by_site" else []
+    for line in recorder.task.describe_result(summary):
+        print(f"  {line}")
+    more = list(recorder.scores) if "task._target_" in summary["settings"] else []
     own = [f"own/{key}" for key in _TABLE[:10]]
     for key in dict.fromkeys((*_TABLE[:10], *more[:30], *own, *_TABLE[10:])):
         if (value := summary.get(key)) is not None:

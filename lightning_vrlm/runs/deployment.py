@@ -28,8 +28,12 @@ class Deployment(ABC):
     folder_per_process = False
 
     @abstractmethod
-    def lay_out(self, task: Task, module: L.LightningModule) -> tuple[Graph, list[Site]]:
-        """Settle the Trainer's processes in the settings, and return the graph and its agents."""
+    def agents(self, task: Task) -> tuple[Graph, list[Site]]:
+        """The graph, and the site that each of its agents is."""
+
+    @abstractmethod
+    def place(self, module: L.LightningModule, agents: int) -> None:
+        """Settle the Trainer's processes in the settings."""
 
     @abstractmethod
     def strategy(self, graph: Graph) -> GossipStrategy: ...
@@ -61,11 +65,14 @@ class Launched(Deployment):
         self._settings, self._path = settings, path
 
     @override
-    def lay_out(self, task: Task, module: L.LightningModule) -> tuple[Graph, list[Site]]:
-        names, trainer, root = task.list_sites(), self._settings["trainer"], self._settings["data"]["root"]
+    def place(self, module: L.LightningModule, agents: int) -> None:
+        launch.fit_machine(self._settings["trainer"], agents, process_each=not isinstance(module, MinimaxModule))
+        Placement(agents, launch.processes(self._settings["trainer"]))
+
+    @override
+    def agents(self, task: Task) -> tuple[Graph, list[Site]]:
+        names, root = task.list_sites(), self._settings["data"]["root"]
         graph = builders.topology(self._settings, names)
-        launch.fit_machine(trainer, len(graph), process_each=not isinstance(module, MinimaxModule))
-        Placement(len(graph), launch.processes(trainer))
         data = None if root is None else Path(os.path.expanduser(str(root)))
         names = names or list(map(str, range(len(graph))))
         return graph, [Site(index, len(graph), name, data) for index, name in enumerate(names)]

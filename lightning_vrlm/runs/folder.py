@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 FORMAT_VERSION = 1
-ENCODING = "encoding.json"
-_OUTPUTS = ("metrics.csv", "summary.json", "checkpoints", ENCODING)
+ENCODING, SCHEMA = "encoding.json", "schema.yaml"
+_OUTPUTS = ("metrics.csv", "summary.json", "checkpoints", ENCODING, SCHEMA)
 
 
 class RunFolder:

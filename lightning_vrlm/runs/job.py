@@ -29,13 +29,16 @@ class Job:
 
     def __init__(self, settings: Settings, task: Task, deployment: Deployment) -> None:
         self.settings, self.task, self.deployment = settings, task, deployment
+        graph, sites = deployment.agents(task)
+        task.num_sites = sites[0].count
         self._algorithm = task.algorithm = builders.Algorithm(settings)
         self.module = builders.module(settings, task)
         if isinstance(self.module, Reweighting):
             self.module.diagnose &= settings["diagnostics"]
         if settings["init_from"]:
             _start_from(settings["init_from"], self.module)
-        graph, sites = deployment.lay_out(task, self.module)
+        deployment.place(self.module, len(graph))
+        self._callbacks = task.make_callbacks()
         self._strategy, self._data = deployment.strategy(graph), TaskData(task, sites, settings["seed"])
 
     def announce(self) -> None:
@@ -45,6 +48,7 @@ class Job:
     def run(self) -> int:
         """Train on this process, and return one of `launch`'s outcomes."""
         deployment, summary = self.deployment, describe_run(self.settings, self._strategy.topology)
+        summary |= self.task.list_references()
         folder, resume = deployment.locate()
         recorder = Recorder(folder, self.settings, summary, self.task, self._algorithm, deployment.folder_per_process)
         trainer = self._trainer(recorder)
@@ -87,7 +91,7 @@ class Job:
         trainer.fit(module, data, ckpt_path=resume)
         recorder.begin(trainer)  # A resumed run may have had no step left.
         trainer.save_checkpoint(recorder.folder.checkpoint)
-        if validates and recorder.evaluated_at != trainer.global_step:
+        if validates and (recorder.evaluated_at != trainer.global_step or self._callbacks):  # They may change weights.
             trainer.validate(module, data, verbose=False)
         if data.tested_last:
             trainer.test(module, data, verbose=False)
@@ -101,7 +105,7 @@ class Job:
             save_last=True,
             enable_version_counter=False,
         )
-        callbacks = [recorder, *self.deployment.callbacks(recorder), saving, StopEarly()]
+        callbacks = [recorder, *self._callbacks, *self.deployment.callbacks(recorder), saving, StopEarly()]
         if options["enable_progress_bar"]:
             callbacks.append(StepBar(options["accumulate_grad_batches"], self.deployment.folder_per_process))
         return L.Trainer(

@@ -2,8 +2,10 @@
 
 import time
 from pathlib import Path
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger
 from typing_extensions import override
@@ -48,11 +50,13 @@ class Recorder(Callback):
         self.untrained: dict[str, float] = {}
         self.begun, self._everywhere = False, everywhere
         self.scores: dict[str, None] = {}
-        self._settings, self._task, self._algorithm = settings, task, algorithm
+        self._settings, self.task, self._algorithm = settings, task, algorithm
         self._data = task.fingerprint_data()
         self._saved: dict[str, Any] | None = None
         self._reserved = {"status", "error", "steps", "seconds_per_step", "format_version", "site", "attendance"}
         self._evaluating = False
+        self._means: dict[str, float] = {}
+        self._epoch_values: dict[str, float] | None = None
         self._trainer: Trainer | None = None
         self._row: dict[str, float] = {}
         self._seconds = 0.0
@@ -98,7 +102,7 @@ class Recorder(Callback):
         self._trainer = trainer
         self.folder.begin(Path(trainer.ckpt_path) if trainer.ckpt_path else None, trainer.global_step)
         self.folder.summarize({**self.summary, "status": "running", "steps": trainer.global_step})
-        for name, text in self._task.export_files().items():
+        for name, text in self.task.export_files().items():
             self.folder.write(name, text)
         options = dict(self._settings["logger"])
         if options.pop("name") == "wandb":
@@ -128,7 +132,27 @@ class Recorder(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
         self._evaluating, every = False, self._settings["trainer"]["log_every_n_steps"]
         if not isinstance(pl_module, MinimaxModule) and every and trainer.global_step % every == 0:
-            self._count(trainer)  # A MinimaxModule logs the counts itself.
+            self._count(trainer)  # A MinimaxModule logs the counts, and its means over the agents, itself.
+            reports = _strategy(trainer).team.poll({k: float(v) for k, v in trainer.callback_metrics.items()})
+            self._means = {key: fmean(each[key] for each in reports if key in each) for key in reports[0]}
+
+    @override
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._epoch_values = {} if "task" in self._settings else None
+
+    @override
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """What a step logs is reduced over the processes, but what a hook logs at the epoch's end is not."""
+        values, self._epoch_values = self._epoch_values, None
+        first, *others = [{}] if values is None else _strategy(trainer).team.gather(values)
+        for key in first:
+            if not all(np.isclose(first[key], other.get(key, first[key]), equal_nan=True) for other in others):
+                raise ValueError(
+                    f"The module logs {key!r} from the rows of one process alone. Log it in the step, use a metric "
+                    "from torchmetrics, or first join the processes' rows with `self.trainer.strategy.team.gather`."
+                )
+
+    on_test_epoch_end, on_test_end = on_validation_epoch_end, on_validation_end
 
     @override
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -156,7 +180,11 @@ class Recorder(Callback):
         return {f"logged/{k}" if k in self._reserved else k: v for k, v in metrics.items() if k != "epoch"}
 
     def add(self, metrics: dict[str, float]) -> None:
+        if not self._evaluating:
+            metrics, self._means = {key: self._means.get(key, value) for key, value in metrics.items()}, {}
         self._row |= (named := self._named(metrics))
+        if self._epoch_values is not None:
+            self._epoch_values |= named
         self.scores |= dict.fromkeys(named if self._evaluating else ())
 
     def flush(self) -> None:
@@ -194,7 +222,7 @@ class Recorder(Callback):
             self.folder.summarize(self.summary)
         finally:
             if self._tracker:
-                self._tracker.finish(self.summary, self._task.list_classes())
+                self._tracker.finish(self.summary, self.task.list_classes())
 
 
 class RecorderLogger(Logger):

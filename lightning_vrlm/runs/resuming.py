@@ -4,6 +4,7 @@ import pickle
 import warnings
 import zipfile
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,10 @@ from hydra.errors import HydraException
 from lightning_vrlm.checkpoints import layout
 from lightning_vrlm.reporting.settings import NEUTRAL
 from lightning_vrlm.runs.config import FOLDER
+from lightning_vrlm.runs.folder import RunFolder
 
 # These decide who holds which sample.
-_FIXED = ("seed", "partition.", "data.name", "data.val_size", "problem._target_", "task._target_")
+_FIXED = ("seed", "partition.", "data.name", "data.val_size", "problem._target_")
 # The optimizer's saved state overrides these.
 _GROUP_KEYS = ("lr_primal", "lr_dual", "dual_factor", "momentum", "scaling", "betas", "eps", "weight_decay")
 _RESTORED = (*(f"algorithm.{key}" for key in _GROUP_KEYS), "schedule.")
@@ -24,15 +26,33 @@ _FREE = ("trainer.max_steps", "init_from")  # A longer run is the same run.
 _BEFORE = "before_resume."
 
 
-def with_saved_algorithm(arguments: list[str]) -> list[str]:
-    """A command line that resumes a checkpoint and names no algorithm, with the checkpoint's added."""
-    keys = [argument.partition("=")[0] for argument in arguments]
-    if "ckpt_path" not in keys or "algorithm" in keys:
+def with_saved_choices(arguments: list[str]) -> list[str]:
+    """A command line that resumes a checkpoint, with that one's choices where the defaults may have changed since."""
+    keys = [argument.lstrip("+").partition("=")[0] for argument in arguments]
+    if "ckpt_path" not in keys:
         return arguments
-    place, name = keys.index("ckpt_path"), None
+    place, saved = keys.index("ckpt_path"), {}
     with suppress(HydraException):  # Hydra itself says what is wrong with the argument.
-        name = _saved_settings(OverridesParser.create().parse_override(arguments[place]).value()).get("algorithm.name")
-    return [*arguments[:place], f"algorithm={name}", *arguments[place:]] if name else arguments
+        saved = _saved_settings(OverridesParser.create().parse_override(arguments[place]).value())
+    added = [f"algorithm={saved['algorithm.name']}"] if "algorithm.name" in saved and "algorithm" not in keys else []
+    if "problem.weights" in saved and {"problem", "problem.weights"}.isdisjoint(keys):
+        added.append(f"++problem.weights={saved['problem.weights']}")
+    if saved.get("data.name") == "tables" and "data.batch_size" not in keys:
+        added.append(f"data.batch_size={saved['data.batch_size']}")
+    return [*arguments[:place], *added, *arguments[place:]]
+
+
+def with_checkpoint(settings: dict[str, Any]) -> dict[str, Any]:
+    """Settings with a run folder's checkpoint in place of the folder. Raises if another task wrote it."""
+    for key in ("ckpt_path", "init_from"):
+        if settings[key] and Path(settings[key]).is_dir():
+            settings = settings | {key: str(RunFolder(Path(settings[key])).checkpoint)}
+    saved, task = _saved_settings(settings["ckpt_path"]), settings.get("task", {}).get("_target_")
+    if saved and saved.get("task._target_") != task:
+        raise ValueError(
+            f"The checkpoint was trained on the task {saved.get('task._target_', 'of a recipe')}. Name that one."
+        )
+    return settings
 
 
 def with_saved_graph(settings: dict[str, Any]) -> dict[str, Any]:
@@ -45,6 +65,7 @@ def with_saved_graph(settings: dict[str, Any]) -> dict[str, Any]:
 
 def _saved_settings(path: Any) -> dict[str, Any]:
     """Empty if the checkpoint is missing or damaged, which the run reports once it loads it."""
+    path = str(RunFolder(Path(path)).checkpoint) if isinstance(path, str) and Path(path).is_dir() else path
     if not isinstance(path, str) or not zipfile.is_zipfile(path):
         return {}
     with suppress(RuntimeError, pickle.UnpicklingError):
@@ -58,7 +79,9 @@ def require_same_data(present: dict[str, Any] | None, saved: dict[str, Any] | No
         return
     if saved["classes"] != present["classes"]:
         found = f"the classes {saved['classes'][:10]}, and this run has {present['classes'][:10]}"
-    elif saved["labels"] != present["labels"] or not np.allclose(saved["means"], present["means"], atol=0.02):
+    elif saved["labels"] != present["labels"] or not all(
+        np.allclose(saved[key], present[key], atol=0.02) for key in {"mean", "means"} & saved.keys() & present.keys()
+    ):
         found = "other images or rows than this run's"
     else:
         return

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 
 from lightning_vrlm.optim import AdaptiveVRLM
 
@@ -39,9 +39,11 @@ class Task(ABC):
         algorithm: Makes the recipe's `algorithm`, with its schedule, from `(primal, dual, primal_prox=, dual_prox=)`.
             Return its result from `configure_optimizers`, or pass it to a ready problem as `optimizer`. The command
             sets it after the constructor has run.
+        num_sites: The number of all agents, which is set likewise.
     """
 
     algorithm: Callable[..., Any] = AdaptiveVRLM
+    num_sites = 1
 
     @abstractmethod
     def module(self) -> LightningModule:
@@ -75,6 +77,17 @@ class Task(ABC):
     def export_files(self) -> dict[str, str]:
         """The names and texts of further files for the run folder."""
         return {}
+
+    def make_callbacks(self) -> list[Callback]:
+        return []
+
+    def list_references(self) -> dict[str, float]:
+        """Scores that need no training, for the summary."""
+        return {}
+
+    def describe_result(self, summary: Mapping[str, Any]) -> list[str]:
+        """Lines with which the closing table begins."""
+        return []
 
     def find_blow_up(self, summary: Mapping[str, Any]) -> str | None:
         """An error message, if the final metrics show that a run with finite values has diverged."""

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 from lightning.pytorch import LightningDataModule, LightningModule
 from lightning.pytorch.utilities.model_helpers import is_overridden
+from torch.utils.data import Dataset, IterableDataset
 from typing_extensions import override
 
 from lightning_vrlm import GossipStrategy, PerAgent, randomness
@@ -25,6 +26,9 @@ def load(task: Task, site: Site, seed: int) -> Loaders:
             f'A task\'s `loaders` must return {{"train": loader}}, with "val" and "test" if there are any, but it gave '
             f"{found} for site {site.name!r}."
         )
+    for name, loader in given.items():
+        if isinstance(loader, Dataset) and not isinstance(loader, IterableDataset):
+            raise ValueError(f'The task\'s "{name}" loader is a {type(loader).__name__}. Wrap it in a `DataLoader`.')
     return {name: loader for name, loader in given.items() if loader is not None}
 
 

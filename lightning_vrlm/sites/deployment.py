@@ -64,11 +64,14 @@ class SiteDeployment(Deployment):
             self._strategy.request_stop()
 
     @override
-    def lay_out(self, task: Task, module: L.LightningModule) -> tuple[Graph, list[Site]]:
+    def place(self, module: L.LightningModule, agents: int) -> None:
         launch.fit_machine(self._settings["trainer"], 1)
         self._settings["trainer"]["num_nodes"] = len(self.members)
         if isinstance(module, problems.GroupDRO):
             module.allow_absence()
+
+    @override
+    def agents(self, task: Task) -> tuple[Graph, list[Site]]:
         return builders.topology(self._settings, self.members), self._sites
 
     @override

@@ -20,7 +20,7 @@ from lightning_vrlm.text import encoding_of
 
 MOST_SITES = 256
 _KEYS = "meet", "sites", "min_sites", "train", "timeout"
-_OWN = "data.root", "data.test", "data.download", "data.mirror", "logger", "trainer.accelerator", "trainer.enable_"
+_OWN = "data.root", "data.test", "data.schema", "data.download", "data.mirror", "trainer.accelerator"
 _TABLES = "A run on tables begins with `+experiment=sites`."
 
 
@@ -79,7 +79,7 @@ class Consortium:
 
     def facts(self, settings: Settings) -> dict[str, Any]:
         """What every site must have in common with the host."""
-        shared = {f"`{key}`": value for key, value in config.flatten(settings) if not key.startswith(_OWN)}
+        shared = {f"`{key}`": value for key, value in config.flatten(settings) if not _is_own(key)}
         return {
             "the version of lightning-vrlm": version("lightning-vrlm"),
             "the version of torch": ".".join(torch.__version__.split(".")[:2]),
@@ -87,6 +87,11 @@ class Consortium:
             **{f"`{key}`": getattr(self, key) for key in ("sites", "min_sites", "timeout")},
             **shared,
         }
+
+
+def _is_own(key: str) -> bool:
+    """Whether each site may set it otherwise. The schema is compared by its content."""
+    return key in _OWN or key.startswith(("logger.", "trainer.enable_"))
 
 
 def read(path: Path) -> Consortium:

@@ -14,9 +14,10 @@ from torch import nn
 from lightning_vrlm.checkpoints.exporting import load_network
 from lightning_vrlm.experiments import models
 from lightning_vrlm.runs.folder import RunFolder
+from lightning_vrlm.sites import score_files
 from lightning_vrlm.tables import Encoding, read_table
 from lightning_vrlm.tables.options import name_key
-from lightning_vrlm.text import escape_formula, print_anything
+from lightning_vrlm.text import print_anything
 
 
 def load_run(path: Path) -> tuple[nn.Module, Encoding]:
@@ -36,29 +37,32 @@ def load_run(path: Path) -> tuple[nn.Module, Encoding]:
 
 
 def predict(run: Path, source: Path) -> pd.DataFrame:
-    """For each row: its number in the file, its identifiers, the prediction, and each class's probability."""
+    """For each row: its number, its identifiers, the prediction, each class's probability, and any warning."""
     network, encoding = load_run(run)
     table = read_table(source, encoding.plan)
     print(f"{source}: {', '.join(table.notes)}", file=sys.stderr)
+    inputs, unusual = encoding.encode(table)
     with torch.no_grad():
-        outputs = torch.cat([network(part) for part in encoding.inputs(table).split(2**16)]).double()
-    used = {name_key(field.name) for field in (*encoding.fields, encoding.target)}
-    others = {
-        c.name: c.texts.map(escape_formula).to_numpy()[c.codes] for key, c in table.columns.items() if key not in used
-    }
+        outputs = torch.cat([network(part) for part in torch.from_numpy(inputs).split(2**16)]).double()
     if encoding.classes:
         chances = {f"probability of {name}": p for name, p in zip(encoding.classes, outputs.softmax(1).T, strict=True)}
-        scores = {"prediction": np.array([_cell(name) for name in encoding.classes])[outputs.argmax(1)], **chances}
+        scores = {"prediction": np.array(encoding.classes)[outputs.argmax(1).numpy()], **chances}
     else:
         scores = {"prediction": outputs[:, 0] * encoding.target.deviation + encoding.target.mean}
+    notes = np.full(len(table), "", object)
+    for field in encoding.fields:
+        fault = "is far outside training's values" if field.categories is None else "was rare or unseen in training"
+        notes[unusual[field.name]] += f"; {field.name} {fault}"
+    scores["warning"] = np.array([note[2:] for note in notes], object)
+    used = {name_key(field.name) for field in (*encoding.fields, encoding.target)}
     carried = {
-        escape_formula(f"{name} (input)" if name in (*scores, "row") else name): cells for name, cells in others.items()
+        f"{column.name} (input)" if column.name in (*scores, "row") else column.name: column.texts.array.take(
+            column.codes
+        ).to_pandas()
+        for key, column in table.columns.items()
+        if key not in used
     }
     return pd.DataFrame({"row": table.lines, **carried, **{name: np.asarray(each) for name, each in scores.items()}})
-
-
-def _cell(name: str) -> str:
-    return name if name[1:].isdigit() else escape_formula(name)  # −1 is a class, and no formula.
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -67,18 +71,22 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path, metavar="RUN_FOLDER")
     parser.add_argument("table", type=Path, help="CSV, TSV, Excel or Parquet, with the run's input columns")
-    parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="a CSV file to write; by default the scores are printed"
-    )
+    parser.add_argument("--out", type=Path, metavar="FILE", help=".csv, .tsv, .xlsx or .parquet; by default it prints")
+    parser.add_argument("--force", action="store_true", help="replace FILE even if this command did not write it")
     args = parser.parse_args(argv)
     if args.out and args.out.exists() and args.table.exists() and args.out.samefile(args.table):
         parser.error("--out is the table itself, which would be lost. Name another file.")
     try:
+        if args.out:
+            score_files.check(args.out, args.force)
         scores = predict(args.run, args.table)
-        text = scores.to_csv(args.out, index=False, float_format="%.9g", lineterminator="\n")
+        if args.out:
+            score_files.write(scores, args.out)
     except (ValueError, OSError) as error:
         parser.exit(1, f"Error: {error}\n")
-    print(f"Scored {len(scores):,} rows into {args.out}\n" if args.out else text, end="")
+    print(f"Scored {len(scores):,} rows into {args.out}\n" if args.out else score_files.as_text(scores), end="")
+    if warned := int((scores["warning"] != "").sum()):
+        print(f"{warned:,} rows are unlike the training rows. The column `warning` says how.", file=sys.stderr)
 
 
 if __name__ == "__main__":

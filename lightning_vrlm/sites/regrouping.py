@@ -84,7 +84,7 @@ def _for_newcomers(checkpoint: Checkpoint) -> Checkpoint:
         name: {key: value for key, value in saved.items() if key != "data"} | {"wandb_id": None}
         for name, saved in checkpoint["callbacks"].items()
         if name == "Recorder"
-    }
+    } | {name: saved for name, saved in checkpoint["callbacks"].items() if name == "BestWeights"}
     return checkpoint | {KEY: checkpoint[KEY] | {"agents": {0: agent}}, "callbacks": callbacks}
 
 

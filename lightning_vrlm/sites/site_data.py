@@ -1,8 +1,11 @@
 """A site's own data, and what the sites must agree on before they can train on it together."""
 
+import hashlib
+import inspect
+import json
 import zlib
 from abc import ABC, abstractmethod
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +19,12 @@ from lightning_vrlm.runs import builders, task_data, tasks
 from lightning_vrlm.runs.config import Settings
 from lightning_vrlm.runs.task import Loaders, Site, Task
 from lightning_vrlm.runs.tasks.images import ImageTask
-from lightning_vrlm.runs.tasks.problem import data_options, has_a_weight_per_sample
-from lightning_vrlm.runs.tasks.tables import TableTask
-from lightning_vrlm.sites.plan import Consortium, differences
-from lightning_vrlm.tables import Encoding, Plan, TableError, splits
+from lightning_vrlm.runs.tasks.problem import has_a_weight_per_sample
+from lightning_vrlm.runs.tasks.tables import TableTask, table_options
+from lightning_vrlm.sites.plan import Consortium
+from lightning_vrlm.tables import Encoding, Plan, TableError, agreement, splits
 from lightning_vrlm.tables.files import SUFFIXES
 from lightning_vrlm.tables.options import name_key
-from lightning_vrlm.tables.profiles import categories, group_names, wanted_columns
 from lightning_vrlm.transport.team import Team
 
 Terms = dict[str, Any]
@@ -66,15 +68,21 @@ class _OwnTask(SiteData, Task):
 
     def __init__(self, site: Site, settings: Settings) -> None:
         self._task = tasks.build(settings)
-        self._task.algorithm = builders.Algorithm(settings)
+        self._task.algorithm, self._task.num_sites = builders.Algorithm(settings), site.count
         module = builders.module(settings, self._task)
         self._loaders = task_data.load(self._task, site, settings["seed"])
         if isinstance(module, problems.SparseDRO | problems.CVaR):
             self.needs_all = _PER_SAMPLE
         elif getattr(module, "group", None) == "agent":
-            self.needs_all = (
-                'Agents are renumbered when one is away. This problem has `group="agent"`, not `site.index`'
-            )
+            self.needs_all = 'This problem has `group="agent"`, and agents are renumbered while one is away'
+
+    @override
+    def facts(self) -> dict[str, Any]:
+        file = inspect.getmodule(type(self._task))
+        return {
+            "the checksum of the task's file": file
+            and hashlib.sha256(inspect.getsource(file).encode()).hexdigest()[:12]
+        }
 
     @override
     def task(self, terms: Terms, team: Team) -> Task:
@@ -94,47 +102,50 @@ class _Tables(SiteData):
     def __init__(self, plan: Consortium, site: str, settings: Settings) -> None:
         if settings["partition"]["name"] != "by_site":
             raise ValueError("A site's rows stay with it. Set `partition=by_site` in the plan.")
-        self._settings, options = settings, data_options(settings)
-        if unknown := options.keys() - {"root", "test", "test_size", "val_size", *(each.name for each in fields(Plan))}:
+        self._settings, options = settings, table_options(settings)
+        known = {"root", "test", "test_size", "val_size", "stop_early", *(each.name for each in fields(Plan))}
+        if unknown := options.keys() - known:
             raise ValueError(f"Tables have no option `data.{min(unknown)}`. Remove it from the plan.")
         root = Path(options["root"])
         files = {name_key(file.stem): file for file in root.glob("*.*") if file.suffix.lower() in SUFFIXES}
         if files.keys() == {"train", "test"}:
             options |= {"root": files["train"], "test": files["test"]}
         self._sites, found = plan.sites, splits.read(**options)
-        names, others = list(found.parts["train"]), {name_key(other) for other in plan.sites if other != site}
+        names, others = list(found.train), {name_key(other) for other in plan.sites if other != site}
         if len(names) > 1 or name_key(names[0]) in others:
             raise TableError(
                 f"`--data` must hold one training table, with the rows of {site!r} alone, but it has those of {names}."
             )
-        own = {split: dict(zip([site], tables.values(), strict=False)) for split, tables in found.parts.items()}
-        self._tables = found._replace(parts=own)
+        tests = found.tests and dict(zip([site], found.tests.values(), strict=True))
+        self._site, self._tables = site, replace(found, train={site: found.train[names[0]]}, tests=tests)
 
     @override
     def facts(self) -> dict[str, Any]:
-        (table,) = self._tables.parts["train"].values()
-        return {"the columns": sorted(wanted_columns(table, self._tables.plan))}
+        plan = self._tables.plan
+        return {
+            "the columns": agreement.wanted_columns(self._tables.train[self._site], plan),
+            "the schema": plan.schema,
+        }
 
     @override
     def agree(self, team: Team) -> Terms:
-        encoding = Encoding.agree(self._tables.parts["train"], self._tables.plan, team.gather)
-        if not encoding.plan.group:  # A site that starts late needs its place in y.
-            encoding.group_keys = {site: site for site in self._sites}
-        return {"encoding": encoding.to_json()}
+        coding, record = agreement.agree(self._tables.split()["train"], self._tables.plan, team.gather)
+        if not coding.plan.group:  # A site that starts late needs its place in y.
+            coding.group_keys = {site: site for site in self._sites}
+        return {"encoding": Encoding.of(coding).to_json(), "record": json.dumps(record)}
 
     @override
     def task(self, terms: Terms, team: Team) -> TableTask:
-        encoding, (table,) = Encoding.from_json(terms["encoding"]), self._tables.parts["train"].values()
-        plans = ({f"`data.{key}`": v for key, v in asdict(each.plan).items()} for each in (self._tables, encoding))
-        if found := differences(next(plans), next(plans), "the first meeting"):
-            raise TableError(f"The run in `--out` reads the tables otherwise: {'; '.join(found)}. {_ANEW}")
-        # A site that starts late has had no say in the encoding.
-        known, own = encoding.target.categories, table.column(encoding.plan.target)
-        if known and not known.keys() & categories(table, own).keys():
-            raise TableError(f"This site has none of the classes {list(known.values())[:20]}. Spell them alike.")
-        if encoding.plan.group and group_names(table, encoding.plan)[0].keys() - encoding.group_keys.keys():
+        encoding = Encoding.from_json(terms["encoding"])
+        if changed := encoding.plan.changes(self._tables.plan):
+            raise TableError(f"The run in `--out` reads the tables with {changed}. Repeat those. {_ANEW}")
+        parts = self._tables.split(encoding.stratified)
+        if encoding.stratified or self._site not in encoding.rows:  # A run of format 1 goes on with what it took then.
+            agreement.admit(encoding, json.loads(terms.get("record", "{}")), self._site, parts["train"][self._site])
+        own = splits.encode(self._tables, parts, encoding)
+        if (own.train.tensors[2].numpy() >= len(encoding.groups)).any():
             raise TableError(f"This site has groups beyond the run's, {encoding.groups[:20]}. Merge them. Or: {_ANEW}")
-        return TableTask(self._settings, splits.encode(self._tables, encoding), sum(team.gather(len(table))))
+        return TableTask(self._settings, own, team)
 
 
 class _Images(SiteData):

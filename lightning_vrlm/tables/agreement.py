@@ -1,179 +1,231 @@
-"""From all sites' profiles to each column's type, scale and categories. Every site reaches the same result."""
+"""The messages by which sites agree on an encoding. Every site reaches the same result, or the same refusal."""
 
-import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
-from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan, TableError, name_key
-from lightning_vrlm.tables.profiles import MOST_NUMBERED_CLASSES, Profile, Summary
+import numpy as np
 
-RARE = 5  # A category with fewer rows, over all sites, joins the column's other rare ones.
+from lightning_vrlm.tables import fields, kinds, labels, outliers, profiles
+from lightning_vrlm.tables.coding import OTHER_GROUPS, Coding, labelled
+from lightning_vrlm.tables.columns import category_key, find
+from lightning_vrlm.tables.disagreements import Comparison
+from lightning_vrlm.tables.disclosure import LEAST_SUPPORT, Exchange, Gather, read_values, write_values
+from lightning_vrlm.tables.errors import CellError, TableError, refuse
+from lightning_vrlm.tables.fields import Field
+from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan, name_key
+from lightning_vrlm.tables.profiles import MOST_NUMBERED_CLASSES, Values
+from lightning_vrlm.tables.reading import Table, read_table
+from lightning_vrlm.tables.schema import CATEGORIES, DATE, NUMBER
+
+Record = dict[str, Any]
+"""What the sites have told each other, as plain data, for a site that joins later to check itself against."""
 
 
 @dataclass
-class Field:
-    """A column of numbers, or of categories if it has any.
+class _Site:
+    table: Table
+    values: dict[str, Values]
+    doubts: list[CellError]
 
-    Attributes:
-        categories: Those that get an input of their own, as {key: name}.
-        rare: The keys of those that share one.
-        missing: Whether an input says that the value is missing.
-        comma: Whether a site wrote it with a decimal comma.
-    """
-
-    name: str
-    mean: float = 0.0
-    deviation: float = 1.0
-    categories: dict[str, str] | None = None
-    rare: list[str] = field(default_factory=list)
-    missing: bool = False
-    comma: bool = False
-
-    @property
-    def width(self) -> int:
-        return (1 if self.categories is None else len(self.categories) + bool(self.rare)) + self.missing
+    def attempt(self, check: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return check(*arguments)
+        except CellError as doubt:
+            self.doubts.append(doubt)
+            return None
 
 
-def in_use(profiles: dict[str, Profile], plan: Plan) -> dict[str, bool]:
-    """From counts alone: the keys of the columns whose values are needed, and whether their categories are."""
-    found = {}
-    for key, own in _inputs(profiles, plan).items():
-        if not _reason_to_leave(own, profiles, plan):
-            wordy = any(each.words for each in own.values()) and not any(each.measured for each in own.values())
-            found[key] = wordy or key in map(name_key, plan.categorical)
-    key = name_key(plan.target)
-    parts = [each.columns[key] for each in profiles.values()]
-    listable = all(each.few or not (each.measured or 2 * each.dates > each.present) for each in parts)
-    asked = plan.task == "classification" or bool(plan.positive) or key in map(name_key, plan.categorical)
-    return found | {key: plan.task != "regression" and (asked or listable)}
+def agree(tables: Mapping[str, Any], plan: Plan, gather: Gather | None) -> tuple[Coding, Record]:
+    exchange = Exchange(plan, gather)
+    read = {site: labelled(read_table(table, plan), plan) for site, table in tables.items()}
+    # Shapes go first, so that no site tells the values of a column that turns out to be an identifier.
+    shapes = exchange.shapes({site: _shapes(table, plan) for site, table in read.items()})
+    found, names = (
+        kinds.decide(shapes, plan, exchange),
+        {k: s.name for own in reversed(shapes.values()) for k, s in own.items()},
+    )
+    own = {site: _profile(table, found.kinds, plan) for site, table in read.items()}
+    told = exchange.values({site: each.values for site, each in own.items()})
 
+    def parts(key: str) -> list[Values]:
+        return [values[key] for values in told.values() if key in values]
 
-def _inputs(profiles: dict[str, Profile], plan: Plan) -> dict[str, dict[str, Summary]]:
-    keys = {key for each in profiles.values() for key in each.columns} - {name_key(plan.target)}
-    if unknown := [name for name in plan.categorical if name_key(name) not in {*keys, name_key(plan.target)}]:
-        raise TableError(f"`data.categorical` names {unknown}, which are not among the inputs. Check the spelling.")
-    chosen = sorted(set(map(name_key, plan.features)) if plan.features else keys)
-    return {key: {site: each.columns[key] for site, each in profiles.items() if key in each.columns} for key in chosen}
-
-
-def _reason_to_leave(own: dict[str, Summary], profiles: dict[str, Profile], plan: Plan) -> str | None:
-    parts = list(own.values())
-    name = parts[0].name
-    if lacking := [site for site in profiles if site not in own]:
-        return f"not at {', '.join(lacking)}"
-    if name_key(name) not in map(name_key, plan.categorical) and any(2 * each.dates > each.present for each in parts):
-        if plan.features:
-            raise TableError(f"The column {name!r} holds dates. Add a column of numbers derived from it instead.")
-        return "dates"
-    flagged = sum(each.present for each in parts if each.identifier)
-    return "an identifier or free text" if 2 * flagged >= sum(each.present for each in parts) > 0 else None
-
-
-def features(profiles: dict[str, Profile], plan: Plan) -> tuple[list[Field], dict[str, str], list[str]]:
-    """The inputs, in an order that the files' does not change; the columns left out, with reasons; and doubts."""
-    rows, fields, left_out, doubts = sum(each.rows for each in profiles.values()), [], {}, []
-    for key, own in _inputs(profiles, plan).items():
-        name, present = next(iter(own.values())).name, sum(each.present for each in own.values())
-        if reason := _reason_to_leave(own, profiles, plan):
-            left_out[name] = reason
-        elif (found := _field(own, present < rows, plan)) is None:
-            left_out[name] = "the same in every row"
+    agreed: dict[str, Field] = {}
+    for key, kind in found.kinds.items():
+        if plan.is_target(key):
+            continue
+        made = _input(names[key], kind, parts(key), plan, exchange)
+        if isinstance(made, Field):
+            agreed[key] = made
         else:
-            fields.append(found)
-            doubts += _strangers(own) if found.categories and key not in map(name_key, plan.group) else []
-    if not fields:
-        raise TableError(f"No column is left as an input. Those left out are {left_out}.")
-    return fields, left_out, doubts
+            found.left_out[key] = made
+    target, doubts = _target(names[plan.target_key], found.kinds[plan.target_key], parts(plan.target_key), plan)
+    coding = Coding(
+        plan,
+        list(agreed.values()),
+        target,
+        {site: each[plan.target_key].present for site, each in shapes.items()},
+        _groups(parts(OTHER_GROUPS), plan) if plan.group else {site: site for site in told},
+        {names[key]: reason for key, reason in sorted(found.left_out.items())},
+    )
+    _compare(coding, own, told)
+    at_sites = exchange.doubts({site: each.doubts for site, each in own.items()})
+    refuse([*found.doubts, *at_sites, *(doubts if not at_sites else ())])
+    if not agreed:
+        raise TableError(f"No column is left as an input. Those left out are {coding.left_out}.")
+
+    samples = {site: _sample(coding, each.table) for site, each in own.items() if len(told) > 1 or exchange.apart}
+    trends = exchange.statistics({site: (each.tell(), each.support) for site, each in samples.items()})
+    consensus = labels.Consensus(trends)
+    for site, sample in samples.items() if not plan.declared(plan.target).unlike else ():
+        own[site].attempt(sample.check, site, consensus, plan)
+    refuse(exchange.doubts({site: each.doubts for site, each in own.items()}))
+    return coding, {"values": write_values(told), "trends": trends} if exchange.apart else {}
 
 
-def target(profiles: dict[str, Profile], plan: Plan) -> Field:
-    own = {site: each.columns[name_key(plan.target)] for site, each in profiles.items()}
-    name, listed = next(iter(own.values())).name, all(each.categories is not None for each in own.values())
-    merged = _merged(own) if listed else {}
-    is_text = any(each.words for each in own.values())
-    if (
-        plan.task != "regression"
-        and listed
-        and (is_text or plan.task or plan.positive or len(merged) <= MOST_NUMBERED_CLASSES)
-    ):
-        if len(merged) < 2:
-            raise TableError(f"The target {name!r} has only the class {[each for each, _ in merged.values()]}.")
-        if is_text and not plan.task:
-            _require_one_kind(own)
-        if not plan.task and (strangers := _strangers(own)):
-            raise TableError(f"{strangers[0]} Spell the classes alike, or set `data.task=classification`.")
-        return Field(name, categories={key: spelling for key, (spelling, _) in merged.items()})
-    _require_one_kind(own, numbers=True)
-    if (found := _scaled(own, False)) is None:
-        raise TableError(f"The target {name!r} is the same in every row.")
+def admit(coding: Coding, record: Record, site: str, table: Table) -> None:
+    """Refuse a site that had no say in the encoding, or whose table has changed, if it disagrees with the others."""
+    plan, table = coding.plan, labelled(table, coding.plan)
+    known = {name_key(each.name): _kind(each) for each in (*coding.fields, coding.target)}
+    own = _profile(table, known, plan)
+    _compare(coding, {site: own}, read_values(record.get("values", {})))
+    if not own.doubts and record and not plan.declared(plan.target).unlike:
+        own.attempt(_sample(coding, table).check, site, labels.Consensus(record["trends"]), plan)
+    refuse(f"Site {site!r}: {doubt}" for doubt in own.doubts)
+
+
+def _kind(field: Field) -> str:
+    return DATE if field.date else NUMBER if field.categories is None else CATEGORIES
+
+
+def _shapes(table: Table, plan: Plan) -> dict[str, profiles.Shape]:
+    found = {key: profiles.shape(table.columns[key]) for key in wanted_columns(table, plan)}
+    found[plan.target_key].present = len(table)
     return found
 
 
-def _field(own: dict[str, Summary], missing: bool, plan: Plan) -> Field | None:
-    name = next(iter(own.values())).name
-    if name_key(name) not in map(name_key, plan.categorical):
-        if not any(each.words for each in own.values()):
-            return _scaled(own, missing)
-        _require_one_kind(own)
-    merged = _merged(own)
-    common = {key: spelling for key, (spelling, rows) in merged.items() if rows >= RARE}
-    found = Field(name, categories=common, rare=[key for key in merged if key not in common], missing=missing)
-    return found if found.width > 1 else None
+def wanted_columns(table: Table, plan: Plan) -> list[str]:
+    """The keys of those that the plan does not rule out."""
+    skipped = {name_key(name) for name in (*plan.exclude, *plan.identifiers)} - set(map(name_key, plan.named))
+    listed = [name for name in plan.inputs or () if name_key(name) not in skipped]
+    for name in (*plan.named, *listed):
+        table.column(name)
+    return sorted(set(table.columns) - skipped if plan.inputs is None else set(map(name_key, (*plan.named, *listed))))
 
 
-def _scaled(own: dict[str, Summary], missing: bool) -> Field | None:
-    """Scaled over all sites. Each site's own scale would erase how the sites differ."""
-    parts = list(own.values())
-    count = max(sum(each.numbers for each in parts), 1)
-    mean = math.fsum(each.numbers * each.mean for each in parts) / count
-    deviation = math.sqrt(math.fsum(each.squares + each.numbers * (each.mean - mean) ** 2 for each in parts) / count)
-    if deviation > 1e-12 * abs(mean):
-        missing |= count < sum(each.present for each in parts)
-        return Field(parts[0].name, mean, deviation, missing=missing, comma=any(each.comma for each in parts))
-    return Field(parts[0].name, mean, missing=True) if missing and any(each.numbers for each in parts) else None
+def _profile(table: Table, known: dict[str, str], plan: Plan) -> _Site:
+    site, subjects = _Site(table, {}, []), profiles.subjects_of(table, plan)
+    for key, kind in known.items():
+        if values := site.attempt(_values, table, key, kind, plan, subjects):
+            site.values[key] = values
+    if plan.group:
+        site.doubts += filter(None, (table.doubt_about_labels(table.column(name), plan) for name in plan.group))
+        site.values[OTHER_GROUPS] = profiles.of_groups(table, plan, subjects)
+    return site
 
 
-def _require_one_kind(own: dict[str, Summary], numbers: bool = False) -> None:
-    """Words among numbers are more likely a typing error, or a sign for a missing value, than categories."""
-    numeric = [site for site, each in own.items() if each.measured]
-    wordy = [site for site, each in own.items() if each.words]
-    if wordy and (numbers or numeric):
-        site = next((site for site in wordy if site in numeric), wordy[0])
-        name = own[site].name
-        where = own[site].first_word or f"At {site}, the column {name!r} holds text, which"
-        reason = f"the site {numeric[0]!r} has numbers there" if numeric else "a regression needs numbers"
-        raise TableError(
-            f"{where} is no number, but {reason}. "
-            "Correct it. If it means that the value is missing, add it to `data.missing`; if the column holds codes, "
-            f"add {name!r} to `data.categorical`, or for the target set `data.task=classification`."
+def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray | None) -> Values:
+    column = table.column(key)
+    texts, declared, is_target = column.texts, plan.declared(key), plan.is_target(key)
+    if is_target and (doubt := table.doubt_about_na(column, plan)):
+        raise doubt
+    if kind == CATEGORIES:
+        if declared.enum:
+            known, strange = dict.fromkeys(map(category_key, declared.enum), 0), np.zeros(len(texts), bool)
+            strange[column.codes[column.look_up(known, 0, 1) == 1]] = True
+            _refuse_cells(table.place(column, strange), column.name, f"is not among {list(declared.enum)[:20]}")
+        return profiles.of_categories(column, subjects, is_target)
+    numbers, day_first = fields.read_dates(table, column, plan) if kind == DATE else (None, None)
+    numbers = fields.read_numbers(table, column, plan) if numbers is None else numbers
+    if is_target:
+        _refuse_cells(table.place(column, texts.bounds != 0), column.name, "is a bound, and no value to predict")
+    # Where the schema lists the signs for a missing value, only those are.
+    infer = kind != DATE and declared.missing is None and not np.isfinite([declared.minimum, declared.maximum]).any()
+    sentinels = [value for value in outliers.sentinels(numbers) if infer and not plan.means_itself(value)]
+    if is_target and sentinels:
+        value = f"{sentinels[0]:g}"
+        message = (
+            f"The target {column.name!r} has {value}, far from its other values. If that means a missing one, add "
+            f"{plan.line('missing', value)}; if not, add {plan.line('not_missing', value)}"
         )
-
-
-def _merged(own: dict[str, Summary]) -> dict[str, tuple[str, int]]:
-    """All sites' categories, numbers first and in order. Each is spelled as at the first site that has it."""
-    merged: dict[str, tuple[str, int]] = {}
-    for each in own.values():
-        for key, (spelling, rows) in (each.categories or {}).items():
-            known, before = merged.get(key, (spelling, 0))
-            merged[key] = known, before + rows
-    if len(merged) > MOST_CATEGORIES:
-        name = next(iter(own.values())).name
-        raise TableError(f"The column {name!r} has {len(merged):,} categories, and the most is {MOST_CATEGORIES:,}.")
-    return dict(sorted(merged.items(), key=lambda entry: order(entry[0])))
-
-
-def order(key: str) -> tuple[float, str]:
-    try:
-        return (number, "") if math.isfinite(number := float(key)) else (math.inf, key)
-    except ValueError:
-        return math.inf, key
-
-
-def _strangers(own: dict[str, Summary]) -> list[str]:
-    """A site with several categories, none of which another site has, probably spells them in its own way."""
-    found = []
-    for site, each in own.items():
-        others = {key for other, summary in own.items() if other != site for key in summary.categories or ()}
-        if others and len(each.categories or ()) > 1 and not others & set(each.categories or ()):
-            listed = [spelling for spelling, _ in list((each.categories or {}).values())[:4]]
-            found.append(f"No other site has any of {site}'s values of {each.name!r}, such as {listed}.")
+        raise CellError(message, message)
+    outside = (texts.numbers < declared.minimum) | (texts.numbers > declared.maximum)
+    limits = f"lies outside the schema's range, {declared.minimum:g} to {declared.maximum:g}"
+    _refuse_cells((kind != DATE and table.place(column, outside)) or None, column.name, limits)
+    found = profiles.of_numbers(column, numbers, subjects, sentinels)
+    found.day_first, found.logs = day_first, None if kind == DATE else found.logs
+    if kind == kinds.EITHER:
+        found.categories = profiles.of_categories(column, subjects, as_target=True).categories
     return found
+
+
+def _refuse_cells(place: str | None, name: str, fault: str) -> None:
+    if place:
+        advice = "Correct it, or list it as a missing value."
+        raise CellError(f"{place} {fault}. {advice}", f"A cell in the column {name!r} {fault}. {advice}")
+
+
+def _input(name: str, kind: str, parts: list[Values], plan: Plan, exchange: Exchange) -> Field | str:
+    """Its field, or the reason to leave it out."""
+    declared = plan.declared(name)
+    if kind != CATEGORIES:
+        if exchange.apart and not any(each.numbers for each in parts):
+            return f"no site has {LEAST_SUPPORT} values"
+        return fields.of_numbers(name, parts, declared, kind == DATE) or "the same in every row"
+    field, merged = fields.of_categories(name, parts, declared), fields.merge(parts, declared)
+    rows = sum(each.rows for each in merged.values()) + sum(each.unnamed for each in parts)
+    common = sum(merged[key].rows for key in field.categories or ())
+    if common < 0.2 * rows and not plan.lists(name):
+        return kinds.IDENTIFIER
+    if not field.categories:
+        return "no value is common"
+    return field if field.width > 1 else "the same in every row"
+
+
+def _target(name: str, kind: str, parts: list[Values], plan: Plan) -> tuple[Field, list[str]]:
+    declared = plan.declared(name)
+    merged = fields.merge(parts, declared) if kind != NUMBER else {}
+    if kind == NUMBER or (kind == kinds.EITHER and len(merged) > MOST_NUMBERED_CLASSES):
+        if (found := fields.of_numbers(name, parts, declared)) is None:
+            return Field(name), [f"The target {name!r} is the same in every row, or no site has enough rows."]
+        return Field(name, found.mean, found.deviation, comma=found.comma), []
+    classes = {key: each.spelling for key, each in merged.items()}
+    hidden = any(each.unnamed for each in parts)
+    strangers = [text for text in plan.positive if find(category_key(text), classes) is None]
+    if hidden:  # The plan has named them, though no site may.
+        classes, strangers = classes | {category_key(text): text for text in strangers}, []
+    doubts = [f"`data.positive` has {strangers}, but the classes are {list(classes.values())[:20]}."] * bool(strangers)
+    if len(classes) < 2 and not (hidden and plan.positive):
+        doubts.append(f"The target {name!r} has only the class {list(classes.values())}.")
+    if len(classes) > MOST_CATEGORIES:
+        doubts.append(f"The target {name!r} has {len(classes):,} classes, and the most is {MOST_CATEGORIES:,}.")
+    return Field(name, categories=classes), doubts
+
+
+def _groups(parts: list[Values], plan: Plan) -> dict[str, str]:
+    names = {key: each.spelling for values in reversed(parts) for key, each in values.categories.items()}
+    if len(names) > MOST_CATEGORIES:
+        raise TableError(f"There are {len(names):,} groups, and the most is {MOST_CATEGORIES:,}. Merge some.")
+    rest = {OTHER_GROUPS: "(rare groups)"} if any(values.unnamed for values in parts) else {}
+    return {key: names[key] for key in sorted(names, key=fields.order)} | rest
+
+
+def _compare(coding: Coding, own: dict[str, _Site], told: dict[str, dict[str, Values]]) -> None:
+    for field in (*coding.fields, coding.target):
+        key = name_key(field.name)
+        column = {site: values[key] for site, values in told.items() if key in values}
+        comparison = Comparison(field.name, column, coding.plan, field.categories is not None)
+        for name, site in own.items():
+            before = len(site.doubts)
+            if key in site.values:
+                site.attempt(comparison.check, name, site.values[key])
+            if key in site.values and len(site.doubts) == before and field is coding.target:
+                site.attempt(coding.targets, site.table)
+            elif key in site.values and field.comma:
+                site.attempt(field.numbers, site.table, coding.plan)
+
+
+def _sample(coding: Coding, table: Table) -> labels.Labelled:
+    table = table.take(np.arange(0, len(table), -(-len(table) // labels.MOST_ROWS)))
+    return labels.Labelled(coding.encode(table)[0], coding.targets(table), len(coding.classes))

@@ -2,120 +2,131 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-_MISSING = {
-    "",
-    "?",
-    "-",
-    "--",
-    "—",
-    "–",
-    ".",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "null",
-    "nat",
-    "<na>",
-    "#n/a",
-    "missing",
-    "\\n",
+from lightning_vrlm.tables import dates, numbers
+from lightning_vrlm.tables.schema import Declared
+
+MISSING = (
+    *("", "?", "-", "--", "—", "–", ".", "NA", "N/A", "n.a.", "NaN", "NULL", "NaT", "<NA>", "missing", "\\N"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
+)
+_MISSING_NUMBER = "none", "nil", "unknown"
+_TRUTHS = {
+    **dict.fromkeys(("true", "yes", "y", "wahr", "vrai"), "yes"),
+    **dict.fromkeys(("false", "no", "n", "falsch", "faux"), "no"),
 }
-_MISSING |= {"#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
-_TRUTHS = dict.fromkeys(("true", "yes", "y", "wahr", "vrai"), 1.0) | dict.fromkeys(
-    ("false", "no", "n", "falsch", "faux"), 0.0
-)
-_PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
-_GROUPED = {".": r"[+-]?[1-9]\d{0,2}((,\d{3})+|(,\d\d)+,\d{3})(\.\d*)?", ",": r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"}
-_MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
-_DATE = (
-    rf"(?i)([a-z]+,? )?(\d{{4}}[-/.] ?\d\d?[-/.] ?\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(\d{{4}}|\d\d)|"
-    rf"\d\d?(st|nd|rd|th|\.)?[- ]?{_MONTH}[-, ]*\d{{2,4}}|{_MONTH} \d\d?(st|nd|rd|th)?,? \d{{4}})([ T,]+\d\d?:\d\d.*)?"
-    rf"|[a-z]+ {_MONTH} +\d\d? [\d:]+ ([a-z]+ )?\d{{4}}|\d{{8}}T\d{{4,6}}Z?"
-)
+BOOLEAN = {"no": "0", "yes": "1"}
+_SAME_TRUTH = BOOLEAN | {digit: word for word, digit in BOOLEAN.items()}
 
 
 def category_key(text: str) -> str:
-    """One spelling for a category, whatever its letter case, spacing, closing dot or way of writing a number."""
+    """One spelling for a category, whatever its letter case, spacing or closing dot. A code's digits stay."""
     key = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     key = key.rstrip(".") or key
-    number = float(key) if re.fullmatch(_PLAIN, key, re.ASCII) else _TRUTHS.get(key)
-    return key if number is None else number_key(number)
+    return _TRUTHS.get(key, key)
+
+
+def whole_key(key: str) -> str:
+    """Without the .0 that a whole number gains when it is saved as a float."""
+    return re.sub(r"^(-?(?:0|[1-9]\d*))[.,]0+$", r"\1", key)
 
 
 def number_key(number: float) -> str:
     return f"{number + 0.0:.15g}"
 
 
-@dataclass(frozen=True)
-class Column:
-    """Everything is worked out once for each distinct text, and `codes` says which one each row has.
+def find(key: str, known: Collection[str]) -> str | None:
+    """The known category that a key stands for."""
+    for candidate in (key, whole_key(key), key.replace(",", "."), f"{key}.0"):
+        if candidate in known:
+            return candidate
+    truth = _SAME_TRUTH.get(whole_key(key))
+    return truth if truth in known and all(each in _SAME_TRUTH for each in known) else None
+
+
+@lru_cache(maxsize=256)
+def _spellings(texts: tuple[str, ...]) -> tuple[pa.Array, list[float]]:
+    """In lower case, and the numbers among them."""
+    values = [value for value in map(numbers.of_text, texts) if np.isfinite(value)]
+    return pa.array([text.lower() for text in texts], pa.large_string()), values
+
+
+class Texts:
+    """The distinct cells of one column of one file. Everything is worked out once for each, and shared by all rows.
 
     Attributes:
-        texts: The distinct cells, without surrounding spaces.
         by_mark: Each text's number if `.` is the decimal mark and if `,` is, or NaN.
+        bounds: −1 for a text such as <0.3, 1 for >90, and else 0.
+        markers: Which texts usually stand for a missing value.
+        missing: Which do so here.
         mark: The decimal mark of texts that have a number under both, or None if nothing tells.
         guessed: Whether that is only the usual one for such a file.
     """
 
-    name: str
-    codes: np.ndarray
-    texts: pd.Series
-    missing: np.ndarray
-    by_mark: dict[str, np.ndarray]
-    mark: str | None = None
-    guessed: bool = False
+    def __init__(self, array: pa.Array, counts: np.ndarray, declared: Declared) -> None:
+        self.array, self.counts, self._declared = array, counts, declared
+        self.mark: str | None = None
+        self.guessed = False
+        self.by_mark, self.bounds = numbers.parse(array)
+        self._all_numbers = bool(np.isfinite(self.by_mark["."]).all())  # Then no word needs looking for.
+        self._lower = array if self._all_numbers else pc.utf8_lower(array)
+        self.markers = self.among(MISSING if declared.missing is None else ("", *declared.missing))
+        self.missing = self.markers.copy()
+        if declared.missing is None and self.markers.any():
+            if self.among(["+"]).any():  # In a column that has "+", "-" means negative and not missing.
+                self.missing &= ~self.among(["-"])
+            if self.has_code_na:
+                self.missing &= ~self.matches("NA")
+        self.missing &= ~self.among([*declared.not_missing, *(declared.enum or ())])
+        self.missing |= self.among(declared.more_missing)
+        self.markers |= self.missing
 
-    @classmethod
-    def of(cls, name: str, cells: pd.Series, missing: tuple[str, ...] = ()) -> "Column":
-        codes, distinct = pd.factorize(cells)
-        texts = pd.Series(distinct, dtype="string[pyarrow]").str.strip()
-        plain = _matches(texts, _PLAIN)
-        dot, comma = np.full(len(texts), np.nan), np.full(len(texts), np.nan)
-        dot[plain] = texts[plain].astype("float64[pyarrow]").to_numpy()
-        # Only the rest need a closer look, and plain numbers that may have a thousands separator.
-        odd = ~plain | _matches(texts, _GROUPED[","])
-        if odd.any():
-            tidy = _bare(texts[odd])
-            dot[odd], comma[odd] = (_numbers(*tidy, mark) for mark in ".,")
-        whole = plain & ~texts.str.contains(".", regex=False).to_numpy(bool)
-        comma[whole] = dot[whole]
+    def __len__(self) -> int:
+        return len(self.array)
 
-        absent = np.zeros(len(texts), bool)
-        absent[~plain] = texts[~plain].str.lower().isin(_MISSING).to_numpy(bool)
-        if (texts == "+").any():  # A test's result, and no gap.
-            absent &= (texts != "-").to_numpy(bool)
-        for spelling in missing:
-            absent |= (texts.str.lower() == spelling.lower()).to_numpy(bool)
-            absent |= np.where(np.isnan(dot), comma, dot) == (
-                float(spelling) if re.fullmatch(_PLAIN, spelling) else np.nan
-            )
-        return cls(name, codes.astype(np.int32), texts, absent, {".": dot, ",": comma})
+    def __getitem__(self, index: int) -> str:
+        return self.array[int(index)].as_py()
 
-    def take(self, rows: np.ndarray) -> "Column":
-        return replace(self, codes=self.codes[rows])
+    def some(self, which: np.ndarray) -> list[str]:
+        """The texts at some indices, or under a mask."""
+        return (self.array.filter(which) if which.dtype == bool else self.array.take(which)).to_pylist()
+
+    def matches(self, pattern: str) -> np.ndarray:
+        return numbers.matches(self.array, pattern)
+
+    def among(self, spellings: Collection[str]) -> np.ndarray:
+        words, values = _spellings(tuple(spellings))
+        found = np.zeros(len(self), bool)
+        if len(words) and not self._all_numbers:
+            found |= pc.is_in(self._lower, words).to_numpy(zero_copy_only=False)
+        if values:
+            found |= np.isin(np.where(np.isnan(self.by_mark["."]), self.by_mark[","], self.by_mark["."]), values)
+        return found
 
     @cached_property
-    def counts(self) -> np.ndarray:
-        """The rows that have each text, or 0 for one that stands for a missing value."""
-        return np.bincount(self.codes, minlength=len(self.texts)) * ~self.missing
+    def has_code_na(self) -> bool:
+        """Whether NA stands among other codes of two capitals, such as EU and AS."""
+        codes = self.matches("[A-Z]{2}")
+        return bool(self.matches("NA").any() and (codes | self.markers).all() and (codes & ~self.markers).sum() > 1)
 
     @cached_property
     def numerals(self) -> np.ndarray:
-        """Which texts are written as numbers."""
-        return (np.isfinite(self.by_mark["."]) | np.isfinite(self.by_mark[","])) & ~self.missing
+        """Which texts are written as numbers, or as bounds beside such."""
+        found = (np.isfinite(self.by_mark["."]) | np.isfinite(self.by_mark[","])) & ~self.missing
+        return found if (found & (self.bounds == 0)).any() else np.zeros(len(self), bool)
 
     def marks_shown(self) -> set[str]:
         """The decimal marks that some number here can only be read with."""
         dot, comma = (np.isfinite(self.by_mark[mark]) & ~self.missing for mark in ".,")
-        mostly_numbers = 2 * self.counts[self.numerals].sum() > self.counts.sum()
+        mostly_numbers = 2 * self.counts[self.numerals].sum() > self.counts[~self.missing].sum()
         return {mark for mark, only in ((".", dot & ~comma), (",", comma & ~dot)) if mostly_numbers and only.any()}
 
     @cached_property
@@ -124,67 +135,107 @@ class Column:
         return (np.abs(self.by_mark["."] - self.by_mark[","]) > 0) & ~self.missing
 
     @cached_property
-    def numbers(self) -> np.ndarray:
-        """Each text's number, where yes and no are 1 and 0, or NaN."""
-        first, second = (self.by_mark[mark] for mark in (",." if self.mark == "," else ".,"))
-        found = np.where(self.numerals, np.where(np.isfinite(first), first, second), np.nan)
-        words = ~self.numerals & ~self.missing & (self.texts.str.len() < 8).to_numpy(bool)
-        found[words] = self.texts[words].str.lower().str.rstrip(".").map(_TRUTHS).to_numpy(float, na_value=np.nan)
+    def truths(self) -> np.ndarray:
+        """1 for yes, 0 for no, and else NaN."""
+        found, declared = np.full(len(self), np.nan), self._declared
+        short = np.flatnonzero(not self._all_numbers and ~self.missing & self.matches("[A-Za-z]{1,6}\\.?"))
+        found[short] = [float(BOOLEAN.get(category_key(text), "nan")) for text in self.some(short)]
+        found[self.among(declared.true)], found[self.among(declared.false)] = 1, 0
         return found
 
     @cached_property
-    def words(self) -> np.ndarray:
-        """Which texts are neither numbers nor missing. `None` is a word only beside other words."""
-        return self.strays if self.numerals.any() and not self.strays.any() else np.isnan(self.numbers) & ~self.missing
+    def numbers(self) -> np.ndarray:
+        """Each text's number, where yes and no are 1 and 0, or NaN. A bound counts as its limit."""
+        first, second = (self.by_mark[mark] for mark in (",." if self.mark == "," else ".,"))
+        found = np.where(np.isfinite(self.truths), self.truths, np.where(np.isfinite(first), first, second))
+        return np.where(self.missing, np.nan, found)
 
     @cached_property
     def strays(self) -> np.ndarray:
         """Which texts a column of numbers cannot have."""
-        found = np.isnan(self.numbers) & ~self.missing
-        found[found] = ~self.texts[found].str.lower().isin(["none", "nil", "unknown"]).to_numpy(bool)
-        return found
+        return np.isnan(self.numbers) & ~self.markers & ~self.among(_MISSING_NUMBER)
 
-    def dates(self) -> int:
-        """The rows that hold a date, if only as a spreadsheet's count of days or as in 20240131."""
-        if re.search(r"(?i)(^|[^a-z])(?<![^a-z]to.)(date|datum|dob)($|[^a-z])|(?-i:[a-z](?<!To)Date)", self.name):
-            return int(self.counts[(self.words & _matches(self.texts, r".*\d.*")) | (self.numbers > 10_000)].sum())
-        return int(self.counts[self.words][_matches(self.texts[self.words], _DATE)].sum())
+    @cached_property
+    def words(self) -> np.ndarray:
+        """Which texts are neither numbers nor missing. `None` is a word only beside other words."""
+        if self.numerals.any():
+            return np.isnan(self.numbers) & ~self.missing if self.strays.any() else self.strays
+        return np.isnan(self.truths) & ~self.missing
+
+    @cached_property
+    def dates(self) -> np.ndarray:
+        written = self.matches(dates.WRITTEN) if self.words.any() else self.words
+        return written | self.matches(dates.COMPACT) if (self.numbers > 1e7).any() else written
+
+    @cached_property
+    def padded(self) -> np.ndarray:
+        """Which texts have digits that a number would lose, as 038 and one of 18 digits do."""
+        return self.matches(r"0\d+(\.\d+)?|\d{16,}") & ~self.missing
+
+    @cached_property
+    def _saved_as_floats(self) -> bool:
+        return not (self.numerals & ~self.matches(r"-?\d+[.,]0+")).any()
 
     def keys(self, which: np.ndarray) -> list[str]:
-        """The categories of some texts."""
-        pairs = zip(self.texts[which].tolist(), self.numbers[which].tolist(), strict=True)
+        """The categories of the texts at some indices."""
+        keys = [category_key(text) for text in self.some(which)]
+        if self.mark == ",":
+            keys = [key.replace(",", ".") if n else key for key, n in zip(keys, self.numerals[which], strict=True)]
+        return [whole_key(key) for key in keys] if self._saved_as_floats else keys
+
+    def keys_by_value(self, which: np.ndarray) -> list[str]:
+        """As `keys`, but with one key for all spellings of a number, as in an encoding of format 1."""
+        pairs = zip(self.some(which), np.where(self.bounds, np.nan, self.numbers)[which].tolist(), strict=True)
         return [category_key(text) if np.isnan(number) else number_key(number) for text, number in pairs]
 
-    def look_up(self, table: dict[str, Any], missing: Any, unknown: Any) -> np.ndarray:
-        """For each row, the entry of `table` under its category."""
-        used = np.flatnonzero(self.counts)
-        found = np.full(len(self.texts), missing, dtype=np.int64)
-        found[used] = [table.get(key, unknown) for key in self.keys(used)]
-        return found[self.codes]
 
+@dataclass(frozen=True)
+class Column:
+    """Some rows of a file's column. `codes` says which of the `texts` each row has."""
 
-def _matches(texts: pd.Series, pattern: str) -> np.ndarray:
-    flags, body = ("(?i)", pattern[4:]) if pattern.startswith("(?i)") else ("", pattern)
-    return texts.str.contains(f"{flags}^(?:{re.sub(r'[(](?![?])', '(?:', body)})$").to_numpy(bool)
+    name: str
+    codes: np.ndarray
+    texts: Texts
 
+    @classmethod
+    def of(cls, name: str, cells: pd.Series, declared: Declared) -> "Column":
+        array = pa.array(cells.array).cast(pa.large_string())
+        array = array.combine_chunks() if isinstance(array, pa.ChunkedArray) else array
+        encoded = pc.utf8_trim_whitespace(array).dictionary_encode()
+        codes = encoded.indices.to_numpy()
+        return cls(name, codes, Texts(encoded.dictionary, np.bincount(codes), declared))
 
-def _bare(texts: pd.Series) -> tuple[pd.Series, np.ndarray]:
-    """Numbers without their currency, percent sign, brackets and spaces, and the factor that those stood for."""
-    texts = texts.str.replace("[−–]", "-", regex=True).str.replace(r'^(=?"|\')|"$', "", regex=True)
-    owed = _matches(texts, r"[$€£]?\x28[^\x28\x29]*\d[^\x28\x29]*\x29|[\d.,]+-")
-    factors = np.where(owed, -1, 1) * np.where(texts.str.endswith("%").to_numpy(bool), 0.01, 1)
-    texts = texts.str.replace("[\u00a0\u202f\u2009 ]*(%$|[$€£¥₹()]|EUR|USD|GBP|CHF)[\u00a0\u202f ]*", "", regex=True)
-    texts = texts.where(~owed, texts.str.rstrip("-"))
-    spaced = _matches(texts, "[+-]?\\d{1,3}([\u00a0\u202f\u2009 '’]\\d{3})+([.,]\\d*)?")
-    return texts.where(~spaced, texts.str.replace("[\u00a0\u202f\u2009 '’]", "", regex=True)), factors
+    def take(self, rows: np.ndarray) -> "Column":
+        return Column(self.name, self.codes[rows], self.texts)
 
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.codes) < len(self.texts):
+            return np.unique(self.codes, return_counts=True)
+        counts = np.bincount(self.codes, minlength=len(self.texts))
+        return np.flatnonzero(counts), counts[counts > 0]
 
-def _numbers(texts: pd.Series, factors: np.ndarray, mark: str) -> np.ndarray:
-    other = "," if mark == "." else "."
-    texts = texts.where(~_matches(texts, _GROUPED[mark]), texts.str.replace(other, "", regex=False))
-    fits = ~texts.str.contains(other, regex=False).to_numpy(bool)
-    texts = texts.str.replace(mark, ".", regex=False)
-    fits &= _matches(texts, _PLAIN)
-    found = np.full(len(texts), np.nan)
-    found[fits] = texts[fits].astype("float64[pyarrow]").to_numpy()
-    return np.where(np.abs(factors) < 1, found / 100 * np.sign(factors), found * factors)
+    @cached_property
+    def used(self) -> np.ndarray:
+        """The indices of the texts that these rows have, apart from missing values."""
+        return self._distinct[0][~self.texts.missing[self._distinct[0]]]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The rows that have each of those."""
+        return self._distinct[1][~self.texts.missing[self._distinct[0]]]
+
+    def rows_with(self, texts: np.ndarray) -> int:
+        """How many rows have one of the texts under a mask, apart from missing values."""
+        return int(self.counts[texts[self.used]].sum())
+
+    def look_up(self, table: Mapping[str, int], missing: int, unknown: int, by_value: bool = False) -> np.ndarray:
+        """For each row, the entry of `table` under its category. A known category wins over a sign for missing."""
+        present = self._distinct[0]
+        keys = self.texts.keys_by_value(present) if by_value else self.texts.keys(present)
+        exact = keys if by_value else map(category_key, self.texts.some(present))
+        found = np.empty(len(present), np.int64)
+        for place, (key, typed, marker) in enumerate(zip(keys, exact, self.texts.markers[present], strict=True)):
+            known = typed if typed in table else None if by_value else find(key, table)
+            found[place] = table[known] if known is not None else missing if marker else unknown
+        return found[np.searchsorted(present, self.codes)]

@@ -1,106 +1,66 @@
-"""The agreed way to turn a table's rows into tensors."""
+"""The agreed way to turn a table's rows into tensors, and its files."""
 
-import copy
 import json
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict
+from datetime import date, timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-import numpy as np
 import torch
+import yaml
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
 from lightning_vrlm.tables import agreement
-from lightning_vrlm.tables.agreement import Field
-from lightning_vrlm.tables.columns import category_key
-from lightning_vrlm.tables.options import MOST_CATEGORIES, MOST_ENTRIES, Plan, TableError
-from lightning_vrlm.tables.profiles import Profile, Summary, add_values, group_names, profile
-from lightning_vrlm.tables.reading import Table, read_table
+from lightning_vrlm.tables.coding import Coding, labelled
+from lightning_vrlm.tables.columns import MISSING, category_key, number_key
+from lightning_vrlm.tables.disclosure import Gather
+from lightning_vrlm.tables.errors import TableError
+from lightning_vrlm.tables.fields import Field
+from lightning_vrlm.tables.options import Plan, name_key
+from lightning_vrlm.tables.reading import read_table
 
-VERSION = 1
+VERSION = 2
 
 
-@dataclass
-class Encoding:
-    """Numbers are scaled over all sites, and categories become one input each.
-
-    Attributes:
-        rows: Each site's training rows, by its name.
-        group_keys: The groups, as {key: name}.
-        left_out: The columns that are no inputs, with the reasons.
-    """
-
-    plan: Plan
-    fields: list[Field]
-    target: Field
-    rows: dict[str, int]
-    group_keys: dict[str, str]
-    left_out: dict[str, str]
+class Encoding(Coding):
+    """What turns any site's table into the same inputs."""
 
     @classmethod
-    def agree(
-        cls, tables: Mapping[str, Any], plan: Plan, gather: Callable[[str], list[str]] = lambda own: [own]
-    ) -> "Encoding":
-        """Agree on an encoding from counts, sums and the names of categories.
+    def agree(cls, tables: Mapping[str, Any], plan: Plan, gather: Gather | None = None) -> Self:
+        """Agree on an encoding from counts, means and the names of common categories.
 
         Args:
             tables: The training rows of the sites that this process holds, by name: files, data frames or tables.
             gather: If other processes hold other sites, takes this one's message, which is JSON, and returns all.
-                It is called twice.
+                It is called several times. `disclosure` says what the messages hold.
+
+        Raises:
+            TableError: With all doubts about the tables, and the option that settles each.
         """
-        read = {site: labelled(read_table(table, plan), plan) for site, table in tables.items()}
-        own = {site: profile(table, plan) for site, table in read.items()}
-        # Counts go first, so that no site tells the values of a column that turns out to be an identifier.
-        for key, as_categories in agreement.in_use(_exchanged(own, gather), plan).items():
-            for site, table in read.items():
-                add_values(own[site].columns[key], table, as_categories)
-        profiles = _exchanged(own, gather)
-        target = agreement.target(profiles, plan)
-        if strangers := [name for name in plan.positive if category_key(name) not in (target.categories or ())]:
-            raise TableError(f"`data.positive` has {strangers}, but the classes are {list(target.categories or ())}.")
-        fields, left_out, doubts = agreement.features(profiles, plan)
-        for doubt in doubts:
-            warnings.warn(f"{doubt} If they mean the same, spell them alike.", stacklevel=2)
-        groups = {key: name for each in reversed(profiles.values()) for key, name in each.groups.items()}
-        groups = {key: groups[key] for key in sorted(groups, key=agreement.order)} or {site: site for site in profiles}
-        if len(groups) > MOST_CATEGORIES:
-            raise TableError(f"There are {len(groups):,} groups, and the most is {MOST_CATEGORIES:,}. Merge some.")
-        return cls(plan, fields, target, {site: each.rows for site, each in profiles.items()}, groups, left_out)
+        return cls.of(agreement.agree(tables, plan, gather)[0])
 
-    @property
-    def width(self) -> int:
-        """The number of inputs."""
-        return sum(field.width for field in self.fields)
-
-    @property
-    def groups(self) -> list[str]:
-        return list(self.group_keys.values())
-
-    @property
-    def classes(self) -> list[str]:
-        """Empty for a regression."""
-        names = self.target.categories or {}
-        if not self.plan.positive:
-            return list(names.values())
-        positive = " or ".join(names[key] for key in map(category_key, self.plan.positive))
-        return [f"not {positive}", positive]
+    @classmethod
+    def of(cls, coding: Coding) -> Self:
+        return cls(**vars(coding))
 
     def inputs(self, table: Any) -> Tensor:
         """A float32 row for each of the table's. It need not have the target."""
         table = read_table(table, self.plan)
-        if len(table) * self.width > MOST_ENTRIES:
-            raise TableError(
-                f"{table.source}: {len(table):,} rows of {self.width:,} inputs are more than {MOST_ENTRIES:,} entries. "
-                "Keep fewer rows, or add the columns with the most categories to `data.exclude`."
-            )
-        inputs, start = np.zeros((len(table), self.width), np.float32), 0
+        inputs, unusual = self.encode(table)
         for field in self.fields:
-            _fill(inputs[:, start : start + field.width], table, field)
-            start += field.width
+            if (rows := unusual[field.name]).any():
+                column = table.column(field.name)
+                kind = "a category that training did not see" + ", or saw rarely" * field.rare
+                warnings.warn(
+                    f"{table.source}, column {column.name!r}: {rows.sum():,} rows have "
+                    f"{kind if field.categories is not None else 'a value far outside the training rows'}, "
+                    f"such as {column.texts[column.codes[rows.argmax()]][:60]!r}.",
+                    stacklevel=2,
+                )
         return torch.from_numpy(inputs)
 
     def dataset(self, table: Any, site: str | None = None) -> TensorDataset:
@@ -110,31 +70,8 @@ class Encoding:
             site: The table's, if the sites are the groups.
         """
         table = labelled(read_table(table, self.plan), self.plan)
-        places = {key: place for place, key in enumerate(self.group_keys)}
-        if self.plan.group:  # A group that training never saw is numbered after the others.
-            names, rows = group_names(table, self.plan)
-            groups = np.array([places.get(key, len(places)) for key in names])[rows]
-        elif site in places:
-            groups = np.full(len(table), places[site])
-        else:
-            raise TableError(f"The sites are the groups, so `site` must be one of {self.groups}, not {site!r}.")
-        return TensorDataset(self.inputs(table), torch.from_numpy(self._targets(table)), torch.from_numpy(groups))
-
-    def _targets(self, table: Table) -> np.ndarray:
-        column, keys = table.column(self.plan.target), self.target.categories
-        if keys is None:
-            return ((_numbers(table, self.target) - self.target.mean) / self.target.deviation).astype(np.float32)
-        if self.plan.positive:
-            return column.look_up(dict.fromkeys(map(category_key, self.plan.positive), 1), 0, 0)
-        labels = column.look_up({key: place for place, key in enumerate(keys)}, -1, -1)
-        if (labels < 0).any():
-            unknown = np.zeros(len(column.texts), bool)
-            unknown[column.codes[labels < 0]] = True
-            raise TableError(
-                f"{table.place(column, unknown)} is none of the training rows' classes, {self.classes[:20]}. "
-                "Correct it, or merge rare classes."
-            )
-        return labels
+        arrays = self.encode(table)[0], self.targets(table), self.group_numbers(table, site)
+        return TensorDataset(*map(torch.from_numpy, arrays))
 
     def describe(self) -> list[str]:
         """Lines that say what was understood."""
@@ -143,6 +80,33 @@ class Encoding:
         kind = f"the classes {_some(self.classes)}" if self.classes else f"a regression, {_describe(self.target)}"
         return [*lines, f"target {self.target.name!r}: {kind}", f"groups: {_some(self.groups)}"]
 
+    def schema(self) -> str:
+        """A Table Schema in YAML, under which the same tables give the same inputs."""
+        missing = self.plan.schema.get("missingValues") if self.plan.schema else None
+        missing = list(dict.fromkeys([*(MISSING if missing is None else missing), *self.plan.missing]))
+        fields = [self._as_declared(field, missing) for field in (*self.fields, self.target)]
+        text = yaml.safe_dump(
+            {"fields": fields, "missingValues": missing}, allow_unicode=True, sort_keys=False, default_flow_style=None
+        )
+        return "# Pass this file as data.schema. Only its fields are read, so delete or add some as you need.\n" + text
+
+    def _as_declared(self, field: Field, missing: list[Any]) -> dict[str, Any]:
+        declared, given = self.plan.declared(field.name), self.plan.schema_fields.get(name_key(field.name), {})
+        kind = "string" if field.categories is not None else "date" if field.date else "number"
+        found: dict[str, Any] = {"name": field.name, "type": "boolean" if declared.true else kind}
+        found |= {key: given[key] for key in ("format", "trueValues", "falseValues") if key in given}
+        found |= {"format": self.plan.date_format} if field.date and self.plan.date_format else {}
+        bounds = {key: bound for key in ("minimum", "maximum") if abs(bound := getattr(declared, key)) < float("inf")}
+        # With `positive`, the other classes need not all be known.
+        listed = field.categories and not field.rare and not (field is self.target and self.plan.positive)
+        if limits := {"enum": list((field.categories or {}).values())} if listed else bounds:
+            found["constraints"] = limits
+        own = missing if declared.missing is None else list(dict.fromkeys([*declared.missing, *self.plan.missing]))
+        own = [text for text in own if not isinstance(text, str) or category_key(text) not in (field.categories or ())]
+        if (own := own + list(map(number_key, field.sentinels))) != missing:
+            found["missingValues"] = own
+        return found | ({"unlike": True} if declared.unlike else {})
+
     def save(self, path: str | os.PathLike[str]) -> None:
         Path(path).write_text(self.to_json(), encoding="utf-8")
 
@@ -150,80 +114,35 @@ class Encoding:
         return json.dumps({"version": VERSION, **asdict(self)}, indent=2) + "\n"
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Encoding":
+    def load(cls, path: str | os.PathLike[str]) -> Self:
         return cls.from_json(Path(path).read_text(encoding="utf-8"), path)
 
     @classmethod
-    def from_json(cls, text: str, path: Any = "The encoding") -> "Encoding":
+    def from_json(cls, text: str, path: object = "The encoding") -> Self:
         saved = json.loads(text)
-        if saved.pop("version") > VERSION:
+        if (version := saved.pop("version")) > VERSION:
             raise TableError(f"{path} was written by a later lightning-vrlm. Upgrade it.")
+        if version == 1:
+            saved["stratified"], saved["plan"]["encoding"] = False, "cp1252"
+            for field in (*saved["fields"], saved["target"]):
+                field.update(rare=bool(field["rare"]), by_value=True)
         fields = [Field(**each) for each in saved["fields"]]
         return cls(**saved | {"plan": Plan(**saved["plan"]), "fields": fields, "target": Field(**saved["target"])})
 
 
-def _exchanged(own: dict[str, Profile], gather: Callable[[str], list[str]]) -> dict[str, Profile]:
-    whole = {site: asdict(each) for site, each in own.items()}
-    sent = copy.deepcopy(whole)
-    for column in (column for each in sent.values() for column in each["columns"].values()):
-        column["first_word"] = None  # It quotes a cell.
-    told = {site: each for message in gather(json.dumps(sent)) for site, each in json.loads(message).items()} | whole
-    return {
-        site: Profile(each["rows"], {key: Summary(**c) for key, c in each["columns"].items()}, each["groups"])
-        for site, each in sorted(told.items(), key=lambda entry: entry[0].casefold())
-    }
-
-
-def labelled(table: Table, plan: Plan) -> Table:
-    """The rows that have a target."""
-    column = table.column(plan.target)
-    known = (np.isfinite(column.numbers) | column.words)[column.codes]
-    if not known.any():
-        raise TableError(f"{table.source}: no row has a value of the target {column.name!r}.")
-    return table if known.all() else table.take(np.flatnonzero(known))
-
-
-def _fill(inputs: np.ndarray, table: Table, field: Field) -> None:
-    column = table.column(field.name)
-    if field.categories is None:
-        numbers = _numbers(table, field)
-        inputs[:, 0] = np.nan_to_num((numbers - field.mean) / field.deviation)
-        inputs[:, 1:] = np.isnan(numbers)[:, None]
-        return
-    places = dict.fromkeys(field.rare, len(field.categories)) | {key: k for k, key in enumerate(field.categories)}
-    found = column.look_up(places, field.width - 1 if field.missing else -1, -2)
-    if (new := found == -2).any():
-        warnings.warn(
-            f"{table.source}, column {column.name!r}: {new.sum():,} rows have a category that training did not see, "
-            f"such as {column.texts[column.codes[new.argmax()]][:60]!r}. They count as "
-            f"{'a rare one' if field.rare else 'none of the known ones'}.",
-            stacklevel=2,
-        )
-        found[new] = len(field.categories) if field.rare else -1
-    inputs[found >= 0, found[found >= 0]] = 1
-
-
-def _numbers(table: Table, field: Field) -> np.ndarray:
-    column = table.column(field.name)
-    if place := table.place(column, column.strays):
-        raise TableError(f"{place} is no number. Correct it, or if it means a missing value, add it to `data.missing`.")
-    if (column.mark is None or (column.guessed and field.comma)) and (place := table.place(column, column.two_sided)):
-        raise TableError(
-            f"{place} may have a decimal mark or a thousands separator, and the file does not settle which. Save "
-            "the numbers without thousands separators, or set `data.decimal` to '.' or ',' "
-            "unless other columns contradict it."
-        )
-    return column.numbers[column.codes]
-
-
 def _describe(field: Field) -> str:
-    if field.categories is None:
-        kind = f"numbers, mean {field.mean:.4g}, deviation {field.deviation:.4g}"
+    if field.categories is not None:
+        kind = f"the categories {_some(list(field.categories.values()))}" + ", and rare ones" * field.rare
+    elif field.date:
+        kind = f"dates around {date(1970, 1, 1) + timedelta(field.mean)}, deviation {field.deviation:,.0f} days"
     else:
-        kind = f"the categories {_some(list(field.categories.values()))}" + f", {len(field.rare)} rare" * bool(
-            field.rare
-        )
-    return kind + ", some missing" * field.missing
+        kind = f"numbers, mean {field.mean:.4g}, deviation {field.deviation:.4g}"
+    notes = {
+        "some missing": field.missing,
+        f"{' and '.join(map(number_key, field.sentinels))} read as missing": bool(field.sentinels),
+        "some only bounds": field.below or field.above,
+    }
+    return ", ".join([kind, *(note for note, holds in notes.items() if holds)])
 
 
 def _some(names: list[str]) -> str:

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineError
 
-from lightning_vrlm.tables.options import MOST_BYTES, MOST_COLUMNS, MOST_ROWS, Plan, TableError, name_key
+from lightning_vrlm.tables.errors import TableError
+from lightning_vrlm.tables.options import MOST_BYTES, MOST_COLUMNS, MOST_ENTRIES, MOST_ROWS, Plan, name_key
+from lightning_vrlm.tables.workbooks import read_sheet
 from lightning_vrlm.text import HEAD, encoding_of, separator_of
 
 WORKBOOKS = ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"
@@ -45,7 +47,7 @@ def read_cells(path: Path, plan: Plan) -> Cells:
         if start == b"PAR1":
             described = pq.read_metadata(path)
             _check_size(described.num_rows, described.num_columns)
-            return from_frame(pd.read_parquet(path))._replace(form="Parquet")
+            return from_frame(pd.read_parquet(path, dtype_backend="pyarrow"))._replace(form="Parquet")
         return _workbook(path, plan) if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else _delimited(path, plan)
     except (pa.ArrowException, CalamineError, zipfile.BadZipFile, csv.Error, UnicodeError) as error:
         raise TableError(f"It is damaged, or is no table ({error}). Save it again as CSV, Excel or Parquet.") from error
@@ -63,6 +65,8 @@ def _as_text(column: pd.Series) -> pd.Series:
         column = column.sparse.to_dense()
     if pd.api.types.infer_dtype(column) in ("bytes", "mixed"):
         column = column.map(lambda cell: cell.decode(errors="backslashreplace") if isinstance(cell, bytes) else cell)
+    if column.dtype.kind == "f" and (whole := column.dropna()).abs().lt(2**53).all() and whole.round().eq(whole).all():
+        column = column.astype("Float64").astype("Int64")  # Missing values make floats of identifiers, such as 1e+15.
     if column.dtype.kind in "fiu":  # Arrow's shortest spelling is quick, and reads back as the same number.
         column = pd.Series(pd.arrays.ArrowStringArray(pa.array(column, from_pandas=True).cast(pa.large_string())))
     return column.astype("string[pyarrow]").fillna("").reset_index(drop=True)
@@ -72,32 +76,28 @@ def _check_size(rows: int, columns: int) -> None:
     if rows > MOST_ROWS + HEAD or columns > MOST_COLUMNS:
         found = f"{columns:,} columns" if columns > MOST_COLUMNS else f"{rows:,} rows"
         raise TableError(f"It has {found}, and the most is {MOST_ROWS:,} rows of {MOST_COLUMNS:,} columns. Keep fewer.")
+    if rows * columns > MOST_ENTRIES:
+        raise TableError(
+            f"It has {rows * columns:,} cells, and the most is {MOST_ENTRIES:,}. Keep fewer rows or columns."
+        )
 
 
 def _workbook(path: Path, plan: Plan) -> Cells:
-    with path.open("rb") as file:
-        book = CalamineWorkbook.from_filelike(file)
-    sheets = {name: sheet for name in book.sheet_names if (sheet := book.get_sheet_by_name(name)).height}
-    if plan.sheet is not None:
-        chosen = [name for name in sheets if name_key(name) == name_key(plan.sheet)]
-    else:
-        heads = {name: {name_key(c) for row in s.to_python(nrows=HEAD) for c in row} for name, s in sheets.items()}
-        tables = [name for name in sheets if sheets[name].width > 1]
-        chosen = [name for name in tables if name_key(plan.target) in heads[name]] or tables
-        chosen = [name for name in chosen if sheets[name].width == max(sheets[each].width for each in chosen)]
-    if len(chosen) != 1:
-        raise TableError(f"Its sheets are {list(sheets)}. Name the one with the table, as `data.sheet`.")
-    sheet = sheets[chosen[0]]
-    _check_size(sheet.height, sheet.width)
-    rows = [[str(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
-    return Cells(pd.DataFrame(rows, range(1, len(rows) + 1), dtype="string[pyarrow]"), f"the sheet {chosen[0]!r}")
+    name, rows = read_sheet(path, plan)
+    _check_size(len(rows), len(rows[0]))
+    return Cells(pd.DataFrame(rows, range(1, len(rows) + 1), dtype="string[pyarrow]"), f"the sheet {name!r}")
 
 
 def _delimited(path: Path, plan: Plan) -> Cells:
     content = path.read_bytes()
-    _check_size(content.count(b"\n"), 0)
-    if (encoding := encoding_of(content)) is None:
-        raise TableError("It is a binary file of an unknown kind. Save it as CSV, Excel or Parquet.")
+    _check_size(lines := content.count(b"\n"), 0)
+    encoding = encoding_of(content, plan.encoding)
+    # Four letters in a row from outside ASCII are no Western word, but another alphabet read with the wrong code page.
+    if encoding is None or (encoding == "cp1252" and not plan.encoding and re.search(rb"[\x80-\xff]{4}", content)):
+        raise TableError(
+            f"It is neither Unicode nor {plan.encoding or 'Western European'} text. Save it as CSV in UTF-8, or name "
+            "its encoding, such as data.encoding=cp1251 for Cyrillic or data.encoding=cp932 for Japanese."
+        )
     encoding = "utf_8_sig" if encoding in ("utf_8", "ascii") else encoding
     sample = content[: 2**22].decode(encoding, "ignore")
     target = "" if str(plan.target).isdigit() else name_key(plan.target)
@@ -108,7 +108,7 @@ def _delimited(path: Path, plan: Plan) -> Cells:
 
     separator, head = separator_of(sample, bonus)
     width = max(map(len, head), default=0)
-    _check_size(0, width)
+    _check_size(lines, width)
     if not width:
         raise TableError("It is empty.")
     try:

@@ -1,25 +1,43 @@
 """What a user says about the tables, and the limits on their size."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, lru_cache
 from typing import Any
+
+from lightning_vrlm.tables import numbers, schema
+from lightning_vrlm.tables.errors import TableError
+from lightning_vrlm.tables.schema import CATEGORIES, DATE, NUMBER, Declared
+from lightning_vrlm.text import quote_value
 
 MOST_ROWS = 10_000_000  # in a file
 MOST_BYTES = 2**32
 MOST_COLUMNS = 2_000
-MOST_CATEGORIES = 1_000  # in a column, and so classes and groups too
-MOST_ENTRIES = 2_000_000_000  # rows times inputs, once encoded
-
-
-class TableError(ValueError):
-    """A table that cannot be read, or can be read in two ways. The message names the place and the fix."""
+MOST_SHEET_CELLS = 100_000_000
+MOST_CATEGORIES = 1_000  # that get an input, in a column; and classes and groups
+MOST_ENTRIES = 2_000_000_000  # rows times columns, and rows times inputs once encoded
+LISTS = (
+    *("features", "exclude", "categorical", "numeric", "dates", "unlike"),
+    *("group", "positive", "classes", "columns", "missing", "not_missing"),
+)
 
 
 def name_key(name: Any) -> str:
     """One spelling for a column's or a site's name, whatever its letter case and spacing."""
-    return re.sub(r"[\s_.-]+", " ", unicodedata.normalize("NFKC", str(name))).strip().lstrip("# ").casefold()
+    return _name_key(str(name))
+
+
+@lru_cache(maxsize=2**14)
+def _name_key(name: str) -> str:
+    name = re.sub(r"^(\d+)\.0$", r"\1", unicodedata.normalize("NFKC", name))  # A workbook's 2020 is a float.
+    return re.sub(r"[\s_.-]+", " ", name).strip().lstrip("# ").casefold()
+
+
+def _spelled(value: Any) -> str:
+    return f"[{','.join(value)}]" if isinstance(value, tuple) else "null" if value is None else str(value)
 
 
 @dataclass(frozen=True)
@@ -39,6 +57,14 @@ class Plan:
         missing: Further spellings of a missing value, such as -999.
         decimal: The decimal mark, `.` or `,`, of numbers such as 1,234 that could be read both ways.
         sheet: The sheet of a workbook, if several have the target.
+        schema: A Table Schema, as a file or a dict. Only its fields are read.
+        encoding: That of text files which are not in Unicode. By default Windows-1252.
+        subject: The column whose rows stay together when rows are held out, such as a patient's number.
+        numeric: Columns that hold quantities, though they look like codes or identifiers.
+        dates: Columns of dates that are to be inputs, and `date_format` their form if it leaves a doubt.
+        unlike: Columns in which the sites really differ, so that it is no mistake of unit or spelling.
+        classes: All of the target's classes, if some are too rare for a site to name.
+        not_missing: Usual signs for a missing value that mean themselves, such as NA for North America.
     """
 
     target: Any
@@ -53,9 +79,20 @@ class Plan:
     missing: Sequence[Any] = ()
     decimal: str | None = None
     sheet: str | None = None
+    schema: Any = None
+    encoding: str | None = None
+    subject: Any = None
+    numeric: Sequence[Any] = ()
+    dates: Sequence[Any] = ()
+    date_format: str | None = None
+    unlike: Sequence[Any] = ()
+    classes: Sequence[Any] = ()
+    not_missing: Sequence[Any] = ()
 
     def __post_init__(self) -> None:
-        for name in ("features", "exclude", "categorical", "group", "positive", "columns", "missing"):
+        if self.schema is not None:
+            object.__setattr__(self, "schema", schema.load(self.schema))
+        for name in LISTS:
             given = getattr(self, name)
             if given is not None or name != "features":
                 listed = [] if given is None else [given] if isinstance(given, str | int | float) else given
@@ -66,8 +103,88 @@ class Plan:
             raise TableError("`task` must be classification or regression, and `decimal` must be '.' or ','.")
         if name_key(self.target) in map(name_key, self.features or ()):
             raise TableError(f"The target {self.target!r} is among the `features`. Remove it there.")
+        try:
+            b"a".decode(str(self.encoding or "utf-8"), "ignore")
+        except LookupError:
+            raise TableError(
+                f"`data.encoding` is {self.encoding!r}, which is unknown. Try cp1250, cp1251 or cp932."
+            ) from None
+        if self.schema and len(self.schema_fields) < len(self.schema["fields"]):
+            raise TableError("The schema lists a field twice. Keep one.")
+
+    @cached_property
+    def target_key(self) -> str:
+        return name_key(self.target)
+
+    def is_target(self, name: str) -> bool:
+        return name_key(name) == self.target_key
 
     @property
     def named(self) -> list[str]:
         """The columns that every training table must have."""
         return [str(self.target), *(self.features or ()), *self.group]
+
+    @property
+    def inputs(self) -> Sequence[str] | None:
+        """The only columns that may be inputs, if there is such a list."""
+        return self.features or ([field["name"] for field in self.schema["fields"]] if self.schema else None)
+
+    @property
+    def identifiers(self) -> list[Any]:
+        """The columns that say whose a row is."""
+        keys = (self.schema or {}).get("primaryKey", [])
+        return [name for name in (self.site, self.subject, *([keys] if isinstance(keys, str) else keys)) if name]
+
+    @cached_property
+    def schema_fields(self) -> dict[str, dict[str, Any]]:
+        return {name_key(field["name"]): field for field in self.schema["fields"]} if self.schema else {}
+
+    @cached_property
+    def _listed(self) -> set[str]:
+        return {*map(name_key, (*self.named, *self.categorical)), *self.schema_fields}
+
+    def lists(self, name: str) -> bool:
+        """Whether the user has asked for the column by name. The empty name stands for the groups."""
+        return name_key(name) in self._listed or (not name_key(name) and bool(self.group))
+
+    def declared(self, name: Any) -> Declared:
+        """What the schema says of a column, and what the options say over it."""
+        if (key := name_key(name)) not in self._declared:
+            self._declared[key] = self._declare(key)
+        return self._declared[key]
+
+    @cached_property
+    def _declared(self) -> dict[str, Declared]:
+        return {}
+
+    def _declare(self, key: str) -> Declared:
+        found = schema.declared(self.schema, self.schema_fields[key]) if key in self.schema_fields else Declared()
+        options = {CATEGORIES: self.categorical, NUMBER: self.numeric, DATE: self.dates}
+        enum = tuple(self.classes) if self.classes and key == self.target_key else None
+        return replace(
+            found,
+            kind=CATEGORIES if enum else next((k for k, v in options.items() if key in map(name_key, v)), found.kind),
+            enum=enum or found.enum,
+            more_missing=tuple(self.missing),
+            not_missing=tuple(self.not_missing),
+            unlike=found.unlike or key in map(name_key, self.unlike),
+        )
+
+    def changes(self, other: "Plan") -> str:
+        """This plan's options that the other gives otherwise. A file's encoding is each site's own matter."""
+        names = (each.name for each in fields(self) if each.name != "encoding")
+        changed = [name for name in names if _spelled(getattr(self, name)) != _spelled(getattr(other, name))]
+        return ", ".join(
+            "another schema" if n == "schema" else f"data.{n}={_spelled(getattr(self, n))}" for n in changed
+        )
+
+    def means_itself(self, number: float) -> bool:
+        return number in map(numbers.of_text, self.not_missing)
+
+    def line(self, option: str, *values: Any) -> str:
+        """The option with these values added, as it is typed in a shell or under a plan's `train`."""
+        if option not in LISTS:
+            return shlex.quote(f"data.{option}={quote_value(str(values[0]))}")
+        listed = dict.fromkeys(map(str, (*getattr(self, option), *values)))
+        text = f"data.{option}=[{','.join(map(quote_value, listed))}]"
+        return f"'{text}'" if '"' in text and "'" not in text else f'"{text}"' if '"' not in text else shlex.quote(text)

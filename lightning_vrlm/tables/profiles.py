@@ -1,162 +1,223 @@
-"""What a site tells the others about its table: counts, sums and the names of categories, as plain JSON values."""
+"""All that one site knows of its columns. `disclosure` decides how much of it the other sites get."""
 
+import math
 import re
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_vrlm.tables.columns import Column
-from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan, TableError, name_key
+from lightning_vrlm.tables import outliers
+from lightning_vrlm.tables.columns import BOOLEAN, Column, whole_key
+from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan
 from lightning_vrlm.tables.reading import Table
 
 MOST_NUMBERED_CLASSES = 10
-_NAMES_AN_ID = r"(.* )?(id|uuid|guid|mrn|ssn)|id .*|(patient|subject|record|row|case|user|customer) ?(id|no|nr|number)"
-_NAMES_A_CONTACT = r"(.* )?(e ?mail( address)?|(tele)?phone( number)?|surname)|(first|last|full|patient) ?name"
 
 
 @dataclass
-class Summary:
-    """One column at one site. The attributes with defaults tell of its values, and are filled only when asked for.
+class Shape:
+    """What a column looks like, in counts and yes-or-no answers. It holds no value.
 
     Attributes:
-        present: The rows that have a value, of which `numbers`, `words` and `dates` count kinds.
+        present: The rows that have a value, of which `words`, `dates` and `singles` count kinds.
+        singles: The rows whose value no other row has.
         measured: Whether it looks like numbers, even if words stand among them.
-        few: Whether it has few enough whole numbers to be classes.
-        comma: Whether its decimal mark is a comma.
-        mean: Of the numbers, whose squared deviations from it sum to `squares`.
-        categories: Each one's usual spelling and its rows, by key.
-        first_word: The first cell that is no number, and its place.
+        padded: Whether a number has a leading zero, or more digits than a float holds.
+        counting: Whether it numbers the rows.
+        prose: Whether it has many sentences that stand only once.
+        coded: Whether a few long numbers, far apart and not round, fill all rows, as postal codes do.
+        serial: Whether it has many long numbers that look like identifiers.
+        large: Whether all its numbers are above 10,000, as a spreadsheet's dates are.
     """
 
     name: str
     present: int
-    numbers: int
+    distinct: int
     words: int
     dates: int
-    identifier: bool
+    singles: int
     measured: bool
-    few: bool
-    comma: bool
-    mean: float = 0.0
-    squares: float = 0.0
-    categories: dict[str, tuple[str, int]] | None = None
-    first_word: str | None = None
+    whole: bool
+    padded: bool
+    counting: bool
+    prose: bool
+    coded: bool
+    serial: bool
+    large: bool
 
 
 @dataclass
-class Profile:
+class Moments:
+    """Of some values, which `support` rows or subjects are behind."""
+
+    count: int
+    support: int
+    mean: float
+    deviation: float
+
+
+@dataclass
+class Category:
+    spelling: str
     rows: int
-    columns: dict[str, Summary]
-    groups: dict[str, str] = field(default_factory=dict)
+    support: int
 
 
-def profile(table: Table, plan: Plan) -> Profile:
-    """With counts alone, from which the sites settle which columns to use and how."""
-    wanted = wanted_columns(table, plan)
-    summaries = {key: _summary(column, plan) for key, column in table.columns.items() if key in wanted}
-    return Profile(len(table), summaries, dict(group_names(table, plan)[0]) if plan.group else {})
+@dataclass
+class Values:
+    """A column's values at one site.
+
+    Attributes:
+        numbers: Without gross outliers. `reach` is their largest distance from the mean, rounded up to a power of 2.
+        logs: Of their sizes' logarithms, if they vary. Another unit shifts these, and leaves their deviation.
+        sentinels: Which of the usual numbers for a missing value, such as 9999, stand far from the rest.
+        below: Whether it has bounds such as <0.3, and `above` such as >90.
+        categories: By key. For numbers, only if there are just two.
+        unnamed: The rows whose category is not among those.
+    """
+
+    missing: bool = False
+    numbers: Moments | None = None
+    reach: float = 0.0
+    logs: Moments | None = None
+    sentinels: list[float] = field(default_factory=list)
+    below: bool = False
+    above: bool = False
+    comma: bool = False
+    day_first: bool | None = None
+    categories: dict[str, Category] = field(default_factory=dict)
+    unnamed: int = 0
 
 
-def wanted_columns(table: Table, plan: Plan) -> set[str]:
-    """The keys of those that the plan does not rule out."""
-    for name in plan.named:
-        table.column(name)
-    skipped = set(map(name_key, (*plan.exclude, plan.site))) - set(map(name_key, plan.named))
-    return set(map(name_key, plan.named)) if plan.features else set(table.columns) - skipped
-
-
-def add_values(summary: Summary, table: Table, as_categories: bool) -> None:
-    column = table.column(summary.name)
-    values, weights = _numbers(column)
-    summary.mean = float(np.average(values, weights=weights)) if len(values) else 0.0
-    summary.squares = float(weights @ (values - summary.mean) ** 2)
-    if summary.words and column.counts[column.numerals].any():
-        summary.first_word = table.place(column, column.words)
-    if as_categories:
-        # What looks like free text here stays here, even if the column holds categories at larger sites.
-        summary.categories = (
-            {} if summary.identifier and 2 * summary.words > summary.present else categories(table, column)
-        )
-
-
-def _numbers(column: Column) -> tuple[np.ndarray, np.ndarray]:
-    known = np.isfinite(column.numbers) & (column.counts > 0)
-    return column.numbers[known], column.counts[known]
-
-
-def _summary(column: Column, plan: Plan) -> Summary:
-    counts, name, (values, weights) = column.counts, _spaced(column.name), _numbers(column)
-    present, words, distinct = int(counts.sum()), int(counts[column.words].sum()), int((counts > 0).sum())
-    whole = bool((values == values.round()).all())
-
-    # A few ages may be all different by chance, so a short column must count without gaps.
-    counting = whole and len(values) == present > 10 and np.ptp(values) < present * (1 + (present > 50))
-    unique = 2 * words > present >= 10 and 2 * distinct > present + 10
-    named = re.fullmatch(_NAMES_AN_ID, name) or (distinct > 20 and re.fullmatch(_NAMES_A_CONTACT, name))
-    asked = name_key(column.name) in map(name_key, (*plan.named, *plan.categorical))
-    measured = counts[column.numerals].sum() >= 0.9 * present > 0 or len(values) > max(20, 5 * (distinct - len(values)))
-    return Summary(
+def shape(column: Column) -> Shape:
+    texts, used, counts = column.texts, column.used, column.counts
+    present, words, numerals = int(counts.sum()), column.rows_with(texts.words), texts.numerals[used]
+    values, weights = texts.numbers[used][numerals], counts[numerals]
+    whole, lone = bool((values == values.round()).all()), used[counts == 1]
+    sentences = sum(text.count(" ") > 1 for text in texts.some(lone[:200])) if words else 0
+    coded = serial = counting = False
+    if whole and len(values) > 1 and not words:
+        # A few ages may be all different by chance, so a short column must count without gaps.
+        counting = len(values) == present > 10 and np.ptp(values) < present * (1 + (present > 50))
+        if values.min() >= 1000 and (values % 5 != 0).mean() > 0.4:
+            coded = 2 < len(values) <= present / 8 and np.ptp(values) > max(300, 20 * len(values))
+            serial = len(values) > 20 and _serial(values, present)
+    return Shape(
         column.name,
         present,
-        int(weights.sum()),
+        len(used),
         words,
-        column.dates(),
-        identifier=not asked and bool(counting or unique or named),
-        measured=bool(measured),
-        few=whole and distinct <= MOST_NUMBERED_CLASSES,
-        comma=column.mark == ",",
+        column.rows_with(texts.dates),
+        len(lone),
+        measured=bool(weights.sum() >= 0.9 * present > 0 or len(values) > max(20, 5 * (len(used) - len(values)))),
+        whole=whole,
+        padded=bool(numerals.any() and column.rows_with(texts.padded)),
+        counting=bool(counting),
+        prose=len(lone) >= max(5, 0.3 * present) and 2 * sentences > min(len(lone), 200),
+        coded=bool(coded),
+        serial=bool(serial),
+        large=bool(len(values) and values.min() > 10_000),
     )
 
 
-def _spaced(name: str) -> str:
-    return name_key(re.sub(r"(?<=[a-z])(?=I[Dd]\b)", " ", name))
+def _serial(values: np.ndarray, rows: int) -> bool:
+    """Amounts crowd towards their low end, and repeat only by chance. Identifiers are spread evenly, or very long."""
+    middle, span = float(np.median(values)), float(np.ptp(values))
+    even = abs(middle - values.min() - span / 2) < span / 6
+    repeated = rows - len(values) > max(0.1 * rows, 5 * rows**2 / span)
+    return middle >= 1e7 or (middle >= 1e6 and repeated) or (even and (repeated or values.min() >= 1e5))
 
 
-def categories(table: Table, column: Column) -> dict[str, tuple[str, int]]:
-    used = np.flatnonzero(column.counts)
-    found: dict[str, tuple[str, int]] = {}
-    alike: dict[str, list[str]] = {}
-    if len(used) <= 10 * MOST_CATEGORIES:  # Some may be spellings of one.
-        used = used[np.argsort(-column.counts[used], kind="stable")]
-        for key, index in zip(column.keys(used), used, strict=True):
-            spelling, rows = found.get(
-                key, (key if column.numerals[index] else " ".join(column.texts[index].split()), 0)
-            )
-            found[key] = spelling, rows + int(column.counts[index])
-            if np.isfinite(column.numbers[index]):
-                alike.setdefault(key, []).append(column.texts[index])
-    for texts in alike.values() if len(found) > 2 else ():  # Such as the codes 038 and 38, or chromosomes 1 and Y.
-        if len(texts) > 1 and any(text[-1].isdigit() for text in texts):
-            warnings.warn(
-                f"{table.source}, column {column.name!r}: {texts} count as one category. If they differ, put a letter "
-                "before every value of the column.",
-                stacklevel=2,
-            )
-            break
-    if len(used) and not 0 < len(found) <= MOST_CATEGORIES:
-        raise TableError(
-            f"{table.source}, column {column.name!r} has {len(found) or len(used):,} categories, and the most is "
-            f"{MOST_CATEGORIES:,}. Merge some, or add the column to `data.exclude`."
-        )
+def subjects_of(table: Table, plan: Plan) -> np.ndarray | None:
+    """A number for each row that its subject's rows share. A row without a subject has its own."""
+    if plan.subject is None:
+        return None
+    column = table.column(plan.subject)
+    places: dict[str, int] = {}
+    numbers = np.full(len(column.texts), -1)
+    numbers[column.used] = [places.setdefault(whole_key(key), len(places)) for key in column.texts.keys(column.used)]
+    found = numbers[column.codes]
+    return np.where(found < 0, len(places) + np.arange(len(found)), found)
+
+
+def of_numbers(column: Column, numbers: np.ndarray, subjects: np.ndarray | None, sentinels: list[float]) -> Values:
+    """`numbers` has one for each row, or NaN."""
+    missing = np.isnan(numbers) | np.isin(numbers, sentinels)
+    bounds = column.texts.bounds[column.codes][~missing]
+    found = Values(bool(missing.any()), sentinels=sentinels, comma=column.texts.mark == ",")
+    found.below, found.above = bool((bounds < 0).any()), bool((bounds > 0).any())
+    if missing.all():
+        return found
+    distinct = np.unique(numbers[~missing])
+    low, high = outliers.fences(distinct)
+    kept = ~missing & (numbers >= low) & (numbers <= high)
+
+    def moments(values: np.ndarray, rows: np.ndarray) -> Moments:
+        support = len(values) if subjects is None else len(np.unique(subjects[rows]))
+        return Moments(len(values), support, float(values.mean()), float(values.std()))
+
+    found.numbers = moments(numbers[kept], kept)
+    if farthest := float(np.abs(numbers[kept] - found.numbers.mean).max()):
+        found.reach = 2.0 ** math.ceil(math.log2(farthest))
+    if len(distinct) >= 5 and (sized := kept & (numbers != 0)).any():
+        found.logs = moments(np.log(np.abs(numbers[sized])), sized)
+    if len(distinct) == 2:
+        for value in distinct:
+            own = moments(numbers[numbers == value], numbers == value)
+            found.categories[f"{value:g}"] = Category(f"{value:g}", own.count, own.support)
     return found
 
 
-def group_names(table: Table, plan: Plan, names: tuple[str, ...] | None = None) -> tuple[dict[str, str], np.ndarray]:
-    """The combinations of values in the plan's group columns as {key: name}, and each row's place among them."""
+def of_categories(column: Column, subjects: np.ndarray | None, as_target: bool = False) -> Values:
+    """The commonest categories. A target's 1 and 1.0 are one class."""
+    order = np.argsort(-column.counts, kind="stable")[: 10 * MOST_CATEGORIES]
+    used, found = column.used[order], Values(missing=int(column.counts.sum()) < len(column.codes))
+    keys = column.texts.keys(used)
+    keys = [whole_key(key) for key in keys] if as_target else keys
+    for key, text, rows, numeral in zip(
+        keys, column.texts.some(used), column.counts[order].tolist(), column.texts.numerals[used], strict=True
+    ):
+        spelling = key if numeral else " ".join(text.split())
+        category = found.categories.setdefault(key, Category(spelling, 0, 0))
+        category.rows = category.support = category.rows + rows
+    if subjects is not None:
+        places = {key: place for place, key in enumerate(found.categories)}
+        numbers = np.full(len(column.texts), len(places))
+        numbers[used] = [places[key] for key in keys]
+        pairs = np.unique(numbers[column.codes] + subjects * (len(places) + 1)) % (len(places) + 1)
+        for category, support in zip(found.categories.values(), np.bincount(pairs).tolist(), strict=False):
+            category.support = support
+    found.unnamed = int(column.counts.sum() - column.counts[order].sum())
+    return found
+
+
+def groups_of(table: Table, names: tuple[str, ...], by_value: bool = False) -> tuple[dict[str, str], np.ndarray]:
+    """The combinations of values in some columns as {key: name}, and each row's place among them."""
     keys, spellings, codes = [], [], []
-    for column in map(table.column, plan.group if names is None else names):
-        found = categories(table, column)
-        keys.append([*found, ""])
-        spellings.append([*(spelling for spelling, _ in found.values()), "missing"])
-        codes.append(column.look_up({key: place for place, key in enumerate(found)}, len(found), len(found)))
     joint = np.zeros(len(table), np.int64)
-    for each, code in zip(keys, codes, strict=True):
-        _, first, joint = np.unique(joint * len(each) + code, return_index=True, return_inverse=True)
-    if len(first) > MOST_CATEGORIES:
-        raise TableError(f"{table.source} has {len(first):,} groups, and the most is {MOST_CATEGORIES:,}. Merge some.")
+    for column in map(table.column, names):
+        order = column.used[np.argsort(-column.counts, kind="stable")]
+        own = column.texts.keys_by_value(order) if by_value else [whole_key(key) for key in column.texts.keys(order)]
+        own = [BOOLEAN[key] for key in own] if set(own) <= BOOLEAN.keys() else own
+        found: dict[str, str] = {}
+        for key, text, numeral in zip(own, column.texts.some(order), column.texts.numerals[order], strict=True):
+            found.setdefault(key, key if numeral else re.sub(r"\s+", " ", text))
+        places, numbers = {key: place for place, key in enumerate(found)}, np.full(len(column.texts), len(found))
+        numbers[order] = [places[key] for key in own]
+        keys.append([*found, ""])
+        spellings.append([*found.values(), "missing"])
+        codes.append(numbers[column.codes])
+        _, first, joint = np.unique(joint * len(keys[-1]) + codes[-1], return_index=True, return_inverse=True)
 
     def joined(parts: list[list[str]], row: int) -> str:
         return " & ".join(each[code[row]] for each, code in zip(parts, codes, strict=True))
 
     return {joined(keys, row): joined(spellings, row) for row in first}, joint
+
+
+def of_groups(table: Table, plan: Plan, subjects: np.ndarray | None) -> Values:
+    names, places = groups_of(table, tuple(plan.group))
+    rows = np.bincount(places)
+    support = rows if subjects is None else np.bincount(np.unique(places + subjects * len(rows)) % len(rows))
+    counted = zip(names.items(), rows.tolist(), support.tolist(), strict=True)
+    return Values(categories={key: Category(name, count, behind) for (key, name), count, behind in counted})

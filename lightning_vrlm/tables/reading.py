@@ -11,10 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lightning_vrlm.tables.columns import Column
+from lightning_vrlm.tables.columns import MISSING, Column
+from lightning_vrlm.tables.errors import CellError, TableError
 from lightning_vrlm.tables.files import Cells, from_frame, read_cells
-from lightning_vrlm.tables.options import Plan, TableError, name_key
+from lightning_vrlm.tables.options import Plan, name_key
+from lightning_vrlm.tables.schema import CATEGORIES
 from lightning_vrlm.text import HEAD
+
+_NO_VALUE = {text.lower() for text in (*MISSING, "none", "nil", "unknown")}
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,29 @@ class Table:
         row = int(rows.argmax())
         return f"{self.source}, column {column.name!r}, row {self.lines[row]}: {column.texts[column.codes[row]][:60]!r}"
 
+    def doubt_about_labels(self, column: Column, plan: Plan) -> CellError | None:
+        """For a column of sites or groups. Saved as CSV, a merged cell keeps its value only in its first row."""
+        empty = int(column.texts.matches("")[column.codes].sum())
+        if 2 * empty <= len(self) or (column.counts.max(initial=0) > 3 and plan.site is None):
+            return self.doubt_about_na(column, plan)
+        message = (
+            f"The column {column.name!r} is empty in {empty:,} of {len(self):,} rows. Fill them in, or if its cells "
+            "were merged in a workbook, pass the workbook itself."
+        )
+        return CellError(message, message)
+
+    def doubt_about_na(self, column: Column, plan: Plan) -> CellError | None:
+        """In a target, a group or a site it matters whether NA is a value, which among other codes it may be."""
+        declared = plan.declared(column.name)
+        told = [text.lower() for text in (*plan.missing, *plan.not_missing, *(declared.enum or ()))]
+        if not column.texts.has_code_na or declared.missing is not None or "na" in told:
+            return None
+        message = (
+            f"In the column {column.name!r}, 'NA' may be a code like the others or a missing value. For a code add "
+            f"{plan.line('not_missing', 'NA')}; for a missing value add {plan.line('missing', 'NA')}"
+        )
+        return CellError(message, message)
+
 
 def read_table(source: str | os.PathLike[str] | pd.DataFrame | Table, plan: Plan) -> Table:
     """Read a CSV, TSV, Excel or Parquet file, or take a data frame.
@@ -75,8 +102,12 @@ def read_table(source: str | os.PathLike[str] | pd.DataFrame | Table, plan: Plan
 def _table(source: str, found: Cells, plan: Plan) -> Table:
     notes = [found.form]
     names, cells = (found.names, found.cells) if found.names is not None else _below_header(found, plan, notes)
-    columns = [Column.of(name, cells.iloc[:, place], tuple(plan.missing)) for place, name in enumerate(names)]
-    filled = np.array([(column.texts != "").to_numpy(bool)[column.codes] for column in columns])
+    if found.names is None and not notes[-1].startswith("no header"):
+        names, cells = _with_second_header(names, cells, plan, notes)
+    if not len(cells):
+        raise TableError("It has no rows of data.")
+    columns = [Column.of(name, cells[place], plan.declared(name)) for place, name in enumerate(names)]
+    filled = np.array([~column.texts.matches("")[column.codes] for column in columns])
     rows = np.flatnonzero(_data_rows(columns, filled, cells.index.to_numpy(), notes))
     if not len(rows):
         raise TableError("It has no rows of data.")
@@ -91,7 +122,10 @@ def _table(source: str, found: Cells, plan: Plan) -> Table:
                 f"{found.separator!r}, or name that column."
             )
     # A column without a name is an index. One may be named `index` or `Unnamed: 0`, if it was read and saved again.
-    kept = [c.take(rows) for c in columns if not re.fullmatch(r"(unnamed: \d+( \d+)?)?", name_key(c.name))]
+    kept = [c for c in columns if not re.fullmatch(r"(unnamed: \d+( \d+)?)?", name_key(c.name))]
+    if len(rows) < len(cells):  # Read again, so that the words of skipped rows do not count.
+        places = {id(column): place for place, column in enumerate(columns)}
+        kept = [Column.of(c.name, cells.iloc[rows, places[id(c)]], plan.declared(c.name)) for c in kept]
     return Table(source, _with_marks(_distinct(kept, plan, notes), found, plan), lines, tuple(notes))
 
 
@@ -134,6 +168,41 @@ def _below_header(found: Cells, plan: Plan, notes: list[str]) -> tuple[list[str]
     return header, found.cells.iloc[first + 1 :]
 
 
+def _with_second_header(
+    names: list[str], cells: pd.DataFrame, plan: Plan, notes: list[str]
+) -> tuple[list[str], pd.DataFrame]:
+    """Skip up to two rows of units or labels. They complete a heading that spans several columns."""
+    for _ in range(2):
+        first, *rest = [[cell.strip() for cell in row] for row in cells.head(HEAD).to_numpy().tolist()] or [[]]
+        if not _is_second_header(first, rest) or list(map(name_key, first)) == list(map(name_key, names)):
+            break
+        names, top = list(names), ""
+        for place, (name, below) in enumerate(zip(list(names), first, strict=True)):
+            top = name or top
+            spans = not name or (names[place + 1 : place + 2] == [""] and bool(first[place + 1]))
+            if plan.is_target(below) and not any(map(plan.is_target, names)):
+                names[place] = below
+            elif spans and below and not plan.is_target(name):
+                names[place] = f"{top} {below}".strip()
+        notes.append(f"row {cells.index[0]} skipped as a second header")
+        cells = cells.iloc[1:]
+    return names, cells
+
+
+def _is_second_header(row: list[str], rest: list[list[str]]) -> bool:
+    """It has words above columns of numbers, no number, and no value that its column has again."""
+    words = 0
+    for place, cell in enumerate(row):
+        below = [other[place] for other in rest if other[place]]
+        numeric = sum(map(_is_number, below)) >= max(3, 0.8 * len(below))
+        if cell.lower() in _NO_VALUE:
+            continue
+        if cell in below or (numeric and re.fullmatch(r"[<>≤≥=$€£+−( -]*\d[\d.,% )]*", cell)):
+            return False
+        words += numeric
+    return words > 0
+
+
 def _is_number(cell: str) -> bool:
     return re.fullmatch(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?", cell) is not None
 
@@ -152,18 +221,18 @@ def _is_data(first: list[str], rows: list[list[str]], unsure: bool = False) -> b
 def _data_rows(columns: list[Column], filled: np.ndarray, lines: np.ndarray, notes: list[str]) -> np.ndarray:
     counts, named = filled.sum(0), [column for column in columns if column.name]
     keep = counts > 0
-    headers = sum((c.texts.str.lower() == c.name.lower()).to_numpy(bool)[c.codes].astype(np.int16) for c in named)
+    headers = sum(c.texts.among([c.name])[c.codes].astype(np.int16) for c in named)
     skipped = keep & (headers == len(named))
     if len(named) > 2:  # A note fills only the first cell, and with words.
         leftmost = columns[int(filled.any(1).argmax())]
-        noting = leftmost.words | (leftmost.texts == "\x1a").to_numpy(bool)
+        noting = leftmost.texts.matches(r"(?s).*[^\d\W].*|\x1a") & ~leftmost.texts.numerals & ~leftmost.texts.markers
         noting[leftmost.codes[counts > 1]] = False  # One that fuller rows have too is a category.
         skipped |= (counts == 1) & noting[leftmost.codes]
     last = np.flatnonzero(keep & ~skipped)[1:][-5:]
     for place, row in enumerate(last):  # A closing total has a label of its own, and at most notes below it.
         label = columns[int(filled[:, row].argmax())]
         total = re.fullmatch(r"(grand )?(totals?|sum|summe|gesamt):?", label.texts[label.codes[row]], re.I)
-        if total and label.counts[label.codes[row]] == 1 and (counts[last[place + 1 :]] < counts.max()).all():
+        if total and label.texts.counts[label.codes[row]] == 1 and (counts[last[place + 1 :]] < counts.max()).all():
             skipped[row:] |= keep[row:]
     if skipped.any():
         notes.append(f"row{'s' * int(skipped.sum() > 1)} {', '.join(map(str, lines[skipped][:5]))} skipped as no data")
@@ -177,7 +246,9 @@ def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, 
     # Names such as T and t are numbered by their spelling, since the sites may order them differently.
     for column in sorted(columns, key=lambda each: (keys.index(name_key(each.name)), each.name)):
         key, name, number = name_key(column.name), column.name, 1
-        while key in found and not found[key].texts.array[found[key].codes].equals(column.texts.array[column.codes]):
+        while key in found and not found[key].texts.array.take(found[key].codes).equals(
+            column.texts.array.take(column.codes)
+        ):
             if key in map(name_key, (*plan.named, plan.site)):
                 raise TableError(
                     f"Two columns are named {column.name!r}, and their cells differ. Rename or remove one."
@@ -193,20 +264,20 @@ def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, 
 
 def _with_marks(columns: dict[str, Column], found: Cells, plan: Plan) -> dict[str, Column]:
     """A column's decimal mark is the one that it shows, else the one that the plan and the other columns agree on."""
-    shown = {key: column.marks_shown() for key, column in columns.items()}
-    codes = set(map(name_key, (*plan.exclude, *plan.categorical)))
+    shown = {key: column.texts.marks_shown() for key, column in columns.items()}
+    excluded = set(map(name_key, plan.exclude))
+    codes = {key for key in columns if key in excluded or plan.declared(key).kind == CATEGORIES}
     in_file = set().union(*(marks for key, marks in shown.items() if key not in codes))
-
-    def marked(key: str, column: Column) -> Column:
+    for key, texts in ((key, column.texts) for key, column in columns.items()):
+        dotted = not (texts.two_sided.any() and (texts.two_sided & texts.matches(".*,.*")).any())
         if len(shown[key]) == 1:
-            return replace(column, mark=min(shown[key]))
-        dotted = not column.texts[column.two_sided].str.contains(",", regex=False).any()
-        if dotted and found.separator is None:  # The format stores numbers, and we wrote them out.
-            return replace(column, mark=".")
-        if len(in_file) == 1:
-            return replace(column, mark=min(in_file) if plan.decimal in (None, *in_file) else None)
-        if plan.decimal or not dotted or found.separator == ";" or shown[key]:
-            return replace(column, mark=plan.decimal)
-        return replace(column, mark=".", guessed=found.separator != ",")
-
-    return {key: marked(key, column) for key, column in columns.items()}
+            texts.mark = min(shown[key])
+        elif dotted and found.separator is None:  # The format stores numbers, and we wrote them out.
+            texts.mark = "."
+        elif len(in_file) == 1:
+            texts.mark = min(in_file) if plan.decimal in (None, *in_file) else None
+        elif plan.decimal or not dotted or found.separator == ";" or shown[key]:
+            texts.mark = plan.decimal
+        else:
+            texts.mark, texts.guessed = ".", found.separator != ","
+    return columns

@@ -5,20 +5,23 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 
 from lightning_vrlm import folders
-from lightning_vrlm.tables.encoding import Encoding, labelled
+from lightning_vrlm.tables.coding import labelled
+from lightning_vrlm.tables.encoding import Encoding
+from lightning_vrlm.tables.errors import TableError, refuse
 from lightning_vrlm.tables.files import SUFFIXES
-from lightning_vrlm.tables.options import Plan, TableError, name_key
-from lightning_vrlm.tables.profiles import group_names
+from lightning_vrlm.tables.holding_out import Sites, hold_out, require_apart
+from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan, name_key
+from lightning_vrlm.tables.profiles import groups_of
 from lightning_vrlm.tables.reading import Table, read_table
 
-Sites = dict[str, Table]
+_EARLY_STOPPING_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -59,31 +62,58 @@ class TableSplits:
         return [*sites, *self.notes, *self.encoding.describe()]
 
 
-class SiteTables(NamedTuple):
-    """The rows of each split and site, before they are encoded."""
+@dataclass(frozen=True)
+class SiteTables:
+    """The sites' tables as they were read, and what is to be held out of them."""
 
-    parts: dict[str, Sites]
+    train: Sites
+    tests: Sites | None
+    test_size: float
+    val_size: float
+    stop_early: bool
     plan: Plan
     source: str
     notes: list[str]
 
+    def split(self, stratified: bool = True) -> dict[str, Sites]:
+        """The same rows always give the same splits. A run of format 1 is not `stratified`, and does not stop early."""
+        train, tests = self.train, self.tests
+        if tests is None:
+            train, tests = hold_out(train, self.plan, self.test_size, 0, stratified)
+        val_size = self.val_size or _EARLY_STOPPING_SHARE * (self.stop_early and stratified)
+        train, val = hold_out(train, self.plan, val_size, 1, stratified)
+        return {"train": train, "val": val, "test": tests}
 
-def load(root: Any, *sizes: Any, **options: Any) -> TableSplits:
-    """`read` the tables of all sites, and encode them."""
-    found = read(root, *sizes, **options)
-    if not any(map(len, found.parts["test"].values())):
+
+def load(root: Any, agreed: Encoding | None = None, **options: Any) -> TableSplits:
+    """`read` the tables of all sites, and encode them as `agreed`, or else as they agree now."""
+    found = read(root, **options)
+    parts = found.split(agreed is None or agreed.stratified)
+    if not any(map(len, parts["test"].values())):
         raise TableError("No site has enough rows to hold any out for testing.")
-    return encode(found, Encoding.agree(found.parts["train"], found.plan))
+    if agreed is None:
+        return encode(found, parts, Encoding.agree(parts["train"], found.plan))
+    if changed := agreed.plan.changes(found.plan):
+        raise TableError(f"The checkpoint's run read its tables with {changed}. Repeat those, or start a new run.")
+    return encode(found, parts, agreed)
 
 
-def read(root: Any, test: Any = None, test_size: float = 0.25, val_size: float = 0, **plan_options: Any) -> SiteTables:
-    """Read the tables. The same rows always give the same splits, whatever the run's seed.
+def read(
+    root: Any,
+    test: Any = None,
+    test_size: float = 0.25,
+    val_size: float = 0,
+    stop_early: bool = False,
+    **plan_options: Any,
+) -> SiteTables:
+    """Read the tables.
 
     Args:
         root: A folder with a table per site, or with such folders `train/` and `test/`, or one table with a `site`.
         test: The test tables, if they lie elsewhere.
         test_size: The share of its rows that each site holds out, if there are no test tables.
         val_size: The share of its training rows that each site holds out for validation.
+        stop_early: Whether the run needs validation rows, so that `val_size` is 0.2 unless it is given.
 
     The other arguments are those of `Plan`.
     """
@@ -97,25 +127,24 @@ def read(root: Any, test: Any = None, test_size: float = 0.25, val_size: float =
     if path.is_dir() and (inner := folders.subfolder(path, folders.TRAIN)):
         path, test_path = inner, test_path or folders.subfolder(path, folders.TEST)
     train = _read(path, plan, notes)
-    if test_path is None:
-        train, tests = _hold_out(train, test_size, seed=0)
-    else:
+    tests = None
+    if test_path is not None:
         tests = _match(_read(test_path, plan, notes), train, one_file=test_path.is_file() and path.is_file())
-    train, val = _hold_out(train, val_size, seed=1)
+        require_apart(train, tests, plan)
     source = f"the tables in {path}" + (f", testing on {test_path}" if test_path else f", {test_size:.0%} held out")
-    return SiteTables({"train": train, "val": val, "test": tests}, plan, source, notes)
+    return SiteTables(train, tests, test_size, val_size, stop_early, plan, source, notes)
 
 
-def encode(tables: SiteTables, encoding: Encoding) -> TableSplits:
-    names = sorted(tables.parts["train"], key=str.casefold)
-    sizes = {split: {s: len(own[s]) if s in own else 0 for s in names} for split, own in tables.parts.items()}
+def encode(tables: SiteTables, parts: dict[str, Sites], encoding: Encoding) -> TableSplits:
+    names = sorted(parts["train"], key=str.casefold)
+    sizes = {split: {s: len(own[s]) if s in own else 0 for s in names} for split, own in parts.items()}
 
     def joined(own: Sites) -> TensorDataset:
         # NumPy's arithmetic, since torch's would start a thread pool, which hangs a process forked later.
         each = [encoding.dataset(own[site], site).tensors for site in names if site in own]
         return TensorDataset(*(torch.from_numpy(np.concatenate(column)) for column in zip(*each, strict=True)))
 
-    train, val, test = (joined(own) if own else None for own in tables.parts.values())
+    train, val, test = (joined(own) if own else None for own in parts.values())
     assert train is not None
     test = TensorDataset(*train[:0]) if test is None else test
     return TableSplits(train, val, test, encoding.classes, tables.source, encoding, sizes, tables.notes)
@@ -136,18 +165,29 @@ def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:
                 "`data.root` and `data.test`, and name the sites' column as `data.site`."
             )
     sites: list[tuple[str, Table]] = []
+    faults = []
     for file in files:
-        whole = read_table(file, plan)
-        table = labelled(whole, plan)
+        try:
+            table = labelled(whole := read_table(file, plan), plan)
+        except TableError as fault:
+            faults.append(str(fault))
+            continue
+        if doubt := whole.doubt_about_na(whole.column(plan.target), plan):
+            faults.append(f"{file}: {doubt}")
         dropped = [f"{len(whole) - len(table):,} rows without a target left out"] * (len(whole) > len(table))
         notes.append(f"file {str(file.relative_to(path.parent))!r}: {', '.join([*table.notes, *dropped])}")
         sites += [(folders.normalized(file.stem).strip(), table)] if plan.site is None else _by_site(table, plan)
+    refuse(faults)
     _require_distinct(path, (name for name, _ in sites))
     return dict(sites)
 
 
 def _by_site(table: Table, plan: Plan) -> list[tuple[str, Table]]:
-    names, places = group_names(table, plan, (str(plan.site),))
+    if doubt := table.doubt_about_labels(table.column(plan.site), plan):
+        raise TableError(f"{table.source}: {doubt}")
+    names, places = groups_of(table, (str(plan.site),))
+    if len(names) > MOST_CATEGORIES:
+        raise TableError(f"{table.source} has {len(names):,} sites, and the most is {MOST_CATEGORIES:,}. Merge some.")
     order = np.argsort(places, kind="stable")
     return list(zip(names.values(), map(table.take, np.split(order, np.cumsum(np.bincount(places))[:-1])), strict=True))
 
@@ -169,12 +209,3 @@ def _match(tests: Sites, train: Sites, one_file: bool) -> Sites:
             f"There are test rows of {strangers}, but the training sites are {list(train)}. Name them alike."
         )
     return {names[name_key(site)]: table for site, table in tests.items()}
-
-
-def _hold_out(sites: Sites, share: float, seed: int) -> tuple[Sites, Sites]:
-    kept, held = dict(sites), {}
-    for site, table in sites.items():
-        if count := min(round(share * len(table)), len(table) - 1):
-            order = np.random.default_rng(seed).permutation(len(table))
-            kept[site], held[site] = table.take(np.sort(order[count:])), table.take(np.sort(order[:count]))
-    return kept, held

@@ -32,7 +32,7 @@ def test_a_minimax_module_is_scored_under_its_own_names_and_resumes_exactly():
     assert len(offline_runs(Path("run"))) == 1
 
     train("half", *TASK, "trainer.devices=2", "trainer.max_steps=150", "schedule.horizon=300")
-    train("rest", *TASK, "trainer.devices=2", "ckpt_path=half/checkpoints/last.ckpt")
+    train("rest", *TASK, "trainer.devices=2", "ckpt_path=half")
     torch.testing.assert_close(weights("rest"), weights("run"), rtol=0, atol=0)
 
 
@@ -40,6 +40,7 @@ def test_an_ordinary_module_gets_a_process_for_each_agent():
     train("run", *TASK, "+task.kind=plain")
     found = summary("run")
     assert (found["method"], found["algorithm"], found["processes"], found["lr_primal"]) == ("Adam", None, 3, 0.05)
+    assert found["train/rank"] == 1
     assert found["test/error"] == pytest.approx(error_of(2, range(3)), rel=0.02)
     assert metrics("run").dropna(subset="train/error")["progress/epochs"].tolist() == [10 * n for n in range(1, 16)]
 
@@ -68,10 +69,12 @@ def test_a_ready_problem_has_test_curves_and_the_same_data_on_any_layout():
     ("options", "message"),
     [
         (["task._target_=nowhere.Slopes"], "Cannot import the task nowhere.Slopes: No module named 'nowhere'"),
-        (["task._target_=tests.support.own_tasks.Line"], "must be a subclass of `lightning_vrlm.Task`"),
+        (["task._target_=tests.support.own_tasks.Line"], "Its file has these: Ready, Slopes"),
         (["+task.rows=3"], "Its arguments are: kind, fault"),
         (["data.batch_size=3"], "`data.batch_size` has no effect"),
         (["+task.kind=fixed", "algorithm=dposg"], "makes its own optimizer"),
+        (["+task.fault=hyperparameter"], 'save_hyperparameters(ignore=["algorithm"])'),
+        (["+task.kind=plain", "+task.fault=hook", "trainer.devices=3"], "'val/own' from the rows of one process"),
         (["+task.fault=key"], "it gave the keys ['training'] for site '1'"),
         (["+task.fault=value"], "'no number' (own_tasks.py, line "),
     ],

@@ -64,7 +64,13 @@ def heart_folders(real_data):
         for split in ("train", "test"):
             Path("data", name, split).mkdir(parents=True)
             shutil.copy(root / split / f"{name}.csv", Path("data", name, split))
-    return ["+experiment=sites", "data.target=disease", QUIET, "trainer.max_steps=3000"], f"data.root={root}"
+    return [
+        "+experiment=sites",
+        "data.target=disease",
+        "data.categorical=[cp,restecg]",
+        QUIET,
+        "trainer.max_steps=3000",
+    ], f"data.root={root}"
 
 
 def fashion_folders(real_data):

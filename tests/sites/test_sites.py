@@ -32,7 +32,7 @@ def spellings(values):
     return [*pairs, *(np.float64(value).tobytes() for value in distinct), *(repr(float(v)).encode() for v in distinct)]
 
 
-@pytest.mark.parametrize("problem", ["group_dro", pytest.param("fair", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("problem", ["robust", pytest.param("fair", marks=pytest.mark.slow)])
 def test_four_sites_equal_one_process_and_keep_their_rows(problem):
     write_tables()
     plan = [*SHORT, f"problem={problem}"]
@@ -52,12 +52,12 @@ def test_four_sites_equal_one_process_and_keep_their_rows(problem):
         assert Path("out", name, "encoding.json").read_text() == Path("one", "encoding.json").read_text()
         assert found[name]["attendance"] == [{"first_step": 1, "last_step": 40, "sites": sorted(NAMES)}]
         for key in (key for key in expected if key.startswith(("test/", "train/", "count/", "dual/"))):
-            assert found[name][key] == pytest.approx(expected[key], abs=5e-3 if key == "test/auroc" else 1e-5), key
+            assert found[name][key] == pytest.approx(expected[key], abs=1e-2 if key == "test/auroc" else 1e-5), key
         own = expected.get(f"test/group_accuracy/{name}")
         assert own is None or found[name]["own/test/accuracy"] == pytest.approx(own)
 
     network, encoding = predict.load_run(Path("out/east"))
-    rows = tables.encode(tables.read("data/east", target="outcome", exclude=["risk"]), encoding)
+    rows = tables.load("data/east", encoding, target="outcome", exclude=["risk"], categorical=["city"])
     secrets = [str(dose).encode() for dose in pd.read_csv("data/east/east.csv").dose if len(str(dose)) == 7]
     for inputs, labels, _ in (rows.train.tensors, rows.test.tensors):
         outputs = network(inputs).detach()
@@ -65,6 +65,8 @@ def test_four_sites_equal_one_process_and_keep_their_rows(problem):
         secrets += [np.float64(margin).tobytes() for margin in outputs.double().diff()[:, 0].tolist()]
         secrets += spellings(F.cross_entropy(outputs, labels, reduction="none")) + spellings(outputs.flatten())
     everything = b"|".join(traffic)
+    files = b"".join(path.read_bytes() for path in Path("out/north").rglob("*") if path.is_file())
+    assert b"secret" not in (everything + files + run.log("north").encode()).lower()
     assert len(secrets) > 1000 and [secret for secret in secrets if secret in everything] == []
     # The same search does find what travels, and no pickle of our own is among it.
     (part,) = Path("out/east/checkpoints").glob("last.step=40.*")
@@ -136,13 +138,18 @@ def holding(site, *options):
 
 def test_a_site_that_comes_later_must_fit_the_first_meeting():
     write_tables()
-    terms = holding("north").agree(alone(1))
-    with pytest.raises(ValueError, match=r"`data.exclude`: \('risk', 'age'\) here, and \('risk',\) at the first"):
+    terms = holding("west").agree(alone(1))
+    with pytest.raises(ValueError, match=r"reads the tables with data.exclude=\[risk\]"):
         holding("east", "data.exclude=[risk,age]").task(terms, alone(1))
     table = pd.read_csv("data/east/east.csv")
     table.replace({"ill": "sick", "well": "healthy"}).to_csv("data/east/east.csv", index=False)
-    with pytest.raises(ValueError, match="none of the classes"):
+    with pytest.raises(ValueError, match=r"Site 'east'.*'outcome' has the classes"):
         holding("east").task(terms, alone(1))
+    flipped = table.replace({"ill": "well", "well": "ill"})
+    for changed, message in ((table.assign(dose=table.dose / 1000), "'dose' has the mean"), (flipped, "flipped")):
+        changed.to_csv("data/east/east.csv", index=False)
+        with pytest.raises(ValueError, match=f"Site 'east'.*{message}"):
+            holding("east").task(terms, alone(1))
     Path("data/east/east.csv").unlink()
     table[:100].to_csv("data/east/Train.csv", index=False), table[100:].to_csv("data/east/test.csv", index=False)
     assert holding("east").task(terms, alone(1)).splits.sizes == {

@@ -12,7 +12,7 @@ from lightning_vrlm.sites import predict
 from lightning_vrlm.sites.joining import command, report
 from lightning_vrlm.tables import TableError
 from lightning_vrlm.tables.splits import load
-from tests.support.recipe import summary, train
+from tests.support.recipe import metrics, summary, train
 from tests.support.tables import site_table
 
 NAMES = "north", "=south $1", "west"
@@ -63,7 +63,7 @@ def test_one_table_is_split_by_its_site_column_and_gives_many_classes():
     train("run", *SITES, "data.root=all.csv", "data.site=place", "data.target=city", "model=mlp", "trainer.max_steps=9")
     assert summary("run")["agents"] == 2 and "test/class_accuracy/São Paulo" in summary("run")
     splits = load("all.csv", site="place", target="city", val_size=0.1)
-    assert splits.sizes == {"train": {"A": 81, "b": 41}, "val": {"A": 9, "b": 4}, "test": {"A": 30, "b": 15}}
+    assert splits.sizes == {"train": {"A": 81, "b": 40}, "val": {"A": 9, "b": 5}, "test": {"A": 30, "b": 15}}
 
 
 def test_misplaced_files_are_named():
@@ -77,7 +77,7 @@ def test_misplaced_files_are_named():
 def test_joining_compares_every_way_at_every_site():
     command.main([*SITES, "trainer.max_steps=60", "data.target=outcome", "data.exclude=[risk]", "--out", "answer"])
     table = pd.read_csv("answer/joining.csv")
-    assert table.groupby("site").size().to_dict() == {"'=south $1": 5, "north": 5, "west": 5}
+    assert table.groupby("site").size().to_dict() == {"'=south $1": 6, "north": 6, "west": 6}
     assert ((table.low < table.value) & (table.value < table.high) & (table.value > 70)).all()
     alone = table[table.way == "Alone"].set_index("site").value
     joined = table.dropna()
@@ -93,13 +93,36 @@ def test_the_paired_interval_covers_the_true_gain():
 
 
 @pytest.mark.long
+def test_the_covid_data(real_data):
+    output = train("run", "+experiment=sites", f"data.root={real_data('covid')}", "data.target=result")
+    found = summary("run")
+    assert found["test/loss"] < 0.223 and found["test/worst_group_loss"] < 0.55
+    assert "against 0.2264 for a constant" in output
+
+
+@pytest.mark.long
 def test_the_heart_data(real_data):
     root = real_data("heart")
     train("split", "+experiment=sites", f"data.root={root / 'split'}", "data.target=disease")
     found = summary("split")
-    assert found["test/accuracy"] > 0.77 and found["test/worst_group_accuracy"] > 0.74 and found["test/auroc"] > 0.86
+    assert found["test/accuracy"] > 0.78 and found["test/worst_group_accuracy"] > 0.74 and found["test/auroc"] > 0.86
     whole = f"data.root={root / 'whole'}", "data.target=num", "data.positive=[1,2,3,4]", "problem.weights=size"
     train("whole", "+experiment=sites", *whole)
     splits = load(root / "whole", target="num", positive=[1, 2, 3, 4])
     pooled = LogisticRegression().fit(*splits.train.tensors[:2]).decision_function(splits.test.tensors[0])
     assert summary("whole")["test/auroc"] == pytest.approx(roc_auc_score(splits.test.tensors[1], pooled), abs=0.01)
+
+
+def test_a_network_stops_early_and_ends_with_its_best_weights():
+    for seed, path in enumerate(sorted(Path("sites").rglob("*.csv"))):
+        noise = pd.DataFrame(np.random.default_rng(seed).normal(size=(100, 12))).add_prefix("x")
+        noise.assign(smoker=noise.x0 + noise.pop("x11") > 0).to_csv(path, index=False)
+    train("run", "+experiment=sites", "data.root=sites", "data.target=smoker", "model=mlp")
+    found, losses = summary("run"), metrics("run").dropna(subset="val/loss")
+    assert found["steps"] == found["best_step"] + 200 and found["val/loss"] == pytest.approx(losses["val/loss"].min())
+    assert losses["val/loss"].iloc[-2] > 1.2 * found["val/loss"]
+    scores = predict.predict(Path("run"), Path("sites/test/north.csv"))
+    chances = np.where(
+        pd.read_csv("sites/test/north.csv").smoker, scores["probability of True"], scores["probability of False"]
+    )
+    assert -np.log(chances).mean() == pytest.approx(found["test/group_loss/north"], 1e-5)

@@ -46,13 +46,24 @@ class Line(Scored, MinimaxModule):
         return self.algorithm(self.net.parameters(), ())
 
 
+class Saving(Line):
+    def __init__(self, algorithm):
+        super().__init__(algorithm)
+        self.save_hyperparameters()
+
+
 class Plain(Scored):
-    def __init__(self):
+    def __init__(self, logs_in_hook):
         super().__init__()
+        self.logs_in_hook = logs_in_hook
         self.setup_layers()
 
+    def on_validation_epoch_end(self):
+        if self.logs_in_hook:
+            self.log("val/own", float(self.global_rank))
+
     def training_step(self, batch):
-        self.log("train/error", loss := self.error(batch))
+        self.log_dict({"train/error": (loss := self.error(batch)), "train/rank": float(self.global_rank)})
         return loss
 
     def configure_optimizers(self):
@@ -66,11 +77,17 @@ class Slopes(Task):
         self.kind, self.fault = kind, fault
 
     def module(self):
-        return Plain() if self.kind == "plain" else Line(self.algorithm if self.kind == "minimax" else AdaptiveVRLM)
+        if self.fault == "hyperparameter":
+            return Saving(self.algorithm)
+        return (
+            Plain(self.fault == "hook")
+            if self.kind == "plain"
+            else Line(self.algorithm if self.kind == "minimax" else AdaptiveVRLM)
+        )
 
     def loaders(self, site):
         Path(f"read-{site.name}-{site.index}-of-{site.count}-{site.data and site.data.name}-{os.getpid()}").touch()
-        if self.fault and site.index == 1:
+        if self.fault in ("key", "value") and site.index == 1:
             return {"training": []} if self.fault == "key" else int("no number")
         rows = [{"x": x, "y": x * (1 + site.index)} for x in INPUTS]
         own = {"val": DataLoader(rows, 8)} if site.index == 0 else {}
@@ -79,7 +96,7 @@ class Slopes(Task):
 
 class Ready(Task):
     def module(self):
-        return problems.GroupDRO(torch.nn.Linear(2, 2), self.algorithm, num_groups=3, group="agent")
+        return problems.GroupDRO(torch.nn.Linear(2, 2), self.algorithm, num_groups=self.num_sites, group="agent")
 
     def loaders(self, site):
         inputs = torch.randn(60, 2)

@@ -16,10 +16,16 @@ from benchmarks import namespaces
 from lightning_vrlm.checkpoints import per_site
 from lightning_vrlm.runs.launch import free_port
 from tests.support.processes import Command, survivors, wait_for
-from tests.support.tables import site_table
+from tests.support.tables import site_table, with_private_text
 
 NAMES = ["north", "east", "west", "south"]
-TABLES = ["+experiment=sites", "data.target=outcome", "data.exclude=[risk]", "trainer.enable_progress_bar=false"]
+TABLES = [
+    "+experiment=sites",
+    "data.target=outcome",
+    "data.exclude=[risk]",
+    "data.categorical=[city]",
+    "trainer.enable_progress_bar=false",
+]
 
 
 def write_tables(names=NAMES):
@@ -27,7 +33,7 @@ def write_tables(names=NAMES):
     for seed, name in enumerate(names):
         for folder in (Path("data", name), Path("data", "all")):
             folder.mkdir(parents=True, exist_ok=True)
-            site_table(seed, 60 + 90 * seed).to_csv(folder / f"{name}.csv", index=False)
+            with_private_text(site_table(seed, 60 + 90 * seed), name).to_csv(folder / f"{name}.csv", index=False)
 
 
 class Sites:

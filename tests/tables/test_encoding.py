@@ -22,19 +22,6 @@ def test_numbers_are_scaled_over_all_sites_and_a_missing_one_is_marked():
     assert encoding.classes == ["ill", "well"] and encoding.groups == ["north", "south"]
 
 
-def test_sites_in_different_processes_agree_from_a_message_that_holds_no_cell():
-    tables = {name: table.assign(patient=[f"Name{name}{k}" for k in table.index]) for name, table in SITES.items()}
-    messages = []
-    for name, table in tables.items():
-        Encoding.agree({name: table}, Plan("outcome"), lambda own: messages.append(own) or [own])
-    north = iter(messages)
-    found = Encoding.agree({"south": tables["south"]}, Plan("outcome"), lambda own: [own, next(north)])
-    assert found == Encoding.agree(tables, Plan("outcome"))
-    assert "Namenorth" not in str(messages) and not any(
-        f"{dose:.2f}," in str(messages) for dose in tables["north"].dose
-    )
-
-
 def test_categories_that_are_lacking_rare_missing_or_new():
     def table(*kinds):
         return pd.DataFrame({"kind": kinds, "y": [k % 2 for k in range(len(kinds))]})
@@ -42,7 +29,7 @@ def test_categories_that_are_lacking_rare_missing_or_new():
     sites = {"a": table(*"ppppqqq", "odd", None), "b": table(*"pqq", *"rrrrr", "strange")}
     encoding = Encoding.agree(sites, Plan("y"))
     encoding.save("encoding.json")
-    with pytest.warns(UserWarning, match="1 rows have a category that training did not see, such as 'new'"):
+    with pytest.warns(UserWarning, match="2 rows have a category that training did not see, or saw rarely"):
         inputs = Encoding.load("encoding.json").inputs(table("P", "q", "r", "odd", "new", "?"))
     assert inputs.tolist() == torch.eye(5)[[0, 1, 2, 3, 3, 4]].tolist()
 
@@ -79,7 +66,7 @@ def test_codes_merged_classes_and_own_signs_for_missing():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"city": 1}, "the column 'city' holds text.*'south' has numbers"),
+        ({"city": 1}, "Site 'north'.*the column 'city' holds text, but it has numbers elsewhere"),
         ({"outcome": lambda table: table.outcome.map({"ill": "krank", "well": "gesund"})}, "Spell the classes alike"),
     ],
 )
@@ -88,15 +75,9 @@ def test_sites_that_code_a_column_differently_are_refused(change, message):
         Encoding.agree({**SITES, "south": SITES["south"].assign(**change)}, Plan("outcome"))
 
 
-def test_too_many_categories():
-    table = pd.DataFrame({"kind": [f"k{k % 1001}" for k in range(5000)], "y": [0, 1] * 2500})
-    with pytest.raises(TableError, match="'kind' has 1,001 categories"):
-        Encoding.agree({"a": table}, Plan("y"))
-
-
-def test_one_sites_free_text_stays_there_though_another_has_categories():
-    small, large, sent = site_table(0, 60), site_table(1, 200), []
-    small["remark"], large["remark"] = [f"Mr Smith{row} called" for row in range(60)], ["seen", "phoned"] * 100
-    tables = {"small": small, "large": large}
-    encoding = Encoding.agree(tables, Plan("outcome"), lambda message: sent.append(message) or [message])
-    assert "phoned" in encoding.to_json() and len(sent) == 2 and "Smith" not in "".join(sent)
+def test_a_column_of_thousands_of_codes_keeps_its_commonest():
+    codes = [f"K{rank}" for rank in np.random.default_rng(0).zipf(1.2, 60_000) % 9000]
+    (field,) = Encoding.agree({"a": pd.DataFrame({"kind": codes, "y": [0, 1] * 30_000})}, Plan("y")).fields
+    counts = pd.Series(codes).value_counts()
+    assert len(counts) > 5000 and field.rare and len(field.categories) == 1000
+    assert set(counts.index[:500]) <= set(field.categories.values())

@@ -56,6 +56,8 @@ FORMS = {
     "a repeated column": pd.concat([CLEAN, CLEAN.age, CLEAN.outcome], axis=1).to_csv(index=False),
     "columns of its own": CLEAN.assign(seen="31/01/2024", ward="a").to_csv(index=False),
     "rows without a target": TEXT + "50,1000.5,Zürich,True,99,?\n",
+    "a row of units": TEXT.replace("\n", "\nyears,mg,,,points,\n", 1),
+    "a row of labels": TEXT.replace("\n", "\nAge at entry,Daily dose,Town,Smokes?,Risk score,Outcome at 1 year\n", 1),
     "a workbook": workbook,
     "Parquet": parquet,
 }
@@ -87,7 +89,7 @@ def test_a_file_without_a_header_is_named_by_the_plan_or_numbered():
 )
 def test_numbers(cells, decimal, expected):
     table = read_table(saved("x;y\n" + "".join(f"{cell};a\n" for cell in cells)), Plan("y", decimal=decimal))
-    assert table.column("x").numbers.tolist() == expected
+    assert table.column("x").texts.numbers.tolist() == expected
 
 
 @pytest.mark.parametrize(

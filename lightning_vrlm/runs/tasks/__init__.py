@@ -1,11 +1,11 @@
 """The built-in tasks, and choosing the task that the settings name."""
 
+import importlib
 import inspect
 import os
 import sys
 
 import lightning as L
-from hydra.utils import get_object
 
 from lightning_vrlm.runs import builders
 from lightning_vrlm.runs.config import Settings
@@ -25,15 +25,23 @@ def _own(settings: Settings) -> Task:
     target = options.pop("_target_")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
+    file, _, name = target.rpartition(".")
     try:
-        kind = get_object(target)
-    except (ImportError, ValueError) as error:
+        module = importlib.import_module(file or target)
+    except ModuleNotFoundError as error:
+        if not f"{file or target}.".startswith(f"{error.name}."):  # The file is there, and its own import has failed.
+            raise
         raise ValueError(
-            f"Cannot import the task {target}: {error.__cause__ or error}. Name it as FILE.CLASS, where the file "
-            "lies in the working folder or on PYTHONPATH."
+            f"Cannot import the task {target}: {error}. Name it as FILE.CLASS, where the file lies in the working "
+            "folder or on PYTHONPATH."
         ) from error
-    if not (isinstance(kind, type) and issubclass(kind, Task)) or inspect.isabstract(kind):
-        raise ValueError(f"{target} must be a subclass of `lightning_vrlm.Task` that defines `module` and `loaders`.")
+    found = dict(inspect.getmembers(module, lambda each: inspect.isclass(each) and issubclass(each, Task)))
+    found = {key: each for key, each in found.items() if not inspect.isabstract(each)}
+    if (kind := found.get(name)) is None:
+        raise ValueError(
+            f"{target} must be a subclass of `lightning_vrlm.Task` that defines `module` and `loaders`. "
+            f"Its file has these: {', '.join(found) or 'none'}."
+        )
     try:
         inspect.signature(kind).bind(**options)
     except TypeError as error:

@@ -17,6 +17,7 @@ from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.runs import builders
 from lightning_vrlm.runs.config import Settings
 from lightning_vrlm.runs.task import Loaders, Site, Task
+from lightning_vrlm.tables.disclosure import LEAST_SUPPORT
 from lightning_vrlm.tables.splits import TableSplits
 
 Data = TypeVar("Data", Splits, TableSplits)
@@ -53,7 +54,8 @@ class ProblemTask(Task, Generic[Data]):
         groups = self.complete(options)
         key, size = ("num_samples", self._samples) if has_a_weight_per_sample(self.settings) else ("num_groups", groups)
         if options.get("l2", 0) is None:
-            options["l2"] = 1 / self._samples
+            # Two classes share one weight between two outputs, which halves its square.
+            options["l2"] = (2 if len(self.splits.classes) == 2 else 1) / self._samples
         if options.pop("relative_lr_dual", False):
             self.algorithm.dual_divisor = size
         return builders.call(options, model, self.algorithm, **{key: size})
@@ -88,11 +90,18 @@ class ProblemTask(Task, Generic[Data]):
 
     @override
     def fingerprint_data(self) -> dict[str, Any]:
-        """Enough to tell another data set, but loose enough for another machine's JPEG decoder."""
+        """Enough to tell another data set, but loose enough for another machine's JPEG decoder.
+
+        A site's checkpoint gets shared, so it holds nothing of single rows.
+        """
         inputs, labels = (tensor.numpy() for tensor in self.splits.train.tensors[:2])
+        found = {"classes": self.splits.classes, "labels": zlib.crc32(labels.tobytes())}
+        if self._own_rows:
+            return found | ({"mean": float(inputs.mean(dtype=float))} if len(inputs) >= LEAST_SUPPORT else {})
         spread = inputs[:: -(-len(inputs) // 32)]
-        halves = (spread := spread.reshape(len(spread), -1))[:, : spread.shape[1] // 2 or 1].mean(1)
-        return {"classes": self.splits.classes, "labels": zlib.crc32(labels.tobytes()), "means": halves.tolist()}
+        return found | {
+            "means": (spread := spread.reshape(len(spread), -1))[:, : spread.shape[1] // 2 or 1].mean(1).tolist()
+        }
 
     @override
     def find_blow_up(self, summary: Mapping[str, Any]) -> str | None:

@@ -1,26 +1,45 @@
 """The task on the sites' tables."""
 
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Self
+from pathlib import Path
+from typing import Any, Self
 
+import numpy as np
 import torch
+from lightning.pytorch import Callback
 from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm.runs.config import Settings
-from lightning_vrlm.runs.folder import ENCODING
+from lightning_vrlm.runs.folder import ENCODING, SCHEMA
+from lightning_vrlm.runs.tasks.best_weights import BestWeights
 from lightning_vrlm.runs.tasks.problem import ProblemTask, data_options
-from lightning_vrlm.tables.splits import TableSplits, load
+from lightning_vrlm.tables import Encoding, splits
+from lightning_vrlm.tables.splits import TableSplits
+from lightning_vrlm.transport.team import Team
 
-_load = lru_cache(maxsize=1)(load)  # The jobs of a sweep share one copy.
+_load = lru_cache(maxsize=1)(splits.load)  # The jobs of a sweep share one copy.
+_MOST_GROUPS_SHOWN = 30
 
 
 class TableTask(ProblemTask[TableSplits]):
+    """Making it with a `team` is a collective, and `splits` then holds only this site's rows."""
+
     evaluation_batch = 10_000
+
+    def __init__(self, settings: Settings, splits: TableSplits, team: Team | None = None) -> None:
+        sums = [_target_sums(each.tensors[1].numpy(), len(splits.classes)) for each in (splits.train, splits.test)]
+        self._sums = np.sum(team.gather(sums) if team else [sums], 0)
+        super().__init__(settings, splits, sum(team.gather(len(splits.train))) if team else None)
 
     @classmethod
     def load(cls, settings: Settings) -> Self:
-        return cls(settings, _load(**data_options(settings)))
+        """A resumed run keeps the encoding in its checkpoint's folder."""
+        saved = settings["ckpt_path"] and Path(settings["ckpt_path"]).resolve().parent.parent / ENCODING
+        if saved and saved.exists():
+            return cls(settings, splits.load(**table_options(settings), agreed=Encoding.load(saved)))
+        return cls(settings, _load(**table_options(settings)))
 
     @override
     def complete(self, options: Settings) -> int:
@@ -48,5 +67,53 @@ class TableTask(ProblemTask[TableSplits]):
         return list(self.splits.sizes["train"]) if self.settings["partition"]["name"] == "by_site" else None
 
     @override
+    def make_callbacks(self) -> list[Callback]:
+        return [BestWeights()] if self.settings.get("stop_early") and self.splits.encoding.stratified else []
+
+    @override
     def export_files(self) -> dict[str, str]:
-        return {ENCODING: self.splits.encoding.to_json()}
+        return {ENCODING: self.splits.encoding.to_json(), SCHEMA: self.splits.encoding.schema()}
+
+    @override
+    def list_references(self) -> dict[str, float]:
+        """The test loss of predicting the training rows' class shares, or their mean."""
+        train, test = self._sums
+        if self.splits.classes:
+            rows, total = test.sum(), -test @ np.log((train / train.sum()).clip(1e-12))
+        else:
+            mean = train[1] / train[0]
+            rows, total = test[0], test[2] - 2 * mean * test[1] + test[0] * mean**2
+        return {"test/constant_loss": float(total / rows)} if rows else {}
+
+    @override
+    def describe_result(self, summary: Mapping[str, Any]) -> list[str]:
+        if "test/loss" not in summary:
+            return []
+        groups, accurate = self.splits.encoding.groups, bool(self.splits.classes)
+        columns = {"test/group_loss": "test loss", "test/group_accuracy" if accurate else "test/group_rmse": ""}
+        columns |= {"test/group_auroc": "", "dual/group_weight": "weight"}
+        columns = {key: title for key, title in columns.items() if any(f"{key}/{name}" in summary for name in groups)}
+        shown = sorted(groups, key=lambda name: -summary.get(f"test/group_loss/{name}", 0))[:_MOST_GROUPS_SHOWN]
+        width = max(len(repr(name)) for name in shown)
+        lines = [f"test loss {summary['test/loss']:.4f}, against {summary['test/constant_loss']:.4f} for a constant"]
+        if "best_step" in summary:
+            lines.append(f"the model is that of step {summary['best_step']:,}, which was best on the validation rows")
+        if columns:
+            titles = (title or key.rpartition("_")[2] for key, title in columns.items())
+            lines.append(" " * width + "".join(f"{title:>12}" for title in titles))
+            for name in shown:
+                values = (summary.get(f"{key}/{name}") for key in columns)
+                lines.append(f"{name!r:<{width}}" + "".join(f"{'' if v is None else f'{v:.4f}':>12}" for v in values))
+        return lines + [f"and {len(groups) - len(shown):,} more, with lower losses"] * (len(groups) > len(shown))
+
+
+def table_options(settings: Settings) -> dict[str, Any]:
+    """The arguments of `splits.read`."""
+    return data_options(settings) | {"stop_early": bool(settings.get("stop_early"))}
+
+
+def _target_sums(targets: np.ndarray, classes: int) -> np.ndarray:
+    """Each class's rows, or the sums of the targets' powers 0, 1 and 2."""
+    if classes:
+        return np.bincount(targets, minlength=classes).astype(float)
+    return np.array([(targets.astype(float) ** power).sum() for power in range(3)])

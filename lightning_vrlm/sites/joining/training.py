@@ -17,8 +17,10 @@ from lightning_vrlm.runs.tasks.tables import TableTask
 from lightning_vrlm.tables.splits import TableSplits
 
 ALONE = "Alone"
+_FROM_THE_RECIPE = "accelerator", "max_steps", "gradient_clip_val", "val_check_interval", "check_val_every_n_epoch"
 _QUIET: dict[str, Any] = {
     "logger": False,
+    "num_sanity_val_steps": 0,
     "enable_checkpointing": False,
     "enable_progress_bar": False,
     "enable_model_summary": False,
@@ -30,13 +32,14 @@ def predictions(settings: Settings, splits: TableSplits) -> Iterator[tuple[str, 
     rows, inputs = splits.rows("train"), splits.test.tensors[0]
     outputs, own_losses = torch.zeros(len(inputs), splits.outputs), []
     for site, tested in splits.rows("test").items():
-        problem = _fit(settings, _one_agent(splits, rows[site]), weights="size")
+        problem = _fit(settings, _one_agent(splits, site), weights="size")
         outputs[tested] = problem.model(inputs[tested]).detach()
         own = splits.train[rows[site]]
         own_losses.append(float(problem.losses(problem.model(own[0]), own[1]).mean().detach()))
     yield ALONE, outputs
 
     ways: dict[str, dict[str, Any]] = {
+        "Robust": {"weights": "robust"},
         "Equal weights": {"weights": "equal"},
         "Worst site": {"weights": "worst"},
         "Worst excess": {"weights": "worst", "baseline": own_losses},
@@ -44,15 +47,20 @@ def predictions(settings: Settings, splits: TableSplits) -> Iterator[tuple[str, 
     for name, options in ways.items():
         yield name, _fit(settings, splits, **options).model(inputs).detach()
     larger = {**settings, "data": {**settings["data"], "batch_size": settings["data"]["batch_size"] * len(rows)}}
-    pooled = _one_agent(splits, torch.arange(len(splits.train)))
+    pooled = _one_agent(splits)
     yield "Pooled", _fit(larger, pooled, weights="size").model(inputs).detach()
 
 
-def _one_agent(splits: TableSplits, rows: Tensor) -> TableSplits:
-    inputs, targets, groups = splits.train[rows]
-    encoding = replace(splits.encoding, rows={"all": len(rows)}, group_keys={"all": "all"})
-    train = TensorDataset(inputs, targets, torch.zeros_like(groups))
-    return replace(splits, train=train, encoding=encoding, sizes={"train": encoding.rows})
+def _one_agent(splits: TableSplits, site: str | None = None) -> TableSplits:
+    """One site's rows, or all, as a single group."""
+
+    def own(split: str) -> TensorDataset:
+        inputs, targets, groups = getattr(splits, split)[splits.rows(split)[site] if site else slice(None)]
+        return TensorDataset(inputs, targets, torch.zeros_like(groups))
+
+    train, val = own("train"), splits.val and own("val")
+    encoding = replace(splits.encoding, rows={"all": len(train)}, group_keys={"all": "all"})
+    return replace(splits, train=train, val=val or None, encoding=encoding, sizes={"train": encoding.rows})
 
 
 def _fit(settings: Settings, splits: TableSplits, **options: Any) -> Reweighting:
@@ -62,7 +70,10 @@ def _fit(settings: Settings, splits: TableSplits, **options: Any) -> Reweighting
     task = TableTask(settings, splits)
     L.seed_everything(settings["seed"], verbose=False)
     topology, problem = builders.topology(settings, task.list_sites()), task.module()
-    kept = {key: settings["trainer"][key] for key in ("accelerator", "max_steps", "gradient_clip_val")}
-    trainer = L.Trainer(strategy=builders.strategy(settings, topology), devices=1, **kept, **_QUIET)
-    trainer.fit(problem, PerAgent(lambda agent: task.training_loader(agent, len(topology))))
+    kept = {key: settings["trainer"][key] for key in _FROM_THE_RECIPE}
+    trainer = L.Trainer(
+        strategy=builders.strategy(settings, topology), devices=1, callbacks=task.make_callbacks(), **kept, **_QUIET
+    )
+    problem.diagnose, val = False, task.pool_evaluation().get("val") if settings.get("stop_early") else None
+    trainer.fit(problem, PerAgent(lambda agent: task.training_loader(agent, len(topology))), val)
     return problem.eval()

@@ -1,0 +1,112 @@
+"""Applying what the sites have agreed to a table's rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_vrlm.tables.columns import category_key, find, number_key
+from lightning_vrlm.tables.errors import CellError, TableError
+from lightning_vrlm.tables.fields import Field
+from lightning_vrlm.tables.numbers import of_text
+from lightning_vrlm.tables.options import MOST_ENTRIES, Plan
+from lightning_vrlm.tables.profiles import groups_of
+from lightning_vrlm.tables.reading import Table
+
+OTHER_GROUPS = "\t"  # No cell and no column has this key.
+
+
+@dataclass
+class Coding:
+    """Numbers are scaled over all sites, and categories become one input each.
+
+    Attributes:
+        rows: Each site's training rows, by its name.
+        group_keys: The groups, as {key: name}.
+        left_out: The columns that are no inputs, with the reasons.
+        stratified: Whether the run holds rows out by class. One of format 1 drew them at random.
+    """
+
+    plan: Plan
+    fields: list[Field]
+    target: Field
+    rows: dict[str, int]
+    group_keys: dict[str, str]
+    left_out: dict[str, str]
+    stratified: bool = True
+
+    @property
+    def width(self) -> int:
+        """The number of inputs."""
+        return sum(field.width for field in self.fields)
+
+    @property
+    def groups(self) -> list[str]:
+        return list(self.group_keys.values())
+
+    @property
+    def classes(self) -> list[str]:
+        """Empty for a regression."""
+        names = self.target.categories or {}
+        if not self.plan.positive:
+            return list(names.values())
+        positive = " or ".join(names[key] for key in self._positive_keys())
+        return [f"not {positive}", positive]
+
+    def _positive_keys(self) -> list[str]:
+        known = self.target.categories or {}
+        keys = (
+            find(category_key(text), known) or find(number_key(of_text(text)), known) for text in self.plan.positive
+        )
+        return list(dict.fromkeys(filter(None, keys)))
+
+    def encode(self, table: Table) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """A float32 row for each of the table's, and by column, which rows hold something unlike training's."""
+        if len(table) * self.width > MOST_ENTRIES:
+            raise TableError(
+                f"{table.source}: {len(table):,} rows of {self.width:,} inputs are more than {MOST_ENTRIES:,} entries. "
+                "Keep fewer rows, or add the columns with the most categories to `data.exclude`."
+            )
+        inputs, start, unusual = np.zeros((len(table), self.width), np.float32), 0, {}
+        for field in self.fields:
+            unusual[field.name] = field.fill(inputs[:, start : start + field.width], table, self.plan)
+            start += field.width
+        return inputs, unusual
+
+    def targets(self, table: Table) -> np.ndarray:
+        """A regression's are scaled."""
+        target, column = self.target, table.column(self.plan.target)
+        if target.categories is None:
+            return ((target.numbers(table, self.plan) - target.mean) / target.deviation).astype(np.float32)
+        if self.plan.positive:
+            places = dict.fromkeys(target.categories, 0) | dict.fromkeys(self._positive_keys(), 1)
+            return column.look_up(places, 0, 0, target.by_value)
+        labels = column.look_up({key: place for place, key in enumerate(target.categories)}, -1, -1, target.by_value)
+        if (labels < 0).any():
+            unknown = np.zeros(len(column.texts), bool)
+            unknown[column.codes[labels < 0]] = True
+            line = self.plan.line("classes", *self.classes, *column.texts.some(unknown)[:20])
+            raise CellError(
+                f"{table.place(column, unknown)} is none of the classes that the sites have named, "
+                f"{self.classes[:20]}. Correct it, or add {line}",
+                f"The target {column.name!r} has a class too rare to be named. List all as `data.classes`.",
+            )
+        return labels
+
+    def group_numbers(self, table: Table, site: str | None) -> np.ndarray:
+        """A group that training never saw is numbered after the others."""
+        places = {key: place for place, key in enumerate(self.group_keys)}
+        if self.plan.group:
+            names, rows = groups_of(table, tuple(self.plan.group), self.target.by_value)
+            return np.array([places.get(key, places.get(OTHER_GROUPS, len(places))) for key in names])[rows]
+        if site not in places:
+            raise TableError(f"The sites are the groups, so `site` must be one of {self.groups}, not {site!r}.")
+        return np.full(len(table), places[site])
+
+
+def labelled(table: Table, plan: Plan) -> Table:
+    """The rows that have a target."""
+    column = table.column(plan.target)
+    known = (np.isfinite(column.texts.numbers) | column.texts.words)[column.codes]
+    if not known.any():
+        raise TableError(f"{table.source}: no row has a value of the target {column.name!r}.")
+    return table if known.all() else table.take(np.flatnonzero(known))

@@ -1,0 +1,183 @@
+"""How one column becomes inputs: what is agreed about it, and applying that to a table."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lightning_vrlm.tables import dates
+from lightning_vrlm.tables.columns import BOOLEAN, Column, category_key, find
+from lightning_vrlm.tables.errors import CellError
+from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan
+from lightning_vrlm.tables.profiles import Category, Values
+from lightning_vrlm.tables.reading import Table
+from lightning_vrlm.tables.schema import Declared
+
+RARE = 5  # A category with fewer rows, over all sites, joins the column's other rare ones.
+_LEAST_LIMIT = 6.0  # deviations
+
+
+@dataclass
+class Field:
+    """A column of numbers or dates, or of categories if it has any.
+
+    Attributes:
+        limit: The deviations from the mean beyond which a value is far outside training's. It then counts as there.
+        sentinels: Numbers that stand for a missing value.
+        categories: Those that get an input of their own, as {key: name}.
+        rare: Whether all others share one.
+        missing: Whether an input says that the value is missing; `below` and `above`, that it is only a bound.
+        comma: Whether a site wrote it with a decimal comma.
+        day_first: For dates such as 3/4/2024, the order that the training tables had, if they all had one.
+        by_value: Whether categories that are equal as numbers are one, as in format 1.
+    """
+
+    name: str
+    mean: float = 0.0
+    deviation: float = 1.0
+    limit: float | None = None
+    sentinels: list[float] = field(default_factory=list)
+    categories: dict[str, str] | None = None
+    rare: bool = False
+    missing: bool = False
+    below: bool = False
+    above: bool = False
+    comma: bool = False
+    date: bool = False
+    day_first: bool | None = None
+    by_value: bool = False
+
+    @property
+    def width(self) -> int:
+        own = 1 + self.below + self.above if self.categories is None else len(self.categories) + self.rare
+        return own + self.missing
+
+    def fill(self, inputs: np.ndarray, table: Table, plan: Plan) -> np.ndarray:
+        """Write the column's inputs, and return which rows hold something unlike training's."""
+        column = table.column(self.name)
+        if self.categories is None:
+            scaled, limit = (self.numbers(table, plan) - self.mean) / self.deviation, self.limit or math.inf
+            bounds = np.where(np.isnan(scaled), 0, column.texts.bounds[column.codes])
+            marks = [np.isnan(scaled)] * self.missing + [bounds < 0] * self.below + [bounds > 0] * self.above
+            inputs[:] = np.column_stack([np.nan_to_num(scaled).clip(-limit, limit), *marks])
+            return np.abs(scaled) > (self.limit or 2 * _LEAST_LIMIT)
+        places = {key: place for place, key in enumerate(self.categories)}
+        found = column.look_up(places, self.width - 1 if self.missing else -1, -2, self.by_value)
+        found[unknown := found == -2] = len(places) if self.rare else -1
+        inputs[found >= 0, found[found >= 0]] = 1
+        return unknown
+
+    def numbers(self, table: Table, plan: Plan) -> np.ndarray:
+        """Each row's, or NaN."""
+        column = table.column(self.name)
+        if self.date:
+            return read_dates(table, column, plan, self.day_first)[0]
+        found = read_numbers(table, column, plan, self.comma)
+        return np.where(np.isin(found, self.sentinels), np.nan, found)
+
+
+def read_numbers(table: Table, column: Column, plan: Plan, comma_elsewhere: bool = False) -> np.ndarray:
+    texts, name = column.texts, column.name
+    if place := table.place(column, texts.strays):
+        strays = texts.some(column.used[texts.strays[column.used]][:6])
+        target = table.column(name) is table.columns.get(plan.target_key)
+        codes = "data.task=classification" if target else plan.line("categorical", name)
+        if not column.rows_with(texts.numerals) and len(column.codes) > 1:
+            message = f"the column {name!r} holds text, but it has numbers elsewhere. Spell it alike, or add {codes}"
+            raise CellError(f"{place} is no number: {message}", message)
+        raise CellError(
+            f"{place} is no number. Correct it; if it means a missing value, add {plan.line('missing', *strays)}; if "
+            f"the column holds codes, add {codes}",
+            f"The column {name!r} has words among its numbers. That site's message shows them.",
+        )
+    if (texts.mark is None or (texts.guessed and comma_elsewhere)) and (place := table.place(column, texts.two_sided)):
+        message = (
+            "may have a decimal mark or a thousands separator, and the file does not settle which. Save the numbers "
+            "without thousands separators, or add data.decimal=. or data.decimal=, unless other columns contradict it."
+        )
+        raise CellError(f"{place} {message}", f"A number in the column {name!r} {message}")
+    return texts.numbers[column.codes]
+
+
+def read_dates(
+    table: Table, column: Column, plan: Plan, day_first: bool | None = None
+) -> tuple[np.ndarray, bool | None]:
+    """Each row's day or NaN, and the order of day and month if the file itself shows it."""
+    which, form = np.flatnonzero(~column.texts.markers), plan.declared(column.name).format or plan.date_format
+    texts, days = column.texts.some(which), np.full(len(column.texts), np.nan)
+    days[which] = dates.by_format(texts, form) if form else np.nan
+    which = which[np.isnan(days[which])]  # Another site may have saved them in a way that leaves no doubt.
+    texts = column.texts.some(which)
+    orders = dates.day_first(texts)
+    unsure = len(orders) != 1 and not (orders and day_first is not None)
+    if unsure or (dates.short_years(texts) & column.texts.dates[which]).any():
+        message = (
+            f"The dates in the column {column.name!r} do not say {'which is the day' if unsure else 'their century'}. "
+            "Save them as 2024-01-31, or add their form, such as data.date_format=%d/%m/%Y or data.date_format=%m/%d/%y"
+        )
+        raise CellError(f"{table.source}: {message}", message)
+    days[which] = dates.days(texts, min(orders) if len(orders) == 1 else bool(day_first))
+    if place := table.place(column, np.isnan(days) & ~column.texts.markers):
+        public = f"The column {column.name!r} has cells that are no dates. That site's message shows one."
+        raise CellError(
+            f"{place} is no date. Correct it, or if it means a missing value, add it to `data.missing`.", public
+        )
+    shown = len(orders) == 1 and dates.day_first([*texts, "1/2/2000"]) != {True, False}
+    return days[column.codes], min(orders) if shown else None
+
+
+def of_numbers(name: str, parts: list[Values], declared: Declared, date: bool = False) -> Field | None:
+    """Scaled over all sites, since each site's own scale would erase how the sites differ. None if it never varies."""
+    known = [(each.numbers, each.reach) for each in parts if each.numbers]
+    count = max(sum(own.count for own, _ in known), 1)
+    mean = math.fsum(own.count * own.mean for own, _ in known) / count
+    deviation = math.sqrt(
+        math.fsum(own.count * (own.deviation**2 + (own.mean - mean) ** 2) for own, _ in known) / count
+    )
+    orders = {each.day_first for each in parts} - {None}
+    found = Field(
+        name,
+        mean,
+        sentinels=sorted({value for each in parts for value in each.sentinels}),
+        date=date,
+        day_first=orders.pop() if len(orders) == 1 else None,
+        missing=any(each.missing for each in parts),
+        below=any(each.below for each in parts),
+        above=any(each.above for each in parts),
+        comma=any(each.comma for each in parts),
+    )
+    if deviation <= 1e-12 * abs(mean):
+        found.limit = _LEAST_LIMIT
+        return found if known and found.width > 1 else None
+    reach = [abs(own.mean - mean) + reach for own, reach in known]
+    reach += [abs(bound - mean) for bound in (declared.minimum, declared.maximum) if math.isfinite(bound)]
+    found.deviation, found.limit = deviation, max(_LEAST_LIMIT, max(reach) / deviation)
+    return found
+
+
+def of_categories(name: str, parts: list[Values], declared: Declared) -> Field:
+    merged = merge(parts, declared)
+    by_rows = sorted(merged, key=lambda key: -merged[key].rows)[:MOST_CATEGORIES]
+    common = set(merged) if declared.enum else {key for key in by_rows if merged[key].rows >= RARE}
+    rare = not declared.enum and (len(common) < len(merged) or any(each.unnamed for each in parts))
+    categories = {key: each.spelling for key, each in merged.items() if key in common}
+    return Field(name, categories=categories, rare=rare, missing=any(each.missing for each in parts))
+
+
+def merge(parts: list[Values], declared: Declared) -> dict[str, Category]:
+    """All sites' categories, numbers first and in order. Each is spelled as declared, or as at the first site."""
+    merged = {category_key(text): Category(text, 0, 0) for text in declared.enum or ()}
+    keys = {key for each in parts for key in each.categories}
+    digits = {"0", "1"} & keys and keys <= {*BOOLEAN, "0", "1"}
+    for key, own in (entry for each in parts for entry in each.categories.items()):
+        known = find(key, merged) if declared.enum else BOOLEAN.get(key, key) if digits else key
+        if known is not None:
+            merged.setdefault(known, Category(own.spelling, 0, 0)).rows += own.rows
+    return dict(sorted(merged.items(), key=lambda entry: order(entry[0])))
+
+
+def order(key: str) -> tuple[float, str]:
+    try:
+        return (number, key) if math.isfinite(number := float(key)) else (math.inf, key)
+    except ValueError:
+        return math.inf, key

@@ -1,0 +1,144 @@
+"""From the sites' shapes to each column's kind: as declared, else as the values make plain, else a doubt."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from lightning_vrlm.tables.disclosure import Exchange
+from lightning_vrlm.tables.options import Plan, name_key
+from lightning_vrlm.tables.profiles import MOST_NUMBERED_CLASSES, Shape
+from lightning_vrlm.tables.schema import CATEGORIES, DATE, NUMBER
+
+IDENTIFIER = "an identifier or free text"
+EITHER = "classes or a number"  # for a target whose values over all sites will tell
+
+# A name never makes a column a quantity. It only keeps one out, or raises a doubt.
+_NUMBERED = r"(.* )?(id|uuid|guid|mrn|ssn|nbr)|id .*|.+ (no|nr|number|key)"
+_PERSON = r"patient|pat|subject|subj|person|participant|record|row|case|user|customer|encounter|visit|member|study"
+_OF_A_PERSON = rf"(.* )?(id|uuid|guid|mrn|ssn)(?<!\w id)|(.* )?({_PERSON}) ?(id|no|nr|nbr|num|number|key)"
+_CONTACT = rf"(.* )?(e ?mail|address|(tele)?phone( number)?|surname)|((first|last|full|given|family|{_PERSON}) ?)?name"
+_CODE = r"(.* )?(code|zip|zipcode|postcode|plz|icd ?\d*|diag ?\d*|dx ?\d*|snomed)( \d+)?"
+_DATE = r"(?!.*\bto date\b)(.* )?(date|datum|dob)( .*)?"
+
+
+@dataclass
+class Kinds:
+    """By each column's key: the kinds of the inputs and the target, and the reasons for leaving the others out."""
+
+    kinds: dict[str, str] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+
+class _Doubt(Exception):
+    pass
+
+
+def decide(shapes: dict[str, dict[str, Shape]], plan: Plan, exchange: Exchange) -> Kinds:
+    found, target = Kinds(), name_key(plan.target)
+    names = {key: each.name for own in reversed(shapes.values()) for key, each in own.items()}
+    for option in ("categorical", "numeric", "dates", "unlike"):
+        if unknown := [name for name in getattr(plan, option) if name_key(name) not in names]:
+            found.doubts.append(f"`data.{option}` names {unknown}, which are not among the inputs. Check the spelling.")
+    lacking = {key: [site for site, own in shapes.items() if key not in own] for key in names}
+    for key in sorted(names.keys() - {target}):
+        if lacking[key]:
+            found.left_out[key] = f"not at {', '.join(lacking[key])}"
+            continue
+        try:
+            kind = _of_input([own[key] for own in shapes.values()], plan, exchange)
+            (found.kinds if kind in (NUMBER, CATEGORIES, DATE) else found.left_out)[key] = kind
+        except _Doubt as doubt:
+            found.doubts.append(f"The column {names[key]!r} {doubt}")
+    found.kinds[target] = _of_target([own[target] for own in shapes.values()], plan)
+    found.doubts += _renamed(shapes, {key: sites for key, sites in lacking.items() if sites}, names, plan)
+    return found
+
+
+def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
+    """Its kind, or the reason to leave it out."""
+    name, present = shapes[0].name, sum(each.present for each in shapes)
+    words, asked = name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)), plan.lists(name)
+    if declared := plan.declared(name).kind:
+        return declared
+    if not present:
+        return "empty"
+
+    def mostly(test: Callable[[Shape], bool]) -> bool:
+        return 2 * sum(each.present for each in shapes if test(each)) >= present
+
+    def categories() -> str:
+        if exchange.may_name_values(name):
+            return CATEGORIES
+        raise _Doubt(
+            "holds text or codes, which stay at their site unless the plan lists the column. To share its common "
+            f"values, add {plan.line('categorical', name)}; to leave it out, add {plan.line('exclude', name)}"
+        )
+
+    def quantity_or(other: str, settled: str) -> str:
+        raise _Doubt(f"may hold quantities or {other}. For quantities add {plan.line('numeric', name)}; {settled}")
+
+    named_date = re.fullmatch(_DATE, words) and mostly(lambda each: each.large)
+    if named_date or any(2 * each.dates > each.present for each in shapes):
+        return DATE if asked else "dates"
+    distinct = max(each.distinct for each in shapes)
+    unique = mostly(lambda each: 2 * each.distinct > each.present + 10 or each.singles == each.present)
+    as_codes = f"for codes add {plan.line('categorical', name)}"
+    leave_out = f"to leave it out add {plan.line('exclude', name)}"
+    numeric, whole = any(each.measured for each in shapes), all(each.whole for each in shapes)
+    if not asked:
+        personal = re.fullmatch(_OF_A_PERSON, words) and whole
+        if personal or (re.fullmatch(_CONTACT, words) and (distinct > 20 or unique)):
+            return IDENTIFIER
+        if mostly(lambda each: each.counting or each.prose) or (unique and whole and re.fullmatch(_NUMBERED, words)):
+            return IDENTIFIER
+    if not numeric and any(each.words for each in shapes):
+        # On one machine the pooled counts tell better whether any value is common.
+        return IDENTIFIER if unique and exchange.apart and not asked else categories()
+    if not numeric:  # yes and no
+        return NUMBER
+    if any(each.padded for each in shapes):
+        if mostly(lambda each: each.singles > 0.9 * each.present) and not asked:
+            return IDENTIFIER
+        return categories() if distinct <= 20 or re.fullmatch(_CODE, words) else quantity_or("codes", as_codes)
+    if distinct > 2 and whole and re.fullmatch(r".+ id", words) and distinct <= max(20, present / 20):
+        return categories()
+    if distinct > 2 and (re.fullmatch(_CODE, words) or mostly(lambda each: each.coded)):
+        return quantity_or("codes", as_codes)
+    if not asked and (mostly(lambda each: each.serial) or (distinct > 20 and whole and re.fullmatch(_NUMBERED, words))):
+        return quantity_or("identifiers", f"{leave_out}, or if it says whose row it is, {plan.line('subject', name)}")
+    return NUMBER
+
+
+def _of_target(shapes: list[Shape], plan: Plan) -> str:
+    declared = plan.declared(plan.target).kind
+    if plan.task == "regression":
+        return NUMBER
+    if plan.task or plan.positive or declared == CATEGORIES:
+        return CATEGORIES
+    measured = any(each.measured for each in shapes)
+    if not measured and not any(2 * each.dates > each.present for each in shapes) and declared != NUMBER:
+        return CATEGORIES
+    few = all(each.whole and each.distinct <= MOST_NUMBERED_CLASSES for each in shapes)
+    return EITHER if few and not any(each.dates for each in shapes) else NUMBER
+
+
+def _renamed(
+    shapes: dict[str, dict[str, Shape]], lacking: dict[str, list[str]], names: dict[str, str], plan: Plan
+) -> list[str]:
+    """A site that lacks a column of the others and has one of its own may have spelled it in another way."""
+    found, seen = [], set()
+    for site, own in shapes.items():
+        lacks = [key for key, sites in lacking.items() if site in sites and 2 * len(sites) <= len(shapes)]
+        extra = [key for key in lacking if key in own and own[key].present and key not in seen]
+        extra = [key for key in extra if all(set(lacking[key]).isdisjoint(lacking[other]) for other in lacks)]
+        if lacks and extra:
+            theirs, ours = ([names[key] for key in keys[:10]] for keys in (lacks, extra))
+            others = ", ".join(repr(other) for other in shapes if lacks[0] in shapes[other])
+            found.append(
+                f"Site {site!r} has the columns {ours} where {others} have {theirs}. If they are the same, head them "
+                "alike, or if letters look garbled, name the file's encoding, as in data.encoding=cp1250. To leave "
+                f"them out, add {plan.line('exclude', *ours, *theirs)}"
+            )
+            seen.update(lacks)
+    return found

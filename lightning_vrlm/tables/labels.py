@@ -1,0 +1,67 @@
+"""Noticing a site whose labels are flipped: the inputs that raise the target elsewhere lower it there."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lightning_vrlm.tables.errors import CellError
+from lightning_vrlm.tables.options import Plan
+
+MOST_ROWS = 5000  # of a site that are looked at
+_MOST_CLASSES = 20
+
+
+class Labelled:
+    """A site's inputs and targets, each less its mean. `classes` is 0 for a regression."""
+
+    def __init__(self, inputs: np.ndarray, targets: np.ndarray, classes: int) -> None:
+        wide = targets[:, None] == np.arange(min(classes, _MOST_CLASSES)) if classes else targets[:, None]
+        self._inputs, self._targets = (each - each.mean(0) for each in (inputs.astype(float), wide.astype(float)))
+        self._share = float(targets.mean()) if classes == 2 else None
+        counts = np.bincount(targets) if classes else np.array([len(targets)])
+        # A covariance gives away each class's mean, so the rarest class is what stands behind it.
+        self.support = int(counts[counts > 0].min())
+
+    def tell(self) -> dict[str, Any]:
+        """The covariances, scaled so that a site counts by the root of its size."""
+        covariances = self._inputs.T @ self._targets / len(self._inputs) ** 0.5
+        return {"covariances": covariances.tolist(), "share": self._share, "rows": len(self._inputs)}
+
+    def check(self, site: str, others: "Consensus", plan: Plan) -> None:
+        if (direction := others.direction(site)) is None or len(self._inputs) < 20:
+            return
+        scores = self._inputs @ direction
+        products = (scores * self._targets).sum(1)
+        evidence = products.sum() / (np.linalg.norm(products) or 1)
+        correlation = products.sum() / (np.linalg.norm(scores) * np.linalg.norm(self._targets) or 1)
+        # Where the inputs say little, a rare outcome still shows, as one that is common here.
+        shares = sorted((self._share, others.share(site))) if self._share is not None else (0.5, 0.5)
+        mirrored = shares[0] < 0.2 and shares[1] > 0.8 and evidence < 1
+        if (evidence < -3.5 and correlation < -0.15) or mirrored:
+            message = (
+                f"The labels in the column {plan.target!r} seem to be flipped: what predicts them at the other sites "
+                "predicts the opposite here. Code them alike. If the sites really differ so, add "
+                f"{plan.line('unlike', plan.target)}"
+            )
+            raise CellError(message, message)
+
+
+class Consensus:
+    """What all sites have told, from which each leaves itself out."""
+
+    def __init__(self, told: Mapping[str, dict[str, Any]]) -> None:
+        self._told = told
+        self._each = {site: np.array(each["covariances"]) for site, each in told.items()}
+        # A site that points against the majority is left out too, lest it have the others refused.
+        units = {site: each / (np.linalg.norm(each) or 1) for site, each in self._each.items()}
+        majority = sum(units.values())
+        if len(units) > 2:
+            self._each = {site: each for site, each in self._each.items() if (units[site] * majority).sum() > 0}
+        self._total = sum(self._each.values())
+
+    def direction(self, site: str) -> np.ndarray | None:
+        return np.asarray(self._total - self._each.get(site, 0)) if self._each.keys() - {site} else None
+
+    def share(self, site: str) -> float:
+        return float(np.median([each["share"] for other, each in self._told.items() if other != site]))
