@@ -1,3 +1,4 @@
 name: file
 path: ???
 directed: null
+ignore_weights: false

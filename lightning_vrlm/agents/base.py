@@ -24,6 +24,12 @@ def as_rows(values: list[Tensor]) -> Rows:
     return values if not regular else values[0][None] if len(values) == 1 else torch.stack(values)
 
 
+def _local_mean(rows: Rows) -> Tensor:
+    if isinstance(rows, Tensor) and rows.is_floating_point():
+        return rows.double().mean(0).to(rows.dtype)
+    return rows[0].clone()
+
+
 def _form(rows: Rows) -> Any:
     return (rows.shape[1:], rows.dtype) if isinstance(rows, Tensor) else None
 
@@ -34,7 +40,9 @@ class Agents(ABC):
     Attributes:
         samples: The samples that they have trained on.
         sizes: Every agent's number of training samples, where it is known.
-        private: What the agents do not share, as of the last average.
+        one_at_a_time: Whether the next step must not evaluate several agents in one call.
+        unshared_names: The parameters and buffers that each agent keeps to itself.
+        private: Their values, as of the last average.
     """
 
     def __init__(self, module: nn.Module, team: Team, gossip: Gossip) -> None:
@@ -43,6 +51,8 @@ class Agents(ABC):
         self.started = False
         self.samples = 0
         self.sizes: Sequence[int | None] = ()
+        self.one_at_a_time = False
+        self.unshared_names: list[str] = []
         self.private = PrivateValues()
         self.batch_norms = BatchNorms(nn.Module(), team)
         self._showing_average = self._stopped = False
@@ -75,8 +85,11 @@ class Agents(ABC):
         """The mean of each float tensor over all agents, and agent 0's value of the others. A collective.
 
         A buffer that is sparse, or whose size differs between agents, has no mean either. A cache is then left out.
+        What is not shared stays in this process, and gets the mean of its own agents.
         """
         own, values, statistics = self.rows(), {}, self.batch_norms.statistics
+        for name in self.unshared_names:
+            values[name] = _local_mean(own.pop(name))
         forms = self.team.gather({name: _form(rows) for name, rows in own.items()})
         caches = self.team.broadcast([name for name in own if is_cache(self.module, name)])
         for name, form in forms[0].items():
@@ -121,6 +134,14 @@ class Agents(ABC):
                 self.show(self.average())
             self._showing_average = True
 
+    def drop_edits(self) -> None:
+        """After an exception, which a hook's edit may have caused."""
+        return None
+
+    def finish(self) -> None:
+        """Leave the average in the module for good."""
+        self.keep_average()
+
     @contextmanager
     def averaged(self) -> Iterator[None]:
         """Let the module hold the average for a while. A collective."""
@@ -150,7 +171,7 @@ class Agents(ABC):
         own = self.team.broadcast(own, source)
         by_tensor = {tensor: own[name] for name, tensor in named_tensors(self.module).items() if name in own}
         return {
-            key: by_tensor.get(value, value).detach().to(value.device, copy=True)
+            key: by_tensor.get(value, value).detach().to(value.device, value.dtype, copy=True)
             if isinstance(value, Tensor)
             else value
             for key, value in self.module.state_dict(keep_vars=True).items()

@@ -14,13 +14,33 @@ from torch import Tensor, nn
 
 from lightning_vrlm.transport.team import Team
 
-_KINDS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
+KINDS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 _STATISTICS = "running_mean", "running_var"
+_REMEMBERED = 19  # batches, roughly, behind a running mean
 _UNLIKE = 0.01  # the share of a layer's variance that lies between the agents, beyond what chance explains
 
 
 def review_due(step: int) -> bool:
     return step in (20, 50) or (step > 0 and step % 100 == 0)
+
+
+def are_unlike(
+    moments: Tensor, widths: list[int], sizes: Sequence[int | None], seen: Sequence[int], team: Team
+) -> bool:
+    """Whether some layer's inputs differ between the agents by more than sampling explains. A collective.
+
+    Args:
+        moments: For each local agent, the channels' means, mean squares and deviations.
+        widths: Each layer's number of channels.
+        sizes: Every agent's number of samples, if it is known.
+        seen: The samples behind each local agent's moments.
+    """
+    chances = [1 / (sizes[agent] or 1e9) + 1 / count for agent, count in zip(team.placement.local, seen, strict=True)]
+    chance = float(team.mean(torch.tensor(chances, dtype=torch.float64)))
+    mean, square, deviation = team.mean(moments)
+    variance = square - mean.square()
+    between = (variance - deviation.square()) / (variance + 1e-5)
+    return not max(layer.mean() for layer in between.split(widths)) < _UNLIKE + 3 * chance
 
 
 class BatchNorms:
@@ -38,7 +58,7 @@ class BatchNorms:
         self.layers: dict[str, Any] = {
             f"{path}.".lstrip("."): layer
             for path, layer in module.named_modules()
-            if isinstance(layer, _KINDS) and layer.running_mean is not None and team.placement.agents > 1
+            if isinstance(layer, KINDS) and layer.running_mean is not None and team.placement.agents > 1
         }
         self.layers = {prefix: layer for prefix, layer in self.layers.items() if prefix + _STATISTICS[0] not in private}
         self._start = {
@@ -72,16 +92,8 @@ class BatchNorms:
         )
         variances = variances.clamp(min=0)
         moments = torch.stack([means, means.square() + variances, variances.sqrt()], 1)
-        # A running mean strays by the sampling of its shard, and of the 19 or so batches that it remembers.
-        chances = [
-            1 / (sizes[agent] or 1e9) + 1 / (19 * size)
-            for agent, size in zip(team.placement.local, batch_sizes, strict=True)
-        ]
-        chance = float(team.mean(torch.tensor(chances, dtype=torch.float64)))
-        mean, square, deviation = team.mean(moments)
-        variance, widths = square - mean.square(), [layer.num_features for layer in self.layers.values()]
-        between = (variance - deviation.square()) / (variance + 1e-5)
-        if max(layer.mean() for layer in between.split(widths)) < _UNLIKE + 3 * chance:
+        widths = [layer.num_features for layer in self.layers.values()]
+        if not are_unlike(moments, widths, sizes, [_REMEMBERED * size for size in batch_sizes], team):
             return
         mean, square, _ = team.weighted_mean(moments, sizes).to(like.device)
         pooled = zip(mean.split(widths), (square - mean.square()).clamp(min=0).split(widths), strict=True)

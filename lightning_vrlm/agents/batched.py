@@ -134,12 +134,13 @@ class Batched:
 
     def _differentiate(self, at: Pair, rows: slice, draws: Draws) -> tuple[list[Tensor], dict[str, Any], list[Tensor]]:
         assert draws.stack is not None
-        batch, size, indices, _ = draws.stack
+        batch, size, indices, *_ = draws.stack
         slots = self._slots()
 
         def value(parameters: list[Tensor], buffers: list[Tensor], agent: Tensor, batch: Any, indices: Any) -> Any:
             # Clones, since `grad` forbids writing into a tensor from outside.
-            tensors = [*parameters, *(buffer.clone() for buffer in buffers)]
+            cast = (each.to(like.dtype) for each, like in zip(parameters, self._columns.parameters, strict=True))
+            tensors = [*cast, *(buffer.clone() for buffer in buffers)]
             named = {name: tensors[place] for name, place in slots.items()}
             arguments = every, _ = EveryAgent(agent), Draw(batch, size, indices)
             values, buffers = torch.func.functional_call(self._caller, named, arguments, tie_weights=False)

@@ -41,7 +41,7 @@ class Looped:
     def _differentiate(
         self, agent: int, row: int, draw: Draw, seed: int, at: Pair, move_buffers: bool
     ) -> tuple[list[Tensor], dict[str, Any]]:
-        self.columns.point_at(at, row, to_evaluate=True)
+        self.columns.point_at(at, row)
         if own := self.buffers.values[row]:
             self.buffers.bind(own if move_buffers else [buffer.clone() for buffer in own])
         randomness.reseed(seed, at.x.device)
@@ -54,6 +54,7 @@ class Looped:
                 error.args = (f"{error}\nThis is the objective of agent {agent}, whose batch has shapes {shapes}.",)
             raise
         gradients = differentiate(values["train/objective"], self.columns.parameters)
+        gradients = [each.float() if each.dtype == torch.bfloat16 else each for each in gradients]
         if own:
             self.buffers.settle(row, keep=move_buffers)
         return gradients, values

@@ -1,6 +1,5 @@
 """A module with a minimax objective as any number of agents, whose iterates are rows of the method's state."""
 
-import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from typing import Any
@@ -13,12 +12,12 @@ from lightning_vrlm import randomness
 from lightning_vrlm.agents.base import Agents, Rows, as_rows
 from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.batched import Batched
-from lightning_vrlm.agents.buffers import Buffers, edit_count, is_cache
+from lightning_vrlm.agents.buffers import Buffers, is_cache, named_tensors
 from lightning_vrlm.agents.estimates import StepOracle
 from lightning_vrlm.agents.looped import Looped
 from lightning_vrlm.agents.noise import AgentNoise, may_draw
 from lightning_vrlm.agents.parameter_views import ParameterViews
-from lightning_vrlm.agents.private import PrivateValues, private_buffers
+from lightning_vrlm.agents.private import PrivateValues, private_buffers, unshared
 from lightning_vrlm.agents.queries import Gradients, Objective
 from lightning_vrlm.agents.results import StepReport
 from lightning_vrlm.data.batches import Batches
@@ -31,7 +30,7 @@ Shortcut = Callable[[ParameterViews, Gradients], Gradients]
 
 
 class MinimaxAgents(Agents):
-    """Between steps the module points at the first local agent, and owns none of the state.
+    """Between steps the module holds a copy of the first local agent's values.
 
     Attributes:
         names: The trainable parameters, in the order of the columns.
@@ -41,7 +40,8 @@ class MinimaxAgents(Agents):
 
     compiled = False
     _carried: dict[str, Tensor] | None = None
-    _edits: list[int] | None = None
+    _held: list[Tensor] | None = None  # what the parameters were last set to
+    _holds_average = False
 
     def take(self, method: Method) -> None:
         """Raise unless the method trains just the module's trainable parameters, on this graph."""
@@ -61,9 +61,10 @@ class MinimaxAgents(Agents):
                 "would be neither moved nor saved. Make each an `nn.Parameter` attribute."
             )
         self.names = [names[parameter] for parameter in assigned]
-        private = {p for group in method.param_groups if not group["shared"] for p in group["params"]}
+        private = unshared([method])
         self.private_names = [names[parameter] for parameter in assigned if parameter in private]
         self._private_buffers = private_buffers(self.module, private)
+        self.unshared_names, self._held = self.private_names + self._private_buffers, None
 
     def start(self, objective: Objective, batched: bool | None = None, shortcut: Shortcut | None = None) -> None:
         """Start every agent from the module's values, or from its own if the trainable parameters have changed.
@@ -81,13 +82,15 @@ class MinimaxAgents(Agents):
                 view.copy_(carried.get(name, view))
         self._layout = self._present_layout()
         self._columns.aligned = self.compiled
-        self._batched = Batched(self.module, Looped(objective, self._columns, self.buffers), batched)
+        self._looped = Looped(objective, self._columns, self.buffers)
+        self._batched = Batched(self.module, self._looped, batched)
         self.gradients = shortcut(self._columns, self._batched) if shortcut and batched is not False else self._batched
         self.state = self.method.start(None, self.gossip, point)
         self._start_compression()
+        self.method.before_update = self._release_parameters
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
-        self.started, self._stepped, self._edits = True, False, None
+        self.started, self._stepped, self._held = True, False, None
         self.show_own()
 
     def outgrown(self) -> bool:
@@ -96,6 +99,7 @@ class MinimaxAgents(Agents):
 
     def release(self) -> None:
         """Keep the agents' own values for the next `start`, and leave the newly frozen ones at their mean."""
+        self._take_edits()
         self._carried = dict(zip(self.names, self._columns.views(self.state.point), strict=True))
         for name, parameter in zip(self.names, self._columns.parameters, strict=True):
             if not parameter.requires_grad and name in self.private_names:
@@ -104,27 +108,31 @@ class MinimaxAgents(Agents):
                     "Set its group's `lr` to 0 instead."
                 )
             if not parameter.requires_grad:
-                parameter.data = self.team.mean(self._carried[name])
+                parameter.data.copy_(self.team.mean(self._carried[name]))
 
     def _present_layout(self) -> list[int]:
         return [len(self.method.param_groups), *(id(p) for p in self.module.parameters() if p.requires_grad)]
 
     def step(self, batches: Batches, seed: int, done: int, update: Callable[[], Any] | None = None) -> StepReport:
         """One iteration of every local agent, after `done` earlier ones. `update` may wrap the method's `step`."""
-        self._notice_edits()
+        self._take_edits()
         self.gossip.begin(done)
         # The first call is where a faulty objective shows, and no process may go on to gossip with one that failed.
         guard, self._stepped = nullcontext() if self._stepped else self.team.together(), True
         measure, zeros = self.health.measures(done + 1), self.state.x.new_zeros(len(self.state.x))
-        oracle = self.method.oracle = StepOracle(self.gradients, batches, seed, done, self.gossip.pool, measure, guard)
+        gradients = self._looped if self.one_at_a_time else self.gradients
+        oracle = self.method.oracle = StepOracle(gradients, batches, seed, done, self.gossip.pool, measure, guard)
         with randomness.preserved(zeros.device), ExitStack() as stack:
             if may_draw(self.method):
                 noise = AgentNoise(self.team.placement.local, seed, done, zeros.device)
                 oracle.aside = stack.enter_context(noise).paused
-            (update or self.method.step)()
+            try:
+                (update or self.method.step)()
+            finally:
+                self._held = None
+                self.show_own()
         report = oracle.report.including({name: zeros + value for name, value in self.method.logged.items()})
-        self.method.oracle, self.method.logged, self._edits = None, {}, None
-        self.show_own()
+        self.method.oracle, self.method.logged = None, {}
 
         self.samples += report.samples
         objective = report.values.get("train/objective", zeros)
@@ -153,20 +161,39 @@ class MinimaxAgents(Agents):
     def _own_values(self, row: int) -> dict[str, Tensor]:
         views = self._columns.views(self.state.point, row)
         own = dict(zip(self.names + self.buffers.names, views + self.buffers.values[row], strict=True))
-        return {name: own[name].clone() for name in self.private_names + self._private_buffers}
+        return {name: own[name].clone() for name in self.unshared_names}
 
-    def _notice_edits(self) -> None:
-        if self._edits not in (None, [edit_count(parameter) for parameter in self._columns.parameters]):
-            warnings.warn(
-                "A hook changed parameters. In validation that is undone, and between steps it reaches only the first "
-                "agent of each process. To constrain them, give the method a prox.",
-                stacklevel=2,
-            )
+    def by_sample(self, counts: set[int]) -> list[str]:
+        """The dual or private parameters, and the buffers, that have one row for each of that many samples."""
+        dual, tensors = self.names[len(self.method.primal.parameters) :], named_tensors(self.module)
+        names = [*dual, *self.private_names, *(name for name in self.buffers.names if _is_own(self.module, name))]
+        return [name for name in names if tensors[name].shape[:1] in {(count,) for count in counts}]
+
+    def _release_parameters(self) -> None:
+        """The last hook before the step has run."""
+        self._take_edits()
+        self._held = None
+
+    def _take_edits(self) -> None:
+        """Give the agents what hooks have written into the module, or raise if that cannot reach them all."""
         self.buffers.spread_edits()
+        if self._held is None or self._stopped or not (edited := self._columns.edited(self._held)):
+            return
+        views, placement = self._columns.views(self.state.point), self.team.placement
+        for index in edited:
+            name, parameter = self.names[index], self._columns.parameters[index]
+            if placement.agents > placement.processes and (not self._holds_average or name in self.private_names):
+                way = "" if name in self.private_names else ", or make the edit within `trainer.strategy.averaged()`"
+                raise RuntimeError(
+                    f"A hook changed `{name}`, but a process hosts several agents, and the change would reach only "
+                    f"one. To constrain parameters, give the method a prox, such as `prox.Box(-0.01, 0.01)`{way}."
+                )
+            views[index].copy_(parameter.data)
+            self._held[index] = parameter.data.clone() if self._holds_average else self._held[index]
 
     @override
     def rows(self) -> dict[str, Rows]:
-        self.buffers.spread_edits()
+        self._take_edits()
         buffers = [as_rows(list(values)) for values in zip(*self.buffers.values, strict=True)]
         return dict(
             zip(self.names + self.buffers.names, [*self._columns.views(self.state.point), *buffers], strict=True)
@@ -174,9 +201,8 @@ class MinimaxAgents(Agents):
 
     @override
     def show(self, values: dict[str, Tensor]) -> None:
-        self._notice_edits()
-        for name, parameter in zip(self.names, self._columns.parameters, strict=True):
-            parameter.data = values[name]
+        self._held, self._holds_average = [values[name] for name in self.names], True
+        self._columns.hold(self._held)
         first = zip(self.buffers.names, self.buffers.values[0], strict=True)
         self.buffers.bind([values[name] if name in values else own.clone() for name, own in first])
         self.buffers.watch(by_value=True)
@@ -188,15 +214,24 @@ class MinimaxAgents(Agents):
 
     @override
     def show_own(self) -> None:
-        self._notice_edits()
-        self._columns.point_at(self.state.point, 0)
+        self._take_edits()
+        self._held, self._holds_average = self._columns.views(self.state.point, 0), False
+        self._columns.hold(self._held)
         self.buffers.bind(self.buffers.values[0])
         self.buffers.watch()
-        self._edits = [edit_count(parameter) for parameter in self._columns.parameters]
+
+    @override
+    def finish(self) -> None:
+        super().finish()
+        self.drop_edits()  # The module is the user's again.
+
+    @override
+    def drop_edits(self) -> None:
+        self._held = None
 
     @override
     def save(self) -> list[dict[str, Any]]:
-        self.buffers.spread_edits()
+        self._take_edits()
         return [
             {
                 "step": self.state.step,
@@ -211,7 +246,7 @@ class MinimaxAgents(Agents):
 
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
-        device = self.state.x.device
+        device, self._held = self.state.x.device, None
         self.state.step, self._batched.obstacle = states[0]["step"], states[0].get("obstacle")
         self.state.began = states[0].get("began", 0)
         saved = [self.method.upgrade(state["state"]) for state in states]
@@ -233,6 +268,8 @@ class MinimaxAgents(Agents):
         for group, columns in self.method.dual.blocks:
             if not self.method.dual.has_moved(group):  # Gossip never mixes it, so all take the module's value.
                 self.state.y[:, columns] = fresh[:, columns]
+        self._held = None
+        self.show_own()
         self._start_compression()
 
     def _start_compression(self) -> None:
@@ -250,3 +287,8 @@ class MinimaxAgents(Agents):
             "consensus/dual": self.team.spread(shared.y),
             "nonzero_fraction": float(nonzero),
         }
+
+
+def _is_own(module: torch.nn.Module, buffer: str) -> bool:
+    """Whether a buffer belongs to a class of the user's, and not to one of torch's layers."""
+    return not type(module.get_submodule(buffer.rpartition(".")[0])).__module__.startswith("torch.")

@@ -32,7 +32,6 @@ class OrdinaryAgent(Agents):
             )
         super().__init__(module, team, gossip)
         self._aside: dict[Any, tuple[Tensor, Tensor]] = {}  # own and shown values, by tensor and by name
-        self._homes: dict[str, tuple[Tensor, list[Tensor], list[int]]] = {}
         self.draws: Draws | None = None
         self.steps: Counter[int] = Counter()
 
@@ -55,11 +54,12 @@ class OrdinaryAgent(Agents):
         self.steps[place] += 1
         if not kinds:
             return
-        rows = {kind: self._flatten(kind, group) for kind, group in kinds.items()}
+        rows = {kind: self._flatten(group) for kind, group in kinds.items()}
         self.health.observe(step, list(rows.values()), draws=self.draws)
         mixed = vars(self.gossip.exchange(**rows))
         for kind, group in kinds.items():
-            self._unflatten(kind, group, mixed[kind])
+            for parameter, piece in zip(group, mixed[kind][0].split([p.numel() for p in group]), strict=True):
+                parameter.copy_(piece.view_as(parameter))
 
     @torch.no_grad()
     def track(self, optimizer: Optimizer, place: int, step: int, scale: float | None) -> None:
@@ -108,33 +108,8 @@ class OrdinaryAgent(Agents):
                     self.gossip.compression.forget(_TRACKER + kind)
         return kinds
 
-    def _flatten(self, kind: str, parameters: list[Tensor]) -> Tensor:
-        row, residents, addresses = self._homes.pop(kind, (None, [], None))
-        if row is not None and addresses == [parameter.data_ptr() for parameter in parameters]:
-            return row
-        for frozen in set(residents) - set(parameters):  # It would keep the whole row alive.
-            frozen.data = frozen.data.clone()
+    def _flatten(self, parameters: list[Tensor]) -> Tensor:
         return torch.cat([parameter.reshape(-1) for parameter in parameters])[None]
-
-    def _unflatten(self, kind: str, parameters: list[Tensor], row: Tensor) -> None:
-        # On the CPU the parameters move into the gossip's row, which saves two copies a step. cuDNN minds such moves.
-        move = all(parameter.is_cpu and parameter.is_contiguous() for parameter in parameters)
-        for parameter, piece in zip(parameters, row[0].split([p.numel() for p in parameters]), strict=True):
-            if move:
-                parameter.data = piece.view_as(parameter)
-            else:
-                parameter.copy_(piece.view_as(parameter))
-        if move:
-            self._homes[kind] = row, parameters, [parameter.data_ptr() for parameter in parameters]
-
-    @override
-    @torch.inference_mode(False)
-    def keep_average(self) -> None:
-        self._homes = {}
-        for parameter in self.module.parameters():  # Weights that share storage trip up exporters.
-            if parameter.untyped_storage().nbytes() > parameter.nbytes and parameter.is_cpu:
-                parameter.data = parameter.data.clone()
-        super().keep_average()
 
     @override
     def rows(self) -> dict[str, Rows]:

@@ -1,7 +1,9 @@
-"""A module's parameters as views of the agents' rows."""
+"""A module's parameters as views of the agents' rows during a step, and in their own memory between steps."""
 
+import torch
 from torch import Tensor
 
+from lightning_vrlm.agents.buffers import same
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.optim.side import Side
 
@@ -16,11 +18,27 @@ class ParameterViews:
     def __init__(self, primal: Side, dual: Side) -> None:
         self._primal, self._dual, self.aligned = primal, dual, False
         self.parameters: list[Tensor] = [*primal.parameters, *dual.parameters]
+        self._own_memory: list[Tensor] | None = None  # while they point elsewhere
 
     def views(self, point: Pair, rows: int | slice = slice(None)) -> list[Tensor]:
         return self._primal.views(point.x[rows]) + self._dual.views(point.y[rows])
 
-    def point_at(self, point: Pair, row: int, to_evaluate: bool = False) -> None:
-        """Let the module hold one agent's values, without a copy if it can be helped."""
+    def point_at(self, point: Pair, row: int) -> None:
+        """Let the objective read one agent's values, without a copy if it can be helped."""
+        if self._own_memory is None:
+            self._own_memory = [parameter.data for parameter in self.parameters]
         for parameter, view in zip(self.parameters, self.views(point, row), strict=True):
-            parameter.data = view.clone() if to_evaluate and self.aligned and view.data_ptr() % 16 else view
+            parameter.data = view.to(parameter.dtype, copy=self.aligned and view.data_ptr() % 16 != 0)
+
+    def hold(self, values: list[Tensor]) -> None:
+        """Copy values into the parameters' own memory, so that a `state_dict` taken earlier follows them."""
+        memory, self._own_memory = self._own_memory, None
+        for index, (parameter, value) in enumerate(zip(self.parameters, values, strict=True)):
+            if memory is not None:
+                parameter.data = memory[index]
+            parameter.data.copy_(value)
+
+    def edited(self, held: list[Tensor]) -> list[int]:
+        """The places of the parameters that are no longer at these values."""
+        pairs = ((p.data, value.to(p)) for p, value in zip(self.parameters, held, strict=True))
+        return [index for index, pair in enumerate(pairs) if not torch.equal(*pair) and not same(*pair)]

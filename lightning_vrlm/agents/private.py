@@ -1,14 +1,22 @@
 """Letting an agent's evaluation data meet that agent's own values of what is not shared."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from lightning_vrlm.agents.buffers import is_cache, named_tensors
+from lightning_vrlm.optim.method import Method
 from lightning_vrlm.transport.team import write_
+
+
+def unshared(optimizers: Iterable[Optimizer]) -> set[Tensor]:
+    """The parameters in groups with `"shared": False`."""
+    groups = (group for each in optimizers if isinstance(each, Method) for group in each.param_groups)
+    return {parameter for group in groups if not group["shared"] for parameter in group["params"]}
 
 
 def private_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]:
@@ -28,7 +36,7 @@ class PrivateValues:
 
     Attributes:
         own: Each local agent's values.
-        mean: All agents' mean. A module that holds other values has been given other weights since.
+        mean: Their mean. A module that holds other values has been given other weights since.
     """
 
     own: dict[int, dict[str, Tensor]] = field(default_factory=dict)
@@ -44,6 +52,11 @@ class PrivateValues:
 
     @contextmanager
     def shown(self, module: nn.Module, agent: int) -> Iterator[None]:
+        if agent not in self.own:
+            raise ValueError(
+                "The checkpoint holds the unshared parameters of another number of agents, so this agent's data has "
+                "none to meet. Pass the `agents=` that it was trained with."
+            )
         _write(module, self.own[agent])
         try:
             yield

@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,19 +32,12 @@ def other_method(saved: str, wanted: str) -> ValueError:
     )
 
 
-def keep_only_private(checkpoint: dict[str, Any], placement: Placement) -> None:
+def keep_only_private(checkpoint: dict[str, Any]) -> None:
     """Drop the agents' state, apart from their unshared parameters, which evaluation on their own data needs."""
     saved = checkpoint.pop(KEY, None)
     if not saved or saved["version"] > VERSION or "private" not in next(iter(saved["agents"].values())):
         return
-    if saved["num_agents"] == placement.agents:
-        checkpoint[KEY] = {**saved, "agents": {agent: state["private"] for agent, state in saved["agents"].items()}}
-    else:
-        warnings.warn(
-            f"The checkpoint holds unshared parameters of {saved['num_agents']} agents, but this run has "
-            f"{placement.agents}, so it uses their mean. For each agent's own, pass `agents={saved['num_agents']}`.",
-            stacklevel=2,
-        )
+    checkpoint[KEY] = {**saved, "agents": {agent: state["private"] for agent, state in saved["agents"].items()}}
 
 
 def require_known(checkpoint: dict[str, Any]) -> None:

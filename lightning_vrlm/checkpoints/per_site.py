@@ -49,7 +49,10 @@ def head_of(path: Any) -> Path:
 def write(checkpoint: Checkpoint, path: Any, team: Team, save: Callable[[Checkpoint, Path], None], first: bool) -> None:
     """Write this process's part, and the head too if it is the `first` on its machine. A collective."""
     if "://" in str(path):
-        raise ValueError(f"Per-site checkpoints go to each machine's own disk, not to {path}. Name a local folder.")
+        raise ValueError(
+            f"Per-site checkpoints go to each machine's own disk, not to {path}. Name a local folder, or gather "
+            "all state with `per_site_checkpoints=False`."
+        )
     head = Path(path)
     token, local = team.broadcast(os.urandom(4).hex()), team.placement.local
     name = f"{head.stem}.step={checkpoint['global_step']}.{token}.agents={local[0]}-{local[-1]}{head.suffix}"

@@ -53,7 +53,10 @@ def read(path: Any, team: Team, load: Load, fitting: bool) -> Checkpoint:
 
 def _share(checkpoint: Checkpoint, team: Team, fitting: bool, ranks: Any) -> list[Checkpoint]:
     if not fitting:
-        layout.keep_only_private(checkpoint, team.placement)
+        layout.keep_only_private(checkpoint)
+        if KEY in checkpoint and checkpoint[KEY]["num_agents"] != team.placement.agents:  # Their names are enough.
+            names = dict.fromkeys(next(iter(checkpoint[KEY]["agents"].values())))
+            return [checkpoint | {KEY: checkpoint[KEY] | {"agents": {0: names}}}] * len(ranks)
     return layout.divide(checkpoint, team.placement, ranks)
 
 

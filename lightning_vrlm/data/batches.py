@@ -16,6 +16,16 @@ def as_they_are(number: int, draws: Draws) -> Draws:
     return draws
 
 
+def _counted(draws: Draws) -> Draws:
+    if not draws.stacked and any(draw.guessed for draw in draws.each):
+        raise ValueError(
+            "This method weights the parts of a large batch by their samples, but a ready-made batch has no arrays, "
+            "or arrays of different lengths. Give it an integer `batch_size`, as a key or an attribute, or let a "
+            "DataLoader collate it."
+        )
+    return draws
+
+
 class Batches:
     """The step's own mini-batches, and the way to more. `batches[i]` is the i-th local agent's first one.
 
@@ -34,10 +44,10 @@ class Batches:
         """The step's own, and then further ones until there have been `count`."""
         yield from enumerate(self.own)
         for number in range(len(self.own), count):
-            yield number, self._prepare(number, self._source.draw())
+            yield number, self._prepare(number, _counted(self._source.draw()))
 
     def whole_pass(self) -> Iterator[Numbered]:
-        return ((number, self._prepare(number, draws)) for number, draws in self._source.whole_pass())
+        return ((number, self._prepare(number, _counted(draws))) for number, draws in self._source.whole_pass())
 
     def __len__(self) -> int:
         return len(self.own[0].agents)

@@ -1,6 +1,5 @@
 """Mini-batches of one agent, and of several side by side."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import groupby
@@ -13,13 +12,15 @@ from torch import Tensor
 class Draw(NamedTuple):
     """A mini-batch, its number of samples, and their indices among all agents' samples if we chose them.
 
-    `weights` undo a sampler's unequal chances: 1 / (the samples in its pass · the sample's chance in a draw).
+    `weights` undo a sampler's unequal chances: 1 / (the samples in its pass · the sample's chance in a draw). `guessed`
+    says that the batch came ready-made, and does not show its size.
     """
 
     batch: Any
     size: int
     indices: Tensor | None = None
     weights: Tensor | None = None
+    guessed: bool = False
 
 
 class Draws:
@@ -36,7 +37,7 @@ class Draws:
     @cached_property
     def stack(self) -> Draw | None:
         """One draw whose tensors have a leading axis of agents, or None unless all are tensors of the same shapes."""
-        batches, sizes, indices, weights = zip(*self.each, strict=True)
+        batches, sizes, indices, weights, _ = zip(*self.each, strict=True)
         try:
             batch = map_tensors(lambda *parts: torch.stack(parts), *batches)
             known = torch.stack(indices) if any(each is not None for each in indices) else None
@@ -69,7 +70,7 @@ class Draws:
 
     def _pick(self, rows: int | slice) -> Draw:
         assert self.stack is not None
-        batch, size, indices, _ = self.stack
+        batch, size, indices, *_ = self.stack
         return Draw(map_tensors(lambda tensor: tensor[rows], batch), size, None if indices is None else indices[rows])
 
 
@@ -96,21 +97,26 @@ def leaves(batch: Any) -> Iterator[Any]:
         yield batch
 
 
+def ready_made(batch: Any) -> Draw:
+    return Draw(batch, count_samples(batch), guessed=not is_countable(batch))
+
+
 def count_samples(batch: Any) -> int:
     """The size of a batch that someone else put together: what it says itself, or the length of its first array."""
+    return next(iter(_sizes(batch)), 1)
+
+
+def is_countable(batch: Any) -> bool:
+    """Whether `count_samples` is more than a guess."""
+    return len(set(_sizes(batch))) == 1
+
+
+def _sizes(batch: Any) -> list[int]:
     for name in ("batch_size", "num_graphs"):
         stated = batch.get(name) if isinstance(batch, Mapping) else getattr(batch, name, None)
         if isinstance(stated, int):
-            return stated
-    lengths = [len(leaf) for leaf in leaves(batch) if getattr(leaf, "ndim", 0) > 0]
-    if len(set(lengths)) != 1:
-        warnings.warn(
-            "A ready-made batch has no arrays, or arrays of different lengths, so its number of samples is a guess. "
-            "Large batches and `count/samples` depend on it. Give the batch an integer `batch_size`, as a key or an "
-            "attribute, or let a DataLoader collate it.",
-            stacklevel=1,
-        )
-    return lengths[0] if lengths else 1
+            return [stated]
+    return [len(leaf) for leaf in leaves(batch) if getattr(leaf, "ndim", 0) > 0]
 
 
 def length(sized: Any) -> int | None:

@@ -54,7 +54,13 @@ def evaluation_loader(source: Any, team: Team, seed: int) -> SharedLoader | None
 
 
 class DealtBatches(SharedLoader):
-    """A loader's whole batches, dealt to the processes in turn."""
+    """A loader's whole batches, dealt to the processes in turn.
+
+    Attributes:
+        cycle_to: It starts again until it has dealt this many, in step with the longer members of a `CombinedLoader`.
+    """
+
+    cycle_to = 0
 
     def __init__(self, loader: Any, batches: Sequence[torch.Tensor], team: Team, seed: int) -> None:
         self.dataset = loader.dataset
@@ -70,7 +76,8 @@ class DealtBatches(SharedLoader):
         return [batch.tolist() for batch in self._batches[self._placement.rank :: self._placement.processes]]
 
     def __iter__(self) -> Iterator[Any]:
-        mine = range(self._placement.rank, int(min(self._length, self.limit)), self._placement.processes)
+        end = int(min(max(self._length, self.cycle_to), self.limit)) if self._length else 0
+        mine = [k % self._length for k in range(self._placement.rank, end, self._placement.processes)]
         batches = self._fetcher.fetch((self._batches[k], randomness.derive(self._seed, "evaluate", k)) for k in mine)
         for _ in mine:
             with randomness.preserved():
@@ -79,7 +86,9 @@ class DealtBatches(SharedLoader):
 
 
 class PrivateBatches(SharedLoader):
-    """The batches of the local agents' own loaders, each marked with its agent."""
+    """The batches of the local agents' own loaders, each marked with its agent unless it is part of a combined one."""
+
+    marked = True
 
     def __init__(self, source: PerAgent, team: Team, seed: int) -> None:
         self._loaders = local_loaders(source, team, seed)
@@ -91,11 +100,11 @@ class PrivateBatches(SharedLoader):
             raise TypeError("A stream has no length.")
         return sum(known or 0 for known in self._lengths)
 
-    def __iter__(self) -> Iterator[Owned]:
+    def __iter__(self) -> Iterator[Any]:
         quotas = self._quotas()
         for agent, loader in self._loaders.items():
             for batch in islice(loader, quotas[agent]):
-                yield Owned(agent, batch)
+                yield Owned(agent, batch) if self.marked else batch
 
     def _quotas(self) -> list[Any]:
         """A limit on the batches is spread over the agents in turn, so that it does not favour the first ones."""

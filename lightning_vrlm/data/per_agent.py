@@ -1,11 +1,12 @@
 """Private data."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from lightning_vrlm import randomness
+from lightning_vrlm.data.combined import Combined, is_combined
 from lightning_vrlm.transport.team import Team
 
 
@@ -33,7 +34,7 @@ class PerAgent:
 
 def local_loaders(source: PerAgent, team: Team, seed: int) -> dict[int, Iterable[Any]]:
     """The loaders of this process's agents."""
-    loaders = {}
+    loaders: dict[int, Iterable[Any]] = {}
     with team.together(), randomness.preserved():
         for agent in team.placement.local:
             randomness.reseed(randomness.derive(seed, "loader", agent))
@@ -45,4 +46,14 @@ def local_loaders(source: PerAgent, team: Team, seed: int) -> dict[int, Iterable
                     f"PerAgent's function returned a {type(loader).__name__} for agent {agent}. "
                     "Return a `DataLoader`, or another iterable of batches."
                 )
+            if isinstance(loader, Mapping) or (
+                isinstance(loader, Sequence) and isinstance(next(iter(loader), None), DataLoader)
+            ):
+                raise TypeError(
+                    f"PerAgent's function returned a {type(loader).__name__} of loaders for agent {agent}. To draw "
+                    "from them together, return `CombinedLoader(loaders, 'max_size_cycle')`. To evaluate them one "
+                    "after another, give the Trainer a list of `PerAgent`s."
+                )
+            if is_combined(loader):
+                loaders[agent] = Combined(loader)
     return loaders

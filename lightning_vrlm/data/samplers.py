@@ -19,7 +19,7 @@ from torch.utils.data import (
 )
 
 from lightning_vrlm import randomness
-from lightning_vrlm.data.draws import Draw, count_samples, length
+from lightning_vrlm.data.draws import Draw, count_samples, length, ready_made
 from lightning_vrlm.transport.team import Team
 
 
@@ -80,9 +80,9 @@ def common_batches(loader: Any, team: Team, seed: int) -> list[list[Any]] | None
 
 
 def announce_epoch(loader: Any, epoch: int) -> None:
-    """Call `set_epoch` on each of a loader's parts that has it."""
+    """Call `set_epoch` on a loader and on each of its parts, where they have it."""
     sampler, batch_sampler, dataset = (getattr(loader, part, None) for part in ("sampler", "batch_sampler", "dataset"))
-    _set_epoch(epoch, sampler, batch_sampler, getattr(batch_sampler, "sampler", None), dataset)
+    _set_epoch(epoch, loader, sampler, batch_sampler, getattr(batch_sampler, "sampler", None), dataset)
 
 
 def _set_epoch(epoch: int, *parts: Any) -> None:
@@ -125,7 +125,7 @@ class Counted:
         known = chances(self._given)
         for item in self._loader:
             if self._loader is self._given:
-                yield Draw(item, count_samples(item))
+                yield ready_made(item)
             else:
                 weights = None if known is None else 1 / (len(sampler_of(self._given)) * known[self._asked.popleft()])
                 yield Draw(item[0], item[1], None, weights)

@@ -1,8 +1,9 @@
-"""The local agents' training data, and its epochs."""
+"""The local agents' training data."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import nullcontext
-from itertools import count, groupby, zip_longest
+from functools import partial
+from itertools import groupby, zip_longest
 from typing import Any
 
 import torch
@@ -10,10 +11,11 @@ import torch
 from lightning_vrlm import randomness
 from lightning_vrlm.data.cutting import obstacle, require_cuttable, require_same_data
 from lightning_vrlm.data.draws import Draw, Draws
-from lightning_vrlm.data.feeds import LoaderFeed, ShardFeed
+from lightning_vrlm.data.loader_feed import LoaderFeed, Mark
 from lightning_vrlm.data.per_agent import PerAgent, local_loaders
 from lightning_vrlm.data.samplers import DealtSampler, altered, common_batches, undistributed
-from lightning_vrlm.transport.placement import name_agents
+from lightning_vrlm.data.shard_feed import ShardFeed
+from lightning_vrlm.transport.placement import Placement, name_agents
 from lightning_vrlm.transport.team import Team
 
 
@@ -28,18 +30,19 @@ class TrainingData:
         sizes: Every agent's number of samples, or None for a stream.
         length: The mini-batches in one pass over the largest shard, or None if there is a stream.
         batch_sizes: The samples in each local agent's last mini-batch.
-        replayable: Whether `position` is enough to carry on with the same batches, for every agent.
+        source: Gives the same loaders again.
+        shared: Whether all agents read one data set.
     """
 
     def __init__(self, source: Any, team: Team, seed: int, position: int, as_ddp: bool = False) -> None:
         self.position = position
         self.batch_sizes: list[int] = []
         self._team = team
-        self._feeds = _feeds(source, team, seed, as_ddp)
+        self._feeds = _feeds(source, team, seed, position, as_ddp)
         self._random = any(feed.random for feed in self._feeds)
         self._feed_of = {agent: feed for feed in self._feeds for agent in feed.sizes}
-        reports = team.gather([(f.sizes[a], f.lengths[a], f.replayable) for a, f in self._feed_of.items()])
-        sizes, lengths, replayable = zip(*(entry for report in reports for entry in report), strict=True)
+        reports = team.gather([(f.sizes[a], f.lengths[a]) for a, f in self._feed_of.items()])
+        sizes, lengths = zip(*(entry for report in reports for entry in report), strict=True)
         if empty := [agent for agent, size in enumerate(sizes) if size == 0 or lengths[agent] == 0]:
             raise ValueError(
                 f"The training shard of {name_agents(empty)} is empty. Give every agent at least one sample, "
@@ -47,7 +50,9 @@ class TrainingData:
             )
         self.sizes: list[int | None] = list(sizes)
         self.length: int | None = None if None in lengths else max(lengths)
-        self.replayable = all(replayable)
+        loaders = {agent: feed.loader for agent, feed in self._feed_of.items()}
+        self.source = PerAgent(loaders.__getitem__) if isinstance(source, PerAgent) else source
+        self.shared = not isinstance(source, PerAgent) and isinstance(self._feeds[0], ShardFeed)
         for agent, feed in self._feed_of.items():
             if isinstance(source, PerAgent) and isinstance(feed, ShardFeed):
                 feed.offset = sum(size or 0 for size in sizes[:agent])
@@ -88,61 +93,35 @@ class TrainingData:
                     if not ended:
                         yield number, Draws(range(who[0], who[-1] + 1), list(present))
 
-    def epoch_clock(self) -> Callable[[], bool]:
-        """A collective that tells whether the last draw came after every agent had ended a pass begun now."""
-        position = self.position
-        laps = {feed: feed.laps for feed in self._feeds if isinstance(feed, LoaderFeed)}
+    def resized(self) -> bool:
+        """Whether a local data set has changed its size."""
+        return any(feed.resized() for feed in self._feeds)
 
-        def finished(agent: int, feed: ShardFeed | LoaderFeed) -> bool:
-            length = feed.lengths[agent]
-            if length is None and isinstance(feed, LoaderFeed):
-                return feed.laps > laps[feed]
-            return self.position - position > (length or 0)
+    def marks(self) -> dict[int, Mark]:
+        """Where each local agent's loader stands, if `position` does not tell."""
+        return {agent: feed.mark() for agent, feed in self._feed_of.items() if isinstance(feed, LoaderFeed)}
 
-        return lambda: all(self._team.poll(all(finished(*pair) for pair in self._feed_of.items())))
+    def return_to(self, marks: dict[int, Mark | None]) -> None:
+        for agent, feed in self._feed_of.items():
+            if isinstance(feed, LoaderFeed):
+                feed.return_to(marks.get(agent), self.position)
+
+    def all_ended(self, since: int) -> bool:
+        """Whether the last draw came after every agent had ended a pass that ran at position `since`. A collective."""
+
+        def ended(agent: int, feed: ShardFeed | LoaderFeed) -> bool:
+            if feed.lengths[agent] is None and isinstance(feed, LoaderFeed):
+                return feed.laps > 0 and feed.lap_start >= since
+            return self.position - since > (feed.lengths[agent] or 0)
+
+        return all(self._team.poll(all(ended(*pair) for pair in self._feed_of.items())))
 
     def close(self) -> None:
         for feed in self._feeds:
             feed.close()
 
 
-class TrainingLoader:
-    """Yields one epoch of steps from `data`, and has a length unless there is a stream among them.
-
-    Args:
-        pack: Turns the step's mini-batches into what is yielded.
-        batches_per_step: The mini-batches in a step.
-        count_epochs: Whether an epoch of streams must end. Finding its end takes a collective at every step.
-    """
-
-    def __init__(
-        self, data: TrainingData, pack: Callable[[list[Draws]], Any], batches_per_step: int, count_epochs: bool
-    ) -> None:
-        self._data = data
-        self._pack, self._batches_per_step, self._count_epochs = pack, batches_per_step, count_epochs
-        self._carried: list[Draws] | None = None
-
-    def __len__(self) -> int:
-        if self._data.length is None:
-            raise TypeError("A stream has no length.")
-        return -(-self._data.length // self._batches_per_step)
-
-    def __iter__(self) -> Iterator[Any]:
-        self._data.begin_epoch()
-        sized = self._data.length is not None
-        ended = self._data.epoch_clock() if self._count_epochs and not sized else None
-        if self._carried:
-            carried, self._carried = self._carried, None
-            yield self._pack(carried)
-        for _ in range(len(self)) if sized else count():
-            draws = [self._data.draw() for _ in range(self._batches_per_step)]
-            if ended and ended():
-                self._carried = draws
-                return
-            yield self._pack(draws)
-
-
-def _feeds(source: Any, team: Team, seed: int, as_ddp: bool) -> list[ShardFeed | LoaderFeed]:
+def _feeds(source: Any, team: Team, seed: int, position: int, as_ddp: bool) -> list[ShardFeed | LoaderFeed]:
     placement = team.placement
     if isinstance(source, PerAgent):
         loaders: dict[int, Any] = local_loaders(source, team, seed)
@@ -156,12 +135,19 @@ def _feeds(source: Any, team: Team, seed: int, as_ddp: bool) -> list[ShardFeed |
     else:
         source = undistributed(source)
         require_cuttable(source, team)
-        order = randomness.permutation(len(source.dataset), randomness.derive(seed, "shards"))
-        shards = order.tensor_split(placement.agents)
-        return [ShardFeed(source, {agent: shards[agent].sort().values for agent in placement.local}, seed)]
+        return [ShardFeed(source, partial(_random_shards, placement, seed), seed)]
     return [
-        LoaderFeed(loader, agent, seed)
+        LoaderFeed(loader, agent, seed, position)
         if obstacle(loader)
-        else ShardFeed(loader, {agent: torch.arange(len(loader.dataset), device="cpu")}, seed)
+        else ShardFeed(loader, partial(_whole, agent), seed)
         for agent, loader in loaders.items()
     ]
+
+
+def _random_shards(placement: Placement, seed: int, size: int) -> dict[int, torch.Tensor]:
+    shards = randomness.permutation(size, randomness.derive(seed, "shards")).tensor_split(placement.agents)
+    return {agent: shards[agent].sort().values for agent in placement.local}
+
+
+def _whole(agent: int, size: int) -> dict[int, torch.Tensor]:
+    return {agent: torch.arange(size, device="cpu")}

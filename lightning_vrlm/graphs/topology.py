@@ -63,21 +63,26 @@ class Topology:
         return cls(edge_weights(named_edges(name, agents, **options)), name=name)
 
     @classmethod
-    def from_graph(cls, graph: nx.Graph) -> Self:
+    def from_graph(cls, graph: nx.Graph, *, ignore_weights: bool = False) -> Self:
         """Choose weights for a networkx graph: Metropolis weights, or Sinkhorn's if it is directed.
 
         Nodes become agents in increasing order if all are whole numbers, else in the order of `graph.nodes`. A directed
-        edge (u, v) means that u sends to v. Self-loops, repeated edges and edge weights make no difference.
+        edge (u, v) means that u sends to v. Self-loops and repeated edges make no difference. Unequal edge weights are
+        refused, unless `ignore_weights` says that they are no mixing weights.
         """
         hears, labels = graph_edges(graph)
-        if any(weight != 1 for *_, weight in graph.edges(data="weight", default=1)):
-            warnings.warn(
-                "The graph's edge weights are ignored. To mix with weights of your own, pass a matrix.", stacklevel=2
+        if not ignore_weights and len({weight for *_, weight in graph.edges(data="weight", default=1)}) > 1:
+            raise ValueError(
+                "The graph's edges have weights, which may be meant for mixing or be something else, such as lengths. "
+                "To mix with them, pass the matrix W. To keep only the edges, pass "
+                "`Topology.from_graph(graph, ignore_weights=True)`."
             )
         return cls(edge_weights(hears, labels), labels=labels)
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str], *, directed: bool | None = None) -> Self:
+    def from_file(
+        cls, path: str | os.PathLike[str], *, directed: bool | None = None, ignore_weights: bool = False
+    ) -> Self:
         """Read a matrix (`.npy`, Matrix Market, delimited text), an edge list or GraphML.
 
         Rounded weights are rebalanced on the same edges, with a warning. A file that gives only edges, as a list or as
@@ -87,10 +92,11 @@ class Topology:
             path: The file.
             directed: Whether edges without mixing weights go one way. By default those of an edge list go both ways,
                 and an adjacency matrix or GraphML speaks for itself.
+            ignore_weights: Whether to keep only the edges of a weighted edge list or GraphML file.
         """
         file = Path(path).expanduser()
         try:
-            reading = read_graph(file, directed)
+            reading = read_graph(file, directed, ignore_weights)
             topology = cls(reading.matrix, name=file.name, labels=reading.labels)
         except ValueError as error:
             raise ValueError(f"{file}: {error}") from error

@@ -37,6 +37,7 @@ class Method(torch.optim.Optimizer):
     Attributes:
         iterates: The local agents' state, once training has begun.
         oracle: Gives the gradients of the next step.
+        before_update: Called in each step, once Lightning's hooks have run.
         direction: What `update` makes of the primal tracker. A subclass may set it before it calls this constructor.
         setting_names: The attributes that all processes must have in common, and that a resume should keep.
     """
@@ -46,6 +47,7 @@ class Method(torch.optim.Optimizer):
     direction = Direction()
     state_type: type[State] = State
     setting_names: tuple[str, ...] = ()
+    before_update: Callable[[], None] | None = None
 
     def __init__(
         self,
@@ -167,6 +169,8 @@ class Method(torch.optim.Optimizer):
                 "Return it from the `configure_optimizers` of a `MinimaxModule`."
             )
         result = closure() if closure else None
+        if self.before_update:
+            self.before_update()
         for group in self.param_groups:
             check_step_size(group["role"], group["lr"])
         self.update(self.iterates, self.oracle, self._gossip)
@@ -206,7 +210,10 @@ class Method(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         # A scheduler patches `step` with a closure, and the oracle and the gossip belong to one process.
-        return {**{k: v for k, v in vars(self).items() if k != "step"}, "oracle": None, "_gossip": None}
+        return {
+            **{k: v for k, v in vars(self).items() if k != "step"},
+            **dict.fromkeys(("oracle", "_gossip", "before_update")),
+        }
 
 
 def _groups(

@@ -34,6 +34,10 @@ def steps_by_entry(prox: ProxMap | None) -> bool:
     return prox is None or (isinstance(prox, Prox) and prox.separable and prox.tensor_steps)
 
 
+def _as_iterate(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+
+
 class Side:
     """Takes proximal steps with each group's own step size and prox: downhill for the primal, uphill for the dual.
 
@@ -61,17 +65,21 @@ class Side:
             self._sizes += [parameter.numel() for parameter in trainable]
             if sum(self._sizes) > start:
                 self.blocks.append(Block(group, slice(start, sum(self._sizes))))
-        self._like = like
-        kinds = {(parameter.dtype, parameter.device) for parameter in self.parameters}
+        self._like = _as_iterate(like.detach().new_empty(0)) if like.dtype == torch.bfloat16 else like
+        # A bfloat16 weight is a rounded copy of its iterate. Weights in a dual would lose too much by that.
+        kinds = {
+            (_as_iterate(p.new_empty(0)).dtype if role == "primal" else p.dtype, p.device) for p in self.parameters
+        }
         if len(kinds) > 1 or any(dtype not in (torch.float32, torch.float64) for dtype, _ in kinds):
             raise ValueError(
-                f"The {role} parameters must all be float32 or all float64, on one device, but they are "
-                f"{sorted(map(str, kinds))}. Convert them; for half precision use `Trainer(precision='bf16-mixed')`."
+                f"The {role} parameters must all be float32{' or bfloat16' * (role == 'primal')}, or all float64, on "
+                f"one device, but they are {sorted(map(str, kinds))}. Convert them; for half precision use "
+                "`Trainer(precision='bf16-mixed')`."
             )
 
     def flatten(self) -> Tensor:
         """The parameters' present values as one row."""
-        pieces = [parameter.detach().flatten() for parameter in self.parameters]
+        pieces = [_as_iterate(parameter.detach()).flatten() for parameter in self.parameters]
         return torch.cat(pieces) if pieces else self._like.detach().new_empty(0)
 
     def views(self, rows: Tensor) -> list[Tensor]:

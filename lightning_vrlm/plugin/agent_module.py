@@ -42,7 +42,10 @@ class AgentModule(ManyAgentModule):
         """A hook on every process before the first step, when `shard_sizes` and `local_batches` are available."""
 
     def refresh_objective(self) -> None:
-        """A hook on every process once the Trainer has reloaded the training data, to redo what depends on it."""
+        """A hook on every process once the training data has been reloaded or resized, to redo what depends on it."""
+
+    def finish_objective(self) -> None:
+        """A hook on every process after the last step, however the run came to stop, and before the final average."""
 
     def shared_settings(self) -> dict[str, Any]:
         """Named numbers or strings that all processes must have in common, and that a resume should keep."""

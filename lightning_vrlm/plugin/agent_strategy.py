@@ -47,7 +47,7 @@ class AgentStrategy(Strategy):
     gossip_timeout = timedelta(minutes=10)
     sync_every_n_steps = 20
     batch_agents: bool | None = None
-    per_site_checkpoints = False
+    per_site_checkpoints: bool | None = None
     track_gradients = True
 
     _topology: Graph
@@ -105,11 +105,6 @@ class AgentStrategy(Strategy):
         module = trainer.lightning_module
         if type(self.checkpoint_io) is TorchCheckpointIO:
             self.checkpoint_io = AtomicCheckpointIO()
-        if self.per_site_checkpoints and isinstance(self.checkpoint_io, AsyncCheckpointIO):
-            raise ValueError(
-                "Per-site checkpoints delete the old parts once the new ones are written, which `AsyncCheckpointIO` "
-                "does not wait for. Remove that plugin."
-            )
         if isinstance(module, AgentModule):
             module.agent, module.num_agents = team.placement.local[0], len(topology)
         if trainer.state.fn == TrainerFn.FITTING:
@@ -137,6 +132,11 @@ class AgentStrategy(Strategy):
     @override
     def setup_optimizers(self, trainer: Trainer) -> None:
         self._require_fit().set_up_optimizers(partial(super().setup_optimizers, trainer))
+        if self._saves_apart and isinstance(self.checkpoint_io, AsyncCheckpointIO):
+            raise ValueError(
+                "Per-site checkpoints delete the old parts once the new ones are written, which `AsyncCheckpointIO` "
+                "does not wait for. Remove that plugin, or gather all state with `per_site_checkpoints=False`."
+            )
 
     @override
     def process_dataloader(self, dataloader: object) -> object:
@@ -218,19 +218,19 @@ class AgentStrategy(Strategy):
     def write_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any) -> None:
         """Store a checkpoint that holds the local agents' state, if it holds any. A collective."""
         save = partial(self.checkpoint_io.save_checkpoint, storage_options=storage_options)
-        if self.per_site_checkpoints and layout.KEY in checkpoint:
+        if self._saves_apart and layout.KEY in checkpoint:
             per_site.write(checkpoint, filepath, self.team, save, self._trainer.local_rank == 0)
             return
         storage.collect(checkpoint, self.team)
         with self.team.together():
-            if self.team.leader or (self.per_site_checkpoints and self._trainer.local_rank == 0):
+            if self.team.leader or (self._saves_apart and self._trainer.local_rank == 0):
                 save(checkpoint, filepath)
 
     @override
     def remove_checkpoint(self, filepath: Any) -> None:
         if self._interrupted:  # Its successor was not written.
             return
-        if not self.per_site_checkpoints:
+        if not self._saves_apart:
             super().remove_checkpoint(filepath)
         elif self._trainer.local_rank == 0:
             per_site.remove(Path(filepath))
@@ -250,7 +250,8 @@ class AgentStrategy(Strategy):
             self._require_fit().resume_from(checkpoint)
         elif saved := checkpoint.pop(layout.KEY, None):
             names = next(iter(saved["agents"].values()))
-            self._loaded_private = PrivateValues(saved["agents"], {n: checkpoint["state_dict"][n] for n in names})
+            own = saved["agents"] if saved["num_agents"] == self.team.placement.agents else {}
+            self._loaded_private = PrivateValues(own, {n: checkpoint["state_dict"][n] for n in names})
         return checkpoint
 
     def follow_graph(self, saved: dict[str, Any]) -> None:
@@ -269,6 +270,12 @@ class AgentStrategy(Strategy):
             self._options.give_back()
             self._options = None
         super().teardown()
+
+    @property
+    def _saves_apart(self) -> bool:
+        if self.per_site_checkpoints is not None or self.current_fit is None:
+            return bool(self.per_site_checkpoints)
+        return bool(self.current_fit.agents.unshared_names) and not self.team.alone
 
     @property
     def _trainer(self) -> Trainer:

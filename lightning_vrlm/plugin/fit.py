@@ -1,10 +1,9 @@
 """One call of `fit`, from the first checks to the final average."""
 
-import hashlib
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Any
 
 import torch
@@ -14,16 +13,19 @@ from torch.optim import Optimizer
 
 from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.agents.batch_norm import review_due
-from lightning_vrlm.agents.buffers import is_cache, named_tensors
+from lightning_vrlm.agents.batch_statistics import BatchStatistics
+from lightning_vrlm.agents.private import unshared
 from lightning_vrlm.checkpoints import layout
 from lightning_vrlm.data.draws import Draws, leaves
-from lightning_vrlm.data.training import TrainingData, TrainingLoader
+from lightning_vrlm.data.steps import TrainingLoader
+from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.graphs.default_graph import describe_graph
 from lightning_vrlm.plugin import callbacks, resuming, settings
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.events import Events
 from lightning_vrlm.plugin.options import StepOptions
+from lightning_vrlm.plugin.starting import start_alike
 from lightning_vrlm.transport.team import Team
 
 
@@ -33,11 +35,12 @@ class Fit(ABC):
     It outlives the fit, so that a checkpoint saved afterwards can still be resumed.
 
     Attributes:
-        data: The agents' data, for each of the user's training loaders.
+        loaders: The agents' steps, for each of the user's training loaders.
+        first_step: The Trainer's step at which the agents started.
     """
 
     agents_type: Callable[..., Agents]
-    strict = False  # Whether it is an error to have unequal step sizes, or a checkpoint of weights alone.
+    strict = False  # Whether it is an error to resume a checkpoint of weights alone.
     as_ddp = False  # Whether a loader that cannot be cut into shards is treated as DDP would.
 
     def __init__(
@@ -47,13 +50,19 @@ class Fit(ABC):
         self.module, gossip.seed = trainer.lightning_module, seed
         self.agents = self.agents_type(self.module, team, gossip)
         self.agents.health.every, self.events = every, Events(trainer, team, every)
-        self.finished = self.closed = self._running = self._warned = False
+        self.finished = self.closed = self._running = self._stepping = False
         self._first_columns: list[str] | None = None
-        self.data: list[TrainingData] = []
+        self.loaders: list[TrainingLoader] = []
+        self.first_step = self._sizes_compared = 0
         self.cleanup = ExitStack()
         self._positions: list[int] = []
-        self._samples = 0
+        self._resized: list[Any] = []  # sources that stand in for the user's at the next load
+        self._resumed: dict[str, Any] | None = None  # a checkpoint's, until its loaders have been set up
         self._saved: dict[str, Any] | None = None
+
+    @property
+    def data(self) -> list[TrainingData]:
+        return [loader.data for loader in self.loaders]
 
     # What the two kinds of module do differently
 
@@ -112,6 +121,18 @@ class Fit(ABC):
     def load_agents(self, states: list[dict[str, Any]]) -> None:
         self.agents.load(states)
 
+    def load_changed(self, states: list[dict[str, Any]], saved: dict[str, Any], changes: resuming.Changes) -> None:
+        """In place of `load_agents` for a run that differs from its checkpoint: keep what is still right, or raise."""
+        self.load_agents(states)
+        self.agents.load_compression(states, saved)
+
+    def trained_samples(self) -> int:
+        return self.agents.samples
+
+    def before_average(self) -> None:
+        """The last step has been taken."""
+        return None
+
     # The course of a fit, in order
 
     def resume_from(self, checkpoint: dict[str, Any]) -> None:
@@ -119,7 +140,7 @@ class Fit(ABC):
         self._saved = checkpoint.pop(layout.KEY, None)
         if self._running:  # A tuner goes back to where its trials began.
             self._start_over()
-            self.data, self._positions = [], []
+            self.loaders, self._positions = [], []
             fitting.forget_training_data(self.trainer)
         elif self.strict and not self._saved:
             raise ValueError(
@@ -129,7 +150,7 @@ class Fit(ABC):
             self.unload()  # A `setup` hook may have asked for the data before its seed and position were known.
             fitting.forget_training_data(self.trainer)
             self.seed, self._positions = self._saved["seed"], self._saved["positions"]
-            self.gossip.seed = self.seed
+            self.gossip.seed, self._resumed = self.seed, self._saved
 
     def set_up_optimizers(self, set_up: Callable[[], None]) -> None:
         """Refuse, on every process, whatever would later hang or silently go wrong."""
@@ -144,7 +165,7 @@ class Fit(ABC):
         if self._saved and not self._saved.get("columns_changed"):
             self._require_saved_columns(self._saved["columns"])
         callbacks.adapt(getattr(self.trainer, "callbacks", []), self.agents, self.seed, self.cleanup)
-        self._running = True
+        self._running, self._batch_statistics = True, BatchStatistics(self.module, self.team)
 
     def _agree(self, shapes: Any) -> None:
         settings.require_same(
@@ -153,12 +174,10 @@ class Fit(ABC):
         self._compare_groups(self.team.gather(settings.of_groups(self.trainer.optimizers)))
 
     def _compare_groups(self, reports: list[settings.Settings]) -> None:
-        """Unequal step sizes weight the agents unequally, which a method's equations do not allow for."""
-        if (message := settings.disagreement(reports)) and self.strict and not self.agents.started:
-            raise ValueError(message)
-        if message and self.team.leader and not self._warned:
-            warnings.warn(f"{message} A scheduler's metric must be synced, too.", stacklevel=2)
-        self._warned |= bool(message)
+        """Unequal step sizes weight the agents unequally, and so move the solution."""
+        if message := settings.disagreement(reports):
+            hint = " Log a scheduler's metric with `sync_dist=True`." * bool(self.trainer.lr_scheduler_configs)
+            raise ValueError(message + hint)
 
     def _require_saved_columns(self, saved: list[str] | None) -> None:
         if saved != self.columns:
@@ -169,20 +188,33 @@ class Fit(ABC):
 
     def unload(self) -> None:
         """Let go of the training loaders. Their successors carry on from the same positions."""
-        if self.data:
-            self._positions = [data.position for data in self.data]
+        if self.loaders:
+            self._positions = [loader.position for loader in self.loaders]
         self._close_data()
-        self.data = []
+        self.loaders = []
+
+    def data_resized(self) -> bool:
+        """At the start of an epoch, whether the loaders must be set up again, since a data set has changed its size.
+
+        Only its own process sees an agent's own data change. So that short epochs stay free of collectives, the others
+        are told at most once in `sync_every_n_steps`.
+        """
+        resized, done = any(data.resized() for data in self.data), fitting.batches_done(self.trainer)
+        if not self.team.alone and not all(data.shared for data in self.data):
+            if done and done - self._sizes_compared < self.agents.health.every:
+                return False
+            resized, self._sizes_compared = any(self.team.poll(resized)), done
+        self._resized = [data.source for data in self.data] if resized else []
+        return resized
 
     def load(self, source: Any) -> TrainingLoader:
         """Turn one of the user's training loaders into the agents'."""
         trainer, done = self.trainer, fitting.batches_done(self.trainer)
-        index = len(self.data)
+        index, source = len(self.loaders), self._resized.pop(0) if self._resized else source
         # A second `fit` goes on with new batches.
         position = self._positions[index] if index < len(self._positions) else done
         data = TrainingData(source, self.team, self.seed, position, self.as_ddp)
-        self.data.append(data)
-        self.agents.sizes = self.data[0].sizes
+        self.agents.sizes = (self.data or [data])[0].sizes
         pack = self.packer(data)
         limited = isinstance(trainer.limit_train_batches, int)
         count_epochs = trainer.max_epochs != -1 and not limited
@@ -192,7 +224,11 @@ class Fit(ABC):
                 "for an epoch's end will not run before then. To get epochs, set `limit_train_batches` to a number.",
                 stacklevel=2,
             )
-        return TrainingLoader(data, pack, self.options.batches_per_step, count_epochs)
+        self.loaders.append(loader := TrainingLoader(data, pack, self.options.batches_per_step, count_epochs))
+        if self._resumed and index < len(self._resumed["positions"]):
+            own = {agent: state.get("marks", {}).get(index) for agent, state in self._resumed["agents"].items()}
+            loader.return_to(self._resumed.get("places", {}).get(index, {}), own)
+        return loader
 
     def enter(self) -> None:
         """The fit loop begins. A resumed run gets its agents back now, since it may have no step left to take."""
@@ -204,6 +240,7 @@ class Fit(ABC):
         for name, parameter in self.module.named_parameters() if saved.get("columns_changed") else ():
             parameter.requires_grad_(name in saved["columns"])
         fitting.load_training_data(self.trainer)
+        self.first_step = saved.get("first_step", 0)
         self.start_agents()
         self._require_saved_columns(saved["columns"])
         states = [saved["agents"][agent] for agent in self.team.placement.local]
@@ -213,9 +250,16 @@ class Fit(ABC):
         self.agents.batch_norms.load(saved)
         if saved.get("regrouped"):  # Other agents are present than at the save.
             return self.agents.regroup(states)
-        self.load_agents(states)
-        self.agents.load_compression(states, saved)
-        resuming.warn_of_changes(saved, self._run_settings(), self.data, self.team)
+        changes = resuming.find_changes(saved, self._run_settings(), self.data, self.team)
+        if not any(changes):
+            self.load_agents(states)
+            return self.agents.load_compression(states, saved)
+        self.load_changed(states, saved, changes)
+        if self.team.leader:
+            found = "; ".join(changes.settings + changes.data)
+            warnings.warn(
+                f"This run is not the checkpoint's: {found}. It goes on from the saved weights.", stacklevel=2
+            )
 
     def _start_over(self) -> None:
         self._close_data()
@@ -230,18 +274,35 @@ class Fit(ABC):
     def start(self) -> None:
         """Unless resumed, all agents start from the leader's module, as the `on_train_start` hooks have left it."""
         if not self.agents.started:
-            start_alike(self.module, self.team)
+            start_alike(self.module, self.team, unshared(self.trainer.optimizers))
+            self.first_step = self.trainer.global_step
             self.start_agents()
 
+    def rewind(self) -> None:
+        for loader in self.loaders:
+            loader.rewind()
+
     def before_step(self) -> None:
-        self._positions, self._samples = [data.position for data in self.data], self.agents.samples
+        self._stepping, self._resumed = True, None
+
+    def note_trained(self) -> None:
+        """The step's batch has been trained on or skipped, so a checkpoint must no longer go back to it."""
+        if self._stepping and not fitting.batch_begun(self.trainer):
+            self._stepping = False
+            for loader in self.loaders:
+                loader.trained()
 
     def take_step(self, usual: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """`training_step`, with BatchNorm frozen once the agents have turned out unlike."""
         norms = self.agents.batch_norms
         if norms.layers and not norms.frozen and review_due(fitting.batches_done(self.trainer)):
             norms.review(self.agents.rows(), self.agents.sizes, self.data[0].batch_sizes)
-        with norms.applied():
+        step, watch = fitting.batches_done(self.trainer), self._batch_statistics
+        self.agents.one_at_a_time = watched = watch.watches(step)
+        with (
+            norms.applied(),
+            watch.watching(step, self.agents.sizes, self.data[0].batch_sizes) if watched else nullcontext(),
+        ):
             return self.training_step(usual, *args, **kwargs)
 
     def after_step(self) -> None:
@@ -262,16 +323,18 @@ class Fit(ABC):
         self.agents.health.require_finite(self.trainer.global_step)
         self.events.agree(self.team.poll(self.events.report()))  # A late signal must still stop the script.
         self.events.act()
+        self.before_average()
         self.finish()
 
     def finish(self) -> None:
-        self.agents.keep_average()
+        self.agents.finish()
         self.finished = True
 
     def abandon(self) -> None:
         """An exception may have come in the middle of a step. The weights are worth keeping, but not the state."""
         if self.team.alone:
-            self.agents.keep_average()
+            self.agents.drop_edits()
+            self.agents.finish()
         self.agents.started = False
 
     def close(self) -> None:
@@ -295,11 +358,11 @@ class Fit(ABC):
         own = [state | more for state, more in zip(self.save_agents(checkpoint), copies, strict=True)]
         states = dict(zip(local, move_data_to_device(own, "cpu"), strict=True))
         self.agents.health.require_finite(step, [agent for agent, state in states.items() if _not_finite(state)])
+        self.note_trained()
+        marks = dict(enumerate(loader.marks() for loader in self.loaders))
         for agent, state in states.items():
             state["data"] = [data.describe(agent) for data in self.data]
-        positions, counters = [data.position for data in self.data], self.agents.counters()
-        if fitting.batch_begun(self.trainer):  # The resumed run will fetch that batch again.
-            positions, counters["samples"] = self._positions, sum(self.team.gather(self._samples))
+            state["marks"] = {index: each[agent] for index, each in marks.items() if agent in each}
         checkpoint[layout.KEY] = {
             "version": layout.SINGLE_FILE,
             "method": self.label,
@@ -308,9 +371,11 @@ class Fit(ABC):
             "settings": self._run_settings(),
             "num_agents": self.team.placement.agents,
             "seed": self.seed,
-            "positions": positions,
+            "first_step": self.first_step,
+            "positions": [loader.position for loader in self.loaders],
+            "places": dict(enumerate(loader.place() for loader in self.loaders)),
             "shard_sizes": [data.sizes for data in self.data],
-            "counters": counters,
+            "counters": self.agents.counters(sum(self.team.poll(self.trained_samples()))),
             "graph": describe_graph(self.gossip.topology),
             **origins,
             **self.agents.batch_norms.save(),
@@ -321,26 +386,7 @@ class Fit(ABC):
         """After the fit, other weights may have been loaded, and the agents' state would not belong to them."""
         average = self.agents.average()
         parameters = self.module.named_parameters()
-        return all(self.team.gather(all(torch.equal(p.cpu(), average[n].cpu()) for n, p in parameters if n in average)))
-
-
-def start_alike(module: torch.nn.Module, team: Team) -> None:
-    """Give every process the leader's parameters and buffers, apart from caches that have grown differently."""
-    tensors = named_tensors(module)
-    caches = {name for name in tensors if is_cache(module, name)}
-    forms = {name: (tuple(tensor.shape), tensor.dtype) for name, tensor in tensors.items()}
-    settings.require_same(team, {f"the shape of `{name}`": form for name, form in forms.items() if name not in caches})
-    reports = team.gather({name: forms[name] for name in caches})
-    unlike = {name for name in caches if any(report.get(name) != forms[name] for report in reports)}
-    # Frozen weights are often most of a model, and every process has loaded the same.
-    frozen = {n: _digest(p) for n, p in module.named_parameters() if not p.requires_grad and not team.alone}
-    digests = team.gather(frozen)
-    alike = {name for name in frozen if all(other.get(name) == frozen[name] for other in digests)}
-    team.broadcast_([tensor for name, tensor in tensors.items() if name not in unlike | alike])
-
-
-def _digest(tensor: torch.Tensor) -> bytes:
-    return hashlib.sha256(tensor.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data).digest()
+        return all(self.team.gather(all(torch.equal(p, average[n].to(p)) for n, p in parameters if n in average)))
 
 
 def _not_finite(state: dict[str, Any]) -> bool:

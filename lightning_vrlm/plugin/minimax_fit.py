@@ -14,11 +14,12 @@ from typing_extensions import override
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.minimax import MinimaxAgents
 from lightning_vrlm.agents.results import StepReport, named_scalars
+from lightning_vrlm.checkpoints import layout
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.data.draws import Draw, Draws
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
-from lightning_vrlm.plugin import callbacks, settings
+from lightning_vrlm.plugin import callbacks, resuming, settings
 from lightning_vrlm.plugin.agent_module import AgentModule
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.fit import Fit
@@ -33,7 +34,6 @@ class MinimaxFit(Fit):
     agents_type = MinimaxAgents
     strict = True
     _surveys = 0
-    _length: float = math.inf
     _listeners: Sequence[Callable[..., None]] = ()
 
     @property
@@ -77,7 +77,7 @@ class MinimaxFit(Fit):
 
     @override
     def packer(self, data: TrainingData) -> Callable[[list[Draws]], Batches]:
-        if len(self.data) > 1:
+        if self.loaders:
             raise ValueError(
                 "A MinimaxModule trains on one loader. Join the data sets, or return a `CombinedLoader` from "
                 "the function that you give to `PerAgent`."
@@ -96,13 +96,31 @@ class MinimaxFit(Fit):
         self._listeners = list(filter(None, listening))
         self.module.prepare_objective()
         self._start_method()
-        self._length = math.inf if self.trainer.lr_scheduler_configs else self.trainer.estimated_stepping_batches
+
+    @override
+    def load_changed(self, states: list[dict[str, Any]], saved: dict[str, Any], changes: resuming.Changes) -> None:
+        """The estimates and trackers belong to the earlier problem, so they start again from the saved iterates."""
+        sizes = [size or 0 for size in saved["shard_sizes"][0]]
+        if changes.data and (names := self.agents.by_sample({sum(sizes), *sizes} - {0, 1})):
+            raise ValueError(
+                f"This run's data is not the checkpoint's: {'; '.join(changes.data)}. But `{names[0]}` has an entry "
+                f"for each of the earlier samples. Resume on the same data, in the same order. {layout.START_AFRESH}"
+            )
+        self.agents.regroup(states)
+
+    @override
+    def before_average(self) -> None:
+        if self.agents.started:
+            self.module.finish_objective()
 
     @override
     def before_step(self) -> None:
         super().before_step()
-        if 0 < self._length < math.inf and not self.trainer.lr_scheduler_configs:
-            self.agents.method.anneal(min(self.trainer.global_step / self._length, 1))
+        if (
+            not self.trainer.lr_scheduler_configs
+            and self.first_step < (end := fitting.last_step(self.trainer)) < math.inf
+        ):
+            self.agents.method.anneal(min((self.trainer.global_step - self.first_step) / (end - self.first_step), 1))
 
     def _start_method(self) -> None:
         compiler = fitting.compiler(self.module)
@@ -119,8 +137,8 @@ class MinimaxFit(Fit):
         if self.agents.outgrown():
             self.agents.release()
             with self.team.together():
-                layout = self.check_optimizers()
-            self._agree(layout)
+                columns = self.check_optimizers()
+            self._agree(columns)
             self._start_method()
 
     @override

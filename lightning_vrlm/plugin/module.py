@@ -44,7 +44,8 @@ class MinimaxModule(AgentModule):
         if unknown := [agent for agent, size in enumerate(self.known_shard_sizes) if size is None]:
             raise ValueError(
                 f"The number of samples of {name_agents(unknown)} is unknown. Give their data sets a `__len__`, "
-                "or write an objective that does without `shard_sizes`."
+                "give ready-made batches an integer `batch_size`, or write an objective that does without "
+                "`shard_sizes`."
             )
         return self.known_shard_sizes  # type: ignore[return-value]
 

@@ -22,6 +22,7 @@ class OrdinaryFit(Fit):
     agents: OrdinaryAgent
     agents_type = OrdinaryAgent
     as_ddp = True
+    _counted = 0  # samples of the present step
     _tracked: Optimizer | None = None  # the one whose present gradients have been tracked
 
     @property
@@ -55,13 +56,19 @@ class OrdinaryFit(Fit):
 
     @override
     def packer(self, data: TrainingData) -> Callable[[list[Draws]], Any]:
-        return self._count
+        return lambda own: own[0].each[0].batch
 
-    def _count(self, own: list[Draws]) -> Any:
-        (draw,) = own[0].each
-        self.agents.samples += draw.size
-        self.agents.draws = own[0]
-        return draw.batch
+    @override
+    def training_step(self, usual: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if not self._counted:  # L-BFGS calls it several times.
+            for step in filter(None, (loader.current for loader in self.loaders)):
+                self._counted, self.agents.draws = self._counted + step.draws[0].sizes[0], step.draws[0]
+            self.agents.samples += self._counted
+        return usual(*args, **kwargs)
+
+    @override
+    def trained_samples(self) -> int:
+        return self.agents.samples - self._counted * fitting.batch_begun(self.trainer)
 
     @override
     def enter(self) -> None:
@@ -84,6 +91,7 @@ class OrdinaryFit(Fit):
     @override
     def before_step(self) -> None:
         super().before_step()
+        self._counted = 0
         self._reseed(self.seed)
 
     def _reseed(self, seed: int) -> None:

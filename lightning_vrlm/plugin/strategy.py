@@ -1,6 +1,6 @@
 """The strategy that users pass to the Trainer."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import timedelta
 from operator import attrgetter
 from typing import Any, Literal
@@ -14,8 +14,11 @@ from lightning.pytorch.strategies import StrategyRegistry
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
+from torch.optim import Optimizer
 from typing_extensions import override
 
+from lightning_vrlm.agents.private import unshared
+from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.gossip.compression import check_links
 from lightning_vrlm.gossip.compressors import Compressor, resolve_compressor
 from lightning_vrlm.gossip.options import GossipOptions, require_count
@@ -23,11 +26,12 @@ from lightning_vrlm.graphs.changing import Graph, resolve_graph, with_link_loss
 from lightning_vrlm.graphs.default_graph import default_graph, find_graph
 from lightning_vrlm.graphs.named import NAMED
 from lightning_vrlm.graphs.topology import Topology
+from lightning_vrlm.plugin.agent_module import AgentModule
 from lightning_vrlm.plugin.agent_strategy import AgentStrategy
 from lightning_vrlm.plugin.compat.launching import LaunchingStrategy
-from lightning_vrlm.plugin.fit import start_alike
 from lightning_vrlm.plugin.metric_states import synced_by
 from lightning_vrlm.plugin.settings import require_same
+from lightning_vrlm.plugin.starting import start_alike
 from lightning_vrlm.transport import elastic, process_group
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
@@ -56,8 +60,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
         track_gradients: Whether an ordinary module's optimizers step along the tracked gradient, as unlike shards need.
             Where the shards are alike, False halves the bytes.
-        per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. By default the
-            first process collects it all in one file.
+        per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. Otherwise the
+            first process collects it all in one file. By default, only if there are parameters that are not shared.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
         sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events.
         batch_agents: Whether to evaluate a process's agents in one call of the objective, if it allows that. By
@@ -86,7 +90,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         gossip_timeout: timedelta | float = timedelta(minutes=10),
         sync_every_n_steps: int = 20,
         batch_agents: bool | None = None,
-        per_site_checkpoints: bool = False,
+        per_site_checkpoints: bool | None = None,
         start_method: Literal["popen", "spawn", "fork"] = "popen",
         timeout: timedelta | None = timedelta(minutes=30),
         process_group_backend: str | None = None,
@@ -123,7 +127,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         self.gossip_options = GossipOptions(gossip_rounds, gossip_every_n_steps, compressor, link_loss)
         self.gossip_timeout, self._start_up_timeout = gossip_timeout, timeout or process_group.DEFAULT_TIMEOUT
         self.sync_every_n_steps, self.batch_agents = sync_every_n_steps, batch_agents
-        self.track_gradients, self.per_site_checkpoints = bool(track_gradients), bool(per_site_checkpoints)
+        self.track_gradients, self.per_site_checkpoints = bool(track_gradients), per_site_checkpoints
         self._given, self._agents, self._cleanup = topology, agents, ExitStack()
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
         self._topology = self._graph(default_agents=1)
@@ -196,13 +200,27 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         module = trainer.lightning_module
         self.precision_plugin.convert_module(module)
         self.model_to_device()
-        start_alike(module, self.team)
+        later = isinstance(module, AgentModule)  # Its method says what must not be sent.
+        if not later:
+            start_alike(module, self.team)
         self._cleanup.enter_context(synced_by(module, self._processes()))
         if trainer.state.fn == TrainerFn.FITTING:
             super().setup(trainer)
         else:  # DDP's set-up would need a process group, which one process lacks.
             trainer.accelerator.setup(trainer)
             self.setup_precision_plugin()
+        if later and not self.team.alone:
+            start_alike(module, self.team, self._unshared(trainer))
+
+    def _unshared(self, trainer: Trainer) -> set[Tensor]:
+        if trainer.state.fn == TrainerFn.FITTING or self.current_fit:
+            return unshared(trainer.optimizers)
+        if self._loaded_private.belong_to(module := trainer.lightning_module):
+            return {parameter for name, parameter in module.named_parameters() if name in self._loaded_private.mean}
+        with suppress(Exception):  # A module that is only evaluated need not be able to make its method.
+            made = module.configure_optimizers()
+            return unshared(part for part in leaves(made) if isinstance(part, Optimizer))
+        return set()
 
     @override
     def teardown(self) -> None:

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Mapping
 from typing import Any
 
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 
@@ -16,7 +15,16 @@ def hugging_face_core(model: nn.Module) -> Any:
     """The `transformers` model that `model` is, or that `peft` has wrapped in it, or None."""
     core: Any = getattr(model, "_orig_mod", model)  # `torch.compile` wraps it too.
     core = core.get_base_model() if hasattr(core, "get_base_model") else core
-    return core if any(kind.__name__ == "PreTrainedModel" for kind in type(core).__mro__) else None
+    return core if _is_pretrained(core) else None
+
+
+def hugging_face_part(model: nn.Module) -> Any:
+    """The outermost `transformers` model anywhere in `model`, or None."""
+    return next(filter(_is_pretrained, model.modules()), None)
+
+
+def _is_pretrained(module: nn.Module) -> bool:
+    return any(kind.__name__ == "PreTrainedModel" for kind in type(module).__mro__)
 
 
 def unpack(batch: Any, core: Any, group: Any) -> tuple[Any, Any] | None:
@@ -62,25 +70,3 @@ def _is_mask(second: Any, first: Any) -> bool:
 
 def call(model: nn.Module, inputs: Any) -> Any:
     return model(**inputs) if isinstance(inputs, Keywords) else model(inputs)
-
-
-def logits(outputs: Any, targets: Any, core: Any) -> tuple[Any, Any]:
-    """The logits in a model's output, with the classes on axis 1, and the targets that they are to meet."""
-    found = outputs.get("logits") if isinstance(outputs, Mapping) else getattr(outputs, "logits", None)
-    if found is None:
-        if core is not None and not isinstance(outputs, Tensor):
-            raise TypeError(
-                f"{type(core).__name__} returns no logits. Load the model with a head, as "
-                "`AutoModelForSequenceClassification` does."
-            )
-        return outputs, targets
-    if found.ndim == 3 and targets.ndim == 2 and _is_causal(core) and found.shape[1] >= targets.shape[1]:
-        # Each position predicts the next one's label. A tuned prompt's positions come first, and have none.
-        found, targets = found[:, :-1], F.pad(targets, (found.shape[1] - targets.shape[1], 0), value=-100)[:, 1:]
-    return (found.movedim(-1, 1) if found.ndim == 3 and targets.shape == found.shape[:2] else found), targets
-
-
-def _is_causal(core: Any) -> bool:
-    heads = "ForCausalLM", "LMHeadModel", "ForConditionalGeneration"
-    named = any(kind.__name__.endswith(heads) for kind in type(core).__mro__)
-    return named and not getattr(core.config, "is_encoder_decoder", False)

@@ -1,6 +1,5 @@
 """Classification under a bound on how far groups' rates of positive decisions may differ."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, cast
 
@@ -12,11 +11,13 @@ from lightning_vrlm import prox
 from lightning_vrlm.agents.looped import differentiate
 from lightning_vrlm.optim import Method
 from lightning_vrlm.plugin.agent_strategy import AgentStrategy
+from lightning_vrlm.plugin.compat.fitting import last_step
 from lightning_vrlm.problems.feasibility import nearest_feasible
 from lightning_vrlm.problems.losses import Loss, labelled
 from lightning_vrlm.problems.problem import Problem
 from lightning_vrlm.problems.scores import GapScores, Scores
 from lightning_vrlm.problems.supervised import Group, evaluating, team_of, without_cudnn
+from lightning_vrlm.problems.tasks import Task
 
 Constraint = Literal["demographic_parity", "equal_opportunity", "equalized_odds"]
 
@@ -44,6 +45,8 @@ class FairnessConstrained(Problem):
 
     The other arguments are those of `Problem`.
     """
+
+    _gap: float | None = None  # on the training data, if no step has come since it was measured
 
     def __init__(
         self,
@@ -105,13 +108,12 @@ class FairnessConstrained(Problem):
         # What one sample of each class and group counts for in each rate, and in the mean loss.
         self._shares, self._share = shares.flatten(1).to(self.y.detach()), 1 / float(cells.sum())
         self._agent_scales = self.num_agents * self.y.new_tensor(self.shard_sizes)
-        self._last_step = self.trainer.estimated_stepping_batches
 
     @override
     def objective(self, batch: Any) -> dict[str, Tensor]:
-        outputs, targets = self.outputs(*self.unpack(batch))
+        outputs, targets, losses = self.evaluate(*self.unpack(batch))
         margins, groups = self._margins(outputs, targets), self.groups(batch)
-        losses, chances = self.losses(outputs, targets), margins.sigmoid()
+        chances = margins.sigmoid()
         decisions = (margins > 0).to(chances) + chances - chances.detach()
         scales = self._agent_scales[self.agent] / len(groups) * labelled(self.loss, targets).flatten()
         if self.sample_weights is not None:
@@ -126,10 +128,26 @@ class FairnessConstrained(Problem):
     @override
     @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+        end, self._gap = last_step(self.trainer), None
         result = super().training_step(batch, batch_idx)
-        if self.trainer.global_step == self._last_step:
+        if self.trainer.global_step == end:  # Here, so that the last validation and checkpoint see the result.
             self._meet_bound()
         return result
+
+    @override
+    def finish_objective(self) -> None:
+        if self._gap is None:
+            self._meet_bound()
+
+    @override
+    def on_fit_end(self) -> None:
+        gap = self._gap
+        if gap is not None and gap > 1.1 * self.bound and not self.trainer.fast_dev_run:
+            raise RuntimeError(
+                f"The groups' rates differ by {gap:.3g} on the training data, and no model nearby meets the bound of "
+                f"{self.bound:g}. A group may have too few samples for so fine a bound: raise `bound`, or train "
+                "longer. The module and its checkpoints hold the nearest model that was found."
+            )
 
     def _meet_bound(self) -> None:
         """Shift all agents alike, so that their average meets the bound on the training data. A collective."""
@@ -140,10 +158,10 @@ class FairnessConstrained(Problem):
         def passing(x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
             """Each batch's margins at x, and what its samples count for in each rate of each group."""
             for parameter, value in zip(primal.parameters, primal.views(x), strict=True):
-                parameter.data = value
+                parameter.data = value.to(parameter.dtype)
             for batch in self.local_batches():
                 with self.trainer.precision_plugin.forward_context():
-                    outputs, targets = self.outputs(*self.unpack(batch))
+                    outputs, targets, _ = self.evaluate(*self.unpack(batch))
                 groups = self.groups(batch)
                 shares = self._shares[:, self._cells(targets, groups)] * labelled(self.loss, targets).flatten()
                 members = nn.functional.one_hot(groups, self.num_groups).T
@@ -158,18 +176,17 @@ class FairnessConstrained(Problem):
                 for margins, shares in passing(x):
                     value = (weights.to(x) * (shares @ margins.sigmoid())).sum()
                     total += torch.cat([part.flatten() for part in differentiate(value, primal.parameters)])
-            return team.total(total[None]).to(x) * (x != 0)  # What an L1 term has zeroed stays so.
+            return team.total((total * shared)[None]).to(x) * (x != 0)  # What an L1 term has zeroed stays so.
 
         with strategy.averaged(), evaluating(self):
-            average = primal.flatten()
-            shifted, gap = nearest_feasible(average, self.bound, rates_at, slope)
+            average, shown = primal.flatten(), [parameter.data for parameter in primal.parameters]
+            shared = torch.zeros_like(average)
+            for group, columns in primal.blocks:
+                shared[columns] = group["shared"]
+            shifted, self._gap = nearest_feasible(average, self.bound, rates_at, slope)
             method.iterates.x += shifted - average
-        if gap > 1.1 * self.bound and team.leader:
-            warnings.warn(
-                f"The groups' rates differ by {gap:.3g} on the training data, and no model nearby meets the bound of "
-                f"{self.bound:g}. A group may have too few samples for so fine a bound: raise it, or train longer.",
-                stacklevel=2,
-            )
+            for parameter, value in zip(primal.parameters, shown, strict=True):
+                parameter.data = value
 
     def _cells(self, targets: Tensor, groups: Tensor) -> Tensor:
         """Numbers the pairs of a class and a group."""
@@ -183,11 +200,15 @@ class FairnessConstrained(Problem):
                 f"not {getattr(outputs, 'shape', type(outputs).__name__)} for {len(targets)} samples."
             )
         logits = outputs.reshape(len(targets), -1).to(self.y.dtype)
-        return logits[:, 0] if logits.shape[1] == 1 else logits[:, 1] - logits[:, 0]
+        if logits.shape[1] == 2:
+            return logits[:, 1] - logits[:, 0]
+        return logits[:, 0].logit(1e-6) if self.task_of(outputs, targets) == "probability" else logits[:, 0]
 
     @override
-    def as_classes(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
-        return nn.functional.pad(self._margins(outputs, targets)[:, None], (1, 0)), targets.flatten().long()
+    def task_of(self, outputs: Any, targets: Any) -> Task:
+        if outputs.numel() > len(targets):
+            return "multiclass"
+        return "probability" if super().task_of(outputs, targets) == "probability" else "binary"
 
     @override
     def new_scores(self) -> Scores:

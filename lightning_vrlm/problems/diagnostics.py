@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_vrlm.agents.looped import differentiate
+from lightning_vrlm.agents.private import unshared
 from lightning_vrlm.problems.losses import counted
 from lightning_vrlm.problems.scores import Names, is_classification
 from lightning_vrlm.problems.supervised import evaluating, team_of, without_cudnn
@@ -19,7 +20,8 @@ def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
     train/primal_objective  f(x̄, y*) + g(x̄)
     stationarity            ‖x̄ − prox_g(x̄ − ∇x f(x̄, y*))‖² + ‖X⊥‖² + ‖Y⊥‖²
     """
-    team, primal = team_of(problem), [p for p in problem.parameters() if p.requires_grad and p is not problem.y]
+    team, left_out = team_of(problem), {problem.y, *unshared(problem.trainer.optimizers)}
+    primal = [parameter for parameter in problem.parameters() if parameter.requires_grad and parameter not in left_out]
     with evaluating(problem):
         sums, samples, class_weights = _loss_sums(problem)
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
@@ -52,8 +54,8 @@ def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
         inputs, targets = problem.unpack(batch)
         slots = problem.slots(batch)
         with problem.trainer.precision_plugin.forward_context():
-            outputs, targets = problem.outputs(inputs, targets)
-            sums.index_add_(0, slots.cpu(), problem.losses(outputs, targets).cpu().double())
+            outputs, targets, losses = problem.evaluate(inputs, targets)
+            sums.index_add_(0, slots.cpu(), losses.cpu().double())
         kept = counted(problem.loss, targets)
         slots, samples = slots[kept], samples + len(slots[kept])
         if is_classification(outputs, targets):
@@ -77,7 +79,7 @@ def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) 
             inputs, targets, own = inputs[own > 0], targets[own > 0], own[own > 0]
         with torch.enable_grad(), without_cudnn():
             with problem.trainer.precision_plugin.forward_context():
-                value = (own * problem.losses(*problem.outputs(inputs, targets))).sum()
+                value = (own * problem.evaluate(inputs, targets)[2]).sum()
             parts = differentiate(value, primal)
         for summed, part in zip(total, parts, strict=True):
             summed += part

@@ -16,6 +16,8 @@ from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.problems.shares import NearShares
 from lightning_vrlm.problems.supervised import Group, team_of
 
+_MOST_DRIFT = 0.01  # of a group's size between two passes, which dropping a last batch may cause
+
 
 class _AmongPresent(prox.Simplex):
     """The simplex over some of the entries. The others are 0."""
@@ -86,12 +88,13 @@ class GroupDRO(Reweighting):
                     'With a loss of your own, `weights="robust"` needs a `baseline`, a loss for each group.'
                 )
             self.mu, self.h = 0.0, NearShares(mu, size)
-        elif weights != "worst":  # A box of one point, which is known once the groups are counted.
+        elif weights == "worst":
+            self.h = _AmongPresent()
+        else:  # A box of one point, which is known once the groups are counted.
             self.h = prox.Box(1 / size, 1 / size)
 
     def allow_absence(self) -> None:
-        """Give no weight to a group without samples, such as a site that is away. Call it before `fit`."""
-        self.h = _AmongPresent() if self._weights == "worst" else self.h
+        """Expect groups without samples, such as a site that is away, and do not warn of them."""
         self._absence_allowed = True
 
     @override
@@ -109,17 +112,16 @@ class GroupDRO(Reweighting):
         super().prepare_objective()
         team = team_of(self)
         totals, ours = self._count()
-        if not all(team.gather(ours)) and not torch.equal(totals, self._count()[0]) and team.leader:
-            warnings.warn(
+        if not all(team.gather(ours)) and ((self._count()[0] - totals).abs() > _MOST_DRIFT * totals).any():
+            raise ValueError(
                 "The groups' sizes differ from one pass over the training data to the next, so their weights in the "
-                "objective are off by as much. Use a `WeightedRandomSampler` with replacement, whose chances are "
-                "corrected for, or a sampler that gives the same samples in every pass.",
-                stacklevel=2,
+                "objective would be off by as much. Use a `WeightedRandomSampler` with replacement, whose chances are "
+                "corrected for, or a sampler that gives the same samples in every pass, with `drop_last=False`."
             )
         if isinstance(self.h, _AmongPresent):
             self.h.present = None if totals.all() else (totals > 0).to(self.device)
         if team.leader and not self._absence_allowed and (empty := (totals == 0).nonzero().flatten().tolist()):
-            warnings.warn(f"No agent has a training sample of the groups {empty}. Check `num_groups`.", stacklevel=2)
+            warnings.warn(f"No agent has a training sample of the groups {empty}, so they get no weight.", stacklevel=2)
         self.slot_sizes = totals.clamp(min=1).to(self.y.dtype).to(self.device)
         self.baseline = None if self._baseline is None else self.y.new_tensor(self._baseline)
         shares = totals if self._weights != "equal" else (totals > 0).double()
@@ -149,15 +151,15 @@ class GroupDRO(Reweighting):
                     raise ValueError('`weights="robust"` needs one class or number for each sample, or a `baseline`.')
                 for group, target in zip(groups, targets.flatten().tolist(), strict=True):
                     if self.loss is not cross_entropy:
-                        sums.update({(group, 0): target, (group, 1): target**2})
+                        sums.update({(group, 0): 1, (group, 1): target, (group, 2): target**2})
                     elif target >= 0:
                         sums[group, target] += 1
         reports = team.gather(sums)
         table = torch.zeros(len(totals), 2 + max(place for each in reports for _, place in each), dtype=torch.float64)
         for place, value in (entry for each in reports for entry in each.items()):
             table[place] += value
-        table /= totals.clamp(min=1).cpu()[:, None]
-        return torch.special.entr(table).sum(1) if self.loss is cross_entropy else table[:, 1] - table[:, 0] ** 2
+        table /= (table.sum(1) if self.loss is cross_entropy else table[:, 0]).clamp(min=1)[:, None]
+        return torch.special.entr(table).sum(1) if self.loss is cross_entropy else table[:, 2] - table[:, 1] ** 2
 
     def _count(self) -> tuple[Tensor, bool]:
         """All agents' labelled samples in each group, and whether we chose this process's samples ourselves."""

@@ -1,6 +1,5 @@
 """From a model's outputs and the targets to one loss per sample."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -66,27 +65,15 @@ def _matched(loss: Loss, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tens
     """Without a last axis of 1 on one side, since a column against a vector would broadcast to a matrix."""
     if outputs.shape == (*targets.shape, 1):
         return outputs[..., 0] if targets.ndim == 1 or loss is not cross_entropy else outputs.movedim(-1, 1), targets
-    if targets.shape == (*outputs.shape, 1) or (loss is cross_entropy and _is_label_column(outputs, targets)):
+    if targets.shape == (*outputs.shape, 1):
         return outputs, targets[..., 0]
+    if loss is cross_entropy and is_label_column(outputs, targets):
+        return outputs, targets[:, 0]
     return outputs, targets
 
 
-def as_classes(loss: Loss, outputs: Any, targets: Any) -> tuple[Any, Any]:
-    """For scoring: one logit as those of two classes, a column of labels as a vector, and padding as −100."""
-    if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
-        return outputs, targets
-    binary = loss is cross_entropy or isinstance(loss, torch.nn.BCEWithLogitsLoss)
-    binary |= getattr(loss, "func", None) is F.binary_cross_entropy_with_logits
-    if binary and outputs.numel() == targets.numel() == len(targets):
-        return F.pad(outputs.reshape(-1, 1), (1, 0)), (targets.flatten() > 0.5).long()
-    if targets.is_floating_point() or outputs.shape == targets.shape:
-        return outputs, targets
-    targets = targets[:, 0] if _is_label_column(outputs, targets) else targets
-    return outputs, targets.long().masked_fill(~labelled(loss, targets), -100)
-
-
-def _is_label_column(outputs: Tensor, targets: Tensor) -> bool:
-    return outputs.ndim == 2 and targets.shape == (len(outputs), 1) and outputs.shape[1] > 1
+def is_label_column(outputs: Tensor, targets: Tensor) -> bool:
+    return outputs.ndim > 1 and targets.shape == (len(outputs), 1, *outputs.shape[2:]) and outputs.shape[1] > 1
 
 
 class TargetRange:
@@ -111,8 +98,7 @@ class TargetRange:
                 "are more than two."
             )
         if outputs.shape == targets.shape and outputs.ndim > 1 and outputs.shape[1] > 1 and not self.rows_sum_to_one:
-            warnings.warn(
+            raise ValueError(
                 "The default loss takes each row of targets as the classes' chances, but they do not sum to 1. For "
-                "several labels per sample, pass `loss=torch.nn.BCEWithLogitsLoss(reduction='none')`.",
-                stacklevel=1,
+                "several labels per sample, pass `loss=torch.nn.BCEWithLogitsLoss(reduction='none')`."
             )

@@ -30,14 +30,16 @@ def shortcut(problem: WeightedLoss) -> Shortcut | None:
     parameters = [parameter for layer in layers for parameter in layer.parameters()]
     fits = (
         # A user's own loss may read the parameters or `agent`, and neither is set for a stack.
-        all(getattr(kind, name) is getattr(WeightedLoss, name) for name in ("objective", "losses", "unpack", "outputs"))
+        all(
+            getattr(kind, name) is getattr(WeightedLoss, name) for name in ("objective", "losses", "unpack", "evaluate")
+        )
         and problem.loss is cross_entropy
         and bool(body)
         and type(body[0]) is nn.Linear
         and all(type(layer) in (nn.Linear, *_ELEMENTWISE) and not getattr(layer, "inplace", 0) for layer in body)
         and not any(getattr(part, hooks, None) for part in (model, *layers, *problem.parameters()) for hooks in _HOOKS)
         and len(parameters) + 1 == len(list(problem.parameters()))  # nothing tied, and nothing beside y
-        and all(parameter.requires_grad for parameter in problem.parameters())
+        and all(parameter.requires_grad and parameter.dtype == problem.y.dtype for parameter in problem.parameters())
         and problem.trainer.precision in ("32-true", "64-true")
     )
     return partial(_Perceptron, problem, layers) if fits else None

@@ -9,8 +9,8 @@ from typing_extensions import override
 
 from lightning_vrlm import prox
 from lightning_vrlm.optim import AdaptiveVRLM
-from lightning_vrlm.problems import calling
-from lightning_vrlm.problems.losses import Loss, as_classes, counted
+from lightning_vrlm.problems import calling, tasks
+from lightning_vrlm.problems.losses import Loss, counted, cross_entropy
 from lightning_vrlm.problems.scores import Names, Scores
 from lightning_vrlm.problems.supervised import Group, Supervised, team_of
 
@@ -24,7 +24,10 @@ class Problem(Supervised):
             as `functools.partial(VRLM, ...)` can be, and may return any form that `configure_optimizers` allows.
         l1: The weight of ‖x‖₁.
         l2: The weight of ‖x‖² / 2.
-        loss: Maps outputs and targets to one loss per sample. By default the cross-entropy.
+        loss: Maps outputs and targets to one loss per sample. By default the cross-entropy, or a `transformers`
+            model's own loss.
+        task: What the outputs are, if the loss does not tell: the scores of `"multiclass"`, the logits of `"binary"`
+            decisions, their `"probability"`, or the estimates of a `"regression"`.
         group: Each sample's group, a number from 0: `"label"`, `"agent"`, a position or key in the batch, or a
             function of the batch.
         class_names: Stand in the metrics' keys in place of the numbers, as do `group_names`.
@@ -47,6 +50,7 @@ class Problem(Supervised):
         loss: Loss | None,
         group: Group | None,
         l2: float = 0.0,
+        task: tasks.Task | None = None,
         class_names: Sequence[str] = (),
         group_names: Sequence[str] = (),
         target_scale: float = 1.0,
@@ -57,7 +61,8 @@ class Problem(Supervised):
                 "`optimizer` must make a method, as `functools.partial(VRLM, lr_primal=..., ...)` does, not be "
                 f"{optimizer!r}. For the default method, leave it out and pass the other arguments by name."
             )
-        self.make_optimizer, self.target_scale = optimizer, target_scale
+        tasks.require_known(task)
+        self.make_optimizer, self.task, self.target_scale = optimizer, task, target_scale
         self.g: prox.Prox = prox.ElasticNet(l1, l2) if l2 else prox.L1(l1)
         self.names = Names(list(class_names), list(group_names))
         self.splits = ["val"]
@@ -97,21 +102,24 @@ class Problem(Supervised):
     def new_scores(self) -> Scores:
         return Scores()
 
-    def as_classes(self, outputs: Any, targets: Any) -> tuple[Any, Any]:
-        """The outputs and targets as `Scores` takes them."""
-        return as_classes(self.loss, outputs, targets)
+    def task_of(self, outputs: Any, targets: Any) -> tasks.Task | None:
+        return self.task or tasks.task_of(self.loss, outputs, targets)
 
     def _score(self, split: str, batch: Any) -> None:
-        outputs, targets = self.outputs(*self.unpack(batch))
+        inputs, targets = self.unpack(batch)
+        if self.loss is cross_entropy:
+            self._targets.note(targets)
+        outputs, targets, losses = self.evaluate(inputs, targets)
         ungrouped = self.group is None or (self.group == "agent" and not self.batch_is_private)
         groups = None if ungrouped else self.groups(batch)
-        parts: tuple[Any, ...] = outputs, targets, self.losses(outputs, targets), groups
+        parts: tuple[Any, ...] = outputs, targets, losses, groups
         if isinstance(kept := counted(self.loss, targets), Tensor) and not kept.all():
             parts = tuple(part[kept] if isinstance(part, Tensor) else part for part in parts)
         if self.batch_is_private:
             self._private.add(split)
         if len(parts[2]):
-            self._scores.setdefault(split, self.new_scores()).update(*self.as_classes(*parts[:2]), *parts[2:])
+            task, scores = self.task_of(outputs, targets), self._scores.setdefault(split, self.new_scores())
+            scores.update(task, *tasks.for_scoring(task, self.loss, *parts[:2]), *parts[2:])
 
     @override
     def on_validation_epoch_end(self) -> None:
@@ -125,6 +133,7 @@ class Problem(Supervised):
         for split in sorted({split for splits, _ in reports for split in splits}):
             own = scores.get(split) or self.new_scores()
             merged = own.merged(team, any(split in kept for _, kept in reports))
+            merged.require_task()
             self._log_agreed(self._named(split, merged))
             self.own_scores |= self._named(split, own)
 

@@ -10,9 +10,12 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm.problems import ranking
+from lightning_vrlm.problems.tasks import HOW_TO_NAME, Task
 from lightning_vrlm.transport.team import Team
 
 Key = tuple[str, int | None]
+
+_LIKE_LABELS = "like labels"
 
 
 class Names(NamedTuple):
@@ -50,30 +53,50 @@ class Scores:
         self._sums: dict[Key, float] = defaultdict(float)
         self._counts: Counter[Key] = Counter()
 
-    def update(self, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
+    def update(self, task: Task | None, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
+        """Add a batch, as `for_scoring` has left it."""
         groups = None if groups is None else groups.cpu()
         self._note({"loss": losses}, groups)
         if self._tail:
             self._losses += losses.tolist()
         if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
             return
-        outputs, targets = outputs.cpu(), targets.cpu()
-        if outputs.ndim == 3 and not targets.is_floating_point() and outputs[:, 0].shape == targets.shape:
-            known = targets >= 0  # Each labelled position is scored.
-            groups = None if groups is None else groups[:, None].expand_as(targets)[known]
-            outputs, targets = outputs.movedim(1, -1)[known], targets[known]
-        if is_classification(outputs, targets):
-            right = (outputs.argmax(1) == targets).double()
-            self._note({"accuracy": right}, groups)
+        if task not in (None, "regression"):
+            self._note_classes(outputs.cpu(), targets.cpu(), groups, several_labels=task != "multiclass")
+        elif outputs.numel() == targets.numel() and (task or targets.numel() == len(targets)):
+            self._note_errors(outputs.cpu(), targets.cpu(), groups)
+        if task is None and outputs.numel() == targets.numel():
+            self._note({_LIKE_LABELS: (targets.abs() == 1).logical_or(targets == 0).flatten()}, None)
+
+    def _note_classes(self, outputs: Tensor, targets: Tensor, groups: Tensor | None, several_labels: bool) -> None:
+        """Each labelled position counts. A pixel's or a label's score is not kept for ranking."""
+        several_labels &= targets.ndim > 1
+        ranked = outputs.shape[1] == 2 and targets.ndim <= 2 and not several_labels
+        known = targets >= 0
+        groups = None if groups is None else groups.view(-1, *[1] * (targets.ndim - 1)).expand_as(targets)[known]
+        outputs, targets = outputs.movedim(1, -1)[known], targets[known]
+        right = (outputs.argmax(1) == targets).double()
+        self._note({"accuracy": right}, groups)
+        if not several_labels:
             self._add("class_accuracy", targets.bincount(right), targets.bincount())
-            if outputs.shape[1] == 2:
-                own = torch.full_like(targets, -1) if groups is None else groups
-                self._ranked.append(torch.stack([outputs.double().diff()[:, 0], targets, own], 1).numpy())
-        elif targets.is_floating_point() and outputs.numel() == targets.numel() == len(targets):
-            truth = targets.flatten().double()
-            errors = outputs.flatten().double() - truth
-            self._note({"mae": errors.abs(), "rmse": errors.square()}, groups)
-            self._note({"target": truth, "square": truth.square()}, None)
+        if ranked:
+            own = torch.full_like(targets, -1) if groups is None else groups
+            self._ranked.append(torch.stack([outputs.double().diff()[:, 0], targets, own], 1).numpy())
+
+    def _note_errors(self, outputs: Tensor, targets: Tensor, groups: Tensor | None) -> None:
+        truth = targets.reshape(len(targets), -1).double()
+        errors = outputs.reshape(truth.shape).double() - truth
+        self._note({"mae": errors.abs().mean(1), "rmse": errors.square().mean(1)}, groups)
+        if truth.shape[1] == 1:
+            self._note({"target": truth[:, 0], "square": truth[:, 0].square()}, None)
+
+    def require_task(self) -> None:
+        """Under a loss that does not tell the task, outputs count as estimates, unless the targets may be labels."""
+        if self._counts[_LIKE_LABELS, None] and self._sums[_LIKE_LABELS, None] == self._counts[_LIKE_LABELS, None]:
+            raise ValueError(
+                f"The targets look like labels of two classes, and the loss does not tell what the outputs are. "
+                f"{HOW_TO_NAME} A problem that is trained already takes it as `problem.task = ...`."
+            )
 
     def _note(self, measures: dict[str, Tensor], groups: Tensor | None) -> None:
         for name, values in measures.items():
@@ -108,6 +131,7 @@ class Scores:
 
     def compute(self, names: Names, target_scale: float = 1.0) -> dict[str, float]:
         means = {key: total / self._counts[key] for key, total in self._sums.items() if self._counts[key]}
+        means.pop((_LIKE_LABELS, None), None)
         if ("target", None) in means:
             variance = means.pop(("square", None)) - means.pop(("target", None)) ** 2
             means |= {("r2", None): 1 - means["rmse", None] / variance} if variance > 0 else {}
@@ -142,8 +166,8 @@ class GapScores(Scores):
         return GapScores(self._rates)
 
     @override
-    def update(self, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
-        super().update(outputs, targets, losses, groups)
+    def update(self, task: Task | None, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
+        super().update(task, outputs, targets, losses, groups)
         if groups is not None:
             decisions, groups = outputs.argmax(1).double().cpu(), groups.cpu()
             for name, classes in self._rates.items():

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from lightning_vrlm import randomness
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.problems import calling
-from lightning_vrlm.problems.losses import Loss, TargetRange, cross_entropy, per_sample
+from lightning_vrlm.problems.losses import Loss, TargetRange, counted, cross_entropy, per_sample
+from lightning_vrlm.problems.own_loss import Reading, find_reading
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
 
@@ -24,7 +26,8 @@ class Supervised(MinimaxModule):
         super().__init__()
         self.model, self.group = model, group
         self.loss: Loss = loss or cross_entropy
-        self._targets = TargetRange()
+        self._targets, self._default_loss = TargetRange(), loss is None
+        self._reading = Reading() if calling.hugging_face_part(model) is None else None
 
     @override
     def forward(self, inputs: Any) -> Any:
@@ -46,7 +49,9 @@ class Supervised(MinimaxModule):
     def checked_batches(self) -> Iterator[Any]:
         """`local_batches`, noting what the targets are like, which the default loss holds against the outputs."""
         for batch in self.local_batches():
-            self._targets.note(self.unpack(batch)[1])
+            inputs, targets = self.unpack(batch)
+            self._learn_reading(inputs, targets)
+            self._targets.note(targets)
             yield batch
 
     def unpack(self, batch: Any) -> tuple[Any, Any]:
@@ -59,13 +64,30 @@ class Supervised(MinimaxModule):
             )
         return found
 
-    def outputs(self, inputs: Any, targets: Any) -> tuple[Any, Any]:
-        """What the loss compares. Only a loss function of the user's own gets a model's whole output object."""
-        outputs, core = calling.call(self.model, inputs), calling.hugging_face_core(self.model)
+    def evaluate(self, inputs: Any, targets: Any) -> tuple[Any, Any, Tensor]:
+        """The outputs, the targets that they meet, and each sample's loss."""
+        self._learn_reading(inputs, targets)
+        outputs, added = calling.call(self.model, inputs), None
+        if self._takes_logits(inputs):
+            outputs, targets, added = (self._reading or Reading()).apply(outputs, targets)
+        losses = self.losses(outputs, targets)
+        return outputs, targets, losses if added is None else losses + added
+
+    def _takes_logits(self, inputs: Any) -> bool:
+        """Only a loss function of the user's own gets a model's whole output object."""
         plain = self.loss is cross_entropy or type(self.loss).__module__.startswith("torch.")
-        if type(self).losses is Supervised.losses and (plain or isinstance(inputs, calling.Keywords)):
-            return calling.logits(outputs, targets, core)
-        return outputs, targets
+        return type(self).losses is Supervised.losses and (plain or isinstance(inputs, calling.Keywords))
+
+    def _learn_reading(self, inputs: Any, targets: Any) -> None:
+        """From the first batch that has a label, how a `transformers` model computes its loss."""
+        if self._reading is not None:
+            return
+        if not self._takes_logits(inputs) or not isinstance(targets, Tensor):
+            self._reading = Reading()
+        elif len(targets[counted(self.loss, targets)]):
+            with evaluating(self), randomness.preserved(self.device), self.trainer.precision_plugin.forward_context():
+                self._reading = find_reading(self.model, inputs, targets, check=self._default_loss)
+            self.loss = self._reading.loss if self._default_loss else self.loss
 
     def groups(self, batch: Any) -> Tensor:
         targets, group = self.unpack(batch)[1], self.group

@@ -58,8 +58,8 @@ class WeightedLoss(Problem):
 
     @override
     def objective(self, batch: Any) -> dict[str, Tensor]:
-        outputs, targets = self.outputs(*self.unpack(batch))
-        losses = shifted = self.losses(outputs, targets)
+        _, targets, losses = self.evaluate(*self.unpack(batch))
+        shifted = losses
         if self._level:
             kept = counted(self.loss, targets)
             shifted = losses - (self._level * kept if isinstance(kept, Tensor) else self._level)
@@ -107,8 +107,8 @@ class WeightedLoss(Problem):
     def _least_loss(self, batch: Any) -> float:
         with evaluating(self), randomness.preserved(self.device), self.trainer.precision_plugin.forward_context():
             randomness.reseed(self.trainer.global_step, self.device)
-            outputs, targets = self.outputs(*self.unpack(batch))
-            return min(self.losses(outputs, targets)[counted(self.loss, targets)].tolist(), default=math.inf)
+            _, targets, losses = self.evaluate(*self.unpack(batch))
+            return min(losses[counted(self.loss, targets)].tolist(), default=math.inf)
 
     @override
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning_vrlm.disk import writing
 from lightning_vrlm.reporting import figures, tables, tuning
 from lightning_vrlm.reporting.groups import Comparison, group_runs
 from lightning_vrlm.reporting.panels import AXES, FIGURE, Panel, panel_for
@@ -133,7 +134,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         parser.error("--goal has no effect without --best METRIC.")
     output = args.output or args.folders[0] / "comparison"
     try:
-        report = compare(args.folders, output, axes=args.x_axis, metrics=args.metrics, best=args.best, goal=args.goal)
+        with writing(output):
+            report = compare(
+                args.folders, output, axes=args.x_axis, metrics=args.metrics, best=args.best, goal=args.goal
+            )
     except (ValueError, OSError) as error:
         parser.exit(2, f"{parser.prog}: error: {error}\n")
     print(f"{report}\nFigures and tables are in {output}")

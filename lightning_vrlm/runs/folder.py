@@ -9,6 +9,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from lightning_vrlm.disk import writing
+
 FORMAT_VERSION = 1
 ENCODING, SCHEMA = "encoding.json", "schema.yaml"
 _OUTPUTS = ("metrics.csv", "summary.json", "checkpoints", ENCODING, SCHEMA)
@@ -45,7 +47,8 @@ class RunFolder:
         self._rows.append(row)
         if not row.keys() <= set(self._columns):
             return self._rewrite()
-        with (self.path / "metrics.csv").open("a", newline="", encoding="utf-8") as file:
+        path = self.path / "metrics.csv"
+        with writing(path), path.open("a", newline="", encoding="utf-8") as file:
             csv.DictWriter(file, self._columns, lineterminator="\n").writerow(row)
 
     def summarize(self, summary: dict[str, Any]) -> None:
@@ -62,7 +65,8 @@ class RunFolder:
 
     def write(self, name: str, text: str) -> None:
         draft = self.path / f".{name}.partial"
-        draft.write_text(text, encoding="utf-8")
+        with writing(self.path / name):
+            draft.write_text(text, encoding="utf-8")
         draft.replace(self.path / name)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from lightning_vrlm.disk import writing
 from lightning_vrlm.experiments.datasets import cache
 from lightning_vrlm.text import escape_formula
 
@@ -41,7 +42,7 @@ def write(scores: pd.DataFrame, path: Path) -> None:
             f"A sheet holds {_MOST_SHEET_ROWS:,} rows, and these are {len(scores):,}. Write CSV or Parquet."
         )
     path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+    with writing(path), tempfile.TemporaryDirectory(dir=path.parent) as folder:
         draft = Path(folder, path.name)
         if suffix == ".xlsx":
             _workbook(scores, draft)

@@ -13,6 +13,9 @@ Address = tuple[str, int]
 
 
 def own_address() -> Address | None:
+    """None where messages must go by the socket."""
+    if not hasattr(os, "memfd_create"):  # conda's Python is built without it.
+        return None
     try:
         spaces = (os.readlink(f"/proc/self/ns/{kind}") for kind in ("net", "pid", "user"))
         return " ".join([Path("/proc/sys/kernel/random/boot_id").read_text(), *spaces]), os.getpid()

@@ -137,9 +137,6 @@ def test_forms(read, content, expected):
         (",a,b,c\na,,1,\nb,1,,1\nc,,1,\n", "Empty cells.*line 2", PATH3),
         ("0 1 0\n0 0 1\n0 0 0\n", "one triangle", PATH3),
         ("0 1 0\n0 0 1\n1 0 0\n", "rows send to columns", CYCLE3),
-        ("a b 12.5\nb c 3\n", "weights are ignored", PATH3),
-        ("0 1\n1 0\n1 2\n", "directed=True", PATH3),
-        ("Oslo,Lima\nLima,OSLO\n", "'Oslo' and 'OSLO' were read as two", PATH3),
         (",a,b,c,d\na,,1,1,1\nb,1,,,\nc,1,,,\nd,1,,,\n", "Empty cells", Topology.named("star", 4).matrix),
     ],
     ids=lambda value: ascii(value)[:30] if isinstance(value, str | bytes) else "",
@@ -147,6 +144,21 @@ def test_forms(read, content, expected):
 def test_notices(read, content, notice, expected):
     with pytest.warns(UserWarning, match=notice):
         assert_matrix(read(content), expected, atol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("content", "line", "option"),
+    [
+        ("a b 12.5\nb c 3\n", "ignore_weights=True", {"ignore_weights": True}),
+        ("0 1\n1 0\n1 2\n", "directed=False", {"directed": False}),
+        ("Oslo,Lima\nLima,OSLO\n", "'Oslo' and 'OSLO' may be one agent", None),
+    ],
+)
+def test_a_file_with_two_readings_is_refused_with_the_line_that_settles_it(read, content, line, option):
+    with pytest.raises(ValueError, match=line):
+        read(content)
+    if option:
+        assert_matrix(read(content, **option), PATH3)
 
 
 @pytest.mark.parametrize("style", ["%.2f", "%.4f", "%.3g"])

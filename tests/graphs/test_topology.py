@@ -150,8 +150,10 @@ def test_node_order_loops_and_repeated_edges():
     topology = Topology.from_graph(nx.MultiGraph([("z", 1), ("z", 1), (1, 1), (1, (0, 0))]))
     assert topology.labels == ("z", "1", "(0, 0)")
     np.testing.assert_allclose(topology.matrix, metropolis(nx.path_graph(3)))
-    with pytest.warns(UserWarning, match="weights are ignored"):
-        Topology.from_graph(nx.Graph([(0, 1, {"weight": 3})]))
+    weighted = nx.Graph([(0, 1, {"weight": 3}), (1, 2, {"weight": 5})])
+    with pytest.raises(ValueError, match="ignore_weights=True"):
+        Topology.from_graph(weighted)
+    np.testing.assert_allclose(Topology.from_graph(weighted, ignore_weights=True).matrix, topology.matrix)
 
 
 def test_directed_graphs_keep_their_edges():

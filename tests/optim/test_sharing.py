@@ -2,10 +2,12 @@
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_vrlm import AdaptiveVRLM, MinimaxModule, PerAgent
+from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.optim import Method
 from tests.support.processes import on_processes
 from tests.support.training import METHODS, trainer
@@ -70,15 +72,44 @@ def evaluate(devices):
 
 
 @pytest.mark.parametrize("devices", [1, 2])
-def test_an_agent_s_data_meets_its_own_values_and_all_else_the_mean(devices):
+def test_an_agent_s_data_meets_its_own_values_and_all_else_its_process_s_mean(devices):
     results = on_processes(devices, evaluate, devices)
-    expected = {"in fit": 0, "after": 0, "from file": 0, "plain loader": 1.5**2, "other weights": 5.5 / 4}
-    for errors, _, kept in results:
-        assert errors == pytest.approx(expected, abs=1e-2) and kept == pytest.approx(0.5, abs=1e-2)
+    means = OFFSETS.view(devices, -1).mean(1).tolist()
+    expected = {"in fit": 0, "after": 0, "from file": 0, "plain loader": (means[0] + 1) ** 2, "other weights": 5.5 / 4}
+    for (errors, _, kept), mean in zip(results, means, strict=True):
+        assert errors == pytest.approx(expected, abs=1e-2) and kept == pytest.approx(mean, abs=1e-2)
     assert [value for result in results for value in result[1]] == pytest.approx(OFFSETS.tolist(), abs=1e-2)
     assert torch.load("line.ckpt", weights_only=True)["state_dict"]["offset"].item() == results[0][2]
-    with pytest.warns(UserWarning, match="uses their mean"):
+    with pytest.raises(ValueError, match="another number of agents"):
         trainer(3).validate(Line(None), PerAgent(site), "line.ckpt", False)
+    assert trainer(3).validate(Line(None), site(0), "line.ckpt", False)[0]["error"] > 0.1
+
+
+def sizes_sent():
+    """The largest message of fits, validations, saves and a resume, where a private parameter has 10,000 entries."""
+    sizes = []
+
+    def noting(call):
+        def noted(*arguments, **options):
+            sizes.extend(leaf.nbytes for leaf in leaves([arguments, options]) if isinstance(leaf, torch.Tensor))
+            return call(*arguments, **options)
+
+        return noted
+
+    for name in ("all_reduce", "all_gather", "broadcast", "gather", "scatter", "send", "all_gather_into_tensor"):
+        setattr(torch.distributed, name, noting(getattr(torch.distributed, name)))
+    module, data = Line(METHODS["vrlm_spider"], 10_000), PerAgent(site)
+    (fit := trainer(2, 2, max_steps=3, callbacks=[ModelCheckpoint(".", save_last=True)])).fit(module, data, data)
+    fit.validate(module, data, verbose=False)
+    trainer(2, 2).validate(module, site(0), verbose=False)
+    trainer(2, 2, max_steps=5).fit(module, data, data, ckpt_path="last.ckpt")
+    unasked = max(sizes)
+    fit.strategy.gather_parameters()
+    return unasked, max(sizes)
+
+
+def test_private_values_leave_their_process_only_when_they_are_gathered():
+    assert all(unasked < 40_000 <= gathered for unasked, gathered in on_processes(2, sizes_sent))
 
 
 def test_a_method_must_say_which_columns_it_exchanges():

@@ -1,5 +1,6 @@
 """BatchNorm on unlike and unequal agents, and one agent's whole model."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import lightning as L
@@ -8,12 +9,12 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch.callbacks import ModelCheckpoint, StochasticWeightAveraging
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from lightning_vrlm import AdaptiveVRLM, MinimaxModule, PerAgent, load_network, problems
 from tests.plugin.test_resume import every_step
 from tests.support.processes import on_processes
-from tests.support.training import distance, trainer
+from tests.support.training import Fair, Ordinary, blobs, distance, trainer
 
 
 def sites(offsets=(-1, 1, 3), sizes=(400, 200, 100)):
@@ -151,3 +152,20 @@ def test_a_private_layer_keeps_its_own_statistics_and_an_agent_s_model_can_be_ha
     for ask in (fit.strategy.agent_state_dict, partial(load_network, "step=70.ckpt", Personal(affine))):
         with pytest.raises(ValueError, match="agent 3"):
             ask(3)
+
+
+@pytest.mark.parametrize(("kind", "agents", "devices"), [(Fair, 9, 1), (Ordinary, 3, 3)])
+def test_a_layer_without_running_statistics_is_refused_on_unlike_agents(kind, agents, devices):
+    assert on_processes(devices, steps_without_statistics, kind, agents, devices) == [[25, 20]] * devices
+
+
+def steps_without_statistics(kind, agents, devices):
+    steps = []
+    for unlike in (False, True):
+        module, fit = kind(), trainer(agents, devices, max_steps=25)
+        module.net[1], module.net[3] = nn.BatchNorm1d(8, track_running_stats=False), nn.Identity()
+        shards = [Subset(blobs(300, k), range(k % 3, 300, 3) if unlike else range(100)) for k in range(agents)]
+        with pytest.raises(ValueError, match=r"`net.1` has `track_running_stats=False`") if unlike else nullcontext():
+            fit.fit(module, PerAgent(lambda agent, shards=shards: DataLoader(shards[agent], 16, shuffle=True)))
+        steps.append(fit.fit_loop.epoch_loop.batch_progress.total.ready)
+    return steps

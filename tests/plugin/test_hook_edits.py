@@ -111,3 +111,54 @@ def late_values():
 
 def test_an_epoch_value_that_begins_late_is_never_one_process_s_alone():
     assert on_processes(2, late_values) == [[[-1, -1, 0.5], [-1, 0.5, 0.5]]] * 2
+
+
+class Clipping(Plain):
+    def clip(self):
+        for parameter in self.net.parameters():
+            parameter.data.clamp_(-0.05, 0.05)
+
+
+def clipped_by(hook, devices):
+    kind = type("Hooked", (Clipping,), {hook: lambda self, *_: self.clip()})
+    largest = []
+
+    def objective(self, batch):
+        largest.append(max(float(parameter.abs().max()) for parameter in self.net.parameters()))
+        return Clipping.objective(self, batch)
+
+    kind.objective = objective
+    fitted(kind, agents=devices, devices=devices)
+    return largest[-1]  # at the last step's own iterate
+
+
+def test_with_one_agent_in_each_process_every_hook_s_edit_counts():
+    for hook in ("on_train_batch_start", "on_train_batch_end", "on_before_optimizer_step"):
+        assert clipped_by(hook, 1) == 0.05
+    assert on_processes(2, clipped_by, "on_train_batch_end", 2) == [0.05] * 2
+
+
+@pytest.mark.parametrize("edit", [lambda p: p.data.clamp_(-0.05, 0.05), lambda p: setattr(p, "data", p.data / 2)])
+def test_an_edit_that_would_reach_one_of_several_agents_is_refused(edit):
+    class Editing(Plain):
+        def on_train_batch_end(self, *_):
+            edit(self.net[1].weight)
+
+    with pytest.raises(RuntimeError, match=r"changed `net.1.weight`.*prox.Box.*averaged\(\)"):
+        fitted(Editing)
+
+
+@pytest.mark.parametrize("validating", [False, True])
+def test_an_edit_of_the_average_reaches_every_agent(validating):
+    class Editing(Plain):
+        def on_validation_end(self):
+            self.net[1].weight.data.fill_(0.25)
+
+        def on_train_epoch_end(self):
+            if not validating:
+                with self.trainer.strategy.averaged():
+                    self.on_validation_end()
+            agents = self.trainer.strategy.gather_parameters()
+            self.seen = agents["net.1.weight"].unique().tolist(), len(agents["net.1.bias"][:, 0].unique())
+
+    assert fitted(Editing, validating)[0].seen == ([0.25], 8)

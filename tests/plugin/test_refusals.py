@@ -1,7 +1,5 @@
 """What cannot work is refused on every process, before any update, with the way out."""
 
-import warnings
-
 import pytest
 import torch
 from lightning.pytorch.plugins import MixedPrecision
@@ -149,13 +147,14 @@ def test_bad_strategy_arguments(options):
 
 
 def unequal_steps():
-    module = Ordinary()
-    module.configure_optimizers = lambda: torch.optim.SGD(module.parameters(), 0.1 + rank())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        trainer(2, 2, max_steps=1).fit(module, loader())
-    return sum("disagree on `lr`" in str(warning.message) for warning in caught)
+    at_once, later = Ordinary(), Ordinary()
+    at_once.configure_optimizers = lambda: torch.optim.SGD(at_once.parameters(), 0.1 + rank())
+    later.on_train_batch_end = lambda *_: later.trainer.optimizers[0].param_groups[0].update(lr=0.01 * rank())
+    for module in (at_once, later):
+        with pytest.raises(ValueError, match="disagree on `lr`"):
+            trainer(2, 2, max_steps=30).fit(module, loader())
+    return at_once.trainer.global_step, later.trainer.global_step
 
 
-def test_an_ordinary_module_s_unequal_step_sizes_are_reported():
-    assert on_processes(2, unequal_steps) == [1, 0]
+def test_an_ordinary_module_s_unequal_step_sizes_are_refused():
+    assert on_processes(2, unequal_steps) == [(0, 20)] * 2

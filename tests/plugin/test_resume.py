@@ -11,9 +11,9 @@ import lightning as L
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from torch.utils.data import DataLoader, WeightedRandomSampler
+from torch.utils.data import DataLoader
 
-from lightning_vrlm import AdaptiveVRLM, PerAgent, problems
+from lightning_vrlm import AdaptiveVRLM, problems
 from tests.support.processes import on_processes
 from tests.support.training import METHODS, Fair, Ordinary, blobs, distance, loader, trainer
 
@@ -180,13 +180,6 @@ def test_weights_alone_and_later_formats_are_refused():
     torch.save(later, "later.ckpt")
     with pytest.raises(ValueError, match="format version 3"):
         fit(Fair(), "later.ckpt", max_steps=4)
-
-
-def test_a_custom_sampler_resumes_with_a_warning():
-    data = PerAgent(lambda agent: DataLoader(blobs(20, agent), 4, sampler=WeightedRandomSampler([1] * 20, 20)))
-    fit(Fair(), None, [every_step(".")], data, max_steps=3)
-    with pytest.warns(UserWarning, match="cannot be replayed"):
-        assert fit(Fair(), "step=3.ckpt", (), data, max_steps=8).state["step"] == 8
 
 
 @pytest.mark.parametrize(

@@ -79,12 +79,11 @@ def test_workers_see_a_changed_data_set_as_they_do_in_lightning(persistent, stag
     assert module.seen == np.repeat(stages, 4).tolist()
 
 
-def test_a_changed_subset_is_followed_and_a_changed_size_is_reported():
+def test_a_changed_subset_is_followed():
     subset = Subset(numbers(9), [0, 1])
     module = Seeing(lambda: subset.indices.__setitem__(slice(None), [7, 8, 6]))
-    with pytest.warns(UserWarning, match="reload_dataloaders_every_n_epochs"):
-        trainer(1, max_epochs=2).fit(module, DataLoader(subset, 2))
-    assert module.seen == [0, 1, 7, 8]
+    trainer(1, max_epochs=2).fit(module, DataLoader(subset, 2))
+    assert module.seen[:2] == [0, 1] and set(module.seen[2:]) == {6, 7, 8}
 
 
 def graphs(samples):
@@ -101,6 +100,10 @@ def test_a_batch_counts_by_its_samples_and_not_by_its_first_array(ready_made):
     assert float(module.x.data) == -0.25 and fit.strategy.counters()["samples"] == 8
 
 
-def test_a_ready_made_batch_of_uncertain_size_is_reported():
-    with pytest.warns(UserWarning, match="integer `batch_size`"):
-        trainer(1, max_steps=1).fit(Recording(), PerAgent(lambda agent: [graphs([1.0, 1.0])]))
+def test_a_ready_made_batch_of_uncertain_size_is_refused_where_its_size_counts():
+    data, module = PerAgent(lambda agent: [graphs([1.0, 1.0])]), Recording()
+    trainer(1, max_steps=1).fit(module, data)
+    with pytest.raises(ValueError, match="integer `batch_size`"):
+        module.shard_sizes  # noqa: B018
+    with pytest.raises(ValueError, match="integer `batch_size`"):
+        trainer(1, max_steps=1).fit(Recording(SPIDER(1)), data)

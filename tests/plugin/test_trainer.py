@@ -245,7 +245,7 @@ def test_both_gradients_share_the_batch_and_the_dropout_mask():
     assert pairs[2][0][3] == pairs[0][1][3]
 
 
-def test_a_hook_that_sets_a_buffer_reaches_every_agent_and_one_that_sets_a_parameter_is_warned():
+def test_a_hook_that_sets_a_buffer_reaches_every_agent():
     seen = set()
 
     class Tempered(Fair):
@@ -256,16 +256,11 @@ def test_a_hook_that_sets_a_buffer_reaches_every_agent_and_one_that_sets_a_param
         def on_train_epoch_start(self):
             self.temperature.fill_(self.current_epoch + 1)
 
-        def on_train_epoch_end(self):
-            with torch.no_grad():
-                self.y.clamp_(0, 1)
-
         def objective(self, batch):
             seen.add((self.current_epoch, float(self.temperature)))
             return super().objective(batch)
 
-    with pytest.warns(UserWarning, match="give the method a prox"):
-        trainer(max_epochs=2).fit(Tempered(), loader())
+    trainer(max_epochs=2).fit(Tempered(), loader())
     assert seen == {(0, 1), (1, 2)}
 
 

@@ -92,3 +92,74 @@ def test_lora_keeps_and_sends_only_the_adapter():
     assert fit.strategy.counters()["bytes"] == 3 * 8 * 4 * 2 * (trainable + 2)
     fit.save_checkpoint("lora.ckpt")
     assert distance(load_network("lora.ckpt", adapted()).state_dict(), problem.model.state_dict()) == 0
+
+
+SMALL = {"vocab_size": 30, "hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+SEQ2SEQ = {"vocab_size": 30, "d_model": 8, "encoder_layers": 1, "decoder_layers": 1, "decoder_ffn_dim": 8}
+SEQ2SEQ |= {"encoder_attention_heads": 1, "decoder_attention_heads": 1, "encoder_ffn_dim": 8}
+EXPERTS = {"num_key_value_heads": 1, "num_local_experts": 3, "output_router_logits": True, "router_aux_loss_coef": 0.3}
+SEGFORMER = {"num_encoder_blocks": 1, "depths": [1], "hidden_sizes": [8], "num_attention_heads": [1], "num_labels": 3}
+HEADS = {
+    "regression": ("BertForSequenceClassification", SMALL | {"num_labels": 1}, IDS[:, 0] / 10),
+    "multi-label": ("BertForSequenceClassification", SMALL | {"num_labels": 3}, (IDS[:, :3] > 15).float()),
+    "masked, named causal": ("XLMWithLMHeadModel", {"vocab_size": 30, "emb_dim": 8, "n_layers": 1, "n_heads": 1}, IDS),
+    "causal, named otherwise": ("BertGenerationDecoder", SMALL | {"is_decoder": True}, IDS),
+    "causal, not shifted": ("BartForCausalLM", SEQ2SEQ, IDS),
+    "sequence to sequence": ("BartForConditionalGeneration", SEQ2SEQ, IDS),
+    "experts": ("MixtralForCausalLM", SMALL | EXPERTS, IDS),
+    "pixels": ("SegformerForSemanticSegmentation", SEGFORMER, None),
+}
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, inner):
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, **inputs):
+        return self.inner(**inputs)
+
+
+@pytest.mark.parametrize("name", [*HEADS, "wrapped"])
+def test_the_default_loss_is_the_model_s_own(name):
+    head, sizes, labels = HEADS.get(name, HEADS["causal, named otherwise"])
+    torch.manual_seed(0)
+    model = getattr(transformers, head)(getattr(transformers, head).config_class(**sizes))
+    for parameter in model.parameters():
+        parameter.data.normal_(0, 0.5)
+    batch = {"input_ids": IDS, "labels": labels}
+    if name == "pixels":
+        batch = {"pixel_values": torch.randn(16, 3, 32, 32), "labels": torch.randint(3, (16, 32, 32))}
+        batch["labels"][:, :5] = 255
+    problem = GroupDRO(Wrapper(model) if name == "wrapped" else model, num_groups=2)
+    data = DataLoader([{key: batch[key][k] for key in batch} | {"group": k % 2} for k in range(16)], 16)
+    fit = trainer(2, max_steps=1, precision="32-true")
+    fit.fit(problem, data, data)
+    assert float(fit.test(problem, data, verbose=False)[0]["test/loss"]) == pytest.approx(
+        model.eval()(**batch).loss.item(), rel=1e-5
+    )
+
+
+def test_a_loss_that_the_logits_do_not_give_is_refused():
+    class Penalised(transformers.BertForSequenceClassification):
+        __module__ = transformers.BertModel.__module__
+
+        def forward(self, input_ids, labels=None):
+            found = super().forward(input_ids, labels=labels)
+            return found if labels is None else type(found)(found.loss + 0.01, found.logits)
+
+    with pytest.raises(ValueError, match=r"own loss on the first batch is.*Pass `loss=`"):
+        trainer(2, max_steps=1).fit(GroupDRO(Penalised(bert().config), num_groups=2), dicts(LABELS))
+
+
+def test_lora_with_a_bfloat16_head_keeps_steps_that_rounding_would_lose():
+    model = peft.get_peft_model(bert().bfloat16(), peft.LoraConfig(task_type="SEQ_CLS", r=2))
+    kinds = {name: parameter.dtype for name, parameter in model.named_parameters() if parameter.requires_grad}
+    assert set(kinds.values()) == {torch.float32, torch.bfloat16}
+    problem, fit = GroupDRO(model, num_groups=2), trainer(2, max_steps=60, precision="32-true")
+    before = fit.test(problem, dicts(LABELS), verbose=False)[0]["test/loss"]
+    fit.fit(problem, dicts(LABELS), dicts(LABELS))
+    assert fit.callback_metrics["val/loss"] < before - 0.01 and fit.optimizers[0].iterates.x.dtype == torch.float32
+    assert all(model.get_parameter(name).dtype == kind for name, kind in kinds.items())
+    fit.save_checkpoint("lora.ckpt")
+    assert "gossip" in torch.load("lora.ckpt", weights_only=True)

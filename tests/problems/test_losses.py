@@ -60,7 +60,7 @@ def test_targets_that_the_default_loss_would_misread():
     for outputs, targets in ((1, 3 * inputs[:, :1]), (2, inputs), (1, groups + 1)):
         with pytest.raises(ValueError, match="MSELoss"):
             fit(outputs, targets)
-    with pytest.warns(UserWarning, match="BCEWithLogitsLoss"):
+    with pytest.raises(ValueError, match="BCEWithLogitsLoss"):
         fit(2, torch.ones(8, 2))
 
 
@@ -90,12 +90,12 @@ def test_a_weighted_sampler_s_chances_are_corrected_for():
     assert problem.diagnostics()["train/primal_objective"] == pytest.approx(means[1])
 
 
-def test_a_sampler_of_unknown_chances_is_reported():
+def test_a_sampler_of_unknown_chances_is_refused():
     class Own(RandomSampler):
         pass
 
     data = constant_losses(300, 300)
-    with pytest.warns(UserWarning, match="sizes differ from one pass"):
+    with pytest.raises(ValueError, match="sizes differ from one pass"):
         trainer(1, max_steps=1).fit(standing_still(), DataLoader(data, 50, sampler=Own(data, replacement=True)))
 
 

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -40,8 +41,8 @@ def read(root: Path, size: Size | None) -> RawData:
     groups = [*train.items(), *test.items()]
     files = [file for _, group in groups for file in group]
     labels = np.array([label[name.casefold()] for name, group in groups for _ in group])
-    if train_folder == root:
-        _warn_of_nesting(root)
+    if train_folder == root and root.name.lower() not in TRAIN:
+        _refuse_nesting(root)
     if notice := left_out(root, files):
         warnings.warn(notice, stacklevel=2)
     if empty := [child.name for child in subfolders(train_folder) if normalized(child.name).casefold() not in label]:
@@ -59,14 +60,15 @@ def read(root: Path, size: Size | None) -> RawData:
     return RawData(Samples(pixels[:cut], labels[:cut]), Samples(pixels[cut:], labels[cut:]), list(train), source)
 
 
-def _warn_of_nesting(root: Path) -> None:
-    """Classes that all hold the same subfolders are more likely sites or splits, with the classes one level down."""
-    inner = {tuple(normalized(each.name).casefold() for each in subfolders(child)) for child in subfolders(root)}
-    if len(inner) == 1 and len(names := inner.pop()) > 1:
-        warnings.warn(
-            f"Every folder in {root} holds the subfolders {list(names[:5])}. The outer folders were read as the "
-            f"classes, each with all images below it. If that is not what you meant: {LAYOUT}",
-            stacklevel=2,
+def _refuse_nesting(root: Path) -> None:
+    """Folders that mostly hold subfolders of the same names may be sites, with the classes one level down."""
+    children = [child for child in subfolders(root) if images(child)]
+    inner = Counter(name for child in children for name in {normalized(e.name).casefold() for e in subfolders(child)})
+    if len(names := sorted(name for name, count in inner.items() if count > len(children) / 2)) > 1:
+        raise DataError(
+            f"The folders in {root} hold the same subfolders, {names[:5]}, so the classes may be the outer folders or "
+            f"the inner ones. If they are the outer ones, move them into {root / 'train'}. If the outer ones are "
+            "sites, put all images of each class into one folder, or give each site its own loader in a `Task`."
         )
 
 

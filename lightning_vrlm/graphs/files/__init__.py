@@ -21,7 +21,7 @@ _UNSUPPORTED = {
 }
 
 
-def read_graph(path: Path, directed: bool | None) -> Reading:
+def read_graph(path: Path, directed: bool | None, ignore_weights: bool = False) -> Reading:
     """Return the mixing matrix that a file describes, with its agents' labels and any notices for the user."""
     if not path.is_file():
         raise FileNotFoundError(f"There is no graph file at {path.absolute()}. Check the path.")
@@ -31,7 +31,7 @@ def read_graph(path: Path, directed: bool | None) -> Reading:
             contents = _parse(cast(BinaryIO, gzip.GzipFile(fileobj=file)) if packed else file, path)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(f"The file is cut short or damaged ({error}). Save it again.") from error
-    return contents.weigh(directed)
+    return contents.weigh(directed, ignore_weights) if isinstance(contents, EdgeList) else contents.weigh(directed)
 
 
 def _parse(file: BinaryIO, path: Path) -> Square | EdgeList:

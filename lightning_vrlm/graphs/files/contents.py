@@ -86,41 +86,41 @@ class EdgeList:
         self._receivers.append(self.add_node(target))
         self._weights.append(weight)
 
-    def weigh(self, directed: bool | None) -> Reading:
+    def weigh(self, directed: bool | None, ignore_weights: bool = False) -> Reading:
         if not self._nodes:
             raise ValueError("The file lists no edges. Add one line for each pair of agents that are linked.")
         directed = self._directed if directed is None else directed
         labels = [str(node) for node in agent_order(self._nodes)]
         agent = np.argsort([self._nodes[node] for node in labels])
         senders, receivers, weights = agent[self._senders], agent[self._receivers], np.asarray(self._weights)
-        weighted = bool(((weights != 0) & (weights != 1)).any())
+        weighted = not ignore_weights and bool(((weights != 0) & (weights != 1)).any())
         if weighted and len(set(senders[senders == receivers])) == len(labels):
             return _as_square(senders, receivers, weights, labels, directed).weigh(directed)
 
         sends = np.zeros((len(labels), len(labels)), dtype=bool)
         sends[senders[weights != 0], receivers[weights != 0]] = True
         np.fill_diagonal(sends, False)
-        notices = _lookalikes(labels)
-        if weighted:
-            notices.append(
-                "The edge weights are ignored. To mix with them, also give every agent's own weight, as an edge from "
-                "it to itself."
+        _refuse_lookalikes(labels)
+        if weighted and len(set(weights[weights != 0])) > 1:
+            raise ValueError(
+                "The edges have weights, which may be meant for mixing or be something else, such as lengths. To mix "
+                "with them, also give every agent's own weight, as an edge from it to itself. To keep only the edges, "
+                "pass `ignore_weights=True` to `Topology.from_file`, or `topology.ignore_weights=true` to a recipe."
             )
         if directed is None and (sends & sends.T).any() and (sends != sends.T).any():
-            notices.append(
-                "Some edges are listed in both directions and others in one, but all were read as going both ways. "
-                "Pass directed=True if the direction matters."
+            raise ValueError(
+                "Some edges are listed in both directions, and others in one. Pass `directed=True` if the direction "
+                "matters, or else `directed=False`. In a recipe that is `topology.directed=`."
             )
-        return Square(sends, labels, notices=notices).weigh(bool(directed))
+        return Square(sends, labels).weigh(bool(directed))
 
 
-def _lookalikes(labels: list[str]) -> list[str]:
-    """Give notice of two names that are probably one agent typed in two ways."""
+def _refuse_lookalikes(labels: list[str]) -> None:
+    """Two such names are probably one agent typed in two ways."""
     seen: dict[str, str] = {}
     for label in labels:
         if (first := seen.setdefault(re.sub(r"\s|\.$", "", label).casefold(), label)) != label:
-            return [f"{first!r} and {label!r} were read as two agents. If they are one, spell them alike."]
-    return []
+            raise ValueError(f"{first!r} and {label!r} may be one agent or two. Spell them alike, or rename one.")
 
 
 def _as_square(

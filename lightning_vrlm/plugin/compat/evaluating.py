@@ -9,7 +9,8 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.loops import _EvaluationLoop, _PredictionLoop
 from lightning.pytorch.trainer.states import TrainerFn
 
-from lightning_vrlm.data.evaluation import DealtBatches, Owned, SharedLoader
+from lightning_vrlm.data.draws import length
+from lightning_vrlm.data.evaluation import DealtBatches, Owned, PrivateBatches, SharedLoader
 from lightning_vrlm.plugin.compat.metrics import MergedResults, deferred
 from lightning_vrlm.plugin.metric_states import even_out
 
@@ -29,15 +30,33 @@ def as_given(loader: Any) -> Any:
 
 
 def _share_limits(loop: Any) -> None:
-    for loader, limit in zip(loop._combined_loader.flattened, loop.max_batches, strict=True):
+    """The members of a `CombinedLoader` that run side by side must deal the same batch to the same process."""
+    loaders, mode = loop._combined_loader.flattened, loop._combined_loader._mode
+    placement = loop.trainer.strategy.team.placement
+    if mode != "sequential" and placement.agents > placement.processes and PrivateBatches in map(type, loaders):
+        raise ValueError(
+            "A `CombinedLoader` of `PerAgent`s could pair one agent's batch with another's. Turn it inside out: "
+            "`PerAgent(lambda agent: CombinedLoader(...))`."
+        )
+    longest = max(loop.max_batches, default=0)
+    for loader, limit in zip(loaders, loop.max_batches, strict=True):
         if isinstance(loader, SharedLoader):
-            loader.limit = limit
+            loader.limit = longest if mode.startswith("max_size") else limit
+        if isinstance(loader, PrivateBatches):
+            loader.marked = mode == "sequential"
+        if isinstance(loader, DealtBatches) and mode == "max_size_cycle":
+            loader.cycle_to = max(length(each) or placement.processes for each in loaders)
 
 
 @contextmanager
 def _unwrapped(loop: Any, item: Any) -> Iterator[Any]:
-    with loop.trainer.strategy.evaluating_for(item.agent if isinstance(item, Owned) else None):
-        yield item.batch if isinstance(item, Owned) else item
+    strategy, agent = loop.trainer.strategy, None
+    if isinstance(item, Owned):
+        agent, item = item
+    elif any(isinstance(each, PrivateBatches) and not each.marked for each in loop._combined_loader.flattened):
+        agent = strategy.team.placement.rank
+    with strategy.evaluating_for(agent):
+        yield item
 
 
 class _AgentPredictionLoop(_PredictionLoop):

@@ -1,5 +1,6 @@
 """The fit loop: where a step begins and ends, and where a resumed run picks up."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -85,6 +86,9 @@ class _AgentFitLoop(_FitLoop):
         if not self.epoch_loop.reopened:
             self.trainer.strategy.current_fit.before_epoch()
             super().on_advance_start()
+            if self.trainer.strategy.current_fit.data_resized():  # The hooks above may have done it.
+                self._combined_loader = None
+                self.setup_data()
 
     def on_advance_end(self) -> None:
         results = cast("MergedResults", self.epoch_loop._results)
@@ -117,6 +121,10 @@ class _AgentEpochLoop(_TrainingEpochLoop):
 
     def on_run_start(self, data_fetcher: Any) -> None:
         super().on_run_start(data_fetcher)
+        self.trainer.strategy.current_fit.rewind()
+        if data_fetcher.length is None:  # It reads ahead, and may have begun twice.
+            iter(data_fetcher)
+            data_fetcher.fetched += self.batch_progress.current.ready
         reopened, self.reopened = self.reopened, False
         if reopened and self.phase != "between":
             self._skip_next_val = self.phase == "validated"
@@ -130,6 +138,8 @@ class _AgentEpochLoop(_TrainingEpochLoop):
         except StopIteration:
             self.phase = "between"
             raise
+        finally:
+            self.trainer.strategy.current_fit.note_trained()
 
     def on_advance_end(self, data_fetcher: Any) -> None:
         self.trainer.strategy.current_fit.after_step()
@@ -173,6 +183,13 @@ def automatic_schedulers(trainer: Trainer) -> Iterator[None]:
 
 def batches_done(trainer: Trainer) -> int:
     return trainer.fit_loop.epoch_loop.batch_progress.total.processed
+
+
+def last_step(trainer: Trainer) -> float:
+    """The `global_step` at which a run of one step a batch will end, at the present data's length."""
+    epochs = math.inf if trainer.max_epochs in (None, -1) else (trainer.max_epochs or 0) - trainer.current_epoch
+    left = epochs * trainer.num_training_batches - trainer.fit_loop.epoch_loop.batch_progress.current.processed
+    return min(trainer.global_step + left, math.inf if trainer.max_steps == -1 else trainer.max_steps)
 
 
 def batch_begun(trainer: Trainer) -> bool:

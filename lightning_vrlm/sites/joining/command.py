@@ -9,6 +9,7 @@ import torch
 from hydra.errors import HydraException
 
 from lightning_vrlm import DivergenceError
+from lightning_vrlm.disk import writing
 from lightning_vrlm.runs import config, console, launch
 from lightning_vrlm.runs.tasks.tables import TableTask
 from lightning_vrlm.sites.joining import report, training
@@ -50,7 +51,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_intermixed_args(argv)
     torch.set_num_threads(1)  # The models are too small to gain from more.
     try:
-        text = run(args.overrides, args.out)
+        with writing(args.out):
+            text = run(args.overrides, args.out)
     except (ValueError, OSError, HydraException, DivergenceError) as error:
         parser.exit(1, f"Error: {error}\n")
     print(f"\n{text}\nThe tables and the picture are in {args.out}")

@@ -155,10 +155,14 @@ def test_splits_are_known_by_their_usual_names_and_litter_is_ignored(tmp_path, t
 def test_what_is_left_out_or_doubtful_is_said(tmp_path, recwarn):
     for site in ("north", "south"):
         write_classes(tmp_path / "sites" / site)
-    load("image_folder", tmp_path / "sites")
+    with pytest.raises(DataError, match=r"same subfolders, \['cat', 'dog'\].*move them into .*train"):
+        load("image_folder", tmp_path / "sites")
+    (tmp_path / "outer").mkdir()
+    (tmp_path / "sites").rename(tmp_path / "outer/train")
+    assert load("image_folder", tmp_path / "outer").classes == ["north", "south"]
     write_classes(tmp_path / "pets")
     (tmp_path / "pets/bird").mkdir()
     (tmp_path / "pets/bird/1.HEIC").write_text("")
     load("image_folder", tmp_path / "pets")
-    nesting, files, folders = (str(warning.message) for warning in recwarn if warning.category is UserWarning)
-    assert "['cat', 'dog']" in nesting and "1 .HEIC in 'bird'" in files and "['bird']" in folders
+    files, folders = (str(warning.message) for warning in recwarn if warning.category is UserWarning)
+    assert "1 .HEIC in 'bird'" in files and "['bird']" in folders

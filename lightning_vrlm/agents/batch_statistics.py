@@ -1,0 +1,66 @@
+"""Refusing BatchNorm without running statistics on unlike agents, where there is nothing to pool."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_vrlm.agents.batch_norm import KINDS, are_unlike
+from lightning_vrlm.transport.team import Team
+
+_WATCHED = {*range(10, 20), *range(90, 100)}  # steps
+
+
+class BatchStatistics:
+    """Watches what such layers get from each agent, for a few steps."""
+
+    def __init__(self, module: nn.Module, team: Team) -> None:
+        self._module, self._team = module, team
+        self._layers = {
+            layer: name
+            for name, layer in module.named_modules()
+            if isinstance(layer, KINDS) and layer.running_mean is None and team.placement.agents > 1
+        }
+        self._seen: dict[tuple[Any, nn.Module], list[Tensor]] = defaultdict(list)
+        self._steps = 0
+
+    def watches(self, step: int) -> bool:
+        return bool(self._layers) and step in _WATCHED
+
+    @contextmanager
+    def watching(self, step: int, sizes: Sequence[int | None], batch_sizes: Sequence[int]) -> Iterator[None]:
+        """Around a step that `watches` asks for, with one agent evaluated at a time. It may end in a collective."""
+        with ExitStack() as hooks:
+            for layer in self._layers:
+                hooks.enter_context(layer.register_forward_pre_hook(self._note))
+            yield
+        self._steps += 1
+        if step + 1 not in _WATCHED:
+            self._judge(sizes, batch_sizes)
+            self._seen, self._steps = defaultdict(list), 0
+
+    @torch.compiler.disable
+    def _note(self, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        values = inputs[0].detach().transpose(0, 1).flatten(1).float()
+        agent = getattr(self._module, "agent", None) if len(self._team.placement.local) > 1 else None
+        self._seen[agent, layer].append(torch.stack([values.mean(1), values.square().mean(1)]).cpu().double())
+
+    def _judge(self, sizes: Sequence[int | None], batch_sizes: Sequence[int]) -> None:
+        local = self._team.placement.local
+        agents: Sequence[int | None] = local if len(local) > 1 else [None]
+        used = {name for layer, name in self._layers.items() if all(self._seen[agent, layer] for agent in agents)}
+        used = set.intersection(*self._team.gather(used))
+        for layer, name in self._layers.items():
+            if name not in used:
+                continue
+            means, squares = torch.stack([torch.stack(self._seen[agent, layer]).mean(0) for agent in agents]).unbind(1)
+            moments = torch.stack([means, squares, (squares - means.square()).clamp(min=0).sqrt()], 1)
+            if are_unlike(moments, [means.shape[1]], sizes, [self._steps * size for size in batch_sizes], self._team):
+                raise ValueError(
+                    f"The agents' data differ, and the BatchNorm `{name}` has `track_running_stats=False`, so each "
+                    "agent would train another function. Set that to True, so that their statistics can be pooled, or "
+                    "use GroupNorm. In a recipe, that is `model=small_cnn`."
+                )

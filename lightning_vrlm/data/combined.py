@@ -1,0 +1,61 @@
+"""One agent's `CombinedLoader` as a plain iterable of batches."""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from lightning_vrlm.data.draws import Draw, length
+from lightning_vrlm.data.samplers import Counted, announce_epoch
+
+
+def is_combined(loader: Any) -> bool:
+    return any(kind.__name__ == "CombinedLoader" for kind in type(loader).__mro__)
+
+
+class Combined:
+    """Each pass has its own iterators, so that a full pass can run in the middle of an epoch."""
+
+    def __init__(self, loader: Any) -> None:
+        self._loader, self.members = loader, list(loader.flattened)
+        if len(self.members) > 1 and next(self._iterate([range(1)] * len(self.members)))[0] == 0:
+            raise ValueError(
+                "A sequential `CombinedLoader` inside `PerAgent` would not say which loader a batch is from. Give the "
+                "Trainer a list of `PerAgent`s to evaluate, or join the data sets with `ConcatDataset` to train."
+            )
+
+    def __len__(self) -> int:
+        if None in map(length, self.members):
+            raise TypeError("A stream has no length.")
+        return len(self._iterate([range(len(member)) for member in self.members]))
+
+    def __iter__(self) -> Iterator[Any]:
+        return (draw.batch for draw in self.draws())
+
+    def draws(self) -> Iterator[Draw]:
+        """A combined batch counts by the samples of all its parts."""
+        sizes: list[int] = []
+        combined = self._iterate([_Noting(Counted(each, persistent=False), sizes) for each in self.members])
+        while item := next(combined, None):
+            yield Draw(item[0], sum(sizes))
+            sizes.clear()
+
+    def set_epoch(self, epoch: int) -> None:
+        for member in self.members:
+            announce_epoch(member, epoch)
+
+    def _iterate(self, members: list[Any]) -> Any:
+        twin = copy.copy(self._loader)
+        twin.flattened = members
+        return iter(twin)
+
+
+@dataclass
+class _Noting:
+    draws: Counted
+    sizes: list[int]
+
+    def __iter__(self) -> Iterator[Any]:
+        for draw in self.draws:
+            self.sizes.append(draw.size)
+            yield draw.batch

@@ -1,0 +1,166 @@
+"""The endless batches of one agent whose loader orders them itself."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch.utils.data import BatchSampler, DataLoader, IterableDataset
+
+from lightning_vrlm import randomness
+from lightning_vrlm.data.combined import Combined
+from lightning_vrlm.data.cutting import fingerprint
+from lightning_vrlm.data.draws import Draw, Draws, count_samples, is_countable, length, ready_made
+from lightning_vrlm.data.samplers import Counted, altered, announce_epoch, chances, is_indexed
+
+Mark = dict[str, Any]
+"""A place to read on from: the passes that have ended (`laps`), the position at which the present one began (`start`),
+and for a loader that has a `state_dict`, its `state` before the batch at `position`."""
+
+
+class LoaderFeed:
+    """The batches of one agent's loader, started again whenever it ends.
+
+    Each batch is read under a seed that follows from its position. So a loader with no state of its own gets back to
+    any position by reading its pass again.
+
+    Attributes:
+        laps: How often it has ended.
+        lap_start: The position at which its present pass began.
+    """
+
+    random = True
+
+    def __init__(self, loader: Any, agent: int, seed: int, position: int) -> None:
+        self.loader, self._agent, self._seed = loader, agent, seed
+        self.lengths = {agent: length(loader)}
+        self.sizes = {agent: _count_samples(loader)}
+        self._size = _extent(loader)
+        self._passes = Counted(loader, persistent=True)
+        self._stateful = all(hasattr(loader, name) for name in ("state_dict", "load_state_dict"))
+        self._iterator: Iterator[Draw] | None = None
+        self.laps, self.lap_start = position // (self.lengths[agent] or position + 1), position
+        self._position = position  # of the batch that the loader gives next
+        with randomness.preserved():
+            self._reseed("state")
+            self._state = self._first_state = copy.deepcopy(loader.state_dict()) if self._stateful else None
+
+    def draw(self, position: int) -> Draws:
+        if isinstance(self.loader, Sequence):
+            draw = ready_made(self.loader[position % len(self.loader)])
+        else:
+            while self._position < position:
+                self._next()
+            draw = self._next()
+        return Draws(range(self._agent, self._agent + 1), [draw])
+
+    def mark(self) -> Mark:
+        mark = {"laps": self.laps, "start": self.lap_start}
+        if not self._stateful:
+            return mark
+        state = self._state if self._iterator is None else copy.deepcopy(self.loader.state_dict())
+        return mark | {"position": self._position, "state": state}
+
+    def return_to(self, mark: Mark | None, position: int) -> None:
+        """Without a mark, suppose that all passes before `position` were whole."""
+        if mark is None or mark["start"] > position:
+            laps, rest = divmod(position, self.lengths[self._agent] or position + 1)
+            mark = {"laps": laps, "start": position - rest}
+        self.laps, self.lap_start, self._iterator = mark["laps"], mark["start"], None
+        self._position = self.lap_start
+        if self._stateful and "state" in mark:
+            self._position, self._state = mark["position"], mark["state"]
+
+    def sweep(self, agent: int, position: int, loader: Any = None) -> Iterator[Draw]:
+        if self.lengths[agent] is None:
+            raise ValueError(
+                f"A full pass over agent {agent}'s data is needed, but its loader is a stream of unknown length. "
+                "Give the large batch a size, as in `SPIDER(period, refresh_batches=30)` or "
+                "`STORM(beta, initial_batches=30)`, or give the stream a `__len__` if it ends."
+            )
+        if self._stateful:  # It has one place only, to which the next draw takes it back.
+            self._state, self._iterator = self.mark()["state"], None
+            self.loader.load_state_dict(copy.deepcopy(self._first_state))
+        self._reseed("sweep", position)
+        for k, draw in enumerate(self._pass(Counted(self.loader if loader is None else loader, persistent=False))):
+            yield draw
+            self._reseed("sweep", position, k)
+
+    def survey(self, agent: int, position: int, attempt: int) -> Iterator[Draw]:
+        """Each sample once, if the sampler's chances are known, and else a pass that differs with `attempt`."""
+        if (known := chances(self.loader)) is None:
+            return self.sweep(agent, -attempt if attempt else position)
+        batches = BatchSampler(known.nonzero().flatten().tolist(), self.loader.batch_sampler.batch_size, False)
+        return self.sweep(agent, position, altered(self.loader, batch_sampler=batches))
+
+    def resized(self) -> bool:
+        return _extent(self.loader) != self._size
+
+    def begin_epoch(self) -> None:
+        """The loader starts its own workers afresh with each pass."""
+
+    def describe(self, agent: int) -> tuple[Any, dict[int, float]]:
+        dataset = self.loader if isinstance(self.loader, Sequence) else getattr(self.loader, "dataset", None)
+        size = length(dataset) if dataset is self.loader or is_indexed(self.loader) else None
+        found = fingerprint(dataset, torch.arange(size, device="cpu")) if size else {}
+        return getattr(self.loader, "batch_size", None), found
+
+    def close(self) -> None:
+        if self._iterator is not None:
+            self.return_to(self.mark(), self._position)
+
+    def _next(self) -> Draw:
+        self._reseed("fetch", self._position)
+        begun = self._iterator is not None or self._position > self.lap_start
+        if self._iterator is None:
+            if self._stateful:
+                self.loader.load_state_dict(copy.deepcopy(self._state))
+            self._begin_pass()
+        if (draw := self._take()) is None and (begun or self._stateful):
+            self.laps, self.lap_start = self.laps + 1, self._position
+            self._reseed("fetch", self._position)
+            self._begin_pass()
+            draw = self._take()
+        if draw is None:
+            raise ValueError(
+                f"Agent {self._agent}'s loader is empty" + (" when read again" if self.laps else "") + ". Every agent "
+                "needs data for the whole run: return a loader or an `IterableDataset` that can be read more than once."
+            )
+        self._position += 1
+        return draw
+
+    def _begin_pass(self) -> None:
+        announce_epoch(self.loader, self.laps)
+        self._iterator = self._pass(self._passes)
+
+    def _pass(self, counted: Counted) -> Iterator[Draw]:
+        return self.loader.draws() if isinstance(self.loader, Combined) else iter(counted)
+
+    def _take(self) -> Draw | None:
+        return next(self._iterator or iter(()), None)
+
+    def _reseed(self, purpose: str, *place: int) -> None:
+        randomness.reseed(randomness.derive(self._seed, purpose, self._agent, *place))
+
+
+def _extent(loader: Any) -> Any:
+    """The size of the data. A batch sampler's own length may change from pass to pass."""
+    if isinstance(loader, Combined):
+        return list(map(_extent, loader.members))
+    return length(getattr(loader, "dataset", loader))
+
+
+def _count_samples(loader: Any) -> int | None:
+    if isinstance(loader, Combined):
+        counts = list(map(_count_samples, loader.members))
+        return None if None in counts else sum(filter(None, counts))
+    if isinstance(loader, Sequence):
+        return sum(map(count_samples, loader)) if all(map(is_countable, loader)) else None
+    if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
+        return length(getattr(loader, "dataset", None)) if not isinstance(loader, DataLoader) else None
+    if isinstance(loader.dataset, IterableDataset):
+        return length(loader.dataset)
+    if type(loader.batch_sampler) is BatchSampler:
+        return length(loader.batch_sampler.sampler)
+    with randomness.preserved():
+        return None if length(loader) is None else sum(map(len, loader.batch_sampler))

@@ -1,0 +1,92 @@
+"""What a model's outputs mean, which decides how they are scored."""
+
+from typing import Any, Literal, get_args
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lightning_vrlm.problems.losses import Loss, cross_entropy, is_label_column, labelled
+
+Task = Literal["multiclass", "binary", "probability", "regression"]
+
+_TASKS: dict[Task, tuple[Any, ...]] = {
+    "multiclass": (nn.CrossEntropyLoss, F.cross_entropy, nn.NLLLoss, F.nll_loss, nn.MultiMarginLoss),
+    "binary": (
+        nn.BCEWithLogitsLoss,
+        F.binary_cross_entropy_with_logits,
+        nn.MultiLabelSoftMarginLoss,
+        nn.SoftMarginLoss,
+    ),
+    "probability": (nn.BCELoss, F.binary_cross_entropy),
+    "regression": (
+        nn.MSELoss,
+        F.mse_loss,
+        nn.L1Loss,
+        F.l1_loss,
+        nn.HuberLoss,
+        F.huber_loss,
+        nn.SmoothL1Loss,
+        F.smooth_l1_loss,
+        nn.PoissonNLLLoss,
+    ),
+}
+HOW_TO_NAME = (
+    'Pass `task="binary"` if they are logits, `task="probability"` if they are the chances of class 1, or '
+    '`task="regression"` if they estimate the targets.'
+)
+
+
+def require_known(task: Any) -> None:
+    if task not in (None, *get_args(Task)):
+        raise ValueError(f"`task` must be one of {', '.join(map(repr, get_args(Task)))}, not {task!r}.")
+
+
+def task_of(loss: Loss, outputs: Any, targets: Any) -> Task | None:
+    """What the loss or the shapes make plain."""
+    if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
+        return None
+    by_class = outputs.ndim > 1 and outputs.shape[1] > 1
+    if loss is cross_entropy:
+        return "multiclass" if by_class else "binary"
+    function = getattr(loss, "func", loss)
+    for task, known in _TASKS.items():
+        if function in known or not set(type(function).__mro__).isdisjoint(known):
+            return task
+    indices = not targets.is_floating_point() and outputs.numel() > targets.numel()
+    return "multiclass" if indices and outputs.ndim > 1 else None
+
+
+def is_rate(loss: Loss) -> bool:
+    """Whether the outputs are the logarithms of what they estimate."""
+    return isinstance(loss, nn.PoissonNLLLoss) and loss.log_input
+
+
+def for_scoring(task: Task | None, loss: Loss, outputs: Any, targets: Any) -> tuple[Any, Any]:
+    """A classifier's scores with the classes on axis 1, and class numbers with −100 for padding. Else as they are.
+
+    Several yes-or-no decisions for each sample become positions with two classes.
+    """
+    if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
+        return outputs, targets
+    if task in (None, "regression"):
+        return outputs.exp() if is_rate(loss) else outputs, targets
+    known = labelled(loss, targets)
+    if task != "multiclass" and outputs.numel() == targets.numel():
+        margins = outputs.double().logit(1e-12) if task == "probability" else outputs
+        shape = (len(targets), -1) if targets.numel() > len(targets) else (-1,)
+        classes = (targets > 0.5).long().masked_fill(~known, -100).reshape(shape)
+        return torch.stack([torch.zeros_like(margins), margins], -1).reshape(*shape, 2).movedim(-1, 1), classes
+    if task == "multiclass" and outputs.ndim > 1:
+        if outputs.shape == targets.shape and outputs.shape[1] > 1:  # Each class's chance is the target.
+            return outputs, targets.float().argmax(1)
+        classes = targets.long().masked_fill(~known, -100)
+        classes = classes[:, 0] if is_label_column(outputs, classes) else classes
+        for scores in (outputs, outputs.movedim(-1, 1)):
+            if scores[:, 0].shape == classes.shape and scores.shape[1] > 1:
+                return scores, classes
+    wanted = "an output for each class" if task == "multiclass" else "one output for each target"
+    raise ValueError(
+        f"`task={task!r}` needs {wanted}, but the outputs have shape {tuple(outputs.shape)} and the targets "
+        f"{tuple(targets.shape)}. Name the task that fits."
+    )
