@@ -53,6 +53,8 @@ def predict(run: Path, source: Path) -> pd.DataFrame:
     for field in encoding.fields:
         fault = "is far outside training's values" if field.categories is None else "was rare or unseen in training"
         notes[unusual[field.name]] += f"; {field.name} {fault}"
+    columns = [table.column(field.name) for field in encoding.fields]
+    notes[np.all([column.texts.missing[column.codes] for column in columns], 0)] += "; every input is missing"
     scores["warning"] = np.array([note[2:] for note in notes], object)
     used = {name_key(field.name) for field in (*encoding.fields, encoding.target)}
     carried = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from lightning_vrlm.tables import fields, kinds, labels, outliers, profiles
 from lightning_vrlm.tables.coding import OTHER_GROUPS, Coding, labelled
-from lightning_vrlm.tables.columns import category_key, find
+from lightning_vrlm.tables.columns import Column, category_key, find
 from lightning_vrlm.tables.disagreements import Comparison
 from lightning_vrlm.tables.disclosure import LEAST_SUPPORT, Exchange, Gather, read_values, write_values
 from lightning_vrlm.tables.errors import CellError, TableError, refuse
@@ -135,11 +135,24 @@ def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray 
             known, strange = dict.fromkeys(map(category_key, declared.enum), 0), np.zeros(len(texts), bool)
             strange[column.codes[column.look_up(known, 0, 1) == 1]] = True
             _refuse_cells(table.place(column, strange), column.name, f"is not among {list(declared.enum)[:20]}")
-        return profiles.of_categories(column, subjects, is_target)
+        found = profiles.of_categories(column, subjects, is_target)
+        if (
+            len(column.used) > 1
+            and len(found.categories) == 1
+            and len(set(key := min(found.categories))) < len(key) < 3
+        ):
+            message = (
+                f"The column {column.name!r} seems to hold genotypes that differ only in letter case, which is not "
+                f"told apart. Write them as 0, 1 and 2, or add {plan.line('exclude', column.name)}"
+            )
+            raise CellError(message, message)
+        return found
     numbers, day_first = fields.read_dates(table, column, plan) if kind == DATE else (None, None)
     numbers = fields.read_numbers(table, column, plan) if numbers is None else numbers
     if is_target:
         _refuse_cells(table.place(column, texts.bounds != 0), column.name, "is a bound, and no value to predict")
+        if not (plan.task or plan.positive or declared.kind):
+            _refuse_odd_targets(table, column)
     # Where the schema lists the signs for a missing value, only those are.
     infer = kind != DATE and declared.missing is None and not np.isfinite([declared.minimum, declared.maximum]).any()
     sentinels = [value for value in outliers.sentinels(numbers) if infer and not plan.means_itself(value)]
@@ -158,6 +171,21 @@ def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray 
     if kind == kinds.EITHER:
         found.categories = profiles.of_categories(column, subjects, as_target=True).categories
     return found
+
+
+def _refuse_odd_targets(table: Table, column: Column) -> None:
+    """A row of averages or sums below an outcome of 0 and 1 would make it a regression, or add a class."""
+    numbers = column.texts.numbers
+    odd = np.isfinite(numbers) & ~np.isin(numbers, (0, 1, 2, *outliers.SENTINELS))
+    if (
+        0 < column.rows_with(odd) <= 2
+        and len(np.unique(numbers[column.used][~odd[column.used]])) == 2 <= len(table) / 15
+    ):
+        advice = (
+            "is unlike the other rows, which have one of two values. If that row sums up the table, delete it; if not, "
+            "add data.task=classification or data.task=regression"
+        )
+        raise CellError(f"{table.place(column, odd)} {advice}", f"A cell of the target {column.name!r} {advice}")
 
 
 def _refuse_cells(place: str | None, name: str, fault: str) -> None:
@@ -198,6 +226,14 @@ def _target(name: str, kind: str, parts: list[Values], plan: Plan) -> tuple[Fiel
     doubts = [f"`data.positive` has {strangers}, but the classes are {list(classes.values())[:20]}."] * bool(strangers)
     if len(classes) < 2 and not (hidden and plan.positive):
         doubts.append(f"The target {name!r} has only the class {list(classes.values())}.")
+    rare = [each.spelling for each in merged.values() if each.rows < fields.RARE]
+    chosen = plan.task or plan.positive or declared.enum or declared.kind
+    if rare and len(merged) - len(rare) == 2 and sum(each.rows for each in merged.values()) >= 100 and not chosen:
+        doubts.append(
+            f"Beside two common classes, the target {name!r} has {rare[:10]} in fewer than {fields.RARE} rows each. "
+            f"Spell them like the others; to leave those rows out, add {plan.line('missing', *rare[:10])}; or to keep "
+            "them as classes, add data.task=classification"
+        )
     if len(classes) > MOST_CATEGORIES:
         doubts.append(f"The target {name!r} has {len(classes):,} classes, and the most is {MOST_CATEGORIES:,}.")
     return Field(name, categories=classes), doubts

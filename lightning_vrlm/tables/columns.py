@@ -168,6 +168,12 @@ class Texts:
         return written | self.matches(dates.COMPACT) if (self.numbers > 1e7).any() else written
 
     @cached_property
+    def quantities(self) -> np.ndarray:
+        """Which texts are numbers, alone or with a unit, a flag or a second number."""
+        noted = r"[<>]?-?\d{1,6}([.,]\d+)? +[^\d\s]\S{0,11}|\d+[.,]\d+[^\d\s]{1,6}|\d+(kg|g|mg|lbs?|cm|mm|ml)"
+        return self.numerals | self.matches(noted + r"|\d{2,3} ?/ ?\d{2,3}")
+
+    @cached_property
     def padded(self) -> np.ndarray:
         """Which texts have digits that a number would lose, as 038 and one of 18 digits do."""
         return self.matches(r"0\d+(\.\d+)?|\d{16,}") & ~self.missing

@@ -14,6 +14,7 @@ import yaml
 from torch import Tensor
 from torch.utils.data import TensorDataset
 
+from lightning_vrlm.disk import writing
 from lightning_vrlm.tables import agreement
 from lightning_vrlm.tables.coding import Coding, labelled
 from lightning_vrlm.tables.columns import MISSING, category_key, number_key
@@ -108,7 +109,8 @@ class Encoding(Coding):
         return found | ({"unlike": True} if declared.unlike else {})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        Path(path).write_text(self.to_json(), encoding="utf-8")
+        with writing(path):
+            Path(path).write_text(self.to_json(), encoding="utf-8")
 
     def to_json(self) -> str:
         return json.dumps({"version": VERSION, **asdict(self)}, indent=2) + "\n"

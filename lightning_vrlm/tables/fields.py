@@ -83,11 +83,11 @@ def read_numbers(table: Table, column: Column, plan: Plan, comma_elsewhere: bool
         target = table.column(name) is table.columns.get(plan.target_key)
         codes = "data.task=classification" if target else plan.line("categorical", name)
         if not column.rows_with(texts.numerals) and len(column.codes) > 1:
-            message = f"the column {name!r} holds text, but it has numbers elsewhere. Spell it alike, or add {codes}"
+            message = f"the column {name!r} holds text where numbers are expected. Write bare numbers, or add {codes}"
             raise CellError(f"{place} is no number: {message}", message)
         raise CellError(
-            f"{place} is no number. Correct it; if it means a missing value, add {plan.line('missing', *strays)}; if "
-            f"the column holds codes, add {codes}",
+            f"{place} is no number. Correct it, as <0.5 or >90 if it is a bound; if it means a missing value, add "
+            f"{plan.line('missing', *strays)}; if the column holds codes, add {codes}",
             f"The column {name!r} has words among its numbers. That site's message shows them.",
         )
     if (texts.mark is None or (texts.guessed and comma_elsewhere)) and (place := table.place(column, texts.two_sided)):

@@ -43,6 +43,8 @@ def read_cells(path: Path, plan: Plan) -> Cells:
         raise TableError(f"It is larger than {MOST_BYTES / 2**30:.0f} GiB. Keep fewer rows or columns.")
     with path.open("rb") as file:
         start = file.read(4)
+    if start.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd")):
+        raise TableError("It is compressed. Unpack it first.")
     try:
         if start == b"PAR1":
             described = pq.read_metadata(path)

@@ -16,6 +16,9 @@ EITHER = "classes or a number"  # for a target whose values over all sites will 
 _NUMBERED = r"(.* )?(id|uuid|guid|mrn|ssn|nbr)|id .*|.+ (no|nr|number|key)"
 _PERSON = r"patient|pat|subject|subj|person|participant|record|row|case|user|customer|encounter|visit|member|study"
 _OF_A_PERSON = rf"(.* )?(id|uuid|guid|mrn|ssn)(?<!\w id)|(.* )?({_PERSON}) ?(id|no|nr|nbr|num|number|key)"
+_SUBJECT = (
+    r"(.* )?(patient|pat|subject|subj|person|participant|user|customer|member) ?(id|no|nr|nbr|num|number|key)?|mrn"
+)
 _CONTACT = rf"(.* )?(e ?mail|address|(tele)?phone( number)?|surname)|((first|last|full|given|family|{_PERSON}) ?)?name"
 _CODE = r"(.* )?(code|zip|zipcode|postcode|plz|icd ?\d*|diag ?\d*|dx ?\d*|snomed)( \d+)?"
 _DATE = r"(?!.*\bto date\b)(.* )?(date|datum|dob)( .*)?"
@@ -87,6 +90,17 @@ def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
     leave_out = f"to leave it out add {plan.line('exclude', name)}"
     numeric, whole = any(each.measured for each in shapes), all(each.whole for each in shapes)
     if not asked:
+        repeats = distinct > 10 and mostly(lambda each: each.singles < 0.9 * each.present)
+        if repeats and whole and plan.subject is None and re.fullmatch(_SUBJECT, words):
+            raise _Doubt(
+                "has several rows for one person, so the test rows would hold people whom the model has seen. To keep "
+                f"their rows together, add {plan.line('subject', name)} (if they are unrelated, {leave_out})"
+            )
+        if mostly(lambda each: each.annotated):
+            raise _Doubt(
+                "holds numbers with a unit, a flag or a second number in their cells. Put each bare number in a "
+                f"column of its own; {leave_out}; or {as_codes}"
+            )
         personal = re.fullmatch(_OF_A_PERSON, words) and whole
         if personal or (re.fullmatch(_CONTACT, words) and (distinct > 20 or unique)):
             return IDENTIFIER

@@ -1,6 +1,7 @@
 """Noticing a site whose labels are flipped: the inputs that raise the target elsewhere lower it there."""
 
 from collections.abc import Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ class Labelled:
     def __init__(self, inputs: np.ndarray, targets: np.ndarray, classes: int) -> None:
         wide = targets[:, None] == np.arange(min(classes, _MOST_CLASSES)) if classes else targets[:, None]
         self._inputs, self._targets = (each - each.mean(0) for each in (inputs.astype(float), wide.astype(float)))
+        self._members = wide if classes > 2 else None
         self._share = float(targets.mean()) if classes == 2 else None
         counts = np.bincount(targets) if classes else np.array([len(targets)])
         # A covariance gives away each class's mean, so the rarest class is what stands behind it.
@@ -38,13 +40,25 @@ class Labelled:
         # Where the inputs say little, a rare outcome still shows, as one that is common here.
         shares = sorted((self._share, others.share(site))) if self._share is not None else (0.5, 0.5)
         mirrored = shares[0] < 0.2 and shares[1] > 0.8 and evidence < 1
-        if (evidence < -3.5 and correlation < -0.15) or mirrored:
+        if (evidence < -3.5 and correlation < -0.15) or mirrored or self._swapped(direction):
             message = (
                 f"The labels in the column {plan.target!r} seem to be flipped: what predicts them at the other sites "
                 "predicts the opposite here. Code them alike. If the sites really differ so, add "
                 f"{plan.line('unlike', plan.target)}"
             )
             raise CellError(message, message)
+
+    def _swapped(self, direction: np.ndarray) -> bool:
+        """Whether two of several classes lie the other way round, while the rest agree."""
+        if self._members is None:
+            return False
+        scores = self._inputs @ (direction / np.linalg.norm(direction, axis=0).clip(1e-300))
+        for one, other in combinations(np.flatnonzero(self._members.sum(0) >= 10), 2):
+            rows = self._members[:, one] | self._members[:, other]
+            contrast = (scores[:, one] - scores[:, other])[rows]
+            if np.ptp(contrast) and np.corrcoef(contrast, self._members[rows, one])[0, 1] < -0.7:
+                return True
+        return False
 
 
 class Consensus:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+# 9999 and the like, and the codes that surveys put beside it for "refused" or "does not know".
+_CODES = {code for k in range(2, 10) for code in (10**k - 1, 10**k - 2, 10**k - 3, int("7" * k), int("8" * k))}
 SENTINELS = sorted(
-    {sign * (10.0**digits - 1) for sign in (1, -1) for digits in range(2, 10)} | {-1.0, -9.0, 999.9, 9999.9}
+    {float(sign * code) for sign in (1, -1) for code in _CODES} | {-1.0, -7.0, -8.0, -9.0, 999.9, 9999.9}
 )
 
 
@@ -37,6 +39,7 @@ def sentinels(numbers: np.ndarray) -> list[float]:
             return True
         if not spread:  # Most rows share one value, and the rest may be a long tail whose top has been capped.
             return len(distinct) <= 10 and high <= 30 and gap > 3 * (high - low)
-        return gap > (high - low) / 2 and abs(value - middle) > 10 * spread and (abs(value) > 99 or high <= 30)
+        plain = abs(value) > 99 or high <= 30 or (numbers == value).sum() >= 3  # A lone 99 may be somebody's age.
+        return gap > (high - low) / 2 and abs(value - middle) > 10 * spread and plain
 
     return [float(value) for value in np.unique(numbers[suspect]) if stands_apart(value)]

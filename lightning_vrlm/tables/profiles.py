@@ -27,6 +27,7 @@ class Shape:
         prose: Whether it has many sentences that stand only once.
         coded: Whether a few long numbers, far apart and not round, fill all rows, as postal codes do.
         serial: Whether it has many long numbers that look like identifiers.
+        annotated: Whether it has many numbers with more in their cells, as in 80 kg, 4.9 H or 120/80.
         large: Whether all its numbers are above 10,000, as a spreadsheet's dates are.
     """
 
@@ -43,6 +44,7 @@ class Shape:
     prose: bool
     coded: bool
     serial: bool
+    annotated: bool
     large: bool
 
 
@@ -116,6 +118,7 @@ def shape(column: Column) -> Shape:
         prose=len(lone) >= max(5, 0.3 * present) and 2 * sentences > min(len(lone), 200),
         coded=bool(coded),
         serial=bool(serial),
+        annotated=len(used) > 20 and 5 * words > present and column.rows_with(texts.quantities) >= 0.9 * present,
         large=bool(len(values) and values.min() > 10_000),
     )
 

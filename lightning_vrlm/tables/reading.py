@@ -20,6 +20,8 @@ from lightning_vrlm.text import HEAD
 
 _NO_VALUE = {text.lower() for text in (*MISSING, "none", "nil", "unknown")}
 
+_SUMMARY = r"((grand )?totals?|sum|summe|gesamt|average|avg|mean|mittelwert|median|sd|std ?(dev)?|min|max)\.?:?"
+
 
 @dataclass(frozen=True)
 class Table:
@@ -229,11 +231,12 @@ def _data_rows(columns: list[Column], filled: np.ndarray, lines: np.ndarray, not
         noting[leftmost.codes[counts > 1]] = False  # One that fuller rows have too is a category.
         skipped |= (counts == 1) & noting[leftmost.codes]
     last = np.flatnonzero(keep & ~skipped)[1:][-5:]
-    for place, row in enumerate(last):  # A closing total has a label of its own, and at most notes below it.
+    for row in last[::-1]:  # Closing totals and averages have labels of their own, and at most notes below them.
         label = columns[int(filled[:, row].argmax())]
-        total = re.fullmatch(r"(grand )?(totals?|sum|summe|gesamt):?", label.texts[label.codes[row]], re.I)
-        if total and label.texts.counts[label.codes[row]] == 1 and (counts[last[place + 1 :]] < counts.max()).all():
+        if re.fullmatch(_SUMMARY, label.texts[label.codes[row]], re.I) and label.texts.counts[label.codes[row]] == 1:
             skipped[row:] |= keep[row:]
+        elif counts[row] == counts.max():
+            break
     if skipped.any():
         notes.append(f"row{'s' * int(skipped.sum() > 1)} {', '.join(map(str, lines[skipped][:5]))} skipped as no data")
     return keep & ~skipped

@@ -282,3 +282,48 @@ def test_names_and_paths_work_as_they_are_typed(name):
     assert (data["target"], data["root"], data["exclude"]) == (name, name, [name, "b"])
     if "," not in name:
         assert config.compose(["+experiment=sites", f"data.positive=[{name}, b]"]).data.positive == [name, "b"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"patient_id": np.arange(200) // 5}, "several rows for one person.*data.subject=patient_id"),
+        ({"Subject": [f"P{k // 2}" for k in range(200)]}, "several rows for one person"),
+        ({"weight": [f"{50 + k % 40} kg" for k in range(200)]}, "numbers with a unit"),
+        ({"k": [f"{3 + k / 100:.2f}{' H' * (k > 120)}" for k in range(200)]}, "numbers with a unit"),
+        ({"bp": [f"{100 + k % 60}/{60 + k % 7}" for k in range(200)]}, "a second number"),
+        ({"snp": np.resize(["AA", "Aa", "aa"], 200)}, "genotypes"),
+        ({"y": [*np.arange(199) % 2, 0.39]}, "'0.39' is unlike the other rows"),
+        ({"y": [*np.arange(199) % 2, 99 // 2]}, "'49' is unlike the other rows"),
+        ({"y": [*np.resize(["alive", "dead"], 197), *["deceased"] * 3]}, r"\['deceased'\] in fewer than 5 rows"),
+    ],
+)
+def test_a_table_that_would_train_on_something_else_is_refused(columns, message):
+    with pytest.raises(TableError, match=message) as refusal:
+        agreed(frame(**columns))
+    assert agreed(frame(**columns), **options_of(lines_in(str(refusal.value))[0])).width
+
+
+def test_closing_rows_of_averages_are_no_data():
+    table = frame(name=[f"n{k}" for k in range(200)])[["name", "x", "y"]]
+    closing = pd.DataFrame({"name": ["Mean", "SD"], "x": [1.5, 1.0], "y": [0.5, 0.5]})
+    assert agreed(pd.concat([table, closing]).astype(str)).rows == agreed(table).rows
+
+
+@pytest.mark.parametrize("codes", [[777, 999], [998, 999], [-7, -8, -9], [99]])
+def test_a_survey_s_codes_are_missing_values(codes):
+    values = np.round(RANDOM.normal(27, 4, 200), 1)
+    values[:18] = np.resize(codes, 18)
+    assert agreed(frame(bmi=values)).fields[0].mean == pytest.approx(values[18:].mean())
+
+
+def test_two_swapped_classes_of_three_are_refused():
+    def site(names):
+        classes = np.arange(90) % 3
+        return pd.DataFrame(RANDOM.normal(3 * np.eye(3)[classes]), columns=list("abc")).assign(
+            y=np.take(names, classes)
+        )
+
+    assert agreed(*map(site, [[0, 1, 2]] * 3)).width == 3
+    with pytest.raises(TableError, match=r"Site 'west'.*flipped"):
+        agreed(site([0, 1, 2]), site([0, 1, 2]), site([1, 0, 2]))

@@ -38,7 +38,7 @@ def test_what_is_left_out_and_why():
     def extended(table):
         rows = np.arange(len(table))
         dates = pd.date_range("2024-01-01", periods=len(table))
-        return table.assign(PatientID=rows // 2, n=rows + 1000, name=[f"x{k}y" for k in rows], seen=dates, unit="mg")
+        return table.assign(PatientID=3 * rows, n=rows + 1000, name=[f"x{k}y" for k in rows], seen=dates, unit="mg")
 
     sites = {"north": extended(SITES["north"]).assign(own=SITES["north"].age), "south": extended(SITES["south"])}
     encoding = Encoding.agree(sites, Plan("outcome", exclude="risk"))
@@ -66,7 +66,7 @@ def test_codes_merged_classes_and_own_signs_for_missing():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"city": 1}, "Site 'north'.*the column 'city' holds text, but it has numbers elsewhere"),
+        ({"city": 1}, "Site 'north'.*the column 'city' holds text where numbers are expected"),
         ({"outcome": lambda table: table.outcome.map({"ill": "krank", "well": "gesund"})}, "Spell the classes alike"),
     ],
 )

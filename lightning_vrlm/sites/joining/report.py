@@ -128,7 +128,10 @@ def draw(found: list[Score], title: str) -> Figure:
     for axes in panels[len(sites) :]:
         axes.set_axis_off()
     figure.suptitle(f"{title}, with 95% intervals", fontweight="bold", parse_math=False)
-    figure.supxlabel("Blue is clearly better than alone, orange clearly worse, and grey unclear.", fontsize=9)
+    figure.supxlabel(
+        "Blue is clearly better than alone (dashed), orange clearly worse, and grey unclear. Scales differ by site.",
+        fontsize=9,
+    )
     return figure
 
 
