@@ -54,8 +54,8 @@ class PrivateValues:
     def shown(self, module: nn.Module, agent: int) -> Iterator[None]:
         if agent not in self.own:
             raise ValueError(
-                "The checkpoint holds the unshared parameters of another number of agents, so this agent's data has "
-                "none to meet. Pass the `agents=` that it was trained with."
+                "This agent's data needs its own unshared parameters, which are not here. After a fit in spawned or "
+                "forked processes, pass a `ckpt_path`. With a checkpoint, pass the `agents=` that it was trained with."
             )
         _write(module, self.own[agent])
         try:

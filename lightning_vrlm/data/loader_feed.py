@@ -11,11 +11,12 @@ from lightning_vrlm import randomness
 from lightning_vrlm.data.combined import Combined
 from lightning_vrlm.data.cutting import fingerprint
 from lightning_vrlm.data.draws import Draw, Draws, count_samples, is_countable, length, ready_made
-from lightning_vrlm.data.samplers import Counted, altered, announce_epoch, chances, is_indexed
+from lightning_vrlm.data.samplers import Counted, altered, announce_epoch, chances, is_indexed, own_generators
 
 Mark = dict[str, Any]
 """A place to read on from: the passes that have ended (`laps`), the position at which the present one began (`start`),
-and for a loader that has a `state_dict`, its `state` before the batch at `position`."""
+the states that the loader's own `generators` had then, and the data's `size`. For a loader that has a `state_dict`,
+also its `state` before the batch at `position`."""
 
 
 class LoaderFeed:
@@ -41,6 +42,9 @@ class LoaderFeed:
         self._iterator: Iterator[Draw] | None = None
         self.laps, self.lap_start = position // (self.lengths[agent] or position + 1), position
         self._position = position  # of the batch that the loader gives next
+        members = loader.members if isinstance(loader, Combined) else [loader]
+        self._generators = [generator for member in members for generator in own_generators(member)]
+        self._lap_states = self._generator_states()
         with randomness.preserved():
             self._reseed("state")
             self._state = self._first_state = copy.deepcopy(loader.state_dict()) if self._stateful else None
@@ -55,7 +59,7 @@ class LoaderFeed:
         return Draws(range(self._agent, self._agent + 1), [draw])
 
     def mark(self) -> Mark:
-        mark = {"laps": self.laps, "start": self.lap_start}
+        mark = {"laps": self.laps, "start": self.lap_start, "generators": self._lap_states, "size": self._size}
         if not self._stateful:
             return mark
         state = self._state if self._iterator is None else copy.deepcopy(self.loader.state_dict())
@@ -63,11 +67,13 @@ class LoaderFeed:
 
     def return_to(self, mark: Mark | None, position: int) -> None:
         """Without a mark, suppose that all passes before `position` were whole."""
-        if mark is None or mark["start"] > position:
+        if mark is None or mark["start"] > position or mark.get("size", self._size) != self._size:
             laps, rest = divmod(position, self.lengths[self._agent] or position + 1)
             mark = {"laps": laps, "start": position - rest}
         self.laps, self.lap_start, self._iterator = mark["laps"], mark["start"], None
         self._position = self.lap_start
+        if len(mark.get("generators", ())) == len(self._generators):
+            self._lap_states = mark.get("generators", [])
         if self._stateful and "state" in mark:
             self._position, self._state = mark["position"], mark["state"]
 
@@ -82,9 +88,15 @@ class LoaderFeed:
             self._state, self._iterator = self.mark()["state"], None
             self.loader.load_state_dict(copy.deepcopy(self._first_state))
         self._reseed("sweep", position)
-        for k, draw in enumerate(self._pass(Counted(self.loader if loader is None else loader, persistent=False))):
-            yield draw
-            self._reseed("sweep", position, k)
+        states = self._generator_states()
+        for generator in self._generators:
+            generator.manual_seed(randomness.derive(self._seed, "sweep", agent, position))
+        try:
+            for k, draw in enumerate(self._pass(Counted(self.loader if loader is None else loader, persistent=False))):
+                yield draw
+                self._reseed("sweep", position, k)
+        finally:
+            self._set_generators(states)
 
     def survey(self, agent: int, position: int, attempt: int) -> Iterator[Draw]:
         """Each sample once, if the sampler's chances are known, and else a pass that differs with `attempt`."""
@@ -110,14 +122,17 @@ class LoaderFeed:
             self.return_to(self.mark(), self._position)
 
     def _next(self) -> Draw:
-        self._reseed("fetch", self._position)
         begun = self._iterator is not None or self._position > self.lap_start
         if self._iterator is None:
+            self._reseed("fetch", self.lap_start)
+            self._set_generators(self._lap_states)
             if self._stateful:
                 self.loader.load_state_dict(copy.deepcopy(self._state))
             self._begin_pass()
+        if begun:
+            self._reseed("fetch", self._position)
         if (draw := self._take()) is None and (begun or self._stateful):
-            self.laps, self.lap_start = self.laps + 1, self._position
+            self.laps, self.lap_start, self._lap_states = self.laps + 1, self._position, self._generator_states()
             self._reseed("fetch", self._position)
             self._begin_pass()
             draw = self._take()
@@ -138,6 +153,13 @@ class LoaderFeed:
 
     def _take(self) -> Draw | None:
         return next(self._iterator or iter(()), None)
+
+    def _generator_states(self) -> list[torch.Tensor]:
+        return [generator.get_state() for generator in self._generators]
+
+    def _set_generators(self, states: list[torch.Tensor]) -> None:
+        for generator, state in zip(self._generators, states, strict=True):
+            generator.set_state(state.cpu())
 
     def _reseed(self, purpose: str, *place: int) -> None:
         randomness.reseed(randomness.derive(self._seed, purpose, self._agent, *place))

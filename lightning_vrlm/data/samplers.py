@@ -22,6 +22,8 @@ from lightning_vrlm import randomness
 from lightning_vrlm.data.draws import Draw, count_samples, length, ready_made
 from lightning_vrlm.transport.team import Team
 
+_END: Any = object()
+
 
 def altered(loader: DataLoader, **attributes: Any) -> DataLoader:
     """A copy of a loader, with attributes that it would not let be set."""
@@ -81,8 +83,18 @@ def common_batches(loader: Any, team: Team, seed: int) -> list[list[Any]] | None
 
 def announce_epoch(loader: Any, epoch: int) -> None:
     """Call `set_epoch` on a loader and on each of its parts, where they have it."""
+    _set_epoch(epoch, *_parts(loader))
+
+
+def own_generators(loader: Any) -> list[torch.Generator]:
+    """Those that the global seed does not reach."""
+    found = (getattr(part, "generator", None) for part in _parts(loader))
+    return [each for each in found if isinstance(each, torch.Generator)]
+
+
+def _parts(loader: Any) -> list[Any]:
     sampler, batch_sampler, dataset = (getattr(loader, part, None) for part in ("sampler", "batch_sampler", "dataset"))
-    _set_epoch(epoch, loader, sampler, batch_sampler, getattr(batch_sampler, "sampler", None), dataset)
+    return [loader, sampler, batch_sampler, getattr(batch_sampler, "sampler", None), dataset]
 
 
 def _set_epoch(epoch: int, *parts: Any) -> None:
@@ -122,8 +134,10 @@ class Counted:
             vars(self._loader).update(batch_sampler=_Noting(loader.batch_sampler, self._asked), in_order=True)
 
     def __iter__(self) -> Iterator[Draw]:
-        known = chances(self._given)
-        for item in self._loader:
+        return self._draws(iter(self._loader), chances(self._given))
+
+    def _draws(self, items: Iterator[Any], known: Tensor | None) -> Iterator[Draw]:
+        while (item := next(items, _END)) is not _END:  # A `for` would call `iter` again, which restarts some loaders.
             if self._loader is self._given:
                 yield ready_made(item)
             else:

@@ -26,6 +26,7 @@ from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.logs import StepLogs
 
 _BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
+_OPTIMIZER_HOOKS = "optimizer_step", "optimizer_zero_grad", "on_before_zero_grad", "configure_gradient_clipping"
 
 
 class MinimaxFit(Fit):
@@ -71,6 +72,12 @@ class MinimaxFit(Fit):
             )
         if any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules()) and not self.team.alone:
             raise ValueError("`sync_batchnorm` needs an all-reduce in every step. Turn it off, or use GroupNorm.")
+        if hooks := [hook for hook in _OPTIMIZER_HOOKS if is_overridden(hook, self.module)]:
+            raise ValueError(
+                f"The method takes the whole step, so `{hooks[0]}` would never be called. Remove it. Use a scheduler "
+                "for a warm-up, a prox to constrain parameters, `Trainer(gradient_clip_val=...)` to clip, or "
+                "`on_train_batch_end` for anything after a step."
+            )
         callbacks.refuse_for_minimax(self.trainer)
         self.agents.take(method)
         return self.columns, len(method.primal.parameters), self.agents.private_names

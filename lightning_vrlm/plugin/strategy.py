@@ -17,7 +17,8 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_vrlm.agents.private import unshared
+from lightning_vrlm.agents.buffers import named_tensors
+from lightning_vrlm.agents.private import PrivateValues, unshared
 from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.gossip.compression import check_links
 from lightning_vrlm.gossip.compressors import Compressor, resolve_compressor
@@ -221,6 +222,17 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             made = module.configure_optimizers()
             return unshared(part for part in leaves(made) if isinstance(part, Optimizer))
         return set()
+
+    @override
+    def report_to_parent(self) -> list[str] | None:
+        return self.current_fit.agents.unshared_names if self.current_fit else None
+
+    @override
+    def hear_from_child(self, report: list[str] | None) -> None:
+        """The agents' own values have ended with their processes, and their mean must not pass for them."""
+        if report is not None and self.lightning_module:
+            tensors = named_tensors(self.lightning_module)
+            self._loaded_private = PrivateValues({}, {name: tensors[name].detach().clone() for name in report})
 
     @override
     def teardown(self) -> None:

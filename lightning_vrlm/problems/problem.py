@@ -62,6 +62,8 @@ class Problem(Supervised):
                 f"{optimizer!r}. For the default method, leave it out and pass the other arguments by name."
             )
         tasks.require_known(task)
+        if loss is None and calling.hugging_face_part(model) is None and type(self).losses is Supervised.losses:
+            tasks.require_logits(model, task)
         self.make_optimizer, self.task, self.target_scale = optimizer, task, target_scale
         self.g: prox.Prox = prox.ElasticNet(l1, l2) if l2 else prox.L1(l1)
         self.names = Names(list(class_names), list(group_names))

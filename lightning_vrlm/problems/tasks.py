@@ -42,6 +42,20 @@ def require_known(task: Any) -> None:
         raise ValueError(f"`task` must be one of {', '.join(map(repr, get_args(Task)))}, not {task!r}.")
 
 
+def require_logits(model: nn.Module, task: Task | None) -> None:
+    """For the default loss, raise if the task or the model's last layer says that the outputs are something else."""
+    while isinstance(model, nn.Sequential):
+        model = next((layer for layer in reversed(model) if not isinstance(layer, nn.Flatten)), nn.Identity())
+    if task in ("probability", "regression"):
+        cause, loss = f"`task={task!r}`", "BCELoss" if task == "probability" else "MSELoss"
+        raise ValueError(f"The default loss takes logits. With {cause}, pass `loss=torch.nn.{loss}(reduction='none')`.")
+    if isinstance(model, nn.Sigmoid | nn.Softmax):
+        raise ValueError(
+            f"The default loss takes logits, but the model ends in a {type(model).__name__}. Remove that layer, or "
+            "pass a `loss` that takes its outputs, such as `torch.nn.BCELoss(reduction='none')` after a sigmoid."
+        )
+
+
 def task_of(loss: Loss, outputs: Any, targets: Any) -> Task | None:
     """What the loss or the shapes make plain."""
     if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
@@ -73,6 +87,9 @@ def for_scoring(task: Task | None, loss: Loss, outputs: Any, targets: Any) -> tu
         return outputs.exp() if is_rate(loss) else outputs, targets
     known = labelled(loss, targets)
     if task != "multiclass" and outputs.numel() == targets.numel():
+        known &= targets.double().abs() <= 1  # A loss of the user's own may mask labels by any other number.
+        if (targets.double() == -1).logical_and(known).any() and (targets == 0).any():
+            raise ValueError("The labels hold both −1 and 0, so −1 may be a class or a gap. Mark gaps by −100.")
         margins = outputs.double().logit(1e-12) if task == "probability" else outputs
         shape = (len(targets), -1) if targets.numel() > len(targets) else (-1,)
         classes = (targets > 0.5).long().masked_fill(~known, -100).reshape(shape)
@@ -84,7 +101,7 @@ def for_scoring(task: Task | None, loss: Loss, outputs: Any, targets: Any) -> tu
         classes = classes[:, 0] if is_label_column(outputs, classes) else classes
         for scores in (outputs, outputs.movedim(-1, 1)):
             if scores[:, 0].shape == classes.shape and scores.shape[1] > 1:
-                return scores, classes
+                return scores, classes.masked_fill(classes >= scores.shape[1], -100)
     wanted = "an output for each class" if task == "multiclass" else "one output for each target"
     raise ValueError(
         f"`task={task!r}` needs {wanted}, but the outputs have shape {tuple(outputs.shape)} and the targets "

@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_vrlm import AdaptiveVRLM, MinimaxModule, PerAgent
 from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.optim import Method
-from tests.support.processes import on_processes
+from tests.support.processes import on_processes, run
 from tests.support.training import METHODS, trainer
 
 OFFSETS = torch.tensor([-1.0, 0.5, 2.0, 0.5], dtype=torch.float64)
@@ -80,9 +80,23 @@ def test_an_agent_s_data_meets_its_own_values_and_all_else_its_process_s_mean(de
         assert errors == pytest.approx(expected, abs=1e-2) and kept == pytest.approx(mean, abs=1e-2)
     assert [value for result in results for value in result[1]] == pytest.approx(OFFSETS.tolist(), abs=1e-2)
     assert torch.load("line.ckpt", weights_only=True)["state_dict"]["offset"].item() == results[0][2]
-    with pytest.raises(ValueError, match="another number of agents"):
+    with pytest.raises(ValueError, match="the `agents=` that it was trained with"):
         trainer(3).validate(Line(None), PerAgent(site), "line.ckpt", False)
     assert trainer(3).validate(Line(None), site(0), "line.ckpt", False)[0]["error"] > 0.1
+
+
+def evaluate_after_a_fork():
+    module, fit = Line(METHODS["vrlm_spider"]), trainer(4, 2, gossip={"start_method": "fork"}, max_steps=120)
+    fit.callbacks.append(saver := ModelCheckpoint(".", every_n_train_steps=120))
+    fit.fit(module, PerAgent(site))
+    with pytest.raises(Exception, match="forked processes, pass a `ckpt_path`"):
+        fit.validate(module, PerAgent(site), verbose=False)
+    assert fit.validate(module, PerAgent(site), saver.best_model_path, False)[0]["error"] < 1e-2
+
+
+@pytest.mark.long
+def test_private_values_that_ended_with_their_processes_are_not_replaced_by_their_mean():
+    run("-c", "from tests.optim.test_sharing import *; evaluate_after_a_fork()", fresh=True)
 
 
 def sizes_sent():

@@ -181,9 +181,38 @@ class Stateful:
         self.state = state
 
 
+class Skipping:
+    """Like torchdata's loader around a plain sampler, it shuffles by the global seed and skips what it has given."""
+
+    def __init__(self, size):
+        self.size, self.given = size, 0
+
+    def __len__(self):
+        return self.size
+
+    def __iter__(self):
+        def rest(order):
+            for number in order[self.given :]:
+                self.given += 1
+                yield number[None].double()
+            self.given = 0
+
+        return rest(torch.randperm(self.size))
+
+    def state_dict(self):
+        return {"given": self.given}
+
+    def load_state_dict(self, state):
+        self.given = state["given"]
+
+
 LOADERS = {
     "stream": lambda agent: DataLoader(Stream(6 + 4 * agent), 2),
     "sampler": lambda agent: numbers(8, sampler=WeightedRandomSampler([1, 2] * 4, 6 + 4 * agent)),
+    "own generator": lambda agent: numbers(
+        8, sampler=WeightedRandomSampler([1, 2] * 4, 6, generator=torch.Generator().manual_seed(agent))
+    ),
+    "skipping": lambda agent: Skipping(6 + 2 * agent),
     "stateful": lambda agent: Stateful(3 + 2 * agent),
     "combined": lambda agent: CombinedLoader({"a": numbers(8, shuffle=True), "b": numbers(4)}, "max_size_cycle"),
 }
@@ -222,6 +251,16 @@ def test_a_stateful_loader_is_not_read_again_and_a_full_pass_leaves_its_place():
     for module in modules:
         trainer(1, max_steps=9).fit(module, PerAgent(lambda agent: Stateful(5)))
     assert modules[0].trained == modules[1].trained
+
+
+@pytest.mark.filterwarnings("ignore:This run is not the checkpoint")
+def test_a_loader_s_state_is_not_given_to_data_of_another_size():
+    fit = trainer(1, max_steps=7)
+    fit.fit(SeeingAgents(), PerAgent(lambda agent: Stateful(50)))
+    fit.save_checkpoint("seven.ckpt")
+    source = Stateful(5)
+    trainer(1, max_steps=9).fit(SeeingAgents(), PerAgent(lambda agent: source), ckpt_path="seven.ckpt")
+    assert source.state == {"lap": 0, "next": source.reads}
 
 
 def test_a_weight_for_each_sample_is_not_resumed_on_other_samples():

@@ -103,6 +103,15 @@ def test_every_process_names_the_cause(outcomes, fault):
         assert FAULTS[fault] in message and updates == 0
 
 
+def test_a_hook_that_would_never_be_called():
+    class Warming(Fair):
+        def optimizer_step(self, *args, **options):
+            super().optimizer_step(*args, **options)
+
+    with pytest.raises(ValueError, match="`optimizer_step` would never be called"):
+        trainer(max_steps=1).fit(Warming(), loader())
+
+
 def test_a_gradient_scaler():
     plugin = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
     with pytest.raises(ValueError, match="bf16-mixed"):

@@ -54,6 +54,29 @@ def test_an_own_loss_on_labels_must_name_its_task():
         scores(LOGITS[:, :, 0, 0], NOISY[:, :, 0, 0].argmax(1), task="binary")
 
 
+def test_the_default_loss_is_not_given_chances():
+    for model, options in (
+        (nn.Sequential(nn.Linear(2, 1), nn.Sigmoid()), {}),
+        (nn.Linear(2, 1), {"task": "probability"}),
+    ):
+        with pytest.raises(ValueError, match=r"takes logits.*BCELoss"):
+            GroupDRO(model, num_groups=2, **options)
+
+
+def test_labels_that_an_own_loss_masks_are_not_scored():
+    logits, gaps = LOGITS[..., 0, 0], NOISY[..., 0, 1] > 1
+    labels, options = (NOISY[..., 0, 0] > 0).double(), {"loss": lambda a, b: focal(a, b.clamp(0, 1)), "task": "binary"}
+    right = ((logits > 0) == labels)[~gaps].double().mean().item()
+    assert scores(logits, labels.masked_fill(gaps, -100), **options)["accuracy"] == pytest.approx(right)
+    with pytest.raises(ValueError, match="Mark gaps by"):
+        scores(logits, labels.masked_fill(gaps, -1), **options)
+    classes, gaps = NOISY.argmax(1), NOISY[:, 0] > 3
+    found = scores(
+        LOGITS, classes.masked_fill(gaps, 255), loss=lambda a, b: F.cross_entropy(a, b % 3, reduction="none")
+    )
+    assert found["accuracy"] == pytest.approx((LOGITS.argmax(1) == classes)[~gaps].double().mean().item())
+
+
 @pytest.mark.parametrize("column", [False, True])
 def test_every_labelled_pixel_counts(column):
     labels = NOISY.argmax(1).masked_fill(NOISY[:, 0] > 3, -100)

@@ -17,6 +17,12 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 
 class LaunchingStrategy(DDPStrategy):
+    def report_to_parent(self) -> Any:
+        """In the first spawned or forked process, what the parent's `hear_from_child` gets after the weights."""
+
+    def hear_from_child(self, report: Any) -> None:
+        return None
+
     def _configure_launcher(self) -> None:
         super()._configure_launcher()
         if self.world_size == 1:
@@ -52,6 +58,13 @@ class _RelayingLauncher(_MultiProcessingLauncher):
         if result is SIGTERMException:
             raise SIGTERMException
         return result
+
+    def get_extra_results(self, trainer: Trainer) -> dict[str, Any]:
+        return super().get_extra_results(trainer) | {"strategy": self._strategy.report_to_parent()}
+
+    def update_main_process_results(self, trainer: Trainer, extra: dict[str, Any]) -> None:
+        super().update_main_process_results(trainer, extra)
+        self._strategy.hear_from_child(extra["strategy"])
 
 
 def _until_terminated(function: Callable, *args: Any, **kwargs: Any) -> Any:
