@@ -13,7 +13,7 @@ from lightning_vrlm.problems.supervised import evaluating, team_of, without_cudn
 from lightning_vrlm.problems.weighted import WeightedLoss
 
 
-def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
+def measure(problem: WeightedLoss, names: Names, stationarity: bool = True) -> dict[str, float]:
     """With the module at the average x̄, and y* the best response to it:
 
     train/loss              the mean loss
@@ -27,18 +27,17 @@ def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
         means = sums / sizes - (0 if problem.baseline is None else problem.baseline.to(sums))
         best, value = problem.best_response(means)
-        parts = _gradient(problem, primal, (best / sizes).to(problem.y.dtype).to(problem.device))
-    gradient = team.total(_flatten(parts))[None]
-    x = _flatten(primal).to(gradient.device).double()
-    residual = x - problem.g(x - gradient, 1.0)
-    consensus = problem.consensus()
-    return {
+        weights = (best / sizes).to(problem.y.dtype).to(problem.device)
+        gradient = team.total(_flatten(_gradient(problem, primal, weights)))[None] if stationarity else None
+    x, consensus = _flatten(primal).to(sums.device).double(), problem.consensus()
+    found = {
         "train/loss": float(sums.sum()) / max(samples, 1),
         "train/primal_objective": float(value + problem.g.value(x)),
-        "stationarity": float(residual.square().sum()) + consensus["consensus/primal"] + consensus["consensus/dual"],
-        **consensus,
-        **_dual_weights(problem, class_weights, names),
     }
+    if gradient is not None:
+        residual = float((x - problem.g(x - gradient, 1.0)).square().sum())
+        found["stationarity"] = residual + consensus["consensus/primal"] + consensus["consensus/dual"]
+    return found | consensus | _dual_weights(problem, class_weights, names)
 
 
 def _flatten(tensors: Sequence[Tensor]) -> Tensor:

@@ -15,9 +15,10 @@ class Reweighting(WeightedLoss):
 
     Attributes:
         diagnose: Whether each validation also logs `diagnostics()`, which reads all training data twice.
+        measures_stationarity: Whether they include `stationarity`, for which each process shares its full gradient.
     """
 
-    diagnose = True
+    diagnose = measures_stationarity = True
 
     @override
     def gradient_shortcut(self) -> Shortcut | None:
@@ -26,7 +27,7 @@ class Reweighting(WeightedLoss):
     def diagnostics(self) -> dict[str, float]:
         """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""
         with cast("AgentStrategy", self.trainer.strategy).averaged():
-            return diagnostics.measure(self, self.names)
+            return diagnostics.measure(self, self.names, self.measures_stationarity)
 
     @override
     def on_validation_epoch_end(self) -> None:
@@ -36,4 +37,8 @@ class Reweighting(WeightedLoss):
             and getattr(self.trainer.strategy, "agents_started", False)
             and not self.trainer.sanity_checking
         ):
-            self._log_agreed(self.diagnostics())
+            try:
+                self._log_agreed(self.diagnostics())
+            except (RuntimeError, AssertionError) as error:
+                error.add_note("If the model has no gradients in evaluation mode, set `problem.diagnose = False`.")
+                raise

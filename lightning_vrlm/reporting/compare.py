@@ -36,6 +36,7 @@ def compare(
         where = ", ".join(map(str, folders))
         raise ValueError("\n".join([f"No runs in {where}. Pass a folder with a metrics.csv in or below it.", *notes]))
     _check_logged([*metrics, *([best] if best else [])], runs)
+    notes += [f"{run.folder}: {run.summary['absences']}" for run in runs if run.summary.get("absences")]
     comparisons = group_runs(runs, notes)
     if best:
         comparisons = [tuning.keep_best(one, best, goal or tuning.default_goal(best), notes) for one in comparisons]

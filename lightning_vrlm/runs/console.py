@@ -73,6 +73,8 @@ def conclude(recorder: Recorder, status: str, error: str | None) -> None:
 def _results(recorder: Recorder) -> None:
     summary, folder, saved = recorder.summary, recorder.folder.path, recorder.folder.checkpoint.exists()
     print(f"\n{summary['method']}: {summary['status']} after {summary['steps']:,} steps")
+    if summary.get("absences"):
+        print(f"  {summary['absences']}")
     for line in recorder.task.describe_result(summary):
         print(f"  {line}")
     more = list(recorder.scores) if "task._target_" in summary["settings"] else []

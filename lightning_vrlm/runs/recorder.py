@@ -53,7 +53,16 @@ class Recorder(Callback):
         self._settings, self.task, self._algorithm = settings, task, algorithm
         self._data = task.fingerprint_data()
         self._saved: dict[str, Any] | None = None
-        self._reserved = {"status", "error", "steps", "seconds_per_step", "format_version", "site", "attendance"}
+        self._reserved = {
+            "status",
+            "error",
+            "steps",
+            "seconds_per_step",
+            "format_version",
+            "site",
+            "attendance",
+            "absences",
+        }
         self._evaluating = False
         self._means: dict[str, float] = {}
         self._epoch_values: dict[str, float] | None = None

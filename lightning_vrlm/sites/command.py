@@ -1,40 +1,36 @@
 """Take part in a run as one site, with its own data. The same command resumes it."""
 
 import argparse
-import hashlib
 import json
 import multiprocessing
 import os
+import secrets
 import signal
-import socket
 import sys
 import threading
 import time
-import traceback
-import zlib
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, suppress
-from datetime import timedelta
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 from typing import Any
 
+# gRPC reads these as it is imported. Its log is the only place that tells of a failed handshake.
+os.environ.update(GRPC_VERBOSITY="INFO", GRPC_ENABLE_FORK_SUPPORT="0", GRPC_DNS_RESOLVER="native")
+
 import filelock
 import torch
-from joblib import cpu_count
 
 from lightning_vrlm.checkpoints.per_site import Part, beside
-from lightning_vrlm.runs import builders, config, console, job, launch
+from lightning_vrlm.runs import builders, config, console
 from lightning_vrlm.runs.folder import RunFolder
-from lightning_vrlm.sites import meeting, plan, site_data
-from lightning_vrlm.sites.deployment import SiteDeployment
-from lightning_vrlm.sites.meeting import Meeting, say
-from lightning_vrlm.transport.errors import PeerError, PeerFailedError, PeerTimeoutError
-from lightning_vrlm.transport.placement import Placement
-from lightning_vrlm.transport.team import Team
+from lightning_vrlm.sites import consent, plan, preview, site_data
+from lightning_vrlm.sites.attempt import AGAIN, DONE, FAILED, SILENCE, Attempt
+from lightning_vrlm.sites.audit import NETWORK_LOG
+from lightning_vrlm.sites.meeting import ATTEMPTS, say
+from lightning_vrlm.text import print_anything
+from lightning_vrlm.transport.secure.keys import PrivateKey
 
-# How an attempt ends, as its exit code. Any other, such as a kill's, leads to a new attempt too.
-_DONE, _FAILED, _AGAIN, _SILENCE = 0, 1, 10, 11
 _MOST_DEATHS = 3
 
 
@@ -44,9 +40,10 @@ class Supervisor:
     This process itself starts no thread, not even those of torch, since they would spoil a fork.
     """
 
-    def __init__(self, consortium: plan.Consortium, name: str, data: Path | None, out: Path) -> None:
-        self.plan, self.name, self.out = consortium, consortium.member(name), out
+    def __init__(self, consortium: plan.Consortium, name: str, data: Path | None, allowed: Collection[str]) -> None:
+        self.plan, self.name, self._allowed = consortium, consortium.member(name), allowed
         self.settings = consortium.settings(data)
+        consent.require_allowed(self.settings, allowed)
         self.site = consortium.site(self.name, data)
         torch.set_num_threads(1)
         try:
@@ -55,7 +52,6 @@ class Supervisor:
             raise ValueError(console.explain(error, self.settings)) from error
         self._check_every_size()
         self.facts = consortium.facts(self.settings) | self.data.facts()
-        self._patience, self._announced = consortium.timeout, False
         self._silent_among = self._deaths = 0
         self._signals: list[int] = []
 
@@ -71,109 +67,80 @@ class Supervisor:
                 advice = " Choose a graph of any size, such as ring, or raise `min_sites`." * (size < sites)
                 raise ValueError(f"With {size} sites present: {error}{advice}") from error
 
-    def run(self) -> int:
+    def preview(self) -> str:
+        return preview.describe(self.plan, self.name, self.settings, self.data, self.facts)
+
+    def run(self, key_file: Path, listen: str | None, out: Path) -> int:
+        if self.data.shares_row_losses:
+            consent.require_row_losses(self._allowed)
+        key, listed = PrivateKey.load(key_file), self.plan.peers[self.name]
+        if key.public != listed.key:
+            raise ValueError(
+                f"The plan lists another key for {self.name} than that in {key_file}, which is:\n{key.public.line}"
+            )
+        if listen and not listed.address:
+            raise ValueError(f"The plan gives {self.name} no address, so no site would call it. Leave out --listen.")
+        self.out, life = out, (1 + secrets.randbits(38)) * ATTEMPTS
+        common = self.plan, self.site, self.settings, self.data, self.facts
+        self._attempt = Attempt(
+            *common, key, plan.address(listen) if listen else listed.address, out, life, self.plan.timeout
+        )
         self.out.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             try:
                 stack.enter_context(filelock.FileLock(self.out / ".lock", timeout=2))
             except filelock.Timeout:
                 raise ValueError(f"The name or the folder is in use already: vrlm-site runs in {self.out}.") from None
-            if self.name == self.plan.host:
-                with meeting.listener(self.plan) as server:
-                    stack.callback(_end, _fork(self.out, meeting.serve, self.plan, server, self.facts))
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda number, _: self._signals.append(number))
-            while (outcome := self._supervise()) not in (_DONE, _FAILED) and not self._signals:
+            while (outcome := self._supervise()) not in (DONE, FAILED) and not self._signals:
                 time.sleep(0.5)
-            if outcome not in (_DONE, _FAILED):
+            if outcome not in (DONE, FAILED):
                 say("Stopped. The same command takes this site back into the run.")
                 return 130 if signal.SIGINT in self._signals else 0
             return outcome
 
     def _supervise(self) -> int:
         met = multiprocessing.get_context("fork").Value("q", 0, lock=False)  # a checksum of those who have met
-        attempt, began, stopping = _fork(self.out, self._attempt, met), time.monotonic(), None
-        finished, saves = self._finished(), self._saves()
+        given, saves = self._attempt, self._saves()
+        given.life, given.begun, given.finished = given.life + 1, bool(saves), self._finished()
+        attempt, stopping = _fork(self.out, given.run, met), None
         while attempt.is_alive():
             attempt.join(0.2)
             if self._signals and stopping is None:
                 stopping = time.monotonic()
                 say("Saving and stopping. A second signal stops at once.")
                 attempt.terminate()
-            if stopping and (not met.value or len(self._signals) > 1 or time.monotonic() - stopping > self._patience):
+            if stopping and (not met.value or len(self._signals) > 1 or time.monotonic() - stopping > given.patience):
                 _end(attempt)
-            # It waits a while, since a site that missed the end can get the model only from the others.
-            if finished and not met.value and time.monotonic() - began > 2 * self.plan.timeout:
-                _end(attempt)
-                say(f"This run has finished, and no other site has come. The results are in {self.out}.")
-                return _DONE
-        died = attempt.exitcode not in (_DONE, _FAILED, _AGAIN, _SILENCE) and not self._signals
+        died = attempt.exitcode not in (DONE, FAILED, AGAIN, SILENCE) and not self._signals
         self._deaths = self._deaths * (self._saves() == saves) + died
         if self._deaths >= _MOST_DEATHS:  # Give up: each crash restarts all the sites.
-            raise OSError(f"Training has died {self._deaths} times without a save. Check torch.log and the memory.")
+            raise OSError(f"Training has died {self._deaths} times without a save. Check {NETWORK_LOG} and the memory.")
         if died:
             say(f"The training process ended with the code {attempt.exitcode}. Starting it again.")
-        silent_among, self._announced = met.value * (attempt.exitcode == _SILENCE), self._announced or bool(met.value)
+        silent_among, given.announced = met.value * (attempt.exitcode == SILENCE), given.announced or bool(met.value)
         if silent_among and silent_among == self._silent_among and self._saves() == saves:
-            self._patience *= 2
-            say(f"The same sites timed out twice, so one may just be slow. Waiting {self._patience:g} s from now on.")
+            given.patience *= 2
+            say(f"The same sites timed out twice, so one may just be slow. Waiting {given.patience:g} s from now on.")
         self._silent_among = silent_among
-        return attempt.exitcode or _DONE
+        return attempt.exitcode or DONE
 
     def _saves(self) -> list[Part]:
         return beside(RunFolder(self.out).checkpoint)
 
     def _finished(self) -> bool:
-        with suppress(OSError, ValueError, KeyError):
-            summary = json.loads((self.out / "summary.json").read_text(encoding="utf-8"))
-            asked = config.in_use(config.decisive(self.settings), summary["algorithm"] is not None)
-            asked = {key: value for key, value in asked.items() if not key.startswith("schedule.")}
-            same = json.loads(json.dumps(asked)).items() <= summary["settings"].items()
-            return summary["status"] == "finished" and same
-        return False
-
-    def _attempt(self, met: Any) -> int:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS") or cpu_count()))
+        """Only more steps reopen a run that has ended."""
         try:
-            return self._meet_and_train(met)
-        except Exception as error:
-            fault = error.__cause__ if isinstance(error.__cause__, PeerFailedError) else error
-            if not isinstance(fault, PeerError):
-                expected = isinstance(error, ValueError | OSError)
-                text = f"Error: {console.explain(error, self.settings)}" if expected else traceback.format_exc()
-                print(text, file=sys.stderr)
-                return _FAILED
-            silence = isinstance(fault, PeerTimeoutError)
-            cause = "A site has stopped answering." if silence else "A connection to another site was lost."
-            if isinstance(fault, PeerFailedError):
-                cause = f"{self._members[fault.ranks[0]]} has failed ({fault})."
-            say(f"{cause} Meeting again, to go on from the last checkpoint.")
-            return _SILENCE if silence else _AGAIN
-
-    def _meet_and_train(self, met: Any) -> int:
-        identity = hashlib.sha256(ascii((socket.gethostname(), self.out.resolve(), self.name)).encode()).hexdigest()
-        point, timeout = Meeting(self.plan, self.name, identity), self.plan.timeout
-        point.check(self.facts)
-        # The first meeting waits longer, since it fixes how the columns are scaled.
-        members = self._members = point.join(timeout / 3 if self._saves() else timeout, self._patience)
-        met.value = zlib.crc32(ascii(members).encode()) + 1
-        patience = timedelta(seconds=self._patience)
-        settings = self.settings | {"strategy": self.settings["strategy"] | {"gossip_timeout": self._patience}}
-        team = Team(Placement(len(members), len(members), members.index(self.name)), torch.device("cpu"), patience)
-        sites = [self.site if name == self.name else self.plan.site(name) for name in members]
-        deployment = SiteDeployment(settings, sites, team, self.data, self.out)
-        stretch = job.Job(settings, self.data.task(deployment.terms, team), deployment)
-        if not self._announced:
-            stretch.announce()
-        if team.leader:
-            point.when_a_site_waits(deployment.request_stop)
-        outcome = stretch.run()
-        if outcome == launch.FINISHED:
-            if away := [name for name in self.plan.sites if name not in members]:
-                say(f"{', '.join(away)} missed the end, and can get the model while the others run this command again.")
-            team.barrier()  # Nobody leaves while another may still need it.
-        return {launch.FINISHED: _DONE, launch.INTERRUPTED: _AGAIN}.get(outcome, _FAILED)
+            summary = json.loads((self.out / "summary.json").read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            return False
+        ran, asked = summary.get("settings", {}), json.loads(json.dumps(config.decisive(self.settings)))
+        if summary.get("status") != "finished" or asked["trainer.max_steps"] > ran["trainer.max_steps"]:
+            return False
+        if changed := [f"{key}={ran[key]}" for key in ran if asked.get(key, "default") not in (ran[key], "default")]:
+            raise ValueError(f"The run in {self.out} has finished, with {' '.join(changed)}. {site_data.ANEW}")
+        return True
 
 
 def _fork(out: Path, function: Callable[..., int | None], *args: Any) -> BaseProcess:
@@ -185,16 +152,16 @@ def _fork(out: Path, function: Callable[..., int | None], *args: Any) -> BasePro
 def _child(out: Path, function: Callable[..., int | None], args: tuple[Any, ...]) -> None:
     def follow_parent() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
-        os._exit(_AGAIN)
+        os._exit(AGAIN)
 
     for number in (signal.SIGINT, signal.SIGTERM):  # They may reach every process, and the parent answers them.
         signal.signal(number, signal.SIG_IGN)
-    # torch's C++ code prints a stack for every lost connection, which would bury our own messages.
+    # gRPC prints a line for every failed connection, which would bury our own messages.
     sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
-    with (out / "torch.log").open("a") as log:
+    with (out / NETWORK_LOG).open("a") as log:
         os.dup2(log.fileno(), 2)
     threading.Thread(target=follow_parent, daemon=True).start()
-    code = function(*args) or _DONE
+    code = function(*args) or DONE
     sys.stdout.flush()
     os._exit(code)  # Closing a group whose members are gone could hang.
 
@@ -211,13 +178,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("plan", type=Path, help="the YAML file that all sites share")
     parser.add_argument("site", help="this site's name in the plan")
     parser.add_argument("--data", type=Path, metavar="DIR", help="this site's data, and no other's")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="this site's run folder")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="this site's run folder")
+    parser.add_argument("--key", type=Path, metavar="FILE", help="this site's private key, from vrlm-key")
+    parser.add_argument("--listen", metavar="HOST:PORT", help="where to take calls, if not on the plan's address")
+    allowing = f"a class that the plan may run, {consent.ROW_LOSSES} or {consent.WANDB}; may be repeated"
+    parser.add_argument("--allow", action="append", default=[], metavar="WHAT", help=allowing)
+    parser.add_argument("--preview", action="store_true", help="print what would leave this site, and stop")
     args = parser.parse_args(argv)
     if "fork" not in multiprocessing.get_all_start_methods():
         parser.exit(1, "Error: vrlm-site needs Linux or macOS. On Windows, run it under WSL.\n")
     try:
-        data = args.data and args.data.expanduser()
-        sys.exit(Supervisor(plan.read(args.plan), args.site, data, args.out.expanduser()).run())
+        consortium = plan.read(args.plan)
+        if not args.preview and not (args.key and args.out):
+            raise ValueError("Pass this site's key as --key FILE, and a folder for its results as --out DIR.")
+        supervisor = Supervisor(consortium, args.site, args.data and args.data.expanduser(), args.allow)
+        if args.preview:
+            print_anything()
+            return print(supervisor.preview())
+        sys.exit(supervisor.run(args.key.expanduser(), args.listen, args.out.expanduser()))
     except (ValueError, OSError) as error:
         parser.exit(1, f"Error: {error}\n")
 

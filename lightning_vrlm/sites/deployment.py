@@ -12,6 +12,7 @@ from typing_extensions import override
 from lightning_vrlm import GossipStrategy, problems
 from lightning_vrlm.checkpoints.layout import KEY, Checkpoint
 from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.runs import builders, console, launch
 from lightning_vrlm.runs.config import Settings
 from lightning_vrlm.runs.deployment import Deployment
@@ -20,6 +21,7 @@ from lightning_vrlm.runs.recorder import Recorder
 from lightning_vrlm.runs.task import Site, Task
 from lightning_vrlm.sites import regrouping
 from lightning_vrlm.sites.meeting import say
+from lightning_vrlm.sites.plan import Consortium
 from lightning_vrlm.sites.regrouping import SECTION
 from lightning_vrlm.sites.site_data import SiteData
 from lightning_vrlm.transport.team import Team
@@ -36,7 +38,17 @@ class SiteDeployment(Deployment):
 
     folder_per_process = True
 
-    def __init__(self, settings: Settings, sites: list[Site], team: Team, data: SiteData, out: Path) -> None:
+    def __init__(
+        self,
+        plan: Consortium,
+        settings: Settings,
+        sites: list[Site],
+        graph: Graph,
+        team: Team,
+        data: SiteData,
+        out: Path,
+    ) -> None:
+        self.plan, self._graph = plan, graph
         self._settings, self._sites, self.folder = settings, sites, _SiteFolder(out)
         self.members = [site.name for site in sites]
         self.name = self.members[team.placement.rank]
@@ -69,10 +81,12 @@ class SiteDeployment(Deployment):
         self._settings["trainer"]["num_nodes"] = len(self.members)
         if isinstance(module, problems.GroupDRO):
             module.allow_absence()
+        if isinstance(module, Reweighting):  # That measure needs each site's gradient over all of its rows.
+            module.measures_stationarity = self.plan.asks_for_diagnostics
 
     @override
     def agents(self, task: Task) -> tuple[Graph, list[Site]]:
-        return builders.topology(self._settings, self.members), self._sites
+        return self._graph, self._sites
 
     @override
     def strategy(self, graph: Graph) -> GossipStrategy:
@@ -155,4 +169,8 @@ class _SiteReport(L.Callback):
 
     @override
     def on_save_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: Checkpoint) -> None:
-        self._recorder.summary["attendance"] = self._site.section(trainer.global_step)["attendance"]
+        attendance = self._site.section(trainer.global_step)["attendance"]
+        self._recorder.summary |= {
+            "attendance": attendance,
+            "absences": regrouping.absences(attendance, self._site.plan.sites),
+        }

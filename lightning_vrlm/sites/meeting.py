@@ -1,209 +1,224 @@
-"""Finding the other sites. torchrun's rendezvous decides who is present; this adds their names to it."""
+"""Finding the other sites: each calls those that have an address, until `presence` has a group."""
 
+import hashlib
 import json
-import os
-import socket
+import math
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from datetime import timedelta
-from ipaddress import ip_address
+from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
-import psutil
-import torch
-import torch.distributed as dist
-from torch.distributed.elastic.rendezvous import RendezvousError, dynamic_rendezvous
-from torch.distributed.elastic.rendezvous.c10d_rendezvous_backend import C10dRendezvousBackend
-from torch.distributed.elastic.rendezvous.dynamic_rendezvous import DynamicRendezvousHandler, RendezvousTimeout
-
+from lightning_vrlm.sites.audit import Audit
 from lightning_vrlm.sites.plan import Consortium, differences
-from lightning_vrlm.transport import process_group
-from lightning_vrlm.transport.errors import PeerLostError
+from lightning_vrlm.sites.presence import Group, Presence, Record, is_majority
+from lightning_vrlm.transport.secure.endpoint import CallError, Endpoint
+from lightning_vrlm.transport.secure.keys import PrivateKey
 
-_FOREVER = timedelta(days=3650)
-_POLLING = 4  # seconds within which a site that waits at the rendezvous notices a new round
+MEETING, TRAINING, FINISHED = "meeting", "training", "finished"
+ATTEMPTS = 2**24  # A life is a command's random number times this, plus the number of its attempt.
+_SETTLING = 1.5  # seconds for the last links to show, once all sites are here
 
 
 def say(text: str) -> None:
     print(f"[{time.strftime('%H:%M:%S')}] {text}", flush=True)
 
 
-def listener(plan: Consortium) -> socket.socket:
-    """The meeting point's socket, on the plan's address alone. The store by itself would listen on every interface."""
-    try:
-        family, *_, place = socket.getaddrinfo(plan.address, plan.port, type=socket.SOCK_STREAM)[0]
-        if ip_address(place[0]).is_unspecified:
-            raise OSError("it stands for every interface")
-        if ip_address(place[0]).is_loopback and plan.address not in ("localhost", place[0]):
-            say(f"Here {plan.address} means {place[0]}, which no other machine can reach. Put an address in `meet`.")
-        return socket.create_server(place, family=family)
-    except OSError as error:
-        raise ValueError(
-            f"{plan.host} is listed first, so it hosts the meeting point, but it cannot listen on {plan.meet}: "
-            f"{error}. `meet` must be an address of this machine, and no other command may use it already."
-        ) from error
+class Contact(NamedTuple):
+    """A site, and whether this one is to dial it."""
 
-
-def serve(plan: Consortium, server: socket.socket, facts: dict[str, Any]) -> None:
-    """Keep the meeting point until this process is ended."""
-    store = dist.TCPStore(
-        plan.address, plan.port, is_master=True, wait_for_workers=False, master_listen_fd=server.detach()
-    )
-    store.set("facts", json.dumps(facts))
-    while True:
-        store.set("clock", str(time.time()))
-        time.sleep(0.1)
-
-
-@contextmanager
-def _meeting_point() -> Iterator[None]:
-    try:
-        yield
-    except (dist.DistError, RendezvousError) as error:
-        raise PeerLostError(f"The meeting has failed: {error}") from error
+    site: str
+    dials: bool
 
 
 class Meeting:
-    """One attempt of one site to train with the others. Making it waits until the meeting point answers.
+    """One life of a site, from its first call to the end of its group.
 
     Args:
-        identity: Tells this site's earlier attempts from another machine that uses its name.
+        facts: What all sites must have in common.
+        last_call: How long to wait for the rest, once enough sites are here.
+
+    Attributes:
+        on_waiting: Called whenever a site is heard that is not in the group, and wants to be.
+        on_broken: Called if the group cannot go on, since a member has left it.
+        on_wanting: At a site that has finished, called for a site that has not.
+        finished: The sites that have said so.
     """
 
-    def __init__(self, plan: Consortium, site: str, identity: str) -> None:
-        self._plan, self._site, self._identity = plan, site, identity
-        self._beat = plan.timeout / 20
-        self._met = threading.Event()
-        self._address = self._reach()
-        self._store = self._connect()
+    def __init__(
+        self, plan: Consortium, site: str, key: PrivateKey, life: int, facts: Any, last_call: float, audit: Audit
+    ) -> None:
+        self._plan, self._site, self._life, self._last_call, self._audit = plan, site, life, last_call, audit
+        self._facts = json.loads(json.dumps(facts))
+        self._digest = digest(self._facts)
+        self._pause = max(0.3, len(plan.sites) / 25)
+        memory = max(4, plan.timeout / 4, 4 * self._pause)
+        self._presence = Presence(plan.sites.index(site), life, len(plan.sites), memory, self._patience)
+        self._state, self._lock, self._linked = MEETING, threading.RLock(), False
+        self._group: Group | None = None
+        self._known: dict[str, dict[tuple[int, int], int]] = {}
+        self._differing: dict[str, list[str]] = {}
+        self._asking: set[str] = set()  # the sites with another digest, which get all the facts
+        self._troubles: dict[str, str] = {}
+        self._greeted: set[tuple[str, int]] = set()
+        self._taken_since: dict[str, float] = {}
+        self.finished: dict[str, Contact] = {}
+        self.on_waiting: Callable[[], None] = lambda: None
+        self.on_broken: Callable[[], None] = lambda: None
+        self.on_wanting: Callable[[Contact, int], None] = lambda contact, life: None
+        others = {name: peer for name, peer in plan.peers.items() if name != site}
+        self.endpoint = Endpoint(key, others, self._answer, audit.turned_away)
 
-    def _reach(self) -> str:
-        """This machine's address on the way to the meeting point."""
-        for attempt in count():
-            with suppress(OSError), socket.create_connection((self._plan.address, self._plan.port), 5) as probe:
-                return str(probe.getsockname()[0])
-            if attempt % 60 == 0:
-                say(
-                    f"Waiting for {self._plan.host}, whose meeting point at {self._plan.meet} does not answer. Nothing "
-                    f"is lost. The run goes on once that site and {self._plan.min_sites} in all run their commands, "
-                    "also if it has ended without this one."
-                )
-            time.sleep(1)
+    def begin(self, listen: str | None, finished: bool = False) -> None:
+        self._state = FINISHED if finished else MEETING
+        if listen:
+            self.endpoint.listen(listen)
+        for name, peer in self._plan.peers.items():
+            if peer.address and name != self._site:
+                threading.Thread(target=self._keep_calling, args=(name,), daemon=True).start()
+
+    def wait(self) -> Group | Contact:
+        """The group, or a site that has finished the run."""
+        told = None
+        for turn in count(1):
+            with self._lock:
+                if self.finished:
+                    return next(iter(self.finished.values()))
+                self._refuse_if_unfit()
+                if group := self._presence.advance(time.monotonic()):
+                    self._group, self._state = group, TRAINING
+                    return group
+                news = self._describe_wait()
+            if turn % 30 == 0 and news and (news != told or turn % 600 == 0):
+                say(told := news)
+            time.sleep(0.1)
         raise AssertionError
 
-    @_meeting_point()
-    def _connect(self) -> dist.Store:
-        return dist.TCPStore(self._plan.address, self._plan.port, timeout=timedelta(seconds=self._plan.timeout))
+    def linked(self) -> None:
+        """All members have opened their links, and need no more calls."""
+        self._linked = True
 
-    @_meeting_point()
-    def check(self, facts: dict[str, Any]) -> None:
-        """Raise unless this site fits the host's plan, and has its name to itself. Then keep showing its presence."""
-        if found := differences(json.loads(json.dumps(facts)), json.loads(self._store.get("facts")), self._plan.host):
-            listed = "".join(f"\n  {line}" for line in found[:20])
-            raise ValueError(f"This site differs from {self._plan.host}, which hosts the run, in:{listed}")
-        self._check_clock()
-        key = f"name/{self._site}"
-        holder = self._store.compare_set(key, "", self._identity).decode()
-        if holder != self._identity:
-            before = self._beats(self._store)[self._site]
-            time.sleep(self._plan.timeout / 3)
-            if self._beats(self._store)[self._site] != before:
-                raise ValueError(f"The name {self._site!r} is in use already, by another machine or folder.")
-            self._store.compare_set(key, holder, self._identity)
-        threading.Thread(target=self._show_presence, daemon=True).start()
+    def _patience(self, present: set[int]) -> float:
+        if not self._plan.are_enough([self._plan.sites[site] for site in present]):
+            return math.inf
+        settling = _SETTLING + 2 * self._pause
+        return settling if len(present) == len(self._plan.sites) else max(settling, self._last_call)
 
-    def _check_clock(self) -> None:
-        """The rendezvous judges heartbeats by each machine's own clock."""
-        for _ in range(20):  # A reading may be stale, but not all of them.
-            if abs(offset := time.time() - float(self._store.get("clock"))) < max(2, self._plan.timeout / 6):
-                return
-            time.sleep(0.2)
-        raise ValueError(
-            f"This machine's clock is {abs(offset):.0f} s {'ahead of' if offset > 0 else 'behind'} that of "
-            f"{self._plan.host}, so the sites would take each other for lost. Set both by NTP."
-        )
+    def _refuse_if_unfit(self) -> None:
+        if is_majority(self._differing, len(self._plan.sites), self._plan.first):
+            name, found = min(self._differing.items())
+            raise ValueError(f"This site differs from {name} and most others in:" + "".join(f"\n  {f}" for f in found))
+        if any(time.monotonic() - since > self._plan.timeout + 5 for since in self._taken_since.values()):
+            raise ValueError(f"The name {self._site!r} is in use already, by another machine or folder with this key.")
 
-    def _beats(self, store: dist.Store) -> dict[str, int]:
-        return {site: store.add(f"beats/{site}", 0) for site in self._plan.sites}
+    def _describe_wait(self) -> str | None:
+        here = [self._plan.sites[site] for site, _ in self._presence.reached.members]
+        if not (away := [name for name in self._plan.sites if name not in here]):
+            return None
+        sites, enough = len(self._plan.sites), self._plan.are_enough(here)
+        need = max(self._plan.min_sites, (sites + 1) // 2 if self._plan.first in here else sites // 2 + 1)
+        outlook = "the run will go on shortly" if enough else f"the run needs {need}. Nothing is lost meanwhile"
+        causes = "".join(f"\n  {name}: {self._troubles[name]}" for name in away if name in self._troubles)
+        return f"Waiting for {', '.join(away)}. {len(here)} of {sites} sites are here, and {outlook}.{causes}"
 
-    def _show_presence(self) -> None:
-        with suppress(RuntimeError):  # Whoever needs the meeting point will notice that it is gone.
-            store, told = self._connect(), None
-            for turn in count():
-                before = None if self._met.is_set() else self._beats(store)
-                for _ in range(2):
-                    store.add(f"beats/{self._site}", 1)
-                    time.sleep(self._beat)
-                if before and not self._met.is_set():
-                    away = [site for site, beats in self._beats(store).items() if beats == before[site]]
-                    if away and (away != told or turn % 20 == 0):
-                        say(self._waiting_for(away))
-                    told = away
-
-    def _waiting_for(self, away: list[str]) -> str:
-        here, least = len(self._plan.sites) - len(away), self._plan.min_sites
-        outlook = "the run will go on shortly" if here >= least else f"the run needs {least}. Nothing is lost meanwhile"
-        return f"Waiting for {', '.join(away)}. {here} of {len(self._plan.sites)} sites are here, and {outlook}."
-
-    @_meeting_point()
-    def join(self, last_call: float, patience: float) -> list[str]:
-        """Form the process group of the sites that are present, and return their names in rank order.
-
-        Args:
-            last_call: How long to wait for the rest once `min_sites` are here.
-            patience: The group's time-out.
-        """
-        os.environ["TORCH_DISABLE_SHARE_RDZV_TCP_STORE"] = "1"  # That second store would listen on every interface.
-        # This only names events that nobody records, but walks the stack so slowly that heartbeats come too late.
-        dynamic_rendezvous.get_method_name = lambda depth=2: ""
-        self._handler = DynamicRendezvousHandler.from_backend(
-            "sites",
-            self._store,
-            C10dRendezvousBackend(self._store, "sites"),
-            self._plan.min_sites,
-            len(self._plan.sites),
-            self._address,
-            RendezvousTimeout(join=_FOREVER, last_call=timedelta(seconds=max(last_call, _POLLING))),
-            keep_alive_interval=max(1, round(self._beat)),
-            keep_alive_max_attempt=max(5, round(self._plan.timeout / 3 / max(1, round(self._beat)))),
-        )
-        found = self._handler.next_rendezvous()
-        self._met.set()
-        found.store.set(f"member/{found.rank}", self._site)
-        names = [found.store.get(f"member/{rank}").decode() for rank in range(found.world_size)]
-        if names.count(self._site) > 1:
-            raise ValueError(f"The name {self._site!r} is in use twice. Give each machine a site of its own.")
-        members = [site for site in self._plan.sites if site in names]
-        if len(members) < max(len(names), self._plan.min_sites):
-            raise PeerLostError("A site has dropped out of the meeting, or two use the same name.")
-        os.environ.update(LOCAL_RANK="0", NODE_RANK=str(members.index(self._site)), MASTER_ADDR=self._plan.address)
-        os.environ.update(MASTER_PORT=str(self._plan.port), GLOO_SOCKET_IFNAME=self._interface())
-        if len(members) > 1:
-            place = members.index(self._site), len(members)
+    def _keep_calling(self, name: str) -> None:
+        address = self._plan.peers[name].address
+        while not (self._linked and self._life_in_group(name)):
+            with self._lock:
+                message = self._message(name)
             try:
-                process_group.start(found.store, *place, timedelta(seconds=patience), torch.device("cpu"))
-            except RuntimeError as error:
-                say(f"Could not connect {', '.join(members)}. All must reach each other's TCP ports, not only `meet`.")
-                raise PeerLostError(str(error)) from error
-        return members
+                answer = self.endpoint.call(name, message, max(5, self._plan.timeout / 3))
+                self._audit.sent.add("meeting", name, len(message))
+                with self._lock, suppress(ValueError, KeyError, TypeError, IndexError):
+                    self._hear(Contact(name, True), str(address), json.loads(answer))
+            except CallError as error:
+                self._taken_since.pop(name, None)
+                refusal = "does not know this site's key, or has another than the plan lists"
+                self._troubles[name] = f"{address} {refusal if error.refused else 'does not answer'}"
+                time.sleep(0.5)
+            time.sleep(self._pause if self._state == MEETING or self._life_in_group(name) else 2)
+        self.endpoint.hang_up(name)
 
-    def _interface(self) -> str:
-        own = self._address.partition("%")[0]
-        named = psutil.net_if_addrs().items()
-        found = (name for name, all_of in named if any(each.address.partition("%")[0] == own for each in all_of))
-        return next(found, "lo")  # Loopback answers to more addresses than it lists.
+    def _answer(self, name: str, address: str, message: bytes) -> bytes:
+        with self._lock:
+            self._hear(Contact(name, False), address, json.loads(message))
+            answer = self._message(name)
+        self._audit.sent.add("meeting", name, len(answer))
+        return answer
 
-    def when_a_site_waits(self, act: Callable[[], None]) -> None:
-        """Keep calling `act` from another thread while a site waits to be taken in."""
+    def _message(self, name: str) -> bytes:
+        """`you` is the other's life, as far as this site counts it."""
+        site = self._plan.sites.index(name)
+        you = self._life_in_group(name) if self._group else self._presence.life_of(site)
+        message = {"plan": self._digest, "life": self._life, "state": self._state, "you": you}
+        if name in self._asking:
+            return json.dumps(message | {"facts": self._facts}).encode()
+        news = self._presence.news(self._known.get(name, {})) if self._state == MEETING or you else []
+        known = [[*key, version] for key, version in self._presence.versions().items()]
+        return json.dumps(message | {"known": known, "records": news}, separators=(",", ":")).encode()
 
-        def watch() -> None:
-            with suppress(Exception):  # Training can go on without the meeting point.
-                while True:
-                    time.sleep(self._beat)
-                    if self._handler.num_nodes_waiting():
-                        act()
+    def _hear(self, contact: Contact, address: str, message: dict[str, Any]) -> None:
+        name, life, state = contact.site, int(message["life"]), message["state"]
+        if (name, life) not in self._greeted:
+            self._greeted.add((name, life))
+            key = self._plan.peers[name].key.fingerprint
+            self._audit.write("connected", site=name, address=address, key=key, plan=str(message["plan"])[:64])
+        if message["plan"] != self._digest:
+            return self._note_differences(name, message.get("facts"))
+        self._differing.pop(name, None)
+        self._asking.discard(name)
+        self._known[name] = {(site, each): version for site, each, version in message.get("known", ())}
+        records = [self._checked(Record(*each)) for each in message.get("records", ())]
+        if state == FINISHED:
+            self.finished.setdefault(name, contact)
+        elif self._state == FINISHED:
+            if state == MEETING:
+                self.on_wanting(contact, life)
+        elif self._group is None:
+            self._hear_while_meeting(contact, life, state, int(message["you"]), records)
+        elif life == (member := self._life_in_group(name)):
+            self._presence.merge(records)
+            if not self._linked and not self._presence.stands(self._group):
+                self.on_broken()
+        elif life // ATTEMPTS == member // ATTEMPTS and life > member:
+            self.on_broken()
+        elif not member and state == MEETING:
+            self.on_waiting()
+        return None
 
-        threading.Thread(target=watch, daemon=True).start()
+    def _hear_while_meeting(self, contact: Contact, life: int, state: str, you: int, records: list[Record]) -> None:
+        name, site, now = contact.site, self._plan.sites.index(contact.site), time.monotonic()
+        if contact.dials and state == MEETING and you and you // ATTEMPTS != self._life // ATTEMPTS:
+            self._taken_since.setdefault(name, now)
+        elif contact.dials:
+            self._taken_since.pop(name, None)
+        held = self._presence.life_of(site)
+        if state == TRAINING and you != self._life:
+            self._troubles[name] = "it is training, and will save and take this site in"
+        elif not held or (life // ATTEMPTS == held // ATTEMPTS and life >= held):  # Else another holds that name.
+            self._troubles.pop(name, None)
+            self._presence.hear(site, life, contact.dials, now)
+            self._presence.merge(records)
+
+    def _note_differences(self, name: str, facts: Any) -> None:
+        self._asking.add(name)
+        if facts is None:  # Its next message has them.
+            return
+        self._differing[name] = found = differences(self._facts, dict(facts), name)[:20]
+        self._troubles[name] = f"it differs from this site in {'; '.join(found)}"
+        self._audit.turned_away(None, f"{name} has another plan, or other columns or versions")
+
+    def _checked(self, record: Record) -> Record:
+        numbers, sites = (*record[:3], *record.called, *record.callers), len(self._plan.sites)
+        whole = all(type(each) is int for each in numbers)
+        if not (whole and 0 <= record.site < sites == len(record.called) == len(record.callers)):
+            raise ValueError("A record has the wrong form.")
+        return record
+
+    def _life_in_group(self, name: str) -> int:
+        return dict(self._group.members).get(self._plan.sites.index(name), 0) if self._group else 0
+
+
+def digest(facts: Any) -> str:
+    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]

@@ -1,7 +1,11 @@
 """The plan file that all sites share."""
 
+import json
+import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,16 +14,19 @@ import lightning
 import torch
 import yaml
 from hydra.errors import HydraException
-from torch.distributed.elastic.rendezvous.utils import parse_rendezvous_endpoint
 
 from lightning_vrlm.runs import config
 from lightning_vrlm.runs.config import Settings
 from lightning_vrlm.runs.task import Site
+from lightning_vrlm.sites.presence import is_majority
 from lightning_vrlm.tables.options import name_key
 from lightning_vrlm.text import encoding_of
+from lightning_vrlm.transport.secure.endpoint import Peer
+from lightning_vrlm.transport.secure.keys import PublicKey
 
 MOST_SITES = 256
-_KEYS = "meet", "sites", "min_sites", "train", "timeout"
+_PORT = 29400
+_KEYS = "sites", "min_sites", "train", "timeout"
 _OWN = "data.root", "data.test", "data.schema", "data.download", "data.mirror", "trainer.accelerator"
 _TABLES = "A run on tables begins with `+experiment=sites`."
 
@@ -29,22 +36,31 @@ class Consortium:
     """What a plan file says.
 
     Attributes:
-        host: The first site listed, whose machine has the `address`.
-        sites: In the order of the agents, which is that of a run in one process.
+        peers: The sites' keys and addresses, in the order of the file.
         timeout: The seconds of silence after which a site counts as lost.
     """
 
-    address: str
-    port: int
-    host: str
-    sites: list[str]
+    peers: dict[str, Peer]
     min_sites: int
     train: list[str]
     timeout: float
 
+    @cached_property
+    def sites(self) -> list[str]:
+        """In the order of the agents, which is that of a run in one process."""
+        return sorted(self.peers, key=str.casefold)
+
     @property
-    def meet(self) -> str:
-        return f"{self.address}:{self.port}"
+    def first(self) -> str:
+        """If the sites split into equal halves, the half with this one trains."""
+        return next(iter(self.peers))
+
+    @property
+    def asks_for_diagnostics(self) -> bool:
+        return any(re.fullmatch(r"\+*diagnostics=true", line.strip(), re.IGNORECASE) for line in self.train)
+
+    def are_enough(self, present: Collection[str]) -> bool:
+        return len(present) >= self.min_sites and is_majority(present, len(self.sites), self.first)
 
     def member(self, name: str) -> str:
         """The plan's spelling of a site's name."""
@@ -57,6 +73,9 @@ class Consortium:
         return Site(self.sites.index(name), len(self.sites), name, data)
 
     def settings(self, data: Path | None) -> Settings:
+        for line in self.train:  # Either would reach beyond the run, into the site's packages or its environment.
+            if re.match(r"[\s+~]*hydra\b", line) or re.search(r"\$\{[^}]*[:$]", line):
+                raise ValueError(f"A plan cannot set Hydra's own options, or call a resolver. Remove {line!r}.")
         try:
             composed = config.compose(self.train)
         except HydraException as error:
@@ -78,13 +97,17 @@ class Consortium:
         return settings
 
     def facts(self, settings: Settings) -> dict[str, Any]:
-        """What every site must have in common with the host."""
+        """What all sites must have in common."""
         shared = {f"`{key}`": value for key, value in config.flatten(settings) if not _is_own(key)}
         return {
             "the version of lightning-vrlm": version("lightning-vrlm"),
             "the version of torch": ".".join(torch.__version__.split(".")[:2]),
             "the version of Lightning": ".".join(lightning.__version__.split(".")[:2]),
             **{f"`{key}`": getattr(self, key) for key in ("sites", "min_sites", "timeout")},
+            "`sites`, in the first place": self.first,
+            **{f"`sites`, the key of {name}": peer.key.fingerprint for name, peer in self.peers.items()},
+            **{f"`sites`, the address of {name}": peer.address for name, peer in self.peers.items()},
+            "`diagnostics`, as asked for": self.asks_for_diagnostics,
             **shared,
         }
 
@@ -96,9 +119,8 @@ def _is_own(key: str) -> bool:
 
 def read(path: Path) -> Consortium:
     try:
-        # Every value stays text, so that sites called `no` or `007` keep their names.
         content = path.read_bytes()
-        return _checked(yaml.load(content.decode(encoding_of(content) or "utf-8"), yaml.BaseLoader))
+        return _checked(yaml.load(content.decode(encoding_of(content) or "utf-8"), _Loader))
     except yaml.YAMLError as error:
         raise ValueError(f'{path}: {error}\nQuote an entry that has brackets, as in "data.exclude=[a,b]".') from error
     except ValueError as error:
@@ -107,29 +129,82 @@ def read(path: Path) -> Consortium:
 
 def _checked(given: Any) -> Consortium:
     if not isinstance(given, dict):
-        raise ValueError("A plan has the lines `meet: HOST:PORT`, `sites: [...]`, `min_sites: N` and `train: [...]`.")
+        raise ValueError("A plan has the entries `sites:`, `train: [...]` and, if you like, `min_sites: N`.")
     plan = {name_key(key).replace(" ", "_"): value for key, value in given.items()}
+    if "meet" in plan or isinstance(plan.get("sites"), list):
+        raise ValueError(_lines_to_add(plan))
     if unknown := [key for key in plan if key not in _KEYS]:
         raise ValueError(f"A plan has no key {unknown[0]!r}. Its keys are {', '.join(_KEYS)}.")
-    for key in ("sites", "train"):
-        if not isinstance(plan.get(key), list) or not all(isinstance(each, str) and each for each in plan[key]):
-            raise ValueError(
-                f"`{key}` must be a list, as in `{key}: [first, second]`. Quote an entry that has a comma."
-            )
-    sites = plan["sites"]
-    if not 0 < len(sites) <= MOST_SITES:
-        raise ValueError(f"`sites` must list 1 to {MOST_SITES} sites, not {len(sites):,}.")
+    if not isinstance(plan.get("train"), list) or not all(isinstance(each, str) and each for each in plan["train"]):
+        raise ValueError("`train` must be a list, as in `train: [first, second]`. Quote an entry that has a comma.")
+    sites = plan.get("sites")
+    if not isinstance(sites, dict) or not 0 < len(sites) <= MOST_SITES or "" in sites:
+        raise ValueError(
+            f"`sites` must have 1 to {MOST_SITES} lines, each like `north: {{address: HOST:PORT, key: KEY}}`."
+        )
     if twice := [name for name, count in Counter(map(name_key, sites)).items() if count > 1]:
         raise ValueError(f"`sites` lists {twice[0]!r} twice. Give each site a name of its own.")
-    if not isinstance(plan.get("meet"), str) or not plan["meet"].strip():
-        raise ValueError(f"`meet` must give the address of {sites[0]}, the first site, as in `meet: 10.0.0.1:29400`.")
-    least, timeout = str(plan.get("min_sites", len(sites))), str(plan.get("timeout", 30))
-    if not least.isdecimal() or not 1 <= int(least) <= len(sites):
-        raise ValueError(f"`min_sites` must be a whole number from 1 to {len(sites)}, not {least!r}.")
+    peers = {name: _peer(name, entry) for name, entry in sites.items()}
+    for what in ("key", "address"):
+        holders = Counter(getattr(peer, what) for peer in peers.values())
+        if same := [name for name, peer in peers.items() if getattr(peer, what) and holders[getattr(peer, what)] > 1]:
+            raise ValueError(f"{same[0]} has the same {what} as another site. Each needs its own.")
+    if len(peers) > 1 and not any(peer.address for peer in peers.values()):
+        raise ValueError("No site has an `address`, so none could call another. Give at least one an address.")
+    least, timeout, half = str(plan.get("min_sites", len(sites))), str(plan.get("timeout", 30)), (len(sites) + 1) // 2
+    if not least.isdecimal() or not half <= int(least) <= len(sites):
+        raise ValueError(
+            f"`min_sites` must be a whole number from {half} to {len(sites)}, not {least!r}. With fewer than half of "
+            "the sites, a split network could train two models."
+        )
     if not timeout.isdecimal() or int(timeout) < 5:
         raise ValueError(f"`timeout` must be a whole number of seconds, 5 or more, not {timeout!r}.")
-    address, port = parse_rendezvous_endpoint(plan["meet"], default_port=29400)
-    return Consortium(address, port, sites[0], sorted(sites, key=str.casefold), int(least), plan["train"], int(timeout))
+    return Consortium(peers, int(least), plan["train"], int(timeout))
+
+
+def _peer(name: str, entry: Any) -> Peer:
+    entry = {name_key(key): value for key, value in entry.items()} if isinstance(entry, dict) else {}
+    if entry.keys() - {"address"} != {"key"} or not all(isinstance(value, str) for value in entry.values()):
+        raise ValueError(
+            f"The site {name!r} needs a `key`, which `vrlm-key FILE` prints there, and an `address` unless it only "
+            'dials out, as in `{address: "HOST:PORT", key: "..."}`.'
+        )
+    try:
+        key = PublicKey.parse(entry["key"])
+    except ValueError as error:
+        raise ValueError(f"The key of {name!r} cannot be read. {error}") from error
+    return Peer(key, address(entry["address"]) if entry.get("address", "").strip() not in ("", "null", "~") else None)
+
+
+def address(text: str) -> str:
+    """`host:port`, given that or a host alone."""
+    found = re.fullmatch(r"([a-z0-9_.-]+|\[[0-9a-f:.]+\])(?::(\d{1,5}))?", text.strip().lower())
+    if not found or not 0 < int(found[2] or _PORT) < 2**16:
+        raise ValueError(f"{text!r} is no address. Write HOST:PORT, as in 10.0.0.1:{_PORT} or [fd00::1]:{_PORT}.")
+    return f"{found[1]}:{int(found[2] or _PORT)}"
+
+
+def _lines_to_add(plan: dict[str, Any]) -> str:
+    names = plan["sites"][:MOST_SITES] if isinstance(plan.get("sites"), list) else ["first", "second"]
+    places = [plan.get("meet", f"HOST:{_PORT}"), *[f"HOST:{_PORT}"] * len(names)]
+    lines = (
+        f'\n  {json.dumps(n, ensure_ascii=False)}: {{address: "{p}", key: "KEY"}}'
+        for n, p in zip(names, places, strict=False)
+    )
+    return (
+        "A plan lists each site's key, and has no `meet`. Have each site run `vrlm-key NAME.key`, and put what it "
+        "prints in place of its KEY below. Leave out the address of a site that can only dial out. Then replace `meet` "
+        f"and `sites` by these lines, and add `--key NAME.key` to each command.\nsites:{''.join(lines)}"
+    )
+
+
+class _Loader(yaml.BaseLoader):
+    """Every value stays text, so that sites called `no` or `007` keep their names."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        if twice := [key for key, count in Counter(str(key.value) for key, _ in node.value).items() if count > 1]:
+            raise ValueError(f"The plan lists {twice[0]!r} twice. Keep one.")
+        return super().construct_mapping(node, deep)
 
 
 def differences(own: dict[str, Any], other: dict[str, Any], whose: str) -> list[str]:

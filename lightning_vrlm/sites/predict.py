@@ -28,6 +28,8 @@ def load_run(path: Path) -> tuple[nn.Module, Encoding]:
     summary, encoding = json.loads((path / "summary.json").read_text(encoding="utf-8")), Encoding.load(folder.encoding)
     if summary["status"] != "finished":
         raise ValueError(f"The run in {path} has the status {summary['status']!r}. Resume or repeat it first.")
+    if summary.get("absences"):
+        print(f"Note: {summary['absences']}", file=sys.stderr)
     options = {key[6:]: value for key, value in summary["settings"].items() if key.startswith("model.")}
     module, _, name = options.pop("_target_").rpartition(".")
     if module != models.__name__:  # A run folder may come from anywhere, so it does not get to name code.

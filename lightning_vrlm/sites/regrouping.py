@@ -95,3 +95,20 @@ def attendance(before: list[dict[str, Any]], members: list[str], start: int, end
     if before and before[-1]["sites"] == members:
         return [*before[:-1], before[-1] | {"last_step": end}]
     return [*before, {"first_step": start + 1, "last_step": end, "sites": members}]
+
+
+def absences(periods: list[dict[str, Any]], sites: list[str]) -> str | None:
+    """A sentence on the sites that have missed over a tenth of the steps, or the end.
+
+    >>> absences([{"first_step": 1, "last_step": 30, "sites": ["a", "b"]}], ["a", "b", "c"])
+    'c missed 100% of the steps, and the end. The model and the metrics cover a site only while it was present.'
+    """
+    if not periods:
+        return None
+    found = []
+    for site in sites:
+        missed = sum(each["last_step"] - each["first_step"] + 1 for each in periods if site not in each["sites"])
+        share, at_the_end = missed / periods[-1]["last_step"], site not in periods[-1]["sites"]
+        if share > 0.1 or at_the_end:
+            found.append(f"{site} missed {share:.0%} of the steps{', and the end' * at_the_end}")
+    return f"{'; '.join(found)}. The model and the metrics cover a site only while it was present." if found else None

@@ -29,7 +29,7 @@ from lightning_vrlm.transport.team import Team
 
 Terms = dict[str, Any]
 """Plain data that the first meeting settles, and that holds for the rest of the run."""
-_ANEW = "To start a new run, give every site a new `--out`."
+ANEW = "To start a new run, give every site a new `--out`."
 _PER_SAMPLE = "This problem has a weight for each sample"
 
 
@@ -38,13 +38,19 @@ class SiteData(ABC):
 
     Attributes:
         needs_all: Why the run cannot go on without a site, if it cannot.
+        shares_row_losses: Whether the problem has a weight for each row.
     """
 
     needs_all: str | None = None
+    shares_row_losses = False
 
     def facts(self) -> dict[str, Any]:
-        """What every site must have in common with the host."""
+        """What all sites must have in common."""
         return {}
+
+    def preview(self) -> list[str]:
+        """What `agree` would send."""
+        return []
 
     def agree(self, team: Team) -> Terms:
         """A collective, at the first meeting."""
@@ -59,7 +65,8 @@ def read(plan: Consortium, site: Site, settings: Settings) -> SiteData:
     if "task" in settings:
         return _OwnTask(site, settings)
     found = _Tables(plan, site.name, settings) if settings["data"]["name"] == "tables" else _Images(site, settings)
-    found.needs_all = _PER_SAMPLE if has_a_weight_per_sample(settings) else None
+    if has_a_weight_per_sample(settings):
+        found.needs_all, found.shares_row_losses = _PER_SAMPLE, True
     return found
 
 
@@ -72,7 +79,7 @@ class _OwnTask(SiteData, Task):
         module = builders.module(settings, self._task)
         self._loaders = task_data.load(self._task, site, settings["seed"])
         if isinstance(module, problems.SparseDRO | problems.CVaR):
-            self.needs_all = _PER_SAMPLE
+            self.needs_all, self.shares_row_losses = _PER_SAMPLE, True
         elif getattr(module, "group", None) == "agent":
             self.needs_all = 'This problem has `group="agent"`, and agents are renumbered while one is away'
 
@@ -128,6 +135,23 @@ class _Tables(SiteData):
         }
 
     @override
+    def preview(self) -> list[str]:
+        """The very messages, as they would be if the other sites' columns were of the same kinds."""
+        lines: list[str] = []
+
+        def noting(message: str) -> list[str]:
+            told = json.loads(message)[self._site]
+            entries = told.items() if isinstance(told, dict) else [("doubts", told)] * bool(told)
+            lines.extend(f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in entries)
+            return [message]
+
+        try:
+            agreement.agree(self._tables.split()["train"], self._tables.plan, noting)
+        except TableError as error:
+            lines.append(f"On its own, this site's table would then be refused: {error}")
+        return lines
+
+    @override
     def agree(self, team: Team) -> Terms:
         coding, record = agreement.agree(self._tables.split()["train"], self._tables.plan, team.gather)
         if not coding.plan.group:  # A site that starts late needs its place in y.
@@ -138,13 +162,13 @@ class _Tables(SiteData):
     def task(self, terms: Terms, team: Team) -> TableTask:
         encoding = Encoding.from_json(terms["encoding"])
         if changed := encoding.plan.changes(self._tables.plan):
-            raise TableError(f"The run in `--out` reads the tables with {changed}. Repeat those. {_ANEW}")
+            raise TableError(f"The run in `--out` reads the tables with {changed}. Repeat those. {ANEW}")
         parts = self._tables.split(encoding.stratified)
         if encoding.stratified or self._site not in encoding.rows:  # A run of format 1 goes on with what it took then.
             agreement.admit(encoding, json.loads(terms.get("record", "{}")), self._site, parts["train"][self._site])
         own = splits.encode(self._tables, parts, encoding)
         if (own.train.tensors[2].numpy() >= len(encoding.groups)).any():
-            raise TableError(f"This site has groups beyond the run's, {encoding.groups[:20]}. Merge them. Or: {_ANEW}")
+            raise TableError(f"This site has groups beyond the run's, {encoding.groups[:20]}. Merge them. Or: {ANEW}")
         return TableTask(self._settings, own, team)
 
 
@@ -164,6 +188,10 @@ class _Images(SiteData):
             "the classes": self._whole.classes,
             "the images' shape": str(tuple(self._whole.train.tensors[0].shape[1:])),
         }
+
+    @override
+    def preview(self) -> list[str]:
+        return [f"A checksum of the images, {self._checksum}, and the pixels' mean and deviation, {self._statistics}."]
 
     @override
     def agree(self, team: Team) -> Terms:

@@ -1,4 +1,4 @@
-"""The transport over `torch.distributed`. No other file knows its backends."""
+"""The transport over `torch.distributed`."""
 
 import os
 import time
@@ -14,10 +14,11 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm.transport.base import Transport
-from lightning_vrlm.transport.errors import PeerLostError, PeerTimeoutError
+from lightning_vrlm.transport.errors import PeerError, PeerLostError, PeerTimeoutError
 from lightning_vrlm.transport.placement import Placement
 
 DEFAULT_TIMEOUT = timedelta(minutes=30)
+SITES = "sites"  # the name of the backend in `secure`
 _CPU = torch.device("cpu")
 
 
@@ -37,13 +38,13 @@ class ProcessGroup(Transport):
     group: "dist.ProcessGroup | None" = None
 
     @property
-    def _gloo(self) -> bool:
-        return "gloo" in dist.get_backend(self.group)
+    def _on_cpu(self) -> bool:
+        return any(name in dist.get_backend(self.group) for name in ("gloo", SITES))
 
     @property
     @override
     def device(self) -> torch.device:
-        return _CPU if self._gloo else self.accelerator
+        return _CPU if self._on_cpu else self.accelerator
 
     @override
     def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
@@ -73,7 +74,7 @@ class ProcessGroup(Transport):
 
     @property
     def _only_cpu_messages(self) -> bool:
-        return dist.get_backend(self.group) == "gloo"
+        return dist.get_backend(self.group) in ("gloo", SITES)
 
     @override
     def all_gather(self, tensor: Tensor) -> list[Tensor]:
@@ -104,7 +105,7 @@ class ProcessGroup(Transport):
 
     @override
     def for_checkpoints(self) -> Transport:
-        if self._gloo:
+        if self._on_cpu:
             return self
         with self._waiting_for(self.placement.others):  # NCCL would take a whole checkpoint through the GPUs.
             return replace(self, group=dist.new_group(backend="gloo", timeout=self.timeout))
@@ -120,7 +121,7 @@ class ProcessGroup(Transport):
         suspects, started, limit = list(ranks), time.monotonic(), self.timeout.total_seconds()
         try:
             yield suspects
-        except (torch.OutOfMemoryError, NotImplementedError):
+        except (torch.OutOfMemoryError, NotImplementedError, PeerError):
             raise
         except RuntimeError as error:
             me = self.placement.describe(self.placement.rank)

@@ -68,6 +68,21 @@ def hosts(count: int, delay_ms: float = 0, megabits: float = 0) -> Iterator[list
         yield made
 
 
+@contextmanager
+def behind_nat(router: Host) -> Iterator[Host]:
+    """A host on a private network, which reaches the others under the address of `router`. It needs nftables."""
+    with ExitStack() as stack:
+        inner = Host(_namespace(stack, f"behind-{router.address}"), "192.168.0.2")
+        _ip(router.namespace, f"link add lan type veth peer name {INTERFACE} netns {inner.namespace}")
+        _ip(router.namespace, "addr add 192.168.0.1/24 dev lan", "link set lan up")
+        _ip(inner.namespace, f"addr add {inner.address}/24 dev {INTERFACE}", f"link set {INTERFACE} up")
+        _ip(inner.namespace, "route add default via 192.168.0.1")
+        rules = "table ip nat {\nchain out { type nat hook postrouting priority 100; masquerade; }\n}\n"
+        subprocess.run([*router.prefix, "nft", "-f", "-"], input=rules, text=True, check=True)
+        subprocess.run([*router.prefix, "sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"], check=True)
+        yield inner
+
+
 def _delay(stack: ExitStack, switch: str, k: int, delay_ms: float) -> None:
     _ip(switch, f"tuntap add near{k} mode tap", f"tuntap add far{k} mode tap", f"link add b{k} type bridge")
     _ip(switch, f"link set v{k} master b{k} up", f"link set near{k} master b{k} up", f"link set b{k} up")

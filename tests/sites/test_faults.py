@@ -5,11 +5,12 @@ import random
 import shutil
 import signal
 import time
+from functools import partial
 from pathlib import Path
+from signal import SIGCONT, SIGSTOP
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 
@@ -81,80 +82,77 @@ def fashion_folders(real_data):
     return plan, f"data.root={real_data('fashion_mnist')}"
 
 
-def last_logged_step(name):
-    return int(pd.read_csv(Path("out", name, "metrics.csv")).step.max())
+def own_cnn(real_data):
+    return ["+task._target_=tests.support.own_tasks.Digits", QUIET, "trainer.max_steps=3000"], "agents=4"
 
 
 @pytest.mark.slow
 @pytest.mark.timeout(1500)
-@pytest.mark.parametrize("folders", [heart_folders, fashion_folders])
+@pytest.mark.parametrize("folders", [heart_folders, own_cnn])
 def test_every_fault_in_one_run(folders, real_data):
     plan, root = folders(real_data)
-    plan.append("save_every_n_steps=100")
+    plan.append("save_every_n_steps=50")
+    cut = {"cleveland", "long_beach"}  # It is exactly half, with the first site.
     faults = {
-        "killed": ("hungary", lambda n: run.kill(n), lambda n: run.start(n)),
-        "stopped": ("long_beach", lambda n: run.signal(n, signal.SIGSTOP), lambda n: run.signal(n, signal.SIGCONT)),
-        "cut off": ("switzerland", lambda n: run.firewall(n, True), lambda n: run.firewall(n, False)),
+        "killed": ({"cleveland"}, lambda: run.kill("cleveland"), lambda: run.start("cleveland")),
+        "stopped": ({"hungary"}, *(partial(lambda s: run.signal("hungary", s), s) for s in (SIGSTOP, SIGCONT))),
+        "cut off": ({"cleveland"}, *(partial(lambda shut: run.firewall("cleveland", shut), s) for s in (True, False))),
+        "split": (set(HEART) - cut, lambda: run.split(cut, True), lambda: run.split(cut, False)),
     }
 
     def train_with(members, count):
         """Wait for a new stretch with these sites, and return the step from which it began."""
-        run.wait_until(lambda: len(found := run.stretches("cleveland")) > count and found[-1][1] == set(members), 180)
-        return run.stretches("cleveland")[-1][0]
+        run.wait_until(lambda: len(found := run.stretches("long_beach")) > count and found[-1][1] == set(members), 180)
+        return run.stretches("long_beach")[-1][0]
 
     def progress():
-        start = run.stretches("cleveland")[-1][0]
-        run.wait_until(
-            lambda: run.saved("cleveland") > start and last_logged_step("cleveland") >= run.saved("cleveland") + 40
-        )
-        return len(run.stretches("cleveland"))
+        start = run.stretches("long_beach")[-1][0]
+        run.wait_until(lambda: run.saved("long_beach") > start)
+        return len(run.stretches("long_beach"))
 
-    with sites(plan, HEART, min_sites=3) as run:
+    with sites(plan, HEART, dialling=["switzerland"], min_sites=2, timeout=15) as run:
         run.start()
         train_with(HEART, 0)
-        for fault, (name, begin, end) in faults.items():
+        for fault, (away, begin, end) in faults.items():
             count = progress()
-            begin(name)
-            began = time.monotonic()
-            run.wait_until(lambda: summary("out/cleveland")["status"] == "interrupted")
-            reached = summary("out/cleveland")["steps"]
-            lost, seconds = reached - train_with(set(HEART) - {name}, count), time.monotonic() - began
+            begin()
+            began, before = time.monotonic(), {name: len(run.stretches(name)) for name in away}
+            run.wait_until(lambda: summary("out/long_beach")["status"] == "interrupted")
+            reached = summary("out/long_beach")["steps"]
+            lost, seconds = reached - train_with(set(HEART) - away, count), time.monotonic() - began
             print(f"{fault}: training again after {seconds:.0f} s, {lost} steps lost")
-            assert seconds < 90 and lost <= 100
-            count = len(run.stretches("cleveland"))
-            end(name)
+            assert seconds < 15 + 20 and lost <= 50
+            count = progress()
+            assert before == {name: len(run.stretches(name)) for name in away}
+            end()
             train_with(HEART, count)
 
-        progress()
-        run.kill("cleveland")
-        run.wait_until(
-            lambda: "Waiting for cleveland, whose meeting point" in run.log("hungary").rpartition("Training")[2]
-        )
-        run.start("cleveland")
-        train_with(HEART, 0)
         progress()
         for name in HEART:
             run.kill(name)
         saved = min(map(run.saved, HEART))
-        run.start("cleveland", "hungary")
-        run.wait_until(lambda: "2 of 4 sites are here, and the run needs 3" in run.log("cleveland"))
-        run.start("switzerland", "long_beach")
+        run.start("hungary", "switzerland")
+        run.wait_until(lambda: "2 of 4 sites are here, and the run needs 3" in run.log("hungary"))
+        run.start("cleveland", "long_beach")
         assert train_with(HEART, 0) == saved
         found = run.finish(timeout=600)["hungary"]
     train("one", *plan, root, "trainer.devices=1", timeout=600)
     print(found["attendance"], found["test/accuracy"], "undisturbed", summary("one")["test/accuracy"])
     assert found["test/accuracy"] == pytest.approx(summary("one")["test/accuracy"], abs=0.01)
-    assert [len(each["sites"]) for each in found["attendance"]] == [4, 3, 4, 3, 4, 3, 4]
+    assert [len(each["sites"]) for each in found["attendance"]] == [4, 3, 4, 3, 4, 3, 4, 2, 4]
+    assert all(distance(weights(f"out/{name}"), weights("out/hungary")) == 0 for name in HEART)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("folders", [heart_folders, fashion_folders])
-def test_without_a_fault_real_data_equals_one_process(folders, real_data):
+@pytest.mark.parametrize(("folders", "steps"), [(heart_folders, 1000), (own_cnn, 100), (fashion_folders, 20)])
+def test_without_a_fault_real_data_equals_one_process(folders, steps, real_data):
     plan, root = folders(real_data)
-    plan.append(f"trainer.max_steps={1000 if folders is heart_folders else 20}")  # A network amplifies rounding.
-    with sites(plan, HEART) as run:
+    plan.append(f"trainer.max_steps={steps}")  # A network amplifies rounding.
+    with sites(plan, HEART, dialling=["hungary"], nat=True) as run:
         run.start()
         run.finish()
+        (call,) = (line for line in run.audit("cleveland", "connected") if line["site"] == "hungary")
+    assert "10.77.0.2" in call["address"]
     train("one", *plan, root, "trainer.devices=1")
     print("largest difference", gap := distance(weights("out/hungary"), weights("one")))
     assert gap < 1e-4
@@ -199,6 +197,7 @@ def test_a_convex_problem_reaches_the_optimum_over_the_sites_present(returns, re
         "data.batch_size=1000",
         "problem.l2=0.05",
         "problem.mu=1",
+        "problem.weights=worst",
         "schedule.floor=0",
         "save_every_n_steps=100",
         "trainer.max_steps=3000",
@@ -221,7 +220,7 @@ def test_a_convex_problem_reaches_the_optimum_over_the_sites_present(returns, re
 
 @pytest.mark.slow
 @pytest.mark.timeout(1500)
-@pytest.mark.parametrize("folders", [heart_folders, fashion_folders])
+@pytest.mark.parametrize("folders", [heart_folders, own_cnn])
 def test_thirty_kills_at_random_moments(folders, real_data):
     plan, _ = folders(real_data)
     plan += ["save_every_n_steps=10", "trainer.max_steps=1500", "diagnostics=false"]

@@ -12,12 +12,13 @@ import torch.nn.functional as F
 import yaml
 
 from lightning_vrlm.checkpoints import merging
+from lightning_vrlm.runs.launch import free_port
 from lightning_vrlm.sites import command, predict, site_data
 from lightning_vrlm.sites import plan as plans
 from lightning_vrlm.tables import splits as tables
 from tests.support.agents import alone
 from tests.support.recipe import summary, train
-from tests.support.sites import NAMES, TABLES, sites, weights, write_tables
+from tests.support.sites import NAMES, TABLES, on_loopback, sites, weights, write_tables
 from tests.support.training import distance
 from tests.support.wiretap import recording
 
@@ -36,14 +37,18 @@ def spellings(values):
 def test_four_sites_equal_one_process_and_keep_their_rows(problem):
     write_tables()
     plan = [*SHORT, f"problem={problem}"]
-    with sites(plan) as run, recording(run.hosts["east"]) as traffic:
+    Path("keep-copies").touch()
+    with sites(plan, dialling=["west"]) as run, recording(run.hosts["east"]) as traffic:
         run.start("south", "east")
-        run.wait_until(lambda: "Waiting for north, whose meeting point" in run.log("east"))
+        run.wait_until(lambda: "Waiting for north, west. 2 of 4" in run.log("east"))
         run.start("north")
         run.wait_until(lambda: "Waiting for west. 3 of 4" in run.log("east"))
-        listening = subprocess.run([*run.hosts["north"].prefix, "ss", "-Hltn"], capture_output=True, text=True).stdout
-        assert [line.split()[3] for line in listening.splitlines()] == [run.plan["meet"]]
         run.start("west")
+        run.wait_until(lambda: run.audit("west", "connected"))
+        for name, entry in run.plan["sites"].items():
+            listening = subprocess.run([*run.hosts[name].prefix, "ss", "-Hltn"], capture_output=True, text=True).stdout
+            found = [re.sub(r"\[::ffff:(.*)\]", r"\1", line.split()[3]) for line in listening.splitlines()]
+            assert found == [entry["address"] for _ in entry.keys() & {"address"}]
         found = run.finish()
     train("one", *plan, "data.root=data/all")
     expected = summary("one")
@@ -53,6 +58,7 @@ def test_four_sites_equal_one_process_and_keep_their_rows(problem):
         assert found[name]["attendance"] == [{"first_step": 1, "last_step": 40, "sites": sorted(NAMES)}]
         for key in (key for key in expected if key.startswith(("test/", "train/", "count/", "dual/"))):
             assert found[name][key] == pytest.approx(expected[key], abs=1e-2 if key == "test/auroc" else 1e-5), key
+        assert "stationarity" not in found[name] and found[name]["absences"] is None
         own = expected.get(f"test/group_accuracy/{name}")
         assert own is None or found[name]["own/test/accuracy"] == pytest.approx(own)
 
@@ -64,7 +70,7 @@ def test_four_sites_equal_one_process_and_keep_their_rows(problem):
         secrets += [row.numpy().tobytes() for row in inputs]
         secrets += [np.float64(margin).tobytes() for margin in outputs.double().diff()[:, 0].tolist()]
         secrets += spellings(F.cross_entropy(outputs, labels, reduction="none")) + spellings(outputs.flatten())
-    everything = b"|".join(traffic)
+    everything = b"|".join(path.read_bytes() for path in Path().glob("said-east-*"))
     files = b"".join(path.read_bytes() for path in Path("out/north").rglob("*") if path.is_file())
     assert b"secret" not in (everything + files + run.log("north").encode()).lower()
     assert len(secrets) > 1000 and [secret for secret in secrets if secret in everything] == []
@@ -74,6 +80,12 @@ def test_four_sites_equal_one_process_and_keep_their_rows(problem):
     assert state["state"]["previous_x"].numpy().tobytes() in everything and b"Paulo" in everything
     assert state["state"]["estimate_x"].numpy().tobytes() not in everything
     assert not re.search(rb"\x80[\x04\x05]\x95.{4}\x00{4}", everything, re.DOTALL)
+    # On the wire, not even that shows. The audit counts what went into the links.
+    wire, x = b"|".join(traffic), state["state"]["previous_x"].numpy().tobytes()
+    assert len(wire) > len(everything) and not any(part in wire for part in (x[:8], b"Paulo", b"outcome", b"north"))
+    sent = [kinds for line in run.audit("east", "sent") for kinds in line["bytes"].values()]
+    assert sum(size for kinds in sent for kind, size in kinds.items() if kind != "meeting") == len(everything)
+    assert {line["site"] for line in run.audit("east", "connected")} == {"north", "south", "west"}
 
     merging.main([*(f"out/{name}" for name in NAMES), "--out", "whole.ckpt"])
     longer = *plan, "data.root=data/all", "trainer.max_steps=50"
@@ -87,20 +99,24 @@ def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
     write_tables()
     pd.read_csv("data/west/west.csv").rename(columns={"dose": "weight"}).to_csv("west.csv", index=False)
     with sites(SHORT, NAMES[:3], apart=False, timeout=5) as run:
-        Path("other.yaml").write_text(yaml.safe_dump(run.plan | {"train": [*SHORT, "seed=1"]}))
+        Path("other.yaml").write_text(
+            yaml.safe_dump(run.plan | {"train": [*SHORT, "data.test_size=0.3"]}, sort_keys=False)
+        )
         run.start("north", "east")
         run.wait_until(lambda: "Waiting for west" in run.log("east"))
-        refused = {
-            "`seed`: 1 here, and 0 at north": run.launch("west", plan="other.yaml", out="a"),
-            "the columns: ['weight'] only here, and ['dose'] only at north": run.launch(
-                "west", data="west.csv", out="b"
-            ),
-            "The name 'east' is in use already": run.launch("east", out="c"),
-            "The name or the folder is in use already": run.launch("east"),
-            "cannot listen on 127.0.0.1": run.launch("north", out="d"),
-        }
-        for message, process in refused.items():
+        twin = run.launch("east", out="c")
+        for message, options in {
+            "`data.test_size`: 0.3 here, and 0.25 at east": {"plan": "other.yaml", "out": "a"},
+            "the columns: ['weight'] only here, and ['dose'] only at east": {"data": "west.csv", "out": "b"},
+        }.items():
+            process = run.launch("west", **options)
             assert process.wait(60) == 1 and message in process.log.read_text(), process.log.read_text()
+        assert twin.wait(60) == 1 and "east cannot listen on 127.0.0.1" in twin.log.read_text()
+        run.options = ["--listen", f"127.0.0.1:{free_port()}"]
+        for message, out in {"The name 'east' is in use already": "d", "name or the folder is in use": None}.items():
+            process = run.launch("east", out=out)
+            assert process.wait(60) == 1 and message in process.log.read_text(), process.log.read_text()
+        run.options = []
         run.start("west")
         assert {each["steps"] for each in run.finish().values()} == {40}
 
@@ -111,10 +127,20 @@ def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
         ({}, "nowhere", "east", "The plan has no site 'nowhere'"),
         ({}, "east", "west", "the rows of 'east' alone, but it has those of ['west']"),
         ({}, "east", "all", "one training table"),
-        ({"sites": ["east", "East"]}, "east", "east", "lists 'east' twice"),
+        ({"sites": {"east": {}, "East": {}}}, "east", "east", "lists 'east' twice"),
+        ({"sites": {"east": {"key": "MIIB"}}}, "east", "east", "not the whole line that `vrlm-key` prints"),
+        ({"sites": {"east": {"address": "a:1"}}}, "east", "east", "needs a `key`"),
+        ({}, "west", "west", "The plan lists another key for west than that in east.key"),
+        ({"min_sites": 1}, "east", "east", "a split network could train two models"),
+        ({"train": [*SHORT, "problem=dro"], "min_sites": 4}, "east", "east", "add --allow row-losses"),
+        ({"train": [*SHORT, "logger=wandb"]}, "east", "east", "add --allow wandb"),
+        ({"train": [*SHORT, "model._target_=builtins.print"]}, "east", "east", "add --allow builtins.print"),
+        ({"train": [*SHORT, "model._target_=lightning_vrlm.prox.Tensor"]}, "east", "east", "add --allow lightning"),
+        ({"train": [*SHORT, "name=${oc.env:HOME}"]}, "east", "east", "or call a resolver"),
+        ({"train": [*SHORT, "hydra.searchpath=[pkg://this]"]}, "east", "east", "Hydra's own options"),
         ({"min_site": 3}, "east", "east", "no key 'min_site'"),
-        ({"min_sites": 5}, "east", "east", "from 1 to 4"),
-        ({"meet": "0.0.0.0:29400"}, "north", "north", "stands for every interface"),
+        ({"min_sites": 5}, "east", "east", "from 2 to 4"),
+        ({"meet": "10.0.0.1:5", "sites": NAMES}, "east", "east", '  "north": {address: "10.0.0.1:5", key: "KEY"}'),
         ({"train": [*SHORT, "sead=1"]}, "east", "east", "is not understood"),
         ({"train": ["trainer.max_steps=10"]}, "east", "east", "begins with `+experiment=sites`"),
         ({"train": [*SHORT, "+data.colour=1"]}, "east", "east", "no option `data.colour`"),
@@ -124,15 +150,15 @@ def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
 )
 def test_mistakes_are_named_before_any_meeting(change, site, data, message, capsys):
     write_tables()
-    plan = {"meet": "127.0.0.1:29400", "sites": NAMES, "min_sites": 3, "train": SHORT}
+    plan = {"sites": on_loopback(NAMES), "min_sites": 3, "train": SHORT}
     Path("plan.yaml").write_text(yaml.safe_dump(plan | change))
     with pytest.raises(SystemExit):
-        command.main(["plan.yaml", site, "--data", f"data/{data}", "--out", "out"])
+        command.main(["plan.yaml", site, "--data", f"data/{data}", "--out", "out", "--key", "east.key"])
     assert message in capsys.readouterr().err
 
 
 def holding(site, *options):
-    consortium = plans.Consortium("127.0.0.1", 1, "north", NAMES, 1, [*SHORT, "data.positive=[ill]", *options], 30)
+    consortium = plans.Consortium(dict.fromkeys(NAMES), 2, [*SHORT, "data.positive=[ill]", *options], 30)
     return site_data.read(consortium, consortium.site(site), consortium.settings(Path("data", site)))
 
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import lightning as L
 import torch
 import torchmetrics
+from sklearn.datasets import load_digits
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_vrlm import AdaptiveVRLM, MinimaxModule, Task, problems
@@ -102,3 +104,54 @@ class Ready(Task):
         inputs = torch.randn(60, 2)
         rows = TensorDataset(inputs, (inputs[:, 0] > 0).long())
         return {"train": DataLoader(rows, 16, shuffle=True), "test": DataLoader(rows, 60)}
+
+
+class Digits(Task):
+    """A CNN for the worst class. Each site has many of a few digits, and few of the others."""
+
+    def module(self):
+        layers = nn.Conv2d(1, 8, 3), nn.GroupNorm(2, 8), nn.Tanh(), nn.Flatten(), nn.Linear(288, 10)
+        return problems.GroupDRO(nn.Sequential(*layers), self.algorithm, num_groups=10, group="label")
+
+    def loaders(self, site):
+        pixels, labels = map(torch.tensor, load_digits(return_X_y=True))
+        places = torch.arange(len(labels))
+        own = torch.where(places % 3 == 0, places // 3, labels) % site.count == site.index
+        images = pixels.float().view(-1, 1, 8, 8) / 16
+        train, test = (
+            TensorDataset(images[rows], labels[rows]) for rows in (own & (places % 5 > 0), own & (places % 5 == 0))
+        )
+        return {"train": DataLoader(train, 32, shuffle=True), "test": DataLoader(test, 256)}
+
+
+class Adapted(Task):
+    """A small GPT-2 with LoRA, as an ordinary module. Each site's text counts up in steps of its own."""
+
+    def module(self):
+        return LanguageModel()
+
+    def loaders(self, site):
+        tokens = (torch.arange(16)[:, None] + (1 + site.index) * torch.arange(8)) % 16
+        return {"train": DataLoader(tokens, 8, shuffle=True), "test": DataLoader(tokens, 16)}
+
+
+class LanguageModel(L.LightningModule):
+    def __init__(self):
+        import peft
+        import transformers
+
+        super().__init__()
+        config = transformers.GPT2Config(
+            vocab_size=16, n_positions=8, n_embd=16, n_layer=1, n_head=2, initializer_range=0.3
+        )
+        adapters = peft.LoraConfig(r=4, target_modules="all-linear", fan_in_fan_out=True)
+        self.model = peft.get_peft_model(transformers.GPT2LMHeadModel(config), adapters)
+
+    def training_step(self, tokens):
+        return self.model(input_ids=tokens, labels=tokens).loss
+
+    def test_step(self, tokens):
+        self.log("test/loss", self.training_step(tokens))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam([each for each in self.parameters() if each.requires_grad], 0.02)

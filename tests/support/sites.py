@@ -15,6 +15,7 @@ import yaml
 from benchmarks import namespaces
 from lightning_vrlm.checkpoints import per_site
 from lightning_vrlm.runs.launch import free_port
+from lightning_vrlm.transport.secure.keys import PrivateKey
 from tests.support.processes import Command, survivors, wait_for
 from tests.support.tables import site_table, with_private_text
 
@@ -36,16 +37,35 @@ def write_tables(names=NAMES):
             with_private_text(site_table(seed, 60 + 90 * seed), name).to_csv(folder / f"{name}.csv", index=False)
 
 
+def entries(addresses):
+    """A plan's `sites`, with a key file for each."""
+    for name in addresses:
+        if not Path(f"{name}.key").exists():
+            PrivateKey.generate().save(Path(f"{name}.key"))
+    return {
+        name: {"key": PrivateKey.load(Path(f"{name}.key")).public.line, **({"address": address} if address else {})}
+        for name, address in addresses.items()
+    }
+
+
+def on_loopback(names):
+    return entries({name: f"127.0.0.1:{free_port()}" for name in names})
+
+
 class Sites:
-    def __init__(self, stack, names, hosts, plan):
+    def __init__(self, stack, names, hosts, dialling, plan):
         self._stack, self.names, self.hosts = stack, names, dict(zip(names, hosts, strict=False))
-        self.plan = {"meet": f"{hosts[0].address if hosts else '127.0.0.1'}:{free_port()}", "sites": names, **plan}
+        places = [host.address for host in hosts] or ["127.0.0.1"] * len(names)
+        addresses = {name: f"{place}:{free_port()}" for name, place in zip(names, places, strict=True)}
+        self.plan = {"sites": entries({name: None if name in dialling else addresses[name] for name in names}), **plan}
+        tasks = (line.partition("=")[2] for line in plan["train"] if line.startswith("+task._target_="))
+        self.options = [part for task in tasks for part in ("--allow", task)]
         self.commands, self.everyone = {}, []
-        Path("plan.yaml").write_text(yaml.safe_dump(self.plan))
+        Path("plan.yaml").write_text(yaml.safe_dump(self.plan, sort_keys=False))
 
     def launch(self, name, at=None, plan="plan.yaml", data=None, out=None):
         namespace = self.hosts[at or name].namespace if self.hosts else ""
-        folders = "--data", data or f"data/{name}", "--out", out or f"out/{name}"
+        folders = "--data", data or f"data/{name}", "--out", out or f"out/{name}", "--key", f"{name}.key", *self.options
         self.everyone.append(Command("-m", "tests.support.site_run", namespace, plan, name, *folders))
         return self._stack.enter_context(self.everyone[-1])
 
@@ -68,7 +88,33 @@ class Sites:
             f"chain {hook} {{ type filter hook {hook} priority 0; policy drop; }}\n" for hook in ("input", "output")
         )
         rules = f"table inet wall {{\n{''.join(chains)}}}\n" if closed else "delete table inet wall\n"
-        subprocess.run([*self.hosts[name].prefix, "nft", "-f", "-"], input=rules, text=True, check=True)
+        self.rules(name, rules)
+
+    def admit_only_the_plan(self):
+        """Each firewall drops all that comes in, apart from answers and calls to its site's one port."""
+        for name, entry in self.plan["sites"].items():
+            port = f"tcp dport {entry['address'].rpartition(':')[2]} accept;" if "address" in entry else ""
+            chain = f"chain input {{ type filter hook input priority 1; policy drop; {port} tcp flags != syn accept; }}"
+            self.rules(name, f"table inet only {{\n{chain}\n}}\n")
+
+    def split(self, names, apart):
+        """Cut these sites off from the rest, or heal that."""
+        others = ", ".join(host.address for name, host in self.hosts.items() if name not in names)
+        chains = (
+            f"chain {hook} {{ type filter hook {hook} priority 0; ip {end} {{ {others} }} drop; }}\n"
+            for hook, end in (("input", "saddr"), ("output", "daddr"))
+        )
+        rules = f"table inet split {{\n{''.join(chains)}}}\n" if apart else "delete table inet split\n"
+        for name in names:
+            self.rules(name, rules)
+
+    def rules(self, name, text):
+        subprocess.run([*self.hosts[name].prefix, "nft", "-f", "-"], input=text, text=True, check=True)
+
+    def audit(self, name, event):
+        path = Path("out", name, "audit.jsonl")
+        lines = map(json.loads, path.read_text().splitlines() if path.exists() else ())
+        return [line for line in lines if line["event"] == event]
 
     def log(self, name):
         return self.commands[name].log.read_text()
@@ -99,12 +145,16 @@ class Sites:
 
 
 @contextmanager
-def sites(train, names=NAMES, apart=True, **plan):
+def sites(train, names=NAMES, apart=True, dialling=(), nat=False, **plan):
     if apart and not namespaces.available():
         pytest.skip("needs root and iproute2, to make network namespaces")
     with ExitStack() as stack:
         hosts = stack.enter_context(namespaces.hosts(len(names))) if apart else []
-        yield Sites(stack, names, hosts, {"train": train, **plan})
+        run = Sites(stack, names, hosts, dialling, {"train": train, **plan})
+        run.hosts |= {name: stack.enter_context(namespaces.behind_nat(run.hosts[name])) for name in dialling if nat}
+        if apart:
+            run.admit_only_the_plan()
+        yield run
 
 
 def weights(folder):

@@ -1,0 +1,56 @@
+"""What would leave a site under a plan, told before any connection."""
+
+import json
+from typing import Any
+
+from lightning_vrlm.runs.config import Settings
+from lightning_vrlm.sites.plan import Consortium
+from lightning_vrlm.sites.site_data import SiteData
+
+
+def describe(plan: Consortium, site: str, settings: Settings, data: SiteData, facts: dict[str, Any]) -> str:
+    others = [
+        f"{name} ({peer.address or 'dials out'}, key {peer.key.fingerprint})"
+        for name, peer in plan.peers.items()
+        if name != site
+    ]
+    every, evaluation = settings["strategy"]["gossip_every_n_steps"], settings["trainer"]["val_check_interval"]
+    sections = {
+        "It talks only to these sites, under TLS": others,
+        "To each site that it reaches": [
+            "Which sites it can reach, and a digest of the following. A site whose digest differs gets all of it.",
+            *(f"{key}: {_text(value)}" for key, value in facts.items() if not key.startswith("`")),
+            "The plan's settings.",
+        ],
+        "To all, at the first meeting": data.preview(),
+        "To all, at each start": [
+            "The steps that it has saved, its folder's path, and its numbers of rows: in all, by group and by class."
+        ],
+        f"To its neighbours, every {every:,} step{'s' * (every > 1)}": [
+            "The model's shared parameters, and the trackers of their gradients."
+        ],
+        f"To all, every {settings['strategy']['sync_every_n_steps']:,} steps": [
+            "Its mean objective, and the means of what the module logs.",
+            "The sizes of its gradient and parameters, and a sketch of those parameters.",
+        ],
+        f"To all, every {evaluation:,} steps and at each save": [
+            "Its model, for the average.",
+            "At an evaluation, sums and counts of losses and hits by class and group.",
+            "A histogram of scores for the AUROC, and the states of a module's own metrics.",
+            *["The gradient over all of its rows, since the plan asks for `diagnostics`."] * plan.asks_for_diagnostics,
+            *["Each row's loss, since the problem has a weight for each row. That also shows in every step."]
+            * data.shares_row_losses,
+        ],
+        "To a site that joins or has missed the end": [
+            "The averaged model, the optimizer's running means, and the joint metrics."
+        ],
+        "To all, if it fails": ["The error's message. One about a table's cell leaves without the cell."],
+        "To Weights & Biases": ["The settings, and the metrics with this site's own."]
+        * (settings["logger"]["name"] == "wandb"),
+    }
+    parts = (f"{title}:\n" + "".join(f"  {line}\n" for line in lines) for title, lines in sections.items() if lines)
+    return f"This is what would leave {site}. No connection was opened.\n\n" + "\n".join(parts)
+
+
+def _text(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False)
