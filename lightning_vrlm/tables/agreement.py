@@ -35,6 +35,11 @@ class _Site:
             self.doubts.append(doubt)
             return None
 
+    def columns_beyond(self, named: Mapping[str, Mapping[str, str]]) -> list[str]:
+        """Those in which it has other values than these."""
+        own = ((key, self.values[key]) for key in named if key in self.values)
+        return [key for key, values in own if values.unnamed or values.categories.keys() - named[key].keys()]
+
 
 def agree(tables: Mapping[str, Any], plan: Plan, gather: Gather | None) -> tuple[Coding, Record]:
     exchange = Exchange(plan, gather)
@@ -61,12 +66,19 @@ def agree(tables: Mapping[str, Any], plan: Plan, gather: Gather | None) -> tuple
         else:
             found.left_out[key] = made
     target, doubts = _target(names[plan.target_key], found.kinds[plan.target_key], parts(plan.target_key), plan)
+    groups = _groups(parts(OTHER_GROUPS)) if plan.group else {site: site for site in told}
+    named = {key: field.categories or {} for key, field in agreed.items() if field.rare}
+    named |= {OTHER_GROUPS: groups} if plan.group else {}
+    # A site's rare values may have got their names from others, and then need no input or group for the rest.
+    beyond = exchange.columns({site: each.columns_beyond(named) for site, each in own.items()})
+    for key, field in agreed.items():
+        field.rare = key in beyond
     coding = Coding(
         plan,
         list(agreed.values()),
         target,
         {site: each[plan.target_key].present for site, each in shapes.items()},
-        _groups(parts(OTHER_GROUPS), plan) if plan.group else {site: site for site in told},
+        groups | ({OTHER_GROUPS: "(rare groups)"} if OTHER_GROUPS in beyond else {}),
         {names[key]: reason for key, reason in sorted(found.left_out.items())},
     )
     _compare(coding, own, told)
@@ -239,12 +251,11 @@ def _target(name: str, kind: str, parts: list[Values], plan: Plan) -> tuple[Fiel
     return Field(name, categories=classes), doubts
 
 
-def _groups(parts: list[Values], plan: Plan) -> dict[str, str]:
+def _groups(parts: list[Values]) -> dict[str, str]:
     names = {key: each.spelling for values in reversed(parts) for key, each in values.categories.items()}
     if len(names) > MOST_CATEGORIES:
         raise TableError(f"There are {len(names):,} groups, and the most is {MOST_CATEGORIES:,}. Merge some.")
-    rest = {OTHER_GROUPS: "(rare groups)"} if any(values.unnamed for values in parts) else {}
-    return {key: names[key] for key in sorted(names, key=fields.order)} | rest
+    return {key: names[key] for key in sorted(names, key=fields.order)}
 
 
 def _compare(coding: Coding, own: dict[str, _Site], told: dict[str, dict[str, Values]]) -> None:

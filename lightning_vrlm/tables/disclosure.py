@@ -46,6 +46,10 @@ class Exchange:
             return _ordered(own)
         return read_values(self._send(write_values({site: self._cut(values) for site, values in own.items()})))
 
+    def columns(self, own: Mapping[str, list[str]]) -> set[str]:
+        """Those for which any site answers a question with yes."""
+        return {key for keys in self._send(dict(own)).values() for key in keys}
+
     def doubts(self, own: Mapping[str, list[CellError]]) -> list[str]:
         """A site gets its own in full."""
         told = self._send({site: [doubt.public for doubt in doubts] for site, doubts in own.items()})

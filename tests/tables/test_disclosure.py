@@ -59,6 +59,13 @@ def test_a_name_needs_ten_rows_at_one_site_and_then_serves_all():
         assert found["south"].inputs(south[[True, False, True, *[False] * 147]]).tolist() == [[0, 1, 0], [0, 0, 1]]
 
 
+def test_rare_rows_that_another_site_has_named_add_no_input_or_group():
+    tables = {"north": SITES["north"].assign(city=["Oslo"] * 20 + ["Lima"] * 100)}
+    tables["south"] = SITES["south"].assign(city=["Oslo"] * 2 + ["Lima"] * 148)
+    for options in ({"features": ["city"]}, {"features": ["dose"], "group": ["city"]}):
+        assert apart(tables, **options)[0]["north"] == Encoding.agree(tables, Plan("outcome", **options))
+
+
 def test_one_subject_s_many_rows_count_once():
     north = SITES["north"].assign(person=[0] * 20 + list(range(1, 101)), city=["Bern"] * 20 + ["Oslo", "Lima"] * 50)
     tables = {"north": north, "south": north.assign(city=["Oslo", "Lima"] * 60)}
