@@ -79,8 +79,8 @@ def require_same_data(present: dict[str, Any] | None, saved: dict[str, Any] | No
         return
     if saved["classes"] != present["classes"]:
         found = f"the classes {saved['classes'][:10]}, and this run has {present['classes'][:10]}"
-    elif saved["labels"] != present["labels"] or not all(
-        np.allclose(saved[key], present[key], atol=0.02) for key in {"mean", "means"} & saved.keys() & present.keys()
+    elif not all(
+        np.allclose(saved[key], present[key], 0, 0.02) for key in (saved.keys() & present.keys()) - {"classes"}
     ):
         found = "other images or rows than this run's"
     else:

@@ -69,6 +69,7 @@ class Attempt:
         torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS") or cpu_count()))
         self._audit = Audit(self.out)
         self._audit.keep()
+        cause = None
         try:
             return self._meet(met)
         except Exception as error:
@@ -77,6 +78,7 @@ class Attempt:
                 expected = isinstance(error, ValueError | OSError)
                 text = f"Error: {console.explain(error, self.settings)}" if expected else traceback.format_exc()
                 print(text, file=sys.stderr)
+                cause = "This site has failed."
                 return FAILED
             failed = isinstance(fault, PeerFailedError)
             cause = f"{self._members[fault.ranks[0]]} has failed ({fault})." if failed else str(fault)
@@ -85,6 +87,7 @@ class Attempt:
         finally:
             with suppress(OSError):
                 self._audit.flush()
+                self._audit.write("ended", cause=cause)
 
     def _meet(self, met: Any) -> int:
         plan, name = self.plan, self.site.name

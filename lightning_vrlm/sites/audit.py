@@ -12,7 +12,7 @@ from lightning_vrlm.disk import writing
 from lightning_vrlm.transport.secure.tree import Sent
 
 NETWORK_LOG = "network.log"
-_PERIOD = 10  # seconds between two lines about what was sent, or about the same refusal
+_PERIOD = 5  # seconds between two lines about what was sent, or about the same refusal
 _HANDSHAKE = re.compile(r"Handshake failed with error (.*)")
 
 

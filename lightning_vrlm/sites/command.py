@@ -75,8 +75,10 @@ class Supervisor:
             consent.require_row_losses(self._allowed)
         key, listed = PrivateKey.load(key_file), self.plan.peers[self.name]
         if key.public != listed.key:
+            owner = next((f"{name}'s" for name, peer in self.plan.peers.items() if peer.key == key.public), "not in it")
             raise ValueError(
-                f"The plan lists another key for {self.name} than that in {key_file}, which is:\n{key.public.line}"
+                f"The plan lists another key for {self.name} than that in {key_file}, which is {owner}. Pass this "
+                f"site's own file, or give all sites a plan with this key:\n{key.public.line}"
             )
         if listen and not listed.address:
             raise ValueError(f"The plan gives {self.name} no address, so no site would call it. Leave out --listen.")
@@ -181,7 +183,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="this site's run folder")
     parser.add_argument("--key", type=Path, metavar="FILE", help="this site's private key, from vrlm-key")
     parser.add_argument("--listen", metavar="HOST:PORT", help="where to take calls, if not on the plan's address")
-    allowing = f"a class that the plan may run, {consent.ROW_LOSSES} or {consent.WANDB}; may be repeated"
+    allowing = f"a class that the plan may run, a file that it may read, {consent.ROW_LOSSES} or {consent.WANDB}; may be repeated"
     parser.add_argument("--allow", action="append", default=[], metavar="WHAT", help=allowing)
     parser.add_argument("--preview", action="store_true", help="print what would leave this site, and stop")
     args = parser.parse_args(argv)

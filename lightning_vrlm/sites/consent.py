@@ -4,6 +4,7 @@ import re
 import shlex
 from collections.abc import Collection
 from contextlib import suppress
+from pathlib import Path
 
 from hydra.utils import get_object
 
@@ -21,6 +22,15 @@ def require_allowed(settings: Settings, allowed: Collection[str]) -> None:
             f"The plan would run {', '.join(foreign)} on this machine. If you have read and trust that code, add "
             + " ".join(f"--allow {shlex.quote(name)}" for name in foreign)
         )
+    root = settings["data"]["root"]
+    for path in (str(each) for each in (settings["init_from"], settings["data"].get("test")) if each):
+        if path not in allowed and not (
+            root and Path(path).expanduser().resolve().is_relative_to(Path(root).resolve())
+        ):
+            raise ValueError(
+                f"The plan would read {path}, which is outside `--data`, and share what follows from it. To agree to "
+                f"that, add --allow {shlex.quote(path)}"
+            )
     if settings["logger"]["name"] == WANDB and WANDB not in allowed:
         raise ValueError(
             "The plan has `logger=wandb`, which uploads the settings and this site's own scores to Weights & Biases. "

@@ -73,9 +73,8 @@ class Consortium:
         return Site(self.sites.index(name), len(self.sites), name, data)
 
     def settings(self, data: Path | None) -> Settings:
-        for line in self.train:  # Either would reach beyond the run, into the site's packages or its environment.
-            if re.match(r"[\s+~]*hydra\b", line) or re.search(r"\$\{[^}]*[:$]", line):
-                raise ValueError(f"A plan cannot set Hydra's own options, or call a resolver. Remove {line!r}.")
+        for line in self.train:
+            _refuse_reaching_out(line)
         try:
             composed = config.compose(self.train)
         except HydraException as error:
@@ -93,6 +92,8 @@ class Consortium:
         if settings["agents"] not in (None, len(self.sites)):
             raise ValueError(f"The {len(self.sites)} sites are the agents. Remove `agents` from the plan.")
         settings["agents"] = None
+        if "download" in settings["data"]:  # A site talks to the plan's sites alone.
+            settings["data"]["download"] = False
         settings["trainer"].update(devices=1, num_nodes=1)
         return settings
 
@@ -112,6 +113,16 @@ class Consortium:
         }
 
 
+def _refuse_reaching_out(line: str) -> None:
+    """Hydra can import packages, read any YAML file, and put a site's environment into the settings that it sends."""
+    key, _, value = re.sub(r"[\\\s'\"]", "", line).lstrip("+~").partition("=")
+    from_afar = (config.FOLDER / key.strip("/")).is_dir() and re.search(r"[./$]", value)
+    if key.startswith("hydra") or re.search("[@/]", key) or from_afar or re.search(r"\$\{.*[:$]", value):
+        raise ValueError(
+            f"A plan cannot set Hydra's own options, take a config from elsewhere, or call a resolver. Remove {line!r}."
+        )
+
+
 def _is_own(key: str) -> bool:
     """Whether each site may set it otherwise. The schema is compared by its content."""
     return key in _OWN or key.startswith(("logger.", "trainer.enable_"))
@@ -122,7 +133,8 @@ def read(path: Path) -> Consortium:
         content = path.read_bytes()
         return _checked(yaml.load(content.decode(encoding_of(content) or "utf-8"), _Loader))
     except yaml.YAMLError as error:
-        raise ValueError(f'{path}: {error}\nQuote an entry that has brackets, as in "data.exclude=[a,b]".') from error
+        advice = 'Indent with spaces, and quote an entry that has brackets, as in "data.exclude=[a,b]".'
+        raise ValueError(f"{path}: {error}\n{advice}") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
 

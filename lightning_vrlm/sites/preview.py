@@ -15,8 +15,10 @@ def describe(plan: Consortium, site: str, settings: Settings, data: SiteData, fa
         if name != site
     ]
     every, evaluation = settings["strategy"]["gossip_every_n_steps"], settings["trainer"]["val_check_interval"]
+    files = settings["init_from"], settings["topology"].get("path"), *map(settings["data"].get, ("test", "schema"))
     sections = {
         "It talks only to these sites, under TLS": others,
+        "Beside its data, it reads": [str(path) for path in files if path],
         "To each site that it reaches": [
             "Which sites it can reach, and a digest of the following. A site whose digest differs gets all of it.",
             *(f"{key}: {_text(value)}" for key, value in facts.items() if not key.startswith("`")),

@@ -141,7 +141,11 @@ class _Tables(SiteData):
 
         def noting(message: str) -> list[str]:
             told = json.loads(message)[self._site]
-            entries = told.items() if isinstance(told, dict) else [("columns with unnamed values, or doubts", told)] * bool(told)
+            entries = (
+                told.items()
+                if isinstance(told, dict)
+                else [("columns with unnamed values, or doubts", told)] * bool(told)
+            )
             lines.extend(f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in entries)
             return [message]
 

@@ -104,7 +104,8 @@ def test_a_finished_run_stays_as_it_is_and_one_site_hands_it_over(capsys):
     predict.main(["out/west", "data/west/west.csv", "--out", "scores.csv"])
     assert "west missed 100% of the steps" in "".join(capsys.readouterr())
     model = torch.load("out/east/checkpoints/last.ckpt", weights_only=True)
-    assert "agents" not in model["gossip"] and "data" not in model.get("callbacks", {}).get("Recorder", {})
+    assert "agents" not in model["gossip"]
+    assert model["callbacks"]["Recorder"]["data"].keys() == {"classes", "rows", "mean", "mean label"}
 
 
 @pytest.mark.long

@@ -95,9 +95,12 @@ class ProblemTask(Task, Generic[Data]):
         A site's checkpoint gets shared, so it holds nothing of single rows.
         """
         inputs, labels = (tensor.numpy() for tensor in self.splits.train.tensors[:2])
+        if self._own_rows:  # Even a checksum of the labels would give those of a small site away.
+            means = {"mean": float(inputs.mean(dtype=float)), "mean label": float(labels.mean(dtype=float))}
+            return {"classes": self.splits.classes, "rows": len(labels)} | (
+                means if len(labels) >= LEAST_SUPPORT else {}
+            )
         found = {"classes": self.splits.classes, "labels": zlib.crc32(labels.tobytes())}
-        if self._own_rows:
-            return found | ({"mean": float(inputs.mean(dtype=float))} if len(inputs) >= LEAST_SUPPORT else {})
         spread = inputs[:: -(-len(inputs) // 32)]
         return found | {
             "means": (spread := spread.reshape(len(spread), -1))[:, : spread.shape[1] // 2 or 1].mean(1).tolist()
