@@ -6,7 +6,7 @@ precision: 32-true
 max_steps: 500
 val_check_interval: 100 # steps
 check_val_every_n_epoch: null
-log_every_n_steps: 20
+log_every_n_steps: ${rare_steps:${strategy.gossip_every_n_steps}}
 num_sanity_val_steps: 0
 gradient_clip_val: null
 accumulate_grad_batches: 1

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 from typing_extensions import override
 
 from lightning_vrlm.agents.base import Agents, Rows, as_rows
@@ -15,6 +15,7 @@ from lightning_vrlm.agents.tracking import GradientTracker, read_gradients, writ
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.catching_up import catch_up_gain
+from lightning_vrlm.optim.rounds import Pace, Round
 from lightning_vrlm.transport.team import Team, write_
 
 _TRACKER = "tracker of "
@@ -36,16 +37,28 @@ class OrdinaryAgent(Agents):
         self.steps: Counter[int] = Counter()
 
     @torch.no_grad()
-    def start(self, optimizers: list[Optimizer]) -> None:
+    def start(self, optimizers: list[Optimizer], tracks: bool) -> None:
         """Begin at the module's values, which all processes share."""
+        self.gossip.settle()
         self.started, self.steps = True, Counter()
         self.batch_norms = BatchNorms(self.module, self.team)
         self._mixed: dict[str, list[int]] = {}
         self._trackers: dict[str, GradientTracker] = {}
         self._gain = catch_up_gain(self.gossip) if len(optimizers) == 1 else 0.0  # It would feed the swings of a GAN.
+        plain = len(optimizers) > 1 or any(isinstance(each, LBFGS) for each in optimizers)
+        self._pace, self._tracks = Pace.of(self.gossip, plain) if self.gossip.in_rounds else None, tracks
+        self._rounds: dict[str, Round] = {}
+        self._saved_rounds: dict[str, dict[str, Tensor]] = {}
+        self._before: dict[str, Tensor] = {}
         if self.gossip.compression:
             kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
             self.gossip.compression.start({kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
+
+    @torch.no_grad()
+    def before_step(self, optimizer: Optimizer, place: int) -> None:
+        """Its gradients are final."""
+        if self._pace:
+            self._before = {kind: self._wide(group) for kind, group in self._begin(optimizer, place).items()}
 
     @torch.no_grad()
     def mix(self, optimizer: Optimizer, place: int, step: int) -> None:
@@ -56,10 +69,22 @@ class OrdinaryAgent(Agents):
             return
         rows = {kind: self._flatten(group) for kind, group in kinds.items()}
         self.health.observe(step, list(rows.values()), draws=self.draws)
-        mixed = vars(self.gossip.exchange(**rows))
+        mixed = self._end_local_step(rows, self._pace) if self._pace else vars(self.gossip.exchange(**rows))
         for kind, group in kinds.items():
             for parameter, piece in zip(group, mixed[kind][0].split([p.numel() for p in group]), strict=True):
                 parameter.copy_(piece.view_as(parameter))
+
+    def _end_local_step(self, stepped: dict[str, Tensor], pace: Pace) -> dict[str, Tensor]:
+        """The step is shortened afterwards, which unlike a smaller `lr` works for any optimizer."""
+        rounds, before = {kind: self._rounds[kind] for kind in stepped}, self._before
+        rows = {kind: before[kind].lerp_(row.to(before[kind]), rounds[kind].share) for kind, row in stepped.items()}
+        if pace.receives(self.gossip.step):
+            self.gossip.settle()
+            rows = {kind: rounds[kind].receive(row) for kind, row in rows.items()}
+        if pace.sends(self.gossip.step):
+            sent = {name: each for kind, row in rows.items() for name, each in rounds[kind].message(row).items()}
+            self.gossip.post([each.arrive for each in rounds.values()], **sent)
+        return rows
 
     @torch.no_grad()
     def track(self, optimizer: Optimizer, place: int, step: int, scale: float | None) -> None:
@@ -77,13 +102,22 @@ class OrdinaryAgent(Agents):
             self.health.observe(step, [total[None]], total, self.draws)
         else:
             own = {kind: row.zero_() if overflow else row.div_(scale) for kind, row in own.items()}
-        trackers = {kind: self._trackers.setdefault(kind, GradientTracker(self.gossip, self._gain)) for kind in kinds}
-        sent = {_TRACKER + kind: trackers[kind].message(own[kind]) for kind in kinds}
+        tracked = (
+            {kind: self._rounds[kind].corrected(row, row) for kind, row in own.items()}
+            if self._pace
+            else self._tracked(own)
+        )
+        for kind, group in kinds.items() if not overflow else ():
+            write_gradients(group, tracked[kind] if scale is None else tracked[kind] * scale)
+
+    def _tracked(self, own: dict[str, Tensor]) -> dict[str, Tensor]:
+        trackers = {kind: self._trackers.setdefault(kind, GradientTracker(self.gossip, self._gain)) for kind in own}
+        sent = {_TRACKER + kind: trackers[kind].message(row) for kind, row in own.items()}
         mixed = vars(self.gossip.exchange(**sent))
-        for kind, group in kinds.items():
-            tracked = trackers[kind].tracked(own[kind], sent[_TRACKER + kind], mixed[_TRACKER + kind])
-            if not overflow:
-                write_gradients(group, tracked if scale is None else tracked * scale)
+        return {
+            kind: trackers[kind].tracked(row, sent[_TRACKER + kind], mixed[_TRACKER + kind])
+            for kind, row in own.items()
+        }
 
     @torch.no_grad()
     def agree(self, optimizer: Optimizer, loss: Tensor) -> Tensor:
@@ -102,11 +136,24 @@ class OrdinaryAgent(Agents):
         for kind, group in kinds.items():
             if self._mixed.setdefault(kind, present := list(map(id, group))) != present:  # Some were unfrozen.
                 self._mixed[kind] = present
+                self.gossip.settle()
                 self._trackers.pop(kind, None)
+                self._rounds.pop(kind, None)
                 if self.gossip.compression:
                     self.gossip.compression.forget(kind)
                     self.gossip.compression.forget(_TRACKER + kind)
+            if self._pace and kind not in self._rounds:
+                self._rounds[kind] = made = Round(
+                    self._pace, self._wide(group), kind, _TRACKER + kind if self._tracks else None
+                )
+                for name, row in self._saved_rounds.pop(kind, {}).items():
+                    if name in made.memory and row.shape == made.memory[name].shape:
+                        made.memory[name].copy_(row)
         return kinds
+
+    def _wide(self, parameters: list[Tensor]) -> Tensor:
+        row = self._flatten(parameters)
+        return row.to(torch.promote_types(row.dtype, torch.float32))
 
     def _flatten(self, parameters: list[Tensor]) -> Tensor:
         return torch.cat([parameter.reshape(-1) for parameter in parameters])[None]
@@ -144,15 +191,22 @@ class OrdinaryAgent(Agents):
     @override
     def save(self) -> list[dict[str, Any]]:
         trackers = {kind: dict(tracker.state) for kind, tracker in self._trackers.items()}
+        if self._pace:
+            rounds = {
+                kind: {name: row.clone() for name, row in each.memory.items()} for kind, each in self._rounds.items()
+            }
+            trackers = self._saved_rounds | rounds
         tensors = {name: rows[0] for name, rows in self.rows().items()}
         return [{"tensors": tensors, "steps": dict(self.steps), "trackers": trackers}]
 
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
         self.steps = Counter(states[0].get("steps"))
-        self._trackers = {
-            kind: GradientTracker(self.gossip, self._gain, own) for kind, own in states[0].get("trackers", {}).items()
-        }
+        if self._pace:
+            self._saved_rounds = dict(states[0].get("trackers", {}))
+        else:
+            saved = states[0].get("trackers", {}).items()
+            self._trackers = {kind: GradientTracker(self.gossip, self._gain, own) for kind, own in saved}
         for name, tensor in named_tensors(self.module).items():
             if name in states[0]["tensors"] and tensor.layout == torch.strided:
                 write_(tensor, states[0]["tensors"][name])

@@ -2,8 +2,7 @@
 
     V = W (G + C)          C⁺ = V − G          from C = 0
 
-The agents' C sum to 0, so their V have the mean of their G, and each V tends to that mean. Where only every K-th step
-exchanges, V = G + C in between, and C takes its change from the round's mean of G + C.
+The agents' C sum to 0, so their V have the mean of their G, and each V tends to that mean.
 """
 
 from collections.abc import Sequence
@@ -22,7 +21,7 @@ class GradientTracker:
         gain: That of `catching_up`.
 
     Attributes:
-        state: C, the round's sum of G + C, and the running mean for catching up, once they exist.
+        state: C and the running mean for catching up, once they exist.
     """
 
     def __init__(self, gossip: Gossip, gain: float, state: dict[str, Tensor] | None = None) -> None:
@@ -31,29 +30,18 @@ class GradientTracker:
     def message(self, gradient: Tensor) -> Tensor:
         """What is to be multiplied by W."""
         self.state = {name: row.to(gradient) for name, row in self.state.items() if row.shape == gradient.shape}
-        corrected = self.corrected(gradient)
-        if self._gossip.options.every == 1:
-            return corrected
-        self.state["sum"] = self.state.get("sum", 0) + corrected
-        return self.state["sum"] / self._gossip.options.every
-
-    def corrected(self, gradient: Tensor) -> Tensor:
         return gradient + self.state["correction"] if "correction" in self.state else gradient
 
     def tracked(self, gradient: Tensor, sent: Tensor, mixed: Tensor) -> Tensor:
         """V, given the message and its product with W."""
-        if self._gossip.options.every == 1:
-            # An exact average sends any C to 0, so keeping one would only gather rounding errors.
-            if self._gossip.averages:
-                self.state = {}
-                return mixed
-            if self._gain:
-                catch_up_(mixed, sent.clone(), self.state.setdefault("catch_up", torch.zeros_like(mixed)), self._gain)
-            self.state["correction"] = mixed - gradient
+        # An exact average sends any C to 0, so keeping one would only gather rounding errors.
+        if self._gossip.averages:
+            self.state = {}
             return mixed
-        if not self._gossip.idle:
-            self.state = {"correction": self.corrected(mixed - sent)}
-        return self.corrected(gradient)
+        if self._gain:
+            catch_up_(mixed, sent.clone(), self.state.setdefault("catch_up", torch.zeros_like(mixed)), self._gain)
+        self.state["correction"] = mixed - gradient
+        return mixed
 
 
 def read_gradients(parameters: Sequence[Tensor]) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -24,6 +24,7 @@ from lightning_vrlm.transport.links import Links
 from lightning_vrlm.transport.placement import Placement
 
 _MOST_ROUTES = 32
+Taker = Callable[[SimpleNamespace], None]
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Gossip:
         self.links, self.options = links or Links(Placement(len(topology))), options or GossipOptions()
         self.pool = Pool()
         self.messages = self.bytes = self.seed = 0
+        self._posted: tuple[Sequence[Taker], Callable[[], SimpleNamespace]] | None = None
         self.take_graph(topology)
         self.begin(0)
 
@@ -72,6 +74,11 @@ class Gossip:
     def steady(self) -> bool:
         """Whether W is the same in every step."""
         return self.agents == 1 or (self._fixed is not None and self.options.every == 1)
+
+    @property
+    def in_rounds(self) -> bool:
+        """Whether there are local steps between the exchanges."""
+        return self.agents > 1 and self.options.every > 1
 
     @property
     def averages(self) -> bool:
@@ -114,6 +121,25 @@ class Gossip:
         The results belong to the caller. Integers travel as they are, and come back as float32. `repeats` multiplies
         the rounds, for a method that prescribes several.
         """
+        return self._start(repeats, named)()
+
+    def post(self, takers: Sequence[Taker], /, **named: Tensor) -> None:
+        """`exchange`, but the message travels while the caller goes on, and must not be changed meanwhile.
+
+        The `takers` get the result at the next `settle` or exchange.
+        """
+        self._posted = takers, self._start(1, named)
+
+    def settle(self) -> None:
+        """Wait for what was posted."""
+        posted, self._posted = self._posted, None
+        if posted:
+            mixed = posted[1]()
+            for taker in posted[0]:
+                taker(mixed)
+
+    def _start(self, repeats: int, named: Mapping[str, Tensor | Transposed]) -> Callable[[], SimpleNamespace]:
+        self.settle()
         given = [value.rows if isinstance(value, Transposed) else value for value in named.values()]
         local = len(self.links.placement.local)
         for name, rows in zip(named, given, strict=True):
@@ -125,17 +151,22 @@ class Gossip:
         rounds, numbers = self.options.rounds * repeats, count()
 
         def mix(tensors: list[Tensor]) -> list[Tensor]:
-            return self._round(next(numbers), rounds, against, tensors)
+            return self._round(next(numbers), rounds, against, tensors)()
 
         tensors = [rows if rows.ndim == 2 else rows.reshape(local, -1) for rows in given]
         if rounds > 1 or self.idle:  # Later rounds carry mixtures.
             tensors = [rows if rows.is_floating_point() else _widened(rows) for rows in tensors]
-        if self.idle:
-            mixed = [self.pool.like(rows).copy_(rows) for rows in tensors]
-        else:
-            mixed = mix(tensors) if rounds == 1 else self._polynomial(tensors, mix, rounds)
-        shaped = (result.view(rows.shape) for result, rows in zip(mixed, given, strict=True))
-        return SimpleNamespace(**dict(zip(named, shaped, strict=True)))
+
+        def shaped(mixed: list[Tensor]) -> SimpleNamespace:
+            return SimpleNamespace(
+                **{n: out.view(rows.shape) for n, out, rows in zip(named, mixed, given, strict=True)}
+            )
+
+        if rounds == 1 and not self.idle:
+            finish = self._round(0, 1, against, tensors)
+            return lambda: shaped(finish())
+        mixed = [self.pool.like(r).copy_(r) for r in tensors] if self.idle else self._polynomial(tensors, mix, rounds)
+        return lambda: shaped(mixed)
 
     def _route(self, number: int, rounds: int) -> Route:
         matrix = self._fixed
@@ -148,7 +179,9 @@ class Gossip:
             del self._routes[next(iter(self._routes))]
         return route
 
-    def _round(self, number: int, rounds: int, against: dict[str, bool], tensors: list[Tensor]) -> list[Tensor]:
+    def _round(
+        self, number: int, rounds: int, against: dict[str, bool], tensors: list[Tensor]
+    ) -> Callable[[], list[Tensor]]:
         forward, entries = self._route(number, rounds), sum(rows.shape[1] for rows in tensors)
         routes = [forward.backward if turned else forward for turned in against.values()]
         outgoing: dict[int, list[Tensor]] = defaultdict(list)
@@ -162,9 +195,14 @@ class Gossip:
                     parts[rank] += more[rank]
             self.bytes += route.edges * leg.size
         self.messages += forward.edges if len(set(routes)) == 1 else forward.edges_either_way
-        arrived = {rank: iter(parts) for rank, parts in self.links.swap(outgoing, expected).items()}
-        results = zip((leg.finish(arrived) for leg in legs), tensors, strict=True)
-        return [out.to(rows.dtype) if rows.is_floating_point() else out for out, rows in results]
+        wait = self.links.post(outgoing, expected)
+
+        def finish() -> list[Tensor]:
+            arrived = {rank: iter(parts) for rank, parts in wait().items()}
+            results = zip((leg.finish(arrived) for leg in legs), tensors, strict=True)
+            return [out.to(rows.dtype) if rows.is_floating_point() else out for out, rows in results]
+
+        return finish
 
     def _leg(self, slot: str, rows: Tensor, route: Route, entries: int, number: int) -> Leg:
         if self.compression and rows.is_floating_point() and rows.shape[1]:

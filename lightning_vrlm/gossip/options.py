@@ -31,6 +31,11 @@ class GossipOptions:
         return {f"`{name}`": str(value) for name, value in named.items()}
 
 
+def rare_steps(every: int) -> int:
+    """The default steps between two collectives, which on a slow link must be rarer than the exchanges."""
+    return max(20, 2 * every)
+
+
 def require_count(name: str, value: Any) -> None:
     if not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of 1 or more, not {value!r}.")

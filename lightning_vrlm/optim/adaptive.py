@@ -15,6 +15,7 @@ from lightning_vrlm.optim.dual_steps import LARGE_SIMPLEX, DualStep, NetworkStep
 from lightning_vrlm.optim.estimators import STORM, Estimates, Estimator, require_estimator
 from lightning_vrlm.optim.method import Method, Parameters, check_step_size
 from lightning_vrlm.optim.oracle import Oracle
+from lightning_vrlm.optim.rounds import Pace, Round
 from lightning_vrlm.optim.side import Heading, ProxMap
 from lightning_vrlm.optim.state import LikeX, LikeY
 
@@ -41,7 +42,8 @@ class AdaptiveVRLM(Method):
         X⁺ = prox_{ηx g / P}((1 − ηx λ) W X − ηx M / P)                 P = √S + ε
         Y⁺ = prox_{ηy h}(W Y + ηy d)                                    ηy and d from Vy, as in `dual_steps`
 
-    On a graph that mixes slowly, Vx also gets the term of `catching_up`. Against a dual that is no simplex, x must
+    On a graph that mixes slowly, Vx also gets the term of `catching_up`. With `gossip_every_n_steps`, both sides
+    step along their V between the exchanges of `rounds`. Against a dual that is no simplex, x must
     answer quickly, and the defaults in brackets apply.
 
     Args:
@@ -125,6 +127,7 @@ class AdaptiveVRLM(Method):
         # Two networks never come to rest, and catching up would only feed their swings.
         networks = any(isinstance(rule, NetworkStep) for rule in self._rules(self.dual.flatten()[None]))
         self._gain = 0.0 if networks else catch_up_gain(gossip)
+        self._pace = Pace.of(gossip, networks) if gossip.in_rounds else None
 
     def initialize(self, state: AdaptiveVRLMState) -> None:
         self.estimator.initialize(state)
@@ -137,9 +140,18 @@ class AdaptiveVRLM(Method):
                 setattr(state, key := f"{DUAL_MEMORY}{index}_{name}", state.y.new_zeros(len(state.y), width))
                 setattr(memory, name, getattr(state, key))
             self._dual_steps.append((rule, memory))
+        if self._pace:
+            dual = Round(Pace(self._pace.every), state.y, "y", "tracker_y")
+            self._rounds = Round(self._pace, state.x, "x", "tracker_x"), dual
+            for side, each in zip("xy", self._rounds, strict=True):
+                for name, rows in each.memory.items():
+                    setattr(state, key := f"round_{name}_{side}", rows)
+                    each.memory[name] = getattr(state, key)
 
     def update(self, state: AdaptiveVRLMState, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
+        if self._pace:
+            return self._local_update(state, gossip, self._pace)
         state.tracker += change.x
         state.tracker_y += change.y
         mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, tracker_y=state.tracker_y)
@@ -148,6 +160,22 @@ class AdaptiveVRLM(Method):
         state.tracker, state.tracker_y = mixed.tracker_x, mixed.tracker_y
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
         self.dual.step(mixed.y, self._dual_heading(state, mixed.tracker_y), out=state.y)
+
+    def _local_update(self, state: AdaptiveVRLMState, gossip: Gossip, pace: Pace) -> None:
+        (primal, dual), (x, y) = self._rounds, state.point
+        if state.step == state.began:
+            primal.restart(x)
+        if pace.receives(gossip.step):
+            gossip.settle()
+            x, y = primal.receive(x), dual.receive(y)
+        primal.corrected(state.estimate_x, state.tracker)
+        dual.corrected(state.estimate_y, state.tracker_y)
+        if pace.sends(gossip.step):
+            gossip.post([primal.arrive, dual.arrive], **primal.message(x), **dual.message(y))
+        heading = self.direction.advance(state, self.primal, state.tracker)
+        self.primal.step(x, heading.shortened(primal.share), out=state.x)
+        heading = self._dual_heading(state, state.tracker_y.clone())
+        self.dual.step(y, heading.shortened(1 - pace.momentum), out=state.y)
 
     def _dual_heading(self, state: Any, rows: Tensor) -> Heading:
         """`rows` is a copy of Vy, and becomes d."""

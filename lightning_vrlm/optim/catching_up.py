@@ -12,15 +12,22 @@ The agents' B sum to 0, so the tracker keeps its mean. Any symmetric W stays sta
 from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.graphs.topology import Topology
+
+
+def mixes_slowly(gossip: Gossip) -> bool:
+    """Never for a graph that is directed, changing or coarsely coded, on which a remedy could be unstable."""
+    coarse = gossip.compression is not None and gossip.compression.compressor.gamma < 1
+    return isinstance(gossip.topology, Topology) and gossip.topology.symmetric and not coarse and _gain(gossip) > 0.5
 
 
 def catch_up_gain(gossip: Gossip) -> float:
-    """k, or 0 where the graph mixes well, or is directed, changing or coarsely coded, which could make B unstable."""
-    coarse = gossip.compression is not None and gossip.compression.compressor.gamma < 1
-    if not gossip.steady or not gossip.topology.symmetric or coarse:
-        return 0.0
-    gain = 0.8 / (1 - gossip.topology.rho**gossip.options.rounds) - 1
-    return min(gain, 3.0) if gain > 0.5 else 0.0
+    """k."""
+    return min(_gain(gossip), 3.0) if gossip.steady and mixes_slowly(gossip) else 0.0
+
+
+def _gain(gossip: Gossip) -> float:
+    return 0.8 / (1 - gossip.topology.rho**gossip.options.rounds) - 1
 
 
 def catch_up_(mixed: Tensor, sent: Tensor, mean: Tensor, gain: float) -> Tensor:

@@ -151,6 +151,7 @@ class Method(torch.optim.Optimizer):
 
     def start(self, oracle: Oracle | None, gossip: Gossip, point: Pair | None = None) -> State:
         """Start every local agent from its row of `point`, or from the parameters' present values."""
+        gossip.settle()
         self.check(gossip)
         self.prepare(gossip)
         self.oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)

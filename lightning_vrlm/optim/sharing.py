@@ -1,12 +1,13 @@
 """Keeping the groups with `"shared": False` out of every message."""
 
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any, cast
 
 from torch import Tensor
 
 from lightning_vrlm.gossip.messages import kind_of
-from lightning_vrlm.gossip.mixing import Gossip, Transposed
+from lightning_vrlm.gossip.mixing import Gossip, Taker, Transposed
 from lightning_vrlm.optim.side import Side
 
 
@@ -27,13 +28,29 @@ class _SharedOnly:
         return getattr(self._gossip, name)
 
     def exchange(self, repeats: int = 1, /, **named: Tensor | Transposed) -> SimpleNamespace:
+        sent, whole = self._cut(named)
+        return self._joined(self._gossip.exchange(repeats, **sent), whole)
+
+    def post(self, takers: Sequence[Taker], /, **named: Tensor) -> None:
+        def take(mixed: SimpleNamespace) -> None:
+            joined = self._joined(mixed, whole)
+            for taker in takers:
+                taker(joined)
+
+        sent, whole = self._cut(named)
+        self._gossip.post([take], **sent)
+
+    def _cut(self, named: Mapping[str, Tensor | Transposed]) -> tuple[dict[str, Any], dict[str, Tensor]]:
         sent, whole = dict(named), {}
         for name, value in named.items():
             if not kind_of(name).public:
                 whole[name] = value.rows if isinstance(value, Transposed) else value
                 part = self._side(name).shared(whole[name])
                 sent[name] = Transposed(part) if isinstance(value, Transposed) else part
-        mixed = vars(self._gossip.exchange(repeats, **sent))
+        return sent, whole
+
+    def _joined(self, result: SimpleNamespace, whole: dict[str, Tensor]) -> SimpleNamespace:
+        mixed = dict(vars(result))
         for name, rows in whole.items():
             places = [columns for group, columns in self._side(name).blocks if group["shared"]]
             parts = mixed[name].split([columns.stop - columns.start for columns in places], 1) if places else ()

@@ -27,6 +27,11 @@ class Heading(NamedTuple):
 
     rows: Tensor
     divisors: Sequence[Tensor | None] | None = None
+    share: Tensor | float = 1.0
+
+    def shortened(self, share: Tensor | float) -> "Heading":
+        """With that share of each agent's step, weight decay included. Every block must have a divisor."""
+        return Heading(self.rows, [None if each is None else each.div_(share) for each in self.divisors or ()], share)
 
 
 def steps_by_entry(prox: ProxMap | None) -> bool:
@@ -117,7 +122,7 @@ class Side:
             origin, rows, target = start[:, columns], heading.rows[:, columns], out[:, columns]
             rate = -float(group["lr"]) if self.role == "primal" else float(group["lr"])
             if self.role == "primal" and group.get("weight_decay"):
-                origin = torch.mul(origin, 1 + rate * group["weight_decay"], out=target)
+                origin = torch.mul(origin, 1 + rate * group["weight_decay"] * heading.share, out=target)
             if divisor is None:
                 torch.add(origin, rows, alpha=rate, out=target)
             else:

@@ -327,6 +327,7 @@ class Fit(ABC):
         self.finish()
 
     def finish(self) -> None:
+        self.gossip.settle()
         self.agents.finish()
         self.finished = True
 
@@ -351,6 +352,7 @@ class Fit(ABC):
         """Put the local agents' state into `checkpoint`, unless some agent's is not finite. A collective."""
         if not self.agents.started:
             return
+        self.gossip.settle()
         local, step = self.team.placement.local, self.trainer.global_step
         if "optimizer_states" not in checkpoint or (self.finished and not self._module_is_average()):
             return self.agents.health.require_finite(step)

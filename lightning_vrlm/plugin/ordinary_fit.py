@@ -77,7 +77,7 @@ class OrdinaryFit(Fit):
 
     @override
     def start_agents(self) -> None:
-        self.agents.start(self.trainer.optimizers)
+        self.agents.start(self.trainer.optimizers, self._tracks)
         plugin = self.trainer.precision_plugin
         if self._tracks and not self.module.automatic_optimization and "clip_gradients" not in vars(plugin):
             # As under DDP, `self.clip_gradients` must meet the agents' common gradient.
@@ -106,12 +106,14 @@ class OrdinaryFit(Fit):
     def optimizer_step(self, usual: Callable[[Callable], Any], optimizer: Optimizer, closure: Callable) -> Any:
         def tracking() -> Any:
             loss = closure()
-            if isinstance(optimizer, LBFGS):  # Its loss and gradient decide how often it calls again.
+            if self._tracks and isinstance(optimizer, LBFGS):  # Its loss and gradient decide how often it calls again.
                 return self.agents.agree(optimizer, loss)
-            self._track(optimizer)
+            if self._tracks:
+                self._track(optimizer)
+            self.agents.before_step(optimizer, self._place(optimizer))
             return loss
 
-        result, self._tracked = usual(tracking if self._tracks else closure), None
+        result, self._tracked = usual(tracking), None
         if not (self._tracks and isinstance(optimizer, LBFGS)):  # Mixing would round each agent differently.
             with self._without_autocast():
                 self.agents.mix(optimizer, self._place(optimizer), self.trainer.global_step + 1)

@@ -22,7 +22,7 @@ from lightning_vrlm.agents.private import PrivateValues, unshared
 from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.gossip.compression import check_links
 from lightning_vrlm.gossip.compressors import Compressor, resolve_compressor
-from lightning_vrlm.gossip.options import GossipOptions, require_count
+from lightning_vrlm.gossip.options import GossipOptions, rare_steps, require_count
 from lightning_vrlm.graphs.changing import Graph, resolve_graph, with_link_loss
 from lightning_vrlm.graphs.default_graph import default_graph, find_graph
 from lightning_vrlm.graphs.named import NAMED
@@ -64,7 +64,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. Otherwise the
             first process collects it all in one file. By default, only if there are parameters that are not shared.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
-        sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events.
+        sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events. By default
+            every 20 steps, or every second exchange if that is rarer.
         batch_agents: Whether to evaluate a process's agents in one call of the objective, if it allows that. By
             default, only where the sizes and the device make it pay.
 
@@ -89,7 +90,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         track_gradients: bool = True,
         gossip_rounds: int = 1,
         gossip_timeout: timedelta | float = timedelta(minutes=10),
-        sync_every_n_steps: int = 20,
+        sync_every_n_steps: int | None = None,
         batch_agents: bool | None = None,
         per_site_checkpoints: bool | None = None,
         start_method: Literal["popen", "spawn", "fork"] = "popen",
@@ -122,10 +123,11 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             timeout=timeout,
             start_method=start_method,
         )
-        require_count("`sync_every_n_steps`", sync_every_n_steps)
         require_count("`agents`", 1 if agents is None else agents)
         compressor = resolve_compressor(compression)
         self.gossip_options = GossipOptions(gossip_rounds, gossip_every_n_steps, compressor, link_loss)
+        sync_every_n_steps = rare_steps(gossip_every_n_steps) if sync_every_n_steps is None else sync_every_n_steps
+        require_count("`sync_every_n_steps`", sync_every_n_steps)
         self.gossip_timeout, self._start_up_timeout = gossip_timeout, timeout or process_group.DEFAULT_TIMEOUT
         self.sync_every_n_steps, self.batch_agents = sync_every_n_steps, batch_agents
         self.track_gradients, self.per_site_checkpoints = bool(track_gradients), per_site_checkpoints

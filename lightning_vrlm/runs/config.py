@@ -12,6 +12,7 @@ import hydra
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from lightning_vrlm.gossip.options import rare_steps
 from lightning_vrlm.reporting.settings import NEUTRAL
 from lightning_vrlm.runs.overrides import quoted
 
@@ -66,6 +67,7 @@ def _task_or(name: str, *, _root_: DictConfig) -> str:
 OmegaConf.register_new_resolver("if", lambda condition, then, otherwise: then if condition else otherwise, replace=True)
 OmegaConf.register_new_resolver("is_network", lambda target: not target.endswith(".linear"), replace=True)
 OmegaConf.register_new_resolver("task_or", _task_or, replace=True)
+OmegaConf.register_new_resolver("rare_steps", rare_steps, replace=True)
 OmegaConf.register_new_resolver("stamp", _stamp, replace=True)
 OmegaConf.register_new_resolver("tuned", _tuned, replace=True)
 OmegaConf.register_new_resolver("times", lambda one, other: float(f"{one * other:.12g}"), replace=True)

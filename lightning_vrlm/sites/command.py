@@ -183,7 +183,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="this site's run folder")
     parser.add_argument("--key", type=Path, metavar="FILE", help="this site's private key, from vrlm-key")
     parser.add_argument("--listen", metavar="HOST:PORT", help="where to take calls, if not on the plan's address")
-    allowing = f"a class that the plan may run, a file that it may read, {consent.ROW_LOSSES} or {consent.WANDB}; may be repeated"
+    allowing = f"a class or a file that the plan names, {consent.ROW_LOSSES} or {consent.WANDB}; may be repeated"
     parser.add_argument("--allow", action="append", default=[], metavar="WHAT", help=allowing)
     parser.add_argument("--preview", action="store_true", help="print what would leave this site, and stop")
     args = parser.parse_args(argv)

@@ -1,6 +1,7 @@
 """The interface through which every message and collective goes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from datetime import timedelta
 
 import torch
@@ -19,8 +20,14 @@ class Transport(ABC):
         """Where a tensor that exists only to be sent should lie."""
 
     @abstractmethod
+    def post(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> Callable[[], None]:
+        """Start sending a tensor to each of some ranks, and filling one from each of some others. Only they take part.
+
+        The result waits for the end. Collectives may come in between.
+        """
+
     def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
-        """Send a tensor to each of some ranks, and fill one from each of some others. Only they take part."""
+        self.post(outgoing, incoming)()
 
     @abstractmethod
     def all_gather(self, tensor: Tensor) -> list[Tensor]:

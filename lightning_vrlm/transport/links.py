@@ -1,5 +1,7 @@
 """Point-to-point messages between processes."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.shared_memory import Mailbox
 
 _LARGE = 2**18  # bytes
+Messages = dict[int, list[Tensor]]
 
 
 class Links:
@@ -27,8 +30,11 @@ class Links:
         self.mailboxes: dict[int, Mailbox] = {}
         self._buffers: dict[tuple[str, int], Tensor] = {}
 
-    def swap(self, outgoing: dict[int, list[Tensor]], expected: dict[int, list[Tensor]]) -> dict[int, list[Tensor]]:
-        """Send each rank its tensors, and receive ones like those `expected`. They last until the next swap."""
+    def post(self, outgoing: Messages, expected: Messages) -> Callable[[], Messages]:
+        """Start sending each rank its tensors, and receiving ones like those `expected`.
+
+        The result waits for them. Call it before the next `post`, until which they last.
+        """
         sends, receives, by_mail = {}, {}, []
         for rank in {*outgoing, *expected}:
             parts, awaited = outgoing.get(rank, []), expected.get(rank, [])
@@ -45,14 +51,19 @@ class Links:
                 sends[rank] = _fill(self._buffer("out", rank, parts), parts)
             if awaited:
                 receives[rank] = self._buffer("in", rank, awaited)
-        if self.transport:
-            self.transport.exchange(sends, receives)
-        for rank in by_mail:
-            try:
-                receives[rank] = self.mailboxes[rank].message(receives[rank])
-            except OSError as error:
-                raise PeerLostError(f"Gossip failed: {self.placement.describe(rank)} has ended.", (rank,)) from error
-        return {rank: _slots(receives[rank], parts) for rank, parts in expected.items()}
+        wait = self.transport.post(sends, receives) if self.transport else lambda: None
+
+        def finish() -> Messages:
+            wait()
+            for rank in by_mail:
+                try:
+                    receives[rank] = self.mailboxes[rank].message(receives[rank])
+                except OSError as error:
+                    who = self.placement.describe(rank)
+                    raise PeerLostError(f"Gossip failed: {who} has ended.", (rank,)) from error
+            return {rank: _slots(receives[rank], parts) for rank, parts in expected.items()}
+
+        return finish
 
     def _buffer(self, way: str, rank: int, parts: list[Tensor]) -> Tensor:
         size, buffer = _size(parts), self._buffers.get((way, rank))

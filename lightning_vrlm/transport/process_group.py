@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -47,13 +47,17 @@ class ProcessGroup(Transport):
         return _CPU if self._on_cpu else self.accelerator
 
     @override
-    def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+    def post(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> Callable[[], None]:
         if any(not tensor.is_cpu for tensor in (*outgoing.values(), *incoming.values())) and self._only_cpu_messages:
             staged = {rank: torch.empty_like(tensor, device="cpu") for rank, tensor in incoming.items()}
-            self.exchange({rank: tensor.cpu() for rank, tensor in outgoing.items()}, staged)
-            for rank, tensor in staged.items():
-                incoming[rank].copy_(tensor)
-            return
+            arrive = self.post({rank: tensor.cpu() for rank, tensor in outgoing.items()}, staged)
+
+            def unstage() -> None:
+                arrive()
+                for rank, tensor in staged.items():
+                    incoming[rank].copy_(tensor)
+
+            return unstage
         # NCCL has no tags and matches messages by order, so every process posts them in rank order.
         operations = [
             dist.P2POp(operation, tensors[rank], rank, self.group)
@@ -61,16 +65,20 @@ class ProcessGroup(Transport):
             for rank in sorted(tensors)
             if len(tensors[rank])
         ]
-        if not operations:
-            return
-        with self._waiting_for(sorted({*incoming, *outgoing})) as suspects:
-            requests = dist.batch_isend_irecv(operations)
-            for index, request in enumerate(requests):
-                # NCCL answers a whole batch with one request, which leaves every neighbour a suspect.
-                if len(requests) == len(operations):
-                    suspects[:] = [operations[index].peer]
-                # With a time-out NCCL would block the host. Its group's own watchdog notices a hang.
-                request.wait(self.timeout) if operations[0].tensor.is_cpu else request.wait()
+        peers = sorted({*incoming, *outgoing})
+        with self._waiting_for(peers):
+            requests = dist.batch_isend_irecv(operations) if operations else []
+
+        def wait() -> None:
+            with self._waiting_for(peers) as suspects:
+                for index, request in enumerate(requests):
+                    # NCCL answers a whole batch with one request, which leaves every neighbour a suspect.
+                    if len(requests) == len(operations):
+                        suspects[:] = [operations[index].peer]
+                    # With a time-out NCCL would block the host. Its group's own watchdog notices a hang.
+                    request.wait(self.timeout) if operations[0].tensor.is_cpu else request.wait()
+
+        return wait
 
     @property
     def _only_cpu_messages(self) -> bool:

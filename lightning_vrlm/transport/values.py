@@ -11,14 +11,23 @@ from lightning_vrlm.transport.base import Transport
 MOST_BYTES = 2**31  # of a value that goes to every process
 MOST_PART_BYTES = 2**37  # of one process's part of a checkpoint
 _REFUSED = -1
+_SHORT = 1008  # bytes
 
 
 def gather(value: Any, own_rank: int, transport: Transport) -> list[Any]:
     sizes, message, refusal = _packed(value, transport.device)
-    lengths = [_checked(each, rank, refusal) for rank, each in enumerate(transport.all_gather(sizes))]
-    padding = max(whole for _, whole in lengths) - len(message)
-    messages = transport.all_gather(torch.nn.functional.pad(message, (0, padding)))
+    # A short value travels with its size, which saves a slow link's delay.
+    first = transport.all_gather(torch.cat([sizes.view(torch.uint8), _padded(message[:_SHORT], _SHORT)]))
+    lengths = [_checked(each[:16].clone().view(torch.int64), rank, refusal) for rank, each in enumerate(first)]
+    messages = [each[16:] for each in first]
+    if (longest := max(whole for _, whole in lengths)) > _SHORT:
+        rests = transport.all_gather(_padded(message[_SHORT:], longest - _SHORT))
+        messages = [torch.cat(pair) for pair in zip(messages, rests, strict=True)]
     return [value if rank == own_rank else _unpacked(each, lengths[rank][0]) for rank, each in enumerate(messages)]
+
+
+def _padded(message: Tensor, size: int) -> Tensor:
+    return torch.nn.functional.pad(message, (0, size - len(message)))
 
 
 def broadcast(value: Any, source: int, sending: bool, transport: Transport) -> Any:

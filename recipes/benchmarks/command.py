@@ -67,7 +67,7 @@ def _ratios(data_root: str | None, repeats: int) -> Iterator[list[str]]:
         yield [name, f"{top / bottom:.2f}"]
     for name, adaptive in (("VRLM", False), ("AdaptiveVRLM", True)):
         yield [
-            f"Compression of the model per agent under {name}, by resident memory",
+            f"Copies of the model per agent under {name}, by resident memory",
             f"{memory.copies(adaptive):.1f}",
         ]
     batch, large, diagnostics = memory.peaks()

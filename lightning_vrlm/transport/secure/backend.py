@@ -93,7 +93,7 @@ class _Group(dist.ProcessGroup):
         return _Work()
 
     def recv(self, tensors: list[Tensor], rank: int, tag: int) -> _Work:
-        return _Work(lambda: self._transport.exchange({}, {rank: tensors[0]}))
+        return _Work(self._transport.post({}, {rank: tensors[0]}))
 
 
 def _operation(name: str) -> Any:

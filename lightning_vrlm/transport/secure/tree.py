@@ -1,7 +1,7 @@
 """Messages along links, and collectives along a spanning tree of them. So no two sites need a link for a sum."""
 
 import threading
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -59,6 +59,7 @@ class TreeTransport(Transport):
     timeout: timedelta
     sent: Sent = field(default_factory=Sent)
     kind: str = "gossip"
+    _awaited: defaultdict[int, deque[Tensor]] = field(default_factory=lambda: defaultdict(deque))
 
     @property
     @override
@@ -82,11 +83,17 @@ class TreeTransport(Transport):
         return next(self._tree.predecessors(self.rank), None)
 
     @override
-    def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+    def post(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> Callable[[], None]:
         for rank, tensor in outgoing.items():
             self._send(rank, tensor, self.kind)
         for rank, tensor in incoming.items():
-            tensor.detach().copy_(self._receive(rank, tensor))
+            self._awaited[rank].append(tensor)
+
+        def wait() -> None:
+            for rank in incoming:
+                self._catch_up(rank)
+
+        return wait
 
     @override
     def all_gather(self, tensor: Tensor) -> list[Tensor]:
@@ -139,7 +146,17 @@ class TreeTransport(Transport):
         self._link(rank).send(_bytes(tensor.detach().cpu().contiguous()))
         self.sent.add(kind, self.names[rank], tensor.nbytes)
 
+    def _catch_up(self, rank: int) -> None:
+        """What was posted comes first on a link."""
+        while self._awaited[rank]:
+            tensor = self._awaited[rank].popleft()
+            tensor.detach().copy_(self._read(rank, tensor))
+
     def _receive(self, rank: int, like: Tensor) -> Tensor:
+        self._catch_up(rank)
+        return self._read(rank, like)
+
+    def _read(self, rank: int, like: Tensor) -> Tensor:
         tensor, seconds = torch.empty(like.shape, dtype=like.dtype, device="cpu"), self.timeout.total_seconds()
         try:
             self._link(rank).receive(_bytes(tensor), seconds)

@@ -1,0 +1,130 @@
+"""Rounds of K local steps between two exchanges, for the adaptive method and for ordinary modules.
+
+    in each step:     V = G + C,  and the optimizer takes a share (1 − m) s of its step along V
+    every K steps:    send  Z = X + m (X − A)  and V̄, the round's mean of V
+    K/5 steps later:  X += W Z − X,  with X as it was when sent,   and   C += W V̄ − V̄
+
+C corrects the agents' drift, as in K-GT and SCAFFOLD. The agents' C sum to 0, so the solution stays where it is.
+m is an outer momentum, as in DiLoCo, and A is where the round began. The delay is fixed, so the steps in between hide
+the link's time, and no result depends on it. docs/links.md gives the reasons for the rest.
+"""
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import torch
+from torch import Tensor
+
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.optim.catching_up import mixes_slowly
+
+_ALIKE = 0.12  # ‖C‖² / ‖V‖², up to which agents take their whole steps
+
+
+@dataclass(frozen=True)
+class Pace:
+    """What follows from K and the graph.
+
+    Attributes:
+        momentum: m.
+        carries_mixing: Whether the momentum also carries on the moves that mixing has made, which brings the agents
+            together sooner. That is stable only for a symmetric W with no eigenvalue below −1 / (1 + 2m).
+    """
+
+    every: int
+    momentum: float = 0.0
+    carries_mixing: bool = False
+
+    @classmethod
+    def of(cls, gossip: Gossip, game: bool) -> "Pace":
+        """In a `game` between networks, a momentum would feed their swings."""
+        every = gossip.options.every
+        carries = mixes_slowly(gossip) and bool(torch.linalg.eigvalsh(gossip.fixed_matrix)[0] > -0.4)
+        return cls(every, 0.0 if game else min(0.1 * every, 0.6), carries)
+
+    def sends(self, step: int) -> bool:
+        """In the step that follows so many finished ones."""
+        return (step + 1) % self.every == 0
+
+    def receives(self, step: int) -> bool:
+        return (step + 1) % self.every == max(1, self.every // 5)
+
+
+class Round:
+    """The rounds of one tensor, with a row for each local agent.
+
+    Args:
+        name: That of Z in a message, and `tracker` that of V̄, or None if the gradient is not tracked.
+
+    Attributes:
+        memory: All that it keeps. It changes them in place, so a checkpoint's state may own them.
+    """
+
+    def __init__(self, pace: Pace, start: Tensor, name: str, tracker: str | None) -> None:
+        self._pace, self._name, self._tracker = pace, name, tracker
+        self.memory = {"shift": torch.zeros_like(start), "share": torch.ones_like(start[:, :1])}
+        if pace.momentum:
+            self.memory["anchor"] = start.clone()
+        if tracker:
+            self.memory |= {name: torch.zeros_like(start) for name in ("correction", "sum", "change")}
+            self.memory |= {name: torch.zeros_like(start[:, :1]) for name in ("squares", "rounds")}
+
+    @property
+    def share(self) -> Tensor:
+        """(1 − m) s for each agent."""
+        return (1 - self._pace.momentum) * self.memory["share"]
+
+    def restart(self, x: Tensor) -> None:
+        if self._pace.momentum:
+            self.memory["anchor"].copy_(x)
+
+    def corrected(self, gradient: Tensor, out: Tensor) -> Tensor:
+        """out = V. Call it once a step."""
+        self.memory["sum"] += torch.add(gradient, self.memory["correction"], out=out)
+        self.memory["squares"] += torch.linalg.vector_norm(out, dim=1, keepdim=True).square_()
+        return out
+
+    def message(self, x: Tensor) -> dict[str, Tensor]:
+        """At a round's end, what is to be multiplied by W and given to `arrive`."""
+        memory, pace = self.memory, self._pace
+        ahead = torch.lerp(x, memory["anchor"], -pace.momentum) if pace.momentum else x.clone()
+        torch.neg(x, out=memory["shift"])
+        if pace.momentum:
+            memory["anchor"].copy_(x if pace.carries_mixing else x - ahead)
+        if not self._tracker:
+            return {self._name: ahead}
+        mean = memory["sum"] / pace.every
+        torch.neg(mean, out=memory["change"])
+        memory["sum"].zero_()
+        self._review()
+        return {self._name: ahead, self._tracker: mean}
+
+    def arrive(self, mixed: SimpleNamespace) -> None:
+        """It only takes note, so it does not matter when the message comes."""
+        self.memory["shift"] += getattr(mixed, self._name)
+        if self._pace.momentum and not self._pace.carries_mixing:
+            self.memory["anchor"] += getattr(mixed, self._name)
+        if self._tracker:
+            self.memory["change"] += getattr(mixed, self._tracker)
+
+    def receive(self, x: Tensor) -> Tensor:
+        """X after the last message, if there was one. It must have arrived."""
+        if self._tracker:
+            self.memory["correction"] += self.memory["change"]
+            self.memory["change"].zero_()
+        moved = x + self.memory["shift"]
+        self.memory["shift"].zero_()
+        return moved
+
+    def _review(self) -> None:
+        """s. Unlike agents each fit their own data within a round, which hides their gradients from C and from y.
+
+        Shorter steps cure that. They come by degrees, since a run of few rounds needs long ones to get anywhere.
+        """
+        memory, every = self.memory, self._pace.every
+        memory["rounds"] += 1
+        size = torch.linalg.vector_norm(memory["correction"], dim=1, keepdim=True).square_()
+        unlike = (every * size / memory["squares"]).nan_to_num_(0) - 0.5 / every  # less what noise alone gives
+        least = (3 / (3 + memory["rounds"])).clamp_(min=0.5 / every)
+        torch.maximum((_ALIKE / unlike.clamp_(min=_ALIKE)) ** 1.5, least, out=memory["share"])
+        memory["squares"].zero_()
