@@ -4,6 +4,7 @@ It gives what `objective` and autograd would, with far fewer calls. It also need
 has the same input at both points of a variance-reduced step, so its two weight gradients are formed as one.
 """
 
+import platform
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from lightning_vrlm.problems.weighted import WeightedLoss
 _ELEMENTWISE = (nn.Identity, nn.Tanh, nn.ReLU, nn.GELU, nn.Sigmoid, nn.SiLU, nn.LeakyReLU)
 _HOOKS = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
 _MOST_SAMPLES = 1024  # in one call, which bounds the memory for activations
+_LEAST_FOR_ONEDNN = 2**22  # multiplications for one agent
 
 
 def shortcut(problem: WeightedLoss) -> Shortcut | None:
@@ -134,10 +136,21 @@ class _Perceptron:
 
 def _multiply(left: Tensor, right: Tensor, bias: Tensor | None, out: Tensor) -> None:
     """out[i] = left[i] @ right[i]ᵀ + bias[i]."""
-    if bias is None:
+    if _suits_onednn(left, right):
+        for index, rows in enumerate(out):
+            own = None if bias is None else bias[index]
+            rows.copy_(torch.ops.mkldnn._linear_pointwise(left[index].contiguous(), right[index], own, "none", [], ""))
+    elif bias is None:
         out.baddbmm_(left, right.mT, beta=0)
     else:
         torch.baddbmm(bias[:, None], left, right.mT, out=out)
+
+
+def _suits_onednn(left: Tensor, right: Tensor) -> bool:
+    """On AMD's processors, oneDNN takes half the time of torch's default. But each call costs more."""
+    large = left[0].numel() * right.shape[1] >= _LEAST_FOR_ONEDNN
+    usable = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled and platform.machine() == "x86_64"
+    return large and left.is_cpu and left.dtype == torch.float32 and bool(usable)
 
 
 def _linear(inputs: Tensor, layer: Any, values: dict[Any, Tensor]) -> Tensor:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import adult, device, graphs, memory, slow_links, speed
+from benchmarks import adult, device, graphs, language, memory, pooled, slow_links, slow_sites, speed
 from benchmarks.defaults import tables as defaults
 from lightning_vrlm.experiments.datasets import DataError
 from lightning_vrlm.runs import console
@@ -16,7 +16,7 @@ from lightning_vrlm.runs import console
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Print the manual's measured tables. Time things on a quiet machine.")
-    choices = ["ratios", "defaults", "adult", "slow-links", "graphs", "device"]
+    choices = ["ratios", "defaults", "adult", "slow-links", "language", "slow-sites", "graphs", "device"]
     parser.add_argument("table", nargs="?", default="ratios", choices=choices)
     parser.add_argument(
         "--only", nargs="+", default=[], choices=defaults.WORKLOADS, metavar="NAME", help="workloads of `defaults`"
@@ -34,6 +34,8 @@ def main(argv: list[str] | None = None) -> None:
         ),
         "adult": partial(adult.table, args.data_root),
         "slow-links": partial(slow_links.table, args.data_root),
+        "language": partial(language.table, args.data_root),
+        "slow-sites": partial(slow_sites.table, args.data_root),
         "graphs": graphs.table,
         "device": partial(device.table, args.device),
     }
@@ -46,6 +48,8 @@ def _ratios(data_root: str | None, repeats: int) -> Iterator[list[str]]:
     timed: list[tuple[str, Callable[[], tuple[float, float]]]] = [
         ("`mnist_dro` on 2 processes, over the bare gradients", partial(speed.recipe, data_root)),
         ("A user's own module on 2 processes, over its objective's gradients", speed.own_module),
+        ("A user's own CNN of 1M parameters on 2 processes, over its gradients", speed.own_cnn),
+        ("The defaults' time to 86% on `fashion_fair`, over pooled Adam's", partial(pooled.times, data_root)),
         ("A user's own small module on 256 agents, over a loop of its gradients", speed.small_module),
         ("`vrlm_adaptive`, over `vrlm_storm`", speed.adaptive),
         ("An ordinary module of 1.9M parameters on 2 processes, over DDP", speed.against_ddp),

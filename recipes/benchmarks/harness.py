@@ -1,7 +1,8 @@
 """Running a measurement in fresh processes, and timing training steps."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import lightning as L
@@ -59,6 +60,12 @@ class Stopwatch(L.Callback):
     @property
     def floor(self) -> float:
         return self._floor_seconds / self._floors
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For a later callback's work at the end of a step."""
+        yield
+        self._since = time.perf_counter()
 
     def on_train_batch_end(self, trainer: L.Trainer, *args: Any) -> None:
         if trainer.global_step > self._warm_up:

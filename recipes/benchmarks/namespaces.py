@@ -42,6 +42,11 @@ def available() -> bool:
     return True
 
 
+def require() -> None:
+    if not available():
+        raise SystemExit("This benchmark needs root on Linux, with iproute2, vde-switch and vde-wirefilter.")
+
+
 @contextmanager
 def hosts(count: int, delay_ms: float = 0, megabits: float = 0) -> Iterator[list[Host]]:
     """Hosts whose link delays each direction by `delay_ms`, so that a round trip between two takes four times that.

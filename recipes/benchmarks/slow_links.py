@@ -36,7 +36,7 @@ class _HookedDDP(DDPStrategy):
         self.model.register_comm_hook(*self._hook)  # type: ignore[union-attr, operator]
 
 
-def _power_sgd(rank: int) -> DDPStrategy:
+def power_sgd(rank: int) -> DDPStrategy:
     return _HookedDDP(powerSGD_hook.powerSGD_hook, powerSGD_hook.PowerSGDState(None, rank, start_powerSGD_iter=2))
 
 
@@ -44,11 +44,10 @@ _ALIKE = partial(GossipStrategy, track_gradients=False)  # The shards are random
 STRATEGIES: dict[str, Callable[[], Any]] = {
     "DDP": DDPStrategy,
     "DDP, fp16": partial(_HookedDDP, default_hooks.fp16_compress_hook),
-    "DDP, PowerSGD of rank 4": partial(_power_sgd, 4),
+    "DDP, PowerSGD of rank 4": partial(power_sgd, 4),
     "`one_peer`": partial(_ALIKE, "one_peer"),
     "`one_peer`, `int4`": partial(_ALIKE, "one_peer", compression="int4"),
     "`one_peer`, `sign`": partial(_ALIKE, "one_peer", compression="sign"),
-    "`one_peer`, `int4`, every 4 steps": partial(_ALIKE, "one_peer", compression="int4", gossip_every_n_steps=4),
 }
 
 
@@ -88,22 +87,33 @@ def _sent() -> int:
 
 
 def table(data_root: str | None) -> Iterator[list[str]]:
-    if not namespaces.available():
-        raise SystemExit("This benchmark needs root on Linux, with iproute2, vde-switch and vde-wirefilter.")
+    namespaces.require()
     splits, first = datasets.load("fashion_mnist", data_root, val_size=2000), None
     yield ["Strategy", f"Steps to {TARGET:.0%}", "Seconds", "Over DDP's", "MB on the interfaces", "MB counted"]
     with namespaces.hosts(PROCESSES, ROUND_TRIP_MS / 4, MEGABITS) as hosts:
         for port, (name, strategy) in enumerate(STRATEGIES.items(), 29500):
-            steps, seconds, reached, sent, counted = _on_hosts(hosts, port, strategy, splits)
+            steps, seconds, reached, sent, counted = on_hosts(hosts, port, _train, strategy, splits)
             first, over = first or seconds, "" if reached else "over "
             times = f"{over}{steps}", f"{over}{seconds:.1f}", f"{over}{seconds / first:.3f}"
             yield [name, *times, f"{sent / 1e6:.1f}", f"{counted / 1e6:.1f}" if counted else ""]
 
 
-def _on_hosts(hosts: list[namespaces.Host], *job: Any) -> tuple[int, float, bool, int, int]:
+def on_hosts(hosts: list[namespaces.Host], port: int, function: Callable[..., Any], *args: Any) -> Any:
+    """What `function` returns on the first host, when each runs it as one node of a Trainer."""
     context = multiprocessing.get_context("fork")
     results = context.Queue()
-    workers = [context.Process(target=_train, args=(rank, hosts, results, *job)) for rank in range(len(hosts))]
+
+    def work(rank: int) -> None:
+        hosts[rank].enter()
+        torch.set_num_threads(1)
+        console.quieten()
+        os.environ.update(LOCAL_RANK="0", NODE_RANK=str(rank), MASTER_ADDR=hosts[0].address, MASTER_PORT=str(port))
+        os.environ.update(GLOO_SOCKET_IFNAME=namespaces.INTERFACE, OMP_NUM_THREADS="1")
+        result = function(*args)
+        if rank == 0:
+            results.put(result)
+
+    workers = [context.Process(target=work, args=(rank,)) for rank in range(len(hosts))]
     try:
         for worker in workers:
             worker.start()
@@ -114,18 +124,12 @@ def _on_hosts(hosts: list[namespaces.Host], *job: Any) -> tuple[int, float, bool
             worker.kill()
 
 
-def _train(rank: int, hosts: list[namespaces.Host], results: Any, port: int, strategy: Any, splits: Any) -> None:
-    hosts[rank].enter()
-    torch.set_num_threads(1)
-    console.quieten()
-    os.environ.update(LOCAL_RANK="0", NODE_RANK=str(rank), MASTER_ADDR=hosts[0].address, MASTER_PORT=str(port))
-    os.environ.update(GLOO_SOCKET_IFNAME=namespaces.INTERFACE, OMP_NUM_THREADS="1")
+def _train(strategy: Any, splits: Any) -> tuple[int, float, bool, int, int]:
     L.seed_everything(0, verbose=False)
     until, options = _UntilAccurate(), {"val_check_interval": EVERY, "check_val_every_n_epoch": None}
-    trainer: Any = harness.trainer(strategy(), 1, MOST_STEPS, until, num_nodes=len(hosts), **options)
+    trainer: Any = harness.trainer(strategy(), 1, MOST_STEPS, until, num_nodes=PROCESSES, **options)
     network = nn.Sequential(nn.Flatten(), nn.Linear(784, 1280), nn.ReLU(), nn.Linear(1280, 10))
     trainer.fit(_Classifier(network, lr=0.01), DataLoader(splits.train, 32, shuffle=True), DataLoader(splits.val, 500))
     sent = int(trainer.strategy.reduce(torch.tensor(until.sent), reduce_op="sum"))
     counted = trainer.strategy.counters()["bytes"] if isinstance(trainer.strategy, GossipStrategy) else 0
-    if rank == 0:
-        results.put((trainer.global_step, until.seconds, until.reached, sent, counted))
+    return trainer.global_step, until.seconds, until.reached, sent, counted

@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import io
-import json
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -13,46 +12,51 @@ import lightning as L
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import harness
 from benchmarks.harness import Stopwatch, in_processes
 from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, GossipStrategy, problems
 from lightning_vrlm.experiments import models
-from lightning_vrlm.runs import config, job, launch, tasks
+from lightning_vrlm.runs import config, job, tasks
 from lightning_vrlm.runs.deployment import Launched
 
 
 def recipe(data_root: str | None) -> tuple[float, float]:
-    """`mnist_dro`'s `seconds_per_step` on 2 processes, and 16 bare gradients on both cores, just before and after."""
-    overrides = ["+experiment=mnist_dro", "trainer=cpu", "trainer.devices=2", "trainer.max_steps=500"]
-    settings = config.resolve(config.compose(overrides))
+    """A step of `mnist_dro` on 2 processes, and each one's 8 bare gradients."""
+    return in_processes(2, _recipe, data_root)
+
+
+def _recipe(data_root: str | None) -> tuple[float, float]:
+    overrides = ["+experiment=mnist_dro", "trainer=cpu", "trainer.devices=2", "trainer.max_steps=300"]
+    settings = config.resolve(config.compose([*overrides, "diagnostics=false", "trainer.enable_progress_bar=false"]))
     settings["data"]["root"] = data_root
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        built = job.Job(settings, tasks.build(settings), Launched(settings, Path(folder)))
-        before = in_processes(2, _bare_gradients)
-        launch.on_every_process(built.run, built.run, settings)
-        after = in_processes(2, _bare_gradients)
-        return json.loads((Path(folder) / "summary.json").read_text())["seconds_per_step"], (before + after) / 2
-
-
-def _bare_gradients() -> float:
     net, (inputs, labels) = models.mlp([784], 10), harness.noise(100).tensors
-    return harness.time_floor(
-        harness.gradients(lambda: F.cross_entropy(net(inputs), labels), list(net.parameters()), 8), repeats=150
-    )
+    watch = Stopwatch(harness.gradients(lambda: F.cross_entropy(net(inputs), labels), list(net.parameters()), 8))
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+        task = tasks.build(settings)
+        task.make_callbacks = lambda: [watch]  # type: ignore[method-assign]
+        job.Job(settings, task, Launched(settings, Path(folder))).run()
+    return watch.step, watch.floor
 
 
 def own_module() -> tuple[float, float]:
     """A user's module with 8 agents on 2 processes, and its own objective's gradients."""
-    return in_processes(2, _own_module)
+    return in_processes(2, _own_module, harness.WorstClass(), harness.noise(20_000), 300)
 
 
-def _own_module() -> tuple[float, float]:
-    module, data = harness.WorstClass(), harness.noise(20_000)
-    twin, batch = copy.deepcopy(module), data[:100]
-    watch = Stopwatch(harness.gradients(lambda: twin.objective(batch), list(twin.parameters()), 8))
-    harness.trainer(GossipStrategy("ring", 8), 2, 300, watch).fit(module, DataLoader(data, 100, shuffle=True))
+def own_cnn() -> tuple[float, float]:
+    """The same for a CNN of a million parameters, with the adaptive method's one gradient a step."""
+    inputs, labels = harness.noise(4000).tensors
+    module = harness.WorstClass(models.small_cnn([1, 28, 28], 10, width=136), adaptive=True)
+    return in_processes(2, _own_module, module, TensorDataset(inputs.view(-1, 1, 28, 28), labels), 20)
+
+
+def _own_module(module: harness.WorstClass, data: TensorDataset, steps: int) -> tuple[float, float]:
+    twin, batch, count = copy.deepcopy(module), data[:100], 4 if module.adaptive else 8
+    floor = harness.gradients(lambda: twin.objective(batch), list(twin.parameters()), count)
+    watch = Stopwatch(floor, warm_up=min(20, steps // 4))
+    harness.trainer(GossipStrategy("ring", 8), 2, steps, watch).fit(module, DataLoader(data, 100, shuffle=True))
     return watch.step, watch.floor
 
 
@@ -104,7 +108,7 @@ def many_samples() -> tuple[float, float]:
 
 def _dro_step(samples: int, processes: int = 1, method: Any = None) -> float:
     watch, (inputs, labels) = Stopwatch(warm_up=10), harness.noise(60_000).tensors
-    data = torch.utils.data.Subset(torch.utils.data.TensorDataset(inputs, labels), [j % 60_000 for j in range(samples)])
+    data = torch.utils.data.Subset(TensorDataset(inputs, labels), [j % 60_000 for j in range(samples)])
     method = method or partial(VRLM, lr_primal=0.01, lr_dual=0.003 / samples, estimator=STORM(0.01), mix_dual=True)
     problem = problems.SparseDRO(models.mlp([784], 10), method, num_samples=samples)
     trainer = harness.trainer(GossipStrategy("ring", 8), processes, 60 * processes, watch)
