@@ -35,7 +35,7 @@ strategy:
   link_loss: 0
   gossip_rounds: 1
   gossip_timeout: 600
-  sync_every_n_steps: ${rare_steps:${.gossip_every_n_steps}} # 20, or every second exchange if that is rarer
+  sync_every_n_steps: ${rare_steps:${.gossip_every_n_steps}} # 20, or every fourth exchange if that is rarer
   batch_agents: null
 
 # The other algorithms' defaults, by partition and algorithm. `iid` and `any` stand in for those that are not listed,

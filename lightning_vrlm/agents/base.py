@@ -87,7 +87,7 @@ class Agents(ABC):
         A buffer that is sparse, or whose size differs between agents, has no mean either. A cache is then left out.
         What is not shared stays in this process, and gets the mean of its own agents.
         """
-        own, values, statistics = self.rows(), {}, self.batch_norms.statistics
+        own, values, real, statistics = self.rows(), {}, {}, self.batch_norms.statistics
         for name in self.unshared_names:
             values[name] = _local_mean(own.pop(name))
         forms = self.team.gather({name: _form(rows) for name, rows in own.items()})
@@ -100,12 +100,14 @@ class Agents(ABC):
                     values.update({name: first.to(rows[0].device, copy=True)} if name in own else {})
             elif name in statistics:
                 values[name] = self.team.weighted_mean(rows, self.sizes)
-            elif rows.is_floating_point() or rows.is_complex():
+            elif rows.is_floating_point():
+                real[name] = rows
+            elif rows.is_complex():
                 values[name] = self.team.mean(rows)
             else:
                 values[name] = rows[0].clone()
                 self.team.broadcast_([values[name]])
-        return values
+        return values | self.team.means(real)
 
     def stop_training(self) -> None:
         """Called while the module shows the average, if all later steps are to be forward passes of what it holds."""

@@ -168,7 +168,7 @@ class Health:
         first, now = (_Sizes(*map(sum, zip(*column, strict=True))) for column in columns)
         self._review_growth(step, first, now)
         self._largest_y = max(self._largest_y, now.y)
-        if step - self._compared_at >= _PATIENCE / 2:
+        if step - self._compared_at >= max(_PATIENCE / 2, 2 * self.every):
             self._compared_at = step
             if now.x > 0:
                 self._review_gap(

@@ -33,7 +33,7 @@ class GossipOptions:
 
 def rare_steps(every: int) -> int:
     """The default steps between two collectives, which on a slow link must be rarer than the exchanges."""
-    return max(20, 2 * every)
+    return max(20, 4 * every)
 
 
 def require_count(name: str, value: Any) -> None:

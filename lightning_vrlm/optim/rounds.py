@@ -2,7 +2,7 @@
 
     in each step:     V = G + C,  and the optimizer takes a share (1 − m) s of its step along V
     every K steps:    send  Z = X + m (X − A)  and V̄, the round's mean of V
-    K/5 steps later:  X += W Z − X,  with X as it was when sent,   and   C += W V̄ − V̄
+    K/3 steps later:  X += W Z − X,  with X as it was when sent,   and   C += W V̄ − V̄
 
 C corrects the agents' drift, as in K-GT and SCAFFOLD. The agents' C sum to 0, so the solution stays where it is.
 m is an outer momentum, as in DiLoCo, and A is where the round began. The delay is fixed, so the steps in between hide
@@ -47,7 +47,7 @@ class Pace:
         return (step + 1) % self.every == 0
 
     def receives(self, step: int) -> bool:
-        return (step + 1) % self.every == max(1, self.every // 5)
+        return (step + 1) % self.every == max(1, self.every // 3)
 
 
 class Round:

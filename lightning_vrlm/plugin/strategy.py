@@ -65,7 +65,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             first process collects it all in one file. By default, only if there are parameters that are not shared.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
         sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events. By default
-            every 20 steps, or every second exchange if that is rarer.
+            every 20 steps, or every fourth exchange if that is rarer.
         batch_agents: Whether to evaluate a process's agents in one call of the objective, if it allows that. By
             default, only where the sizes and the device make it pay.
 

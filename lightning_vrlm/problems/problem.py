@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from lightning_vrlm import prox
 from lightning_vrlm.optim import AdaptiveVRLM
+from lightning_vrlm.plugin.compat.metrics import agreed
 from lightning_vrlm.problems import calling, tasks
 from lightning_vrlm.problems.losses import Loss, counted, cross_entropy
 from lightning_vrlm.problems.scores import Names, Scores
@@ -143,5 +144,5 @@ class Problem(Supervised):
         return {f"{split}/{name}": value for name, value in scores.compute(self.names, self.target_scale).items()}
 
     def _log_agreed(self, values: dict[str, float]) -> None:
-        # Every process has the same values, so syncing changes nothing, but Lightning warns without it.
-        self.log_dict(values, sync_dist=True, reduce_fx="max")
+        with agreed(self.trainer):
+            self.log_dict(values, sync_dist=True, reduce_fx="max")

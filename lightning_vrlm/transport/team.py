@@ -1,6 +1,6 @@
 """The collectives that a run needs outside its training steps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
@@ -16,6 +16,7 @@ from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.process_group import DEFAULT_TIMEOUT, ProcessGroup
 
 T = TypeVar("T")
+_BUCKET = 2**20  # entries
 
 
 class Team:
@@ -108,13 +109,14 @@ class Team:
     @torch.no_grad()
     def broadcast_(self, tensors: list[Tensor]) -> None:
         """Overwrite the tensors with the leader's."""
-        for tensor in [] if self.alone else tensors:
-            if tensor.layout != torch.strided:
-                tensor.copy_(self.broadcast(tensor.cpu()))
-            elif tensor.numel():
-                shared = tensor.detach().to(self._device).contiguous()
-                self.transport.broadcast_(shared.view(-1).view(torch.uint8), 0)
-                write_(tensor, shared)
+        for tensor in (each for each in tensors if each.layout != torch.strided and not self.alone):
+            tensor.copy_(self.broadcast(tensor.cpu()))
+        dense = (each for each in tensors if each.layout == torch.strided and each.numel() and not self.alone)
+        for bucket in _buckets(dense, Tensor.numel):
+            parts = [each.detach().to(self._device).contiguous().view(-1).view(torch.uint8) for each in bucket]
+            self.transport.broadcast_(joined := torch.cat(parts), 0)
+            for tensor, part in zip(bucket, joined.split([len(each) for each in parts]), strict=True):
+                write_(tensor, part.clone().view(tensor.dtype).view(tensor.shape))
 
     def total(self, rows: Tensor) -> Tensor:
         """The sum of all processes' rows. It is taken in double precision, so that the layout does not show in it."""
@@ -131,6 +133,18 @@ class Team:
     def mean(self, rows: Tensor) -> Tensor:
         """The mean over all agents of a tensor with one row per local agent."""
         return (self.total(rows) / self.placement.agents).to(rows.dtype).to(rows.device)
+
+    def means(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
+        """`mean` of each real tensor, in few collectives."""
+        if self.alone:
+            return {name: self.mean(rows) for name, rows in named.items()}
+        found = {}
+        for names in _buckets(named, lambda name: named[name][0].numel()):
+            parts = [named[name].detach().to(self._device)[..., None].flatten(1) for name in names]
+            means = self.total(torch.cat(parts, 1)) / self.placement.agents
+            for name, mean in zip(names, means.split([part.shape[1] for part in parts]), strict=True):
+                found[name] = mean.view(named[name].shape[1:]).to(named[name].dtype, copy=True).to(named[name].device)
+        return found
 
     def weighted_mean(self, rows: Tensor, sizes: Sequence[int | None]) -> Tensor:
         """`mean`, weighted by every agent's number of samples if all are known and the shards are not cut evenly."""
@@ -167,6 +181,19 @@ class Team:
                 kind = next((kind for kind in _PORTABLE_ERRORS if kind.__name__ == report[0]), Exception)
                 cause = PeerFailedError(report[1], (rank,))
                 raise kind(f"On {self.placement.describe(rank)}: {report[1]}") from cause
+
+
+def _buckets(items: Iterable[T], entries: Callable[[T], int]) -> Iterator[list[T]]:
+    """Small tensors share a collective, since each one costs a slow link's delay."""
+    bucket: list[T] = []
+    size = 0
+    for item in items:
+        if bucket and size + entries(item) > _BUCKET:
+            yield bucket
+            bucket, size = [], 0
+        bucket.append(item)
+        size += entries(item)
+    yield from [bucket] * bool(bucket)
 
 
 @torch.no_grad()

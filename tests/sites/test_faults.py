@@ -42,6 +42,7 @@ def test_the_choice_of_a_save():
 def test_a_late_site_is_taken_in_and_a_killed_one_left_behind():
     write_tables(NAMES[:3])
     plan = [*TABLES, "trainer.max_steps=100000", "save_every_n_steps=30", "strategy.compression=int8", "model=mlp"]
+    plan.append("strategy.gossip_every_n_steps=6")
     with sites(plan, NAMES[:3], apart=False, min_sites=2, timeout=5) as run:
         run.start("north", "east")
         run.wait_until(lambda: run.saved("north"))

@@ -19,7 +19,7 @@ NAMES = ["a", "b", "c"]
 @pytest.mark.long
 @pytest.mark.parametrize("kind", ["minimax", "plain"])
 def test_sites_keep_their_numbers_while_one_is_away_and_take_it_back(kind):
-    plan = [*TASK, f"+task.kind={kind}", "trainer.max_steps=3000"]
+    plan = [*TASK, f"+task.kind={kind}", "trainer.max_steps=1500"]
     with sites(plan, NAMES, apart=False, min_sites=2, timeout=12) as run:
         run.start("a", "c")
         run.wait_until(lambda: run.saved("c") >= 100)

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultCollection
+from lightning.pytorch.trainer.connectors.logger_connector.result import _ResultCollection, _Sync
 
 
 @contextmanager
@@ -21,14 +21,27 @@ def deferred(trainer: Trainer) -> Iterator[None]:
         results.in_batch = False
 
 
+@contextmanager
+def agreed(trainer: Trainer) -> Iterator[None]:
+    """What is logged in this block is the same on all processes. Lightning would still reduce each value, or warn."""
+    results = cast("MergedResults", trainer._results)
+    results.agreed = True
+    try:
+        yield
+    finally:
+        results.agreed = False
+
+
 class MergedResults(_ResultCollection):
     """Reduces once, at the end, so that the processes need not log the same names, or take equally many batches."""
 
-    in_batch = False
+    in_batch = agreed = False
     calls: Mapping[str, Any] = MappingProxyType({})  # `adapt` sets the class of a built object, so no constructor runs.
 
     def log(self, fx: str, name: str, value: Any, **options: Any) -> None:
-        if self.in_batch:
+        if self.agreed:
+            options.update(sync_dist_fn=_Sync.no_op)
+        elif self.in_batch:
             options.update(sync_dist=False)
             options.pop("sync_dist_fn", None), options.pop("sync_dist_group", None)
             suffix = (

@@ -1,0 +1,111 @@
+"""Rounds of local steps, for the adaptive method and for ordinary modules."""
+
+from pathlib import Path
+
+import lightning as L
+import numpy as np
+import pytest
+import torch
+
+from lightning_vrlm import AdaptiveVRLM, PerAgent, Topology
+from tests.optim.test_convergence import saddle
+from tests.optim.test_sharing import OFFSETS, Line, site
+from tests.plugin.test_resume import every_step, fit
+from tests.support.processes import on_processes, rank, wait_for
+from tests.support.quadratic import Quadratic, directed, loaders
+from tests.support.training import Fair, Ordinary, Trace, distance, loader, trainer
+
+
+@pytest.mark.parametrize(
+    ("topology", "compression"), [("ring", None), (directed(4), "int4"), ("one_peer", None)], ids=lambda _: ""
+)
+def test_unlike_agents_reach_the_saddle_point(topology, compression):
+    class Unscheduled(Quadratic):
+        def configure_optimizers(self):
+            return super().configure_optimizers()[0]
+
+    run = trainer(4, 1, topology, {"gossip_every_n_steps": 6, "compression": compression}, max_steps=1500)
+    run.fit(Unscheduled(AdaptiveVRLM), loaders(full=True))
+    found = run.strategy.gather_parameters()
+    assert np.abs(torch.cat([found["x"], found["y"]], 1).numpy() - saddle(4)).max() < 2e-3
+    assert run.strategy.counters()["messages"] == 250 * {"ring": 8, "one_peer": 4}.get(str(topology), 7)
+
+
+def test_private_groups_stay_private():
+    run = trainer(max_steps=900, gossip={"gossip_every_n_steps": 3})
+    run.fit(Line(AdaptiveVRLM), PerAgent(site))
+    assert run.strategy.counters()["bytes"] == 300 * 8 * 2 * 8
+    found = run.strategy.gather_parameters()
+    assert (found["offset"][:, 0] - OFFSETS).abs().max() < 0.02 and (found["slope"] - 3).abs().max() < 0.02
+
+
+class Wishes(L.LightningModule):
+    """Agent i wants x = i / 10, with the curvature 1 + i."""
+
+    def __init__(self):
+        super().__init__()
+        self.x = torch.nn.Parameter(torch.ones(1))
+
+    def training_step(self, batch):
+        return (1 + rank()) * (self.x - rank() / 10).square().sum() / 2
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.1)
+
+
+def follow_the_equations(steps, every=6, m=0.6):
+    w, curvature, wish = Topology.named("path", 3).matrix.numpy(), np.arange(1, 4), np.arange(3) / 10
+    x, anchor, share, correction, recent, path = np.ones(3), np.ones(3), np.ones(3), np.zeros(3), [], []
+    for step in range(1, steps + 1):
+        recent.append(v := curvature * (x - wish) + correction)
+        x = x - 0.1 * (1 - m) * share * v
+        if step % every == 0:
+            z, mean, squares = x + m * (x - anchor), np.mean(recent, 0), np.square(recent).mean(0)
+            shift, change, anchor, recent = w @ z - x, w @ mean - mean, x, []
+            unlike = np.maximum(correction**2 / squares - 0.5 / every, 0.12)
+            share = np.maximum((0.12 / unlike) ** 1.5, max(3 / (3 + step // every), 0.5 / every))
+        if step > every and step % every == every // 3:
+            x, correction = x + shift, correction + change
+        path.append(x)
+    return np.array(path)
+
+
+class Ahead(L.Callback):
+    """The second process holds its message back until the first has taken the step after the exchange."""
+
+    def on_train_batch_start(self, trainer, *_):
+        if (rank(), trainer.global_step) == (1, 5):
+            wait_for(Path("ahead").exists, 30)
+
+    def on_train_batch_end(self, trainer, *_):
+        if (rank(), trainer.global_step) == (0, 7):
+            Path("ahead").touch()
+
+
+def on_three_processes():
+    gossip, trace = {"gossip_every_n_steps": 6}, Trace()
+    trainer(3, 3, "path", gossip, max_steps=40, callbacks=[trace]).fit(Wishes(), PerAgent(site))
+    trainer(3, 3, "path", gossip, max_steps=8, callbacks=[Ahead()]).fit(Wishes(), PerAgent(site))
+    gaps = []
+    for name, make, agents in (("minimax", lambda: Fair("adaptive", "step"), 5), ("ordinary", Ordinary, 3)):
+        options = {"agents": agents, "devices": 3, "max_steps": 15, "gossip": gossip | {"compression": "int4"}}
+        whole = fit(make(), None, [every_step(name)], **options).state
+        gaps += [distance(fit(make(), f"{name}/step={k}.ckpt", **options).state, whole) for k in (6, 7, 8, 11)]
+        gaps.append(distance(fit(make(), **options).state, whole))  # A save takes a message in early.
+    return [each["x"][:, 0].tolist() for each in trace.steps], gaps
+
+
+def test_the_equations_sending_meanwhile_and_a_resume_within_a_round():
+    path, gaps = on_processes(3, on_three_processes)[0]
+    np.testing.assert_allclose(path, follow_the_equations(40), atol=1e-12)
+    assert gaps == [0] * 10
+
+
+def test_a_checkpoint_of_every_step_goes_on_in_rounds():
+    first = trainer(max_steps=40)
+    first.fit(Fair("adaptive"), loader(), loader())
+    first.save_checkpoint("first.ckpt")
+    second = trainer(max_steps=80, gossip={"gossip_every_n_steps": 6})
+    with pytest.warns(UserWarning, match="`gossip_every_n_steps` was 1"):
+        second.fit(Fair("adaptive"), loader(), loader(), ckpt_path="first.ckpt")
+    assert second.callback_metrics["val_loss"] <= first.callback_metrics["val_loss"]
