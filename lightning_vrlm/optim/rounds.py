@@ -96,7 +96,7 @@ class Round:
         mean = memory["sum"] / pace.every
         torch.neg(mean, out=memory["change"])
         memory["sum"].zero_()
-        self._review()
+        self._review(mean)
         return {self._name: ahead, self._tracker: mean}
 
     def arrive(self, mixed: SimpleNamespace) -> None:
@@ -116,15 +116,19 @@ class Round:
         self.memory["shift"].zero_()
         return moved
 
-    def _review(self) -> None:
+    def _review(self, mean: Tensor) -> None:
         """s. Unlike agents each fit their own data within a round, which hides their gradients from C and from y.
 
-        Shorter steps cure that. They come by degrees, since a run of few rounds needs long ones to get anywhere.
+        Shorter steps cure that. They come by degrees, since a run of few rounds needs long ones to get anywhere. And a
+        V that keeps its direction through a round has not been fitted away.
         """
         memory, every = self.memory, self._pace.every
         memory["rounds"] += 1
-        size = torch.linalg.vector_norm(memory["correction"], dim=1, keepdim=True).square_()
-        unlike = (every * size / memory["squares"]).nan_to_num_(0) - 0.5 / every  # less what noise alone gives
-        least = (3 / (3 + memory["rounds"])).clamp_(min=0.5 / every)
+        correction, steady = (
+            (every * torch.linalg.vector_norm(rows, dim=1, keepdim=True).square_() / memory["squares"]).nan_to_num_(0)
+            for rows in (memory["correction"], mean)
+        )
+        unlike = correction - 0.5 / every  # less what noise alone gives
+        least = torch.maximum(3 / (3 + memory["rounds"]), steady.clamp_(max=1) ** 4).clamp_(min=0.5 / every)
         torch.maximum((_ALIKE / unlike.clamp_(min=_ALIKE)) ** 1.5, least, out=memory["share"])
         memory["squares"].zero_()

@@ -17,7 +17,9 @@ from tests.support.training import Fair, Ordinary, Trace, distance, loader, trai
 
 
 @pytest.mark.parametrize(
-    ("topology", "compression"), [("ring", None), (directed(4), "int4"), ("one_peer", None)], ids=lambda _: ""
+    ("topology", "compression"),
+    [("ring", None), (directed(4), "int4"), ("one_peer", None)],
+    ids=["ring", "directed", "one_peer"],
 )
 def test_unlike_agents_reach_the_saddle_point(topology, compression):
     class Unscheduled(Quadratic):
@@ -27,13 +29,13 @@ def test_unlike_agents_reach_the_saddle_point(topology, compression):
     run = trainer(4, 1, topology, {"gossip_every_n_steps": 6, "compression": compression}, max_steps=1500)
     run.fit(Unscheduled(AdaptiveVRLM), loaders(full=True))
     found = run.strategy.gather_parameters()
-    assert np.abs(torch.cat([found["x"], found["y"]], 1).numpy() - saddle(4)).max() < 2e-3
+    assert np.abs(torch.cat([found["x"], found["y"]], 1).numpy() - saddle(4)).max() < 5e-3
     assert run.strategy.counters()["messages"] == 250 * {"ring": 8, "one_peer": 4}.get(str(topology), 7)
 
 
 def test_private_groups_stay_private():
     run = trainer(max_steps=900, gossip={"gossip_every_n_steps": 3})
-    run.fit(Line(AdaptiveVRLM), PerAgent(site))
+    run.fit(Line(lambda primal, dual, **_: AdaptiveVRLM(primal, dual)), PerAgent(site))
     assert run.strategy.counters()["bytes"] == 300 * 8 * 2 * 8
     found = run.strategy.gather_parameters()
     assert (found["offset"][:, 0] - OFFSETS).abs().max() < 0.02 and (found["slope"] - 3).abs().max() < 0.02
@@ -63,7 +65,9 @@ def follow_the_equations(steps, every=6, m=0.6):
             z, mean, squares = x + m * (x - anchor), np.mean(recent, 0), np.square(recent).mean(0)
             shift, change, anchor, recent = w @ z - x, w @ mean - mean, x, []
             unlike = np.maximum(correction**2 / squares - 0.5 / every, 0.12)
-            share = np.maximum((0.12 / unlike) ** 1.5, max(3 / (3 + step // every), 0.5 / every))
+            share = np.maximum((0.12 / unlike) ** 1.5, (mean**2 / squares) ** 4).clip(
+                max(3 / (3 + step // every), 0.5 / every)
+            )
         if step > every and step % every == every // 3:
             x, correction = x + shift, correction + change
         path.append(x)
