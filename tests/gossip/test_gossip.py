@@ -1,3 +1,4 @@
+import os
 from datetime import timedelta
 from unittest import mock
 
@@ -123,6 +124,7 @@ def growing_messages():
     return worst, max(operation.tensor.nbytes for call in batch.call_args_list for operation in call.args[0])
 
 
+@pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="this Python has no anonymous files")
 def test_large_messages_within_a_machine_bypass_the_socket():
     for worst, largest in on_processes(3, growing_messages):
         assert worst < 1e-14 and largest == 80

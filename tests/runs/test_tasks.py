@@ -69,7 +69,7 @@ def test_a_ready_problem_has_test_curves_and_the_same_data_on_any_layout():
     ("options", "message"),
     [
         (["task._target_=nowhere.Slopes"], "Cannot import the task nowhere.Slopes: No module named 'nowhere'"),
-        (["task._target_=tests.support.own_tasks.Line"], "Its file has these: Ready, Slopes"),
+        (["task._target_=tests.support.own_tasks.Line"], "Its file has these: Adapted, Digits, Ready, Slopes"),
         (["+task.rows=3"], "Its arguments are: kind, fault"),
         (["data.batch_size=3"], "`data.batch_size` has no effect"),
         (["+task.kind=fixed", "algorithm=dposg"], "makes its own optimizer"),
