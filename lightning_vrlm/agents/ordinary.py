@@ -76,8 +76,10 @@ class OrdinaryAgent(Agents):
 
     def _end_local_step(self, stepped: dict[str, Tensor], pace: Pace) -> dict[str, Tensor]:
         """The step is shortened afterwards, which unlike a smaller `lr` works for any optimizer."""
-        rounds, before = {kind: self._rounds[kind] for kind in stepped}, self._before
-        rows = {kind: before[kind].lerp_(row.to(before[kind]), rounds[kind].share) for kind, row in stepped.items()}
+        rounds, rows = {kind: self._rounds[kind] for kind in stepped}, self._before
+        for kind, row in rows.items():
+            rounds[kind].travel(row, -1)
+            rounds[kind].travel(row.lerp_(stepped[kind].to(row), rounds[kind].share), 1)
         if pace.receives(self.gossip.step):
             self.gossip.settle()
             rows = {kind: rounds[kind].receive(row) for kind, row in rows.items()}

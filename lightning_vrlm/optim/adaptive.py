@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -163,8 +163,6 @@ class AdaptiveVRLM(Method):
 
     def _local_update(self, state: AdaptiveVRLMState, gossip: Gossip, pace: Pace) -> None:
         (primal, dual), (x, y) = self._rounds, state.point
-        if state.step == state.began:
-            primal.restart(x)
         if pace.receives(gossip.step):
             gossip.settle()
             x, y = primal.receive(x), dual.receive(y)
@@ -173,9 +171,13 @@ class AdaptiveVRLM(Method):
         if pace.sends(gossip.step):
             gossip.post([primal.arrive, dual.arrive], **primal.message(x), **dual.message(y))
         heading = self.direction.advance(state, self.primal, state.tracker)
-        self.primal.step(x, heading.shortened(primal.share), out=state.x)
+        primal.travel(x, -1)
+        primal.travel(self.primal.step(x, heading.shortened(primal.share), out=state.x), 1)
         heading = self._dual_heading(state, state.tracker_y.clone())
-        self.dual.step(y, heading.shortened(1 - pace.momentum), out=state.y)
+        # A multiplier that outruns x circles with it. A simplex is bounded, and would only lag.
+        for divisor, (rule, _) in zip(heading.divisors or (), self._dual_steps, strict=True):
+            cast("Tensor", divisor).div_(1 - pace.momentum if isinstance(rule, SimplexStep) else primal.share)
+        self.dual.step(y, heading, out=state.y)
 
     def _dual_heading(self, state: Any, rows: Tensor) -> Heading:
         """`rows` is a copy of Vy, and becomes d."""

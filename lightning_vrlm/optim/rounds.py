@@ -1,11 +1,11 @@
 """Rounds of K local steps between two exchanges, for the adaptive method and for ordinary modules.
 
     in each step:     V = G + C,  and the optimizer takes a share (1 − m) s of its step along V
-    every K steps:    send  Z = X + m (X − A)  and V̄, the round's mean of V
+    every K steps:    send  Z = X + m B  and V̄, the round's mean of V
     K/3 steps later:  X += W Z − X,  with X as it was when sent,   and   C += W V̄ − V̄
 
 C corrects the agents' drift, as in K-GT and SCAFFOLD. The agents' C sum to 0, so the solution stays where it is.
-m is an outer momentum, as in DiLoCo, and A is where the round began. The delay is fixed, so the steps in between hide
+m is an outer momentum, as in DiLoCo, and B sums the steps, fading by m. The delay is fixed, so the steps in between hide
 the link's time, and no result depends on it. docs/links.md gives the reasons for the rest.
 """
 
@@ -60,23 +60,24 @@ class Round:
         memory: All that it keeps. It changes them in place, so a checkpoint's state may own them.
     """
 
-    def __init__(self, pace: Pace, start: Tensor, name: str, tracker: str | None) -> None:
+    def __init__(self, pace: Pace, like: Tensor, name: str, tracker: str | None) -> None:
         self._pace, self._name, self._tracker = pace, name, tracker
-        self.memory = {"shift": torch.zeros_like(start), "share": torch.ones_like(start[:, :1])}
+        self.memory = {"shift": torch.zeros_like(like), "share": torch.ones_like(like[:, :1])}
         if pace.momentum:
-            self.memory["anchor"] = start.clone()
+            self.memory["travel"] = torch.zeros_like(like)
         if tracker:
-            self.memory |= {name: torch.zeros_like(start) for name in ("correction", "sum", "change")}
-            self.memory |= {name: torch.zeros_like(start[:, :1]) for name in ("squares", "rounds")}
+            self.memory |= {name: torch.zeros_like(like) for name in ("correction", "sum", "change")}
+            self.memory |= {name: torch.zeros_like(like[:, :1]) for name in ("squares", "rounds")}
 
     @property
     def share(self) -> Tensor:
         """(1 − m) s for each agent."""
         return (1 - self._pace.momentum) * self.memory["share"]
 
-    def restart(self, x: Tensor) -> None:
+    def travel(self, x: Tensor, sign: int) -> None:
+        """Count a step into B, by X before it with −1 and after it with 1. So a hook's edit of X gets no momentum."""
         if self._pace.momentum:
-            self.memory["anchor"].copy_(x)
+            self.memory["travel"].add_(x, alpha=sign)
 
     def corrected(self, gradient: Tensor, out: Tensor) -> Tensor:
         """out = V. Call it once a step."""
@@ -87,10 +88,10 @@ class Round:
     def message(self, x: Tensor) -> dict[str, Tensor]:
         """At a round's end, what is to be multiplied by W and given to `arrive`."""
         memory, pace = self.memory, self._pace
-        ahead = torch.lerp(x, memory["anchor"], -pace.momentum) if pace.momentum else x.clone()
+        ahead = x.add(memory["travel"], alpha=pace.momentum) if pace.momentum else x.clone()
         torch.neg(x, out=memory["shift"])
         if pace.momentum:
-            memory["anchor"].copy_(x if pace.carries_mixing else x - ahead)
+            memory["travel"] *= 0 if pace.carries_mixing else pace.momentum  # If it does, `shift` brings m B back.
         if not self._tracker:
             return {self._name: ahead}
         mean = memory["sum"] / pace.every
@@ -102,8 +103,6 @@ class Round:
     def arrive(self, mixed: SimpleNamespace) -> None:
         """It only takes note, so it does not matter when the message comes."""
         self.memory["shift"] += getattr(mixed, self._name)
-        if self._pace.momentum and not self._pace.carries_mixing:
-            self.memory["anchor"] += getattr(mixed, self._name)
         if self._tracker:
             self.memory["change"] += getattr(mixed, self._tracker)
 
@@ -112,6 +111,8 @@ class Round:
         if self._tracker:
             self.memory["correction"] += self.memory["change"]
             self.memory["change"].zero_()
+        if self._pace.carries_mixing:
+            self.travel(self.memory["shift"], 1)
         moved = x + self.memory["shift"]
         self.memory["shift"].zero_()
         return moved

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_vrlm import AdaptiveVRLM, PerAgent, Topology
+from lightning_vrlm import AdaptiveVRLM, PerAgent, Topology, prox
 from tests.optim.test_convergence import saddle
 from tests.optim.test_sharing import OFFSETS, Line, site
 from tests.plugin.test_resume import every_step, fit
@@ -33,6 +33,19 @@ def test_unlike_agents_reach_the_saddle_point(topology, compression):
     assert run.strategy.counters()["messages"] == 250 * {"ring": 8, "one_peer": 4}.get(str(topology), 7)
 
 
+def test_a_multiplier_settles_on_unlike_shards():
+    class Bounded(Quadratic):
+        def objective(self, batch):
+            return (batch[0] @ self.x - batch[2]).square().mean() + self.y[0] * (self.x @ self.x - 1)
+
+        def configure_optimizers(self):
+            return AdaptiveVRLM([self.x], [self.y], dual_prox=prox.NonNegative())
+
+    module = Bounded(None)
+    trainer(max_steps=800, gossip={"gossip_every_n_steps": 10}).fit(module, loaders())
+    assert (module.x @ module.x).item() == pytest.approx(1, abs=0.03)
+
+
 def test_private_groups_stay_private():
     run = trainer(max_steps=900, gossip={"gossip_every_n_steps": 3})
     run.fit(Line(lambda primal, dual, **_: AdaptiveVRLM(primal, dual)), PerAgent(site))
@@ -46,7 +59,7 @@ class Wishes(L.LightningModule):
 
     def __init__(self):
         super().__init__()
-        self.x = torch.nn.Parameter(torch.ones(1))
+        self.x, self.spare = torch.nn.Parameter(torch.ones(1)), torch.nn.Parameter(torch.ones(1))
 
     def training_step(self, batch):
         return (1 + rank()) * (self.x - rank() / 10).square().sum() / 2
@@ -86,11 +99,18 @@ class Ahead(L.Callback):
             Path("ahead").touch()
 
 
+def zero_the_spare(trainer, module, *_):
+    if trainer.global_step == 9:
+        module.spare.data.zero_()
+
+
 def on_three_processes():
     gossip, trace = {"gossip_every_n_steps": 6}, Trace()
     trainer(3, 3, "path", gossip, max_steps=40, callbacks=[trace]).fit(Wishes(), PerAgent(site))
     trainer(3, 3, "path", gossip, max_steps=8, callbacks=[Ahead()]).fit(Wishes(), PerAgent(site))
-    gaps = []
+    pruned, edit = Wishes(), L.pytorch.callbacks.LambdaCallback(on_train_batch_end=zero_the_spare)
+    trainer(3, 3, "path", gossip, max_steps=30, callbacks=[edit]).fit(pruned, PerAgent(site))
+    gaps = [round(pruned.spare.item(), 12)]
     for name, make, agents in (("minimax", lambda: Fair("adaptive", "step"), 5), ("ordinary", Ordinary, 3)):
         options = {"agents": agents, "devices": 3, "max_steps": 15, "gossip": gossip | {"compression": "int4"}}
         whole = fit(make(), None, [every_step(name)], **options).state
@@ -102,7 +122,7 @@ def on_three_processes():
 def test_the_equations_sending_meanwhile_and_a_resume_within_a_round():
     path, gaps = on_processes(3, on_three_processes)[0]
     np.testing.assert_allclose(path, follow_the_equations(40), atol=1e-12)
-    assert gaps == [0] * 10
+    assert gaps == [0] * 11
 
 
 def test_a_checkpoint_of_every_step_goes_on_in_rounds():
