@@ -5,7 +5,7 @@
     K/3 steps later:  X += W Z − X,  with X as it was when sent,   and   C += W V̄ − V̄
 
 C corrects the agents' drift, as in K-GT and SCAFFOLD. The agents' C sum to 0, so the solution stays where it is.
-m is an outer momentum, as in DiLoCo, and B sums the steps, fading by m. The delay is fixed, so the steps in between hide
+m is an outer momentum, as in DiLoCo, and B sums the steps, fading by m. The delay is fixed, so the steps between hide
 the link's time, and no result depends on it. docs/links.md gives the reasons for the rest.
 """
 

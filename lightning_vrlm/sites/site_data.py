@@ -150,14 +150,14 @@ class _Tables(SiteData):
             return [message]
 
         try:
-            agreement.agree(self._tables.split()["train"], self._tables.plan, noting)
+            self._tables.agree(noting)
         except TableError as error:
             lines.append(f"On its own, this site's table would then be refused: {error}")
         return lines
 
     @override
     def agree(self, team: Team) -> Terms:
-        coding, record = agreement.agree(self._tables.split()["train"], self._tables.plan, team.gather)
+        coding, record = self._tables.agree(team.gather)
         if not coding.plan.group:  # A site that starts late needs its place in y.
             coding.group_keys = {site: site for site in self._sites}
         return {"encoding": Encoding.of(coding).to_json(), "record": json.dumps(record)}

@@ -1,7 +1,7 @@
 """The messages by which sites agree on an encoding. Every site reaches the same result, or the same refusal."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,11 +41,13 @@ class _Site:
         return [key for key, values in own if values.unnamed or values.categories.keys() - named[key].keys()]
 
 
-def agree(tables: Mapping[str, Any], plan: Plan, gather: Gather | None) -> tuple[Coding, Record]:
+def agree(
+    tables: Mapping[str, Any], plan: Plan, gather: Gather | None, tested_apart: bool = False
+) -> tuple[Coding, Record]:
     exchange = Exchange(plan, gather)
     read = {site: labelled(read_table(table, plan), plan) for site, table in tables.items()}
     # Shapes go first, so that no site tells the values of a column that turns out to be an identifier.
-    shapes = exchange.shapes({site: _shapes(table, plan) for site, table in read.items()})
+    shapes = exchange.shapes({site: _shapes(table, plan, tested_apart) for site, table in read.items()})
     found, names = (
         kinds.decide(shapes, plan, exchange),
         {k: s.name for own in reversed(shapes.values()) for k, s in own.items()},
@@ -111,8 +113,11 @@ def _kind(field: Field) -> str:
     return DATE if field.date else NUMBER if field.categories is None else CATEGORIES
 
 
-def _shapes(table: Table, plan: Plan) -> dict[str, profiles.Shape]:
-    found = {key: profiles.shape(table.columns[key]) for key in wanted_columns(table, plan)}
+def _shapes(table: Table, plan: Plan, tested_apart: bool) -> dict[str, profiles.Shape]:
+    found = {
+        key: replace(profiles.shape(table.columns[key]), tested_apart=tested_apart)
+        for key in wanted_columns(table, plan)
+    }
     found[plan.target_key].present = len(table)
     return found
 

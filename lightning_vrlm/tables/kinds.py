@@ -91,7 +91,8 @@ def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
     numeric, whole = any(each.measured for each in shapes), all(each.whole for each in shapes)
     if not asked:
         repeats = distinct > 10 and mostly(lambda each: each.singles < 0.9 * each.present)
-        if repeats and whole and plan.subject is None and re.fullmatch(_SUBJECT, words):
+        held_out = plan.subject is None and not all(each.tested_apart for each in shapes)
+        if repeats and whole and held_out and re.fullmatch(_SUBJECT, words):
             raise _Doubt(
                 "has several rows for one person, so the test rows would hold people whom the model has seen. To keep "
                 f"their rows together, add {plan.line('subject', name)} (if they are unrelated, {leave_out})"

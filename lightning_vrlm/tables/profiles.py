@@ -29,6 +29,7 @@ class Shape:
         serial: Whether it has many long numbers that look like identifiers.
         annotated: Whether it has many numbers with more in their cells, as in 80 kg, 4.9 H or 120/80.
         large: Whether all its numbers are above 10,000, as a spreadsheet's dates are.
+        tested_apart: Whether its site has test tables, so that no rows are held out of this one.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Shape:
     serial: bool
     annotated: bool
     large: bool
+    tested_apart: bool = False
 
 
 @dataclass

@@ -12,7 +12,9 @@ import torch
 from torch.utils.data import TensorDataset
 
 from lightning_vrlm import folders
-from lightning_vrlm.tables.coding import labelled
+from lightning_vrlm.tables import agreement
+from lightning_vrlm.tables.coding import Coding, labelled
+from lightning_vrlm.tables.disclosure import Gather
 from lightning_vrlm.tables.encoding import Encoding
 from lightning_vrlm.tables.errors import TableError, refuse
 from lightning_vrlm.tables.files import SUFFIXES
@@ -84,6 +86,10 @@ class SiteTables:
         train, val = hold_out(train, self.plan, val_size, 1, stratified)
         return {"train": train, "val": val, "test": tests}
 
+    def agree(self, gather: Gather | None, parts: dict[str, Sites] | None = None) -> tuple[Coding, agreement.Record]:
+        """On the training rows. `parts` is what `split` has given, if that is at hand."""
+        return agreement.agree((parts or self.split())["train"], self.plan, gather, self.tests is not None)
+
 
 def load(root: Any, agreed: Encoding | None = None, **options: Any) -> TableSplits:
     """`read` the tables of all sites, and encode them as `agreed`, or else as they agree now."""
@@ -92,7 +98,7 @@ def load(root: Any, agreed: Encoding | None = None, **options: Any) -> TableSpli
     if not any(map(len, parts["test"].values())):
         raise TableError("No site has enough rows to hold any out for testing.")
     if agreed is None:
-        return encode(found, parts, Encoding.agree(parts["train"], found.plan))
+        return encode(found, parts, Encoding.of(found.agree(None, parts)[0]))
     if changed := agreed.plan.changes(found.plan):
         raise TableError(f"The checkpoint's run read its tables with {changed}. Repeat those, or start a new run.")
     return encode(found, parts, agreed)
