@@ -18,7 +18,6 @@ from lightning_vrlm.experiments.datasets import mnist
 from lightning_vrlm.experiments.datasets.loading import _read
 from lightning_vrlm.sites import regrouping
 from lightning_vrlm.tables import Encoding
-from lightning_vrlm.tables import splits as tables
 from tests.support.recipe import summary, train
 from tests.support.sites import NAMES, TABLES, sites, weights, write_tables
 from tests.support.training import distance
@@ -180,7 +179,7 @@ def test_sites_with_images_of_their_own(real_data):
 
 def optimum(present, encoding):
     """The difference of the two classes' weights that solves group DRO over those sites."""
-    rows = [tables.encode(tables.read(f"data/{name}", target="disease"), encoding).train.tensors for name in present]
+    rows = [encoding.dataset(f"data/{name}/train/{name}.csv", name).tensors for name in present]
     w, level, l2 = cp.Variable(encoding.width + 1), cp.Variable(), 0.05
     margins = [cp.multiply(2 * y.numpy() - 1, np.c_[x.numpy(), np.ones(len(x))] @ w) for x, y, _ in rows]
     losses = cp.hstack([cp.sum(cp.logistic(-margin)) / margin.size for margin in margins])
