@@ -20,9 +20,10 @@ def digits(tuning: bool) -> tuple[Rows, Rows]:
 
 
 @cache
-def images(name: str, root: Path | None, tuning: bool) -> tuple[Rows, Rows]:
-    """12,000 training images, and 10,000 for validation or for the test, at half their height and width."""
+def images(name: str, root: Path | None, tuning: bool, halved: bool = True) -> tuple[Rows, Rows]:
+    """12,000 training images, and 10,000 for validation or for the test, by default at half their height and width."""
     splits = datasets.load(name, root, download=False, val_size=10_000)
     assert splits.val is not None
     train, held_out = splits.train[:12_000], (splits.val if tuning else splits.test)[:]
-    return (F.avg_pool2d(train[0], 2), train[1].clone()), (F.avg_pool2d(held_out[0], 2), held_out[1].clone())
+    side = 2 if halved else 1
+    return (F.avg_pool2d(train[0], side), train[1].clone()), (F.avg_pool2d(held_out[0], side), held_out[1].clone())

@@ -36,6 +36,7 @@ class Groups(Workload):
         losses = (self.loss or nn.CrossEntropyLoss(reduction="none"))(model(inputs), targets)
         return losses.view(len(inputs), -1).mean(1)
 
+    @torch.no_grad()
     def score(self, module: Any) -> Scores:
         inputs, targets, groups = self.held_out
         if self.metrics == (WORST_LOSS,):

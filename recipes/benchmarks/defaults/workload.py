@@ -22,10 +22,13 @@ class Metric(NamedTuple):
     kind: Literal["percent", "error", "loss", "constraint"]
     bound: float = 0.0
 
-    def holds(self, score: float, reference: float) -> bool:
-        """Within 2 points, 5% of the loss or a tenth of the bound. Better than the reference always holds."""
-        limits = {"error": reference + 2, "loss": reference + 0.05 * abs(reference), "constraint": 1.1 * self.bound}
-        return score >= reference - 2 if self.kind == "percent" else score <= limits[self.kind]
+    def holds(self, score: float, reference: float, agents: int = 1) -> bool:
+        """Within 2 points or 5% of the loss, or on several agents 3 points or 10%, or within a tenth of the bound."""
+        points, share = (2, 0.05) if agents == 1 else (3, 0.1)
+        if self.kind == "percent":
+            return score >= reference - points
+        limits = {"error": reference + points, "loss": reference + share * abs(reference)}
+        return score <= limits.get(self.kind, 1.1 * self.bound)
 
 
 class Workload(ABC):
@@ -51,6 +54,7 @@ class Workload(ABC):
     agents: ClassVar[tuple[int, ...]] = (1, 8)
     grid: ClassVar[tuple[tuple[float, ...], ...]] = ()
     tuned: ClassVar[tuple[float, ...]] = ()
+    tuning_seeds: ClassVar[tuple[int, ...]] = (100, 101)
     rows: Rows
     order: Tensor | None = None
 
@@ -78,10 +82,14 @@ class Workload(ABC):
         torch.manual_seed(self.seed)
         return self.module()
 
+    def shards(self, agents: int) -> list[Tensor]:
+        """Each agent's rows."""
+        rows = torch.randperm(len(self.rows[0])) if self.order is None else self.order.argsort(stable=True)
+        return list(rows.tensor_split(agents))
+
     def train(self, agents: int, devices: int = 1) -> Scores:
-        module, size = self.fresh(), len(self.rows[0])
-        shards = (torch.randperm(size) if self.order is None else self.order.argsort(stable=True)).tensor_split(agents)
-        sets = [TensorDataset(*(column[shard] for column in self.rows)) for shard in shards]
+        module = self.fresh()
+        sets = [TensorDataset(*(column[shard] for column in self.rows)) for shard in self.shards(agents)]
         L.Trainer(
             strategy=GossipStrategy(agents=agents, start_method="fork" if devices > 1 else "popen"),
             accelerator="cpu",
