@@ -20,7 +20,7 @@ class Pretrained(Groups):
 
     metrics: ClassVar[tuple[Metric, ...]] = (ACCURACY,)
     agents = 1, 4
-    tuning_seeds = (100,)
+    seeds, tuning_seeds = (0, 1), (100,)
 
     def shards(self, agents: int) -> list[Tensor]:
         return partitions.dirichlet(self.rows[2], agents, self.seed)
@@ -90,7 +90,7 @@ class _Logits(nn.Module):
 class TextEncoder(Pretrained):
     """All of MiniLM learns from which quarter of Tiny Shakespeare a passage comes."""
 
-    name, chosen_on, steps, batch, tuned = "pretrained_encoder", True, 100, 32, (1e-4, 1e-3)
+    name, chosen_on, steps, batch, tuned = "pretrained_encoder", True, 100, 32, (3e-4, 1e-3)
     grid = ((3e-5, 1e-4, 3e-4, 1e-3), (1e-3,))
     source = "sentence-transformers/all-MiniLM-L6-v2"
 
@@ -110,7 +110,7 @@ class TextEncoder(Pretrained):
 class LoRA(Pretrained):
     """DistilGPT2 with a LoRA adapter predicts Tiny Shakespeare. Each agent holds one quarter, which is a group."""
 
-    name, chosen_on, steps, batch, metrics, tuned = "pretrained_lora", False, 80, 8, (WORST_LOSS,), (3e-3, 1e-3)
+    name, chosen_on, steps, batch, metrics, tuned = "pretrained_lora", False, 80, 8, (WORST_LOSS,), (1e-2, 1e-3)
     grid = ((1e-3, 3e-3, 1e-2, 3e-2), (1e-3,))
     source = "distilbert/distilgpt2"
 

@@ -29,12 +29,12 @@ WORKLOADS: dict[str, type[Workload]] = {
 }
 
 
-def results(names: Sequence[str], root: Path | None, seeds: Sequence[int] = (0, 1, 2)) -> Iterator[list[str]]:
+def results(names: Sequence[str], root: Path | None) -> Iterator[list[str]]:
     """Means over the seeds. A figure that misses its reference is in bold."""
     yield ["Workload", "Rules chosen on it", "Score", "Reference", "1 agent", "4 or 8 agents", "More agents"]
     for kind in (WORKLOADS[name] for name in names or WORKLOADS):
         try:
-            works = [kind(seed, root) for seed in seeds]
+            works = [kind(seed, root) for seed in kind.seeds]
         except DataError:
             yield [f"`{kind.name}`", "", "skipped; pass --data-root", "", "", "", ""]
             continue

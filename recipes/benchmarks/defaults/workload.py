@@ -54,6 +54,7 @@ class Workload(ABC):
     agents: ClassVar[tuple[int, ...]] = (1, 8)
     grid: ClassVar[tuple[tuple[float, ...], ...]] = ()
     tuned: ClassVar[tuple[float, ...]] = ()
+    seeds: ClassVar[tuple[int, ...]] = (0, 1, 2)
     tuning_seeds: ClassVar[tuple[int, ...]] = (100, 101)
     rows: Rows
     order: Tensor | None = None
