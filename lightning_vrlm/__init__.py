@@ -1,6 +1,7 @@
 """Decentralized minimax training for PyTorch Lightning."""
 
 from lightning_vrlm import problems, prox
+from lightning_vrlm.agents.constraints import ConstraintError
 from lightning_vrlm.agents.health import DivergenceError
 from lightning_vrlm.checkpoints.exporting import load_network
 from lightning_vrlm.data.per_agent import PerAgent
@@ -45,6 +46,7 @@ __all__ = [
     "AccMDA",
     "AdaptiveVRLM",
     "Compressor",
+    "ConstraintError",
     "DGDMax",
     "DivergenceError",
     "GossipStrategy",

@@ -19,6 +19,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.health import BlowUpWarning, DivergenceError
 from lightning_vrlm.optim import Gossip, Oracle, State
+from lightning_vrlm.plugin.compat.fitting import parts_of
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.plugin.strategy import GossipStrategy
 
@@ -178,7 +179,9 @@ class _Probe(L.Callback):
             for key in {"lr", "initial_lr", "max_lr", "min_lr"} & group.keys():
                 group[key] = wanted * (group[key] / base if base else 1)
             for config in trainer.lr_scheduler_configs:
-                _set_base(config.scheduler, index, wanted)
+                for scheduler in parts_of(config.scheduler):
+                    if hasattr(scheduler, "base_lrs"):
+                        scheduler.base_lrs[index] = wanted
 
     def _measure(self, update: Callable[..., None], state: State, oracle: Oracle, gossip: Gossip) -> None:
         update(state, oracle, gossip)
@@ -204,13 +207,6 @@ class _Alone(LightningEnvironment):
 
     def teardown(self) -> None:
         """The launcher's variables are the real run's, and stay."""
-
-
-def _set_base(scheduler: Any, index: int, value: float) -> None:
-    if hasattr(scheduler, "base_lrs"):
-        scheduler.base_lrs[index] = value
-    for inner in vars(scheduler).get("_schedulers", ()):
-        _set_base(inner, index, value)
 
 
 def _copy(module: MinimaxModule) -> MinimaxModule:

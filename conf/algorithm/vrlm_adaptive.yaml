@@ -1,7 +1,7 @@
 # The library's defaults, on every experiment.
 name: vrlm_adaptive
 _target_: lightning_vrlm.AdaptiveVRLM
-lr_primal: null # set from the model's size
+lr_primal: null # measured by a probe of 100 steps
 lr_dual: null # sets itself
 dual_factor: null # multiplies the dual step; 0.05 while that sets itself
 betas: null # [0.9, 0.99], or [0.5, 0.99] for a small model

@@ -1,8 +1,8 @@
 """BatchNorm on agents whose data differ.
 
 An agent normalises by its own batches. So unlike agents train different functions, and no average of theirs is any of
-them. Once the running statistics show that, they are pooled and frozen, as in FixBN, and all agents go on to train the
-one function that evaluation uses.
+them. `pooling` prevents that. Where it cannot be used, the running statistics are merged and frozen once they show the
+difference, as in FixBN, and all agents go on to train the one function that evaluation uses.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -50,11 +50,13 @@ class BatchNorms:
         private: The buffers that stay with their agent.
 
     Attributes:
-        frozen: Whether the statistics have been pooled.
+        pooled: Whether each step normalises by all agents' batches, or None until that has been decided.
+        frozen: Whether the statistics have been merged and frozen instead.
     """
 
     def __init__(self, module: nn.Module, team: Team, private: Collection[str] = ()) -> None:
         self._team, self.frozen = team, False
+        self.pooled: bool | None = None
         self.layers: dict[str, Any] = {
             f"{path}.".lstrip("."): layer
             for path, layer in module.named_modules()
@@ -67,19 +69,27 @@ class BatchNorms:
         }
 
     @property
+    def undecided(self) -> bool:
+        """Whether the next step must show if the layers can be pooled. While none of them trains, no step can."""
+        return self.pooled is None and any(layer.training for layer in self.layers.values())
+
+    @property
     def statistics(self) -> set[str]:
         """The buffers' names."""
         return {prefix + name for prefix in self.layers for name in _STATISTICS}
 
     def save(self) -> dict[str, Any]:
-        return {"batch_norm": {"frozen": self.frozen, "start": self._start}} if self.layers else {}
+        return (
+            {"batch_norm": {"pooled": self.pooled, "frozen": self.frozen, "start": self._start}} if self.layers else {}
+        )
 
     def load(self, saved: dict[str, Any]) -> None:
         own = saved.get("batch_norm", {})
         self.frozen, self._start = own.get("frozen", False), own.get("start", {})
+        self.pooled = own.get("pooled")
 
     def review(self, rows: Mapping[str, Any], sizes: Sequence[int | None], batch_sizes: Sequence[int]) -> None:
-        """Pool the statistics into the module and freeze them, if the agents are unlike. A collective.
+        """Merge the statistics into the module and freeze them, if the agents are unlike. A collective.
 
         Args:
             rows: The local agents' buffers.

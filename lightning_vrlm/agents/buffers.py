@@ -70,6 +70,14 @@ class Buffers:
         if keep:
             self.values[row] = [old if new is None else new.data for old, new in zip(own, present, strict=True)]
 
+    def restore(self, earlier: dict[str, tuple[Tensor, ...]]) -> None:
+        """Go back to each buffer's earlier values, one for each agent. A cache keeps the size that it has grown to."""
+        for index, name in enumerate(self.names):
+            for values, value in zip(self.values, earlier[name], strict=True):
+                if index not in self._caches or values[index].shape == value.shape:
+                    values[index] = value
+        self.unwatch()
+
     def watch(self, by_value: bool = False) -> None:
         """Note how the buffers stand. A move to another device counts as an edit, unless `by_value`."""
 

@@ -1,7 +1,8 @@
 """A module with a minimax objective as any number of agents, whose iterates are rows of the method's state."""
 
-from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,13 +15,15 @@ from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.batched import Batched
 from lightning_vrlm.agents.buffers import Buffers, is_cache, named_tensors
 from lightning_vrlm.agents.estimates import StepOracle
+from lightning_vrlm.agents.in_turns import InTurns
 from lightning_vrlm.agents.looped import Looped
-from lightning_vrlm.agents.noise import AgentNoise, may_draw
+from lightning_vrlm.agents.noise import method_randomness
 from lightning_vrlm.agents.noisy import NoisyGradients, NoisyOracle
 from lightning_vrlm.agents.parameter_views import ParameterViews
+from lightning_vrlm.agents.pooling import Pooling
 from lightning_vrlm.agents.private import PrivateValues, private_buffers, unshared
-from lightning_vrlm.agents.queries import Gradients, Objective
-from lightning_vrlm.agents.results import StepReport
+from lightning_vrlm.agents.queries import Gradients, Objective, Query
+from lightning_vrlm.agents.results import StepReport, Tally
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.optim.method import Method
@@ -43,6 +46,7 @@ class MinimaxAgents(Agents):
     _carried: dict[str, Tensor] | None = None
     _held: list[Tensor] | None = None  # what the parameters were last set to
     _holds_average = False
+    _in_turns: InTurns
 
     def take(self, method: Method) -> None:
         """Raise unless the method trains just the module's trainable parameters, on this graph."""
@@ -84,6 +88,9 @@ class MinimaxAgents(Agents):
         self._layout = self._present_layout()
         self._columns.aligned = self.compiled
         self._looped = Looped(objective, self._columns, self.buffers)
+        self.close()
+        self._in_turns = InTurns(self.module, self._looped, local)
+        self._pooling = Pooling(list(self.batch_norms.layers.values()), self.team, self._in_turns.turns)
         self._batched = Batched(self.module, self._looped, batched)
         self.gradients = shortcut(self._columns, self._batched) if shortcut and batched is not False else self._batched
         self.state = self.method.start(None, self.gossip, point)
@@ -133,16 +140,21 @@ class MinimaxAgents(Agents):
         # The first call is where a faulty objective shows, and no process may go on to gossip with one that failed.
         guard, self._stepped = nullcontext() if self._stepped else self.team.together(), True
         measure, zeros = self.health.measures(done + 1), self.state.x.new_zeros(len(self.state.x))
-        gradients = self._looped if self.one_at_a_time else self.gradients
+        if self.batch_norms.undecided:
+            self.batch_norms.pooled = self._can_pool(batches.own[0], seed)
+        gradients = (
+            self._in_turns if self.batch_norms.pooled else self._looped if self.one_at_a_time else self.gradients
+        )
         oracle = self.method.oracle = (
             NoisyOracle(noisy, self._columns, self.buffers, batches.own[0], first=not self.state.step)
             if noisy
             else StepOracle(gradients, batches, seed, done, self.gossip.pool, measure, guard)
         )
-        with randomness.preserved(zeros.device), ExitStack() as stack:
-            if may_draw(self.method):
-                noise = AgentNoise(self.team.placement.local, seed, done, zeros.device)
-                oracle.aside = stack.enter_context(noise).paused
+        with (
+            method_randomness(self.method, self.team.placement.local, seed, done, zeros.device) as aside,
+            self._pooled(),
+        ):
+            oracle.aside = aside
             try:
                 (update or self.method.step)()
             finally:
@@ -157,17 +169,53 @@ class MinimaxAgents(Agents):
         self.health.track(objective, report.gradient_size if measure else None, self._shared_point)
         return report
 
+    def _pooled(self) -> AbstractContextManager[None]:
+        return self._pooling.applied(self.sizes) if self.batch_norms.pooled else nullcontext()
+
+    @torch.no_grad()
+    def _can_pool(self, draws: Draws, seed: int) -> bool:
+        point, local = self.state.point, self.team.placement.local
+        out, tally = Pair(*map(self.gossip.pool.like, point)), Tally(point.x.new_zeros(len(local)))
+        query = Query([(1, point)], out, local, partial(randomness.derive, seed, "rehearsal"), tally)
+        with self.set_aside():
+            return self._in_turns.can_pool(self._pooling, query, draws, self.team)
+
+    def close(self) -> None:
+        """End the threads in which the agents take turns."""
+        if hasattr(self, "_in_turns"):
+            self._in_turns.turns.close()
+
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Around evaluations of the objective that are no part of the run. They get copies of the buffers."""
+        self._take_edits()
+        own = dict(zip(self.buffers.names, zip(*self.buffers.values, strict=True), strict=True))
+        self.buffers.values = [[buffer.clone() for buffer in values] for values in self.buffers.values]
+        try:
+            with randomness.preserved(self.state.x.device):
+                yield
+        finally:
+            self.buffers.restore(own)
+            self._held = None
+            self.show_own()
+
     @override
     def stop_training(self) -> None:
         self._stopped = True
 
     def update_statistics(self, objective: Objective, draws: Draws) -> None:
         """After `stop_training`, let what the module holds see every agent's batch. A collective."""
-        for agent, draw in zip(draws.agents, draws.each, strict=True):
-            objective(agent, draw)
+        with self._pooled():
+            self._in_turns.for_each(lambda row: objective(draws.agents[row], draws.each[row]))
         for name, buffer in self.module.named_buffers():
             if buffer.is_floating_point() and not is_cache(self.module, name):
                 buffer.copy_(self.team.total(buffer[None]) / self.team.placement.processes)
+
+    def average_shared_(self, x: Tensor) -> None:
+        """Give rows that are laid out like x all agents' mean, in the columns that they share. A collective."""
+        for group, columns in self.method.primal.blocks:
+            if group["shared"]:
+                x[:, columns] = self.team.mean(x[:, columns])
 
     def _lr_primal(self) -> float:
         return max(float(group["lr"]) for group, _ in self.method.primal.blocks)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -19,7 +19,20 @@ _FROM_TENSORS = {
 _FROM_SIZES = {"rand", "randn", "randint", "normal"}
 
 
-def may_draw(method: Method) -> bool:
+@contextmanager
+def method_randomness(
+    method: Method, local: range, seed: int, step: int, device: torch.device
+) -> Iterator[Callable[[], AbstractContextManager]]:
+    """Around one step, which then leaves the global generators alone. It gives what must surround the objective."""
+    with randomness.preserved(device):
+        if _may_draw(method):
+            with AgentNoise(local, seed, step, device) as noise:
+                yield noise.paused
+        else:
+            yield nullcontext
+
+
+def _may_draw(method: Method) -> bool:
     """Whether any part of it is a user's own. The built-in ones leave the global generators alone."""
     parts = method, getattr(method, "estimator", None), *(group["prox"] for group in method.param_groups)
     return any(part is not None and not type(part).__module__.startswith("lightning_vrlm.") for part in parts)

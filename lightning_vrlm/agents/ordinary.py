@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -9,11 +10,11 @@ from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 from typing_extensions import override
 
-from lightning_vrlm import randomness
 from lightning_vrlm.agents.base import Agents, Rows, as_rows
 from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.buffers import named_tensors, same
 from lightning_vrlm.agents.copies import Copies
+from lightning_vrlm.agents.pooling import Pooling
 from lightning_vrlm.agents.tracking import GradientTracker, read_gradients, write_gradients
 from lightning_vrlm.agents.turns import Turns
 from lightning_vrlm.data.draws import Draws
@@ -39,7 +40,6 @@ class OrdinaryAgents(Agents):
         super().__init__(module, team, gossip)
         self._aside: dict[Any, tuple[Tensor, Tensor]] = {}  # own and shown values, by tensor and by name
         self._copies: Copies | None = None  # if there are several
-        self._streams: dict[int, Callable[[], None]] = {}
         self.turns = Turns(len(team.placement.local), self._switch)
         self.draws: Draws | None = None
         self.steps: Counter[int] = Counter()
@@ -69,13 +69,25 @@ class OrdinaryAgents(Agents):
         if self._copies is None:
             return first()
         self._copies.spread_edits()
-        self._dtypes = [torch.get_default_dtype()] * self.turns.agents  # A precision plugin sets it within a step.
         try:
             result = self.turns.run(first, other)
             self._copies.require_common_unchanged()
             return result
         finally:
             self._copies.end_turns()
+
+    @contextmanager
+    def pooling(self) -> Iterator[None]:
+        """Around a step. A `training_step` cannot be rehearsed, so the first shows whether BatchNorm can pool."""
+        norms = self.batch_norms
+        pooling = Pooling(list(norms.layers.values()), self.team, self.turns)
+        if norms.undecided:
+            with pooling.noting_order(lambda: self.turns.row) as same_order, pooling.noting_chance():
+                yield
+            norms.pooled = same_order()
+        else:
+            with pooling.applied(self.sizes) if norms.pooled else nullcontext():
+                yield
 
     def each(self) -> Iterator[int]:
         """Between steps, let the module hold one local agent's state after another."""
@@ -89,13 +101,7 @@ class OrdinaryAgents(Agents):
 
     def _switch(self, row: int) -> None:
         assert self._copies is not None
-        self._streams[self.turns.row] = randomness.stream(self.turns.device)
-        self._dtypes[self.turns.row] = torch.get_default_dtype()
-        torch.set_default_dtype(self._dtypes[row])
-        torch.clear_autocast_cache()  # It would give one agent's weights to the next.
         self._copies.switch(row)
-        if row in self._streams:
-            self._streams[row]()
 
     @torch.no_grad()
     def before_step(self, optimizer: Optimizer, place: int) -> None:

@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_vrlm import randomness
+
 Rows = dict[str, Tensor]
 _OUT_OF_STEP = (
     "The agents did not step the same optimizers in the same order. Let no step depend on an agent's own data."
@@ -21,6 +23,7 @@ _OUT_OF_STEP = (
 class _Waiting(NamedTuple):
     place: Any
     rows: Rows
+    complaint: str  # if the others are elsewhere
 
 
 class _Abandoned(BaseException):
@@ -31,11 +34,14 @@ class _Worker:
     def __init__(self, device: torch.device) -> None:
         self.orders: SimpleQueue[Any] = SimpleQueue()
         self.answers: SimpleQueue[Any] = SimpleQueue()
-        Thread(target=self._serve, args=(device,), daemon=True).start()
+        self.thread = Thread(target=self._serve, args=(device,), daemon=True)
+        self.thread.start()
 
     def _serve(self, device: torch.device) -> None:
         if device.type == "cuda":
             torch.cuda.set_device(device)
+        # A GPU's backward passes would share one thread, in which an agent that waits would hold up all others.
+        torch.autograd.set_multithreading_enabled(False)
         for work in iter(self.orders.get, None):
             try:
                 work()
@@ -48,7 +54,7 @@ class Turns:
     """The first agent runs in the caller's thread, and lets the others catch up whenever it waits or ends.
 
     Args:
-        switch: Makes everything ready for the agent of that row.
+        switch: Gives the module to the agent of that row. Its random stream and default dtype follow by themselves.
 
     Attributes:
         row: The agent whose turn it is.
@@ -60,16 +66,19 @@ class Turns:
         self.agents, self._switch, self.device = agents, switch, torch.device("cpu")
         self.row, self.running = 0, False
         self._workers: dict[int, _Worker] = {}
+        self._streams: dict[int, Callable[[], None]] = {}
         self._next: dict[int, Any] = {}  # what each of the others goes on with: its work, or its rows of a result
 
     def run(self, first: Callable[[], Any], other: Callable[[int], Any]) -> Any:
         """Returns the first agent's result."""
         self._workers = self._workers or {row: _Worker(self.device) for row in range(1, self.agents)}
         self._next, self.running = {row: (lambda row=row: other(row)) for row in self._workers}, True
+        self._dtypes = [torch.get_default_dtype()] * self.agents  # A precision plugin sets it within a step.
         try:
-            result = first()
-            if any(self._catch_up()):
-                raise RuntimeError(_OUT_OF_STEP)
+            with torch.autograd.set_multithreading_enabled(False):
+                result = first()
+            if waiting := next(filter(None, self._catch_up()), None):
+                raise RuntimeError(waiting.complaint)
             return result
         finally:
             for row in [row for row, order in self._next.items() if not callable(order)]:
@@ -77,19 +86,19 @@ class Turns:
             self._enter(0)
             self.running = False
 
-    def meet(self, place: Any, rows: Rows, together: Callable[[Rows], Rows]) -> Rows:
+    def meet(self, place: Any, rows: Rows, together: Callable[[Rows], Rows], complaint: str = _OUT_OF_STEP) -> Rows:
         """Wait for all agents, call `together` once on their stacked rows, and give each its own of the result."""
         if not self.running:
             return together(rows)
         if self.row:
             worker = self._workers[self.row]
-            worker.answers.put(_Waiting(place, rows))
+            worker.answers.put(_Waiting(place, rows, complaint))
             if isinstance(order := worker.orders.get(), _Abandoned):
                 raise order
             return order
         others = self._catch_up()
         if any(each is None or each.place != place or each.rows.keys() != rows.keys() for each in others):
-            raise RuntimeError(_OUT_OF_STEP)
+            raise RuntimeError(next((each.complaint for each in others if each and each.place != place), complaint))
         result = together({name: torch.cat([rows[name], *(each.rows[name] for each in others)]) for name in rows})
         own = [{name: each[row : row + 1].clone() for name, each in result.items()} for row in range(self.agents)]
         self._next = dict(enumerate(own[1:], 1))
@@ -98,6 +107,7 @@ class Turns:
     def close(self) -> None:
         for worker in self._workers.values():
             worker.orders.put(None)
+            worker.thread.join(1)  # One that is still ending when Python exits aborts the process.
         self._workers = {}
 
     def _catch_up(self) -> list[Any]:
@@ -125,5 +135,10 @@ class Turns:
 
     def _enter(self, row: int) -> None:
         if row != self.row:
+            self._streams[self.row], self._dtypes[self.row] = randomness.stream(self.device), torch.get_default_dtype()
+            torch.set_default_dtype(self._dtypes[row])
+            torch.clear_autocast_cache()  # It would give one agent's weights to the next.
             self._switch(row)
+            if row in self._streams:
+                self._streams[row]()
             self.row = row

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from itertools import count
+from itertools import count, islice
 from typing import Any, NamedTuple
 
 from lightning_vrlm.data.draws import Draws
@@ -62,6 +62,14 @@ class TrainingLoader:
     def current(self) -> Step | None:
         """The one that Lightning is training on."""
         return self.waiting[0] if self._given else None
+
+    def look_ahead(self, steps: int) -> list[Step]:
+        """The current step and the next ones, but no more than one pass. They are still trained on in their turn."""
+        if self.data.length is not None:
+            steps = min(steps, len(self))
+        while len(self.waiting) < steps and not any(step.opens_epoch for step in islice(self.waiting, 1, None)):
+            self.waiting.append(self._draw())
+        return list(islice(self.waiting, steps))
 
     def trained(self) -> None:
         if self._given:

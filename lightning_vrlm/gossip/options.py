@@ -25,6 +25,11 @@ class GossipOptions:
         require_count("`gossip_rounds`", self.rounds)
         require_count("`gossip_every_n_steps`", self.every)
 
+    @property
+    def saves_messages(self) -> bool:
+        """Whoever does has links that are too slow for a collective in every step."""
+        return self.every > 1 or self.compressor is not None
+
     def settings(self) -> dict[str, str]:
         """What the processes must agree on, and a resume should keep. Lost links show in the graph's digest."""
         named = {"gossip_rounds": self.rounds, "gossip_every_n_steps": self.every, "compression": self.compressor}

@@ -2,29 +2,41 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.optim.accumulation import acceleration
+from lightning_vrlm.optim.adaptive_rounds import LocalSteps, OneStepARound
 from lightning_vrlm.optim.catching_up import catch_up_, catch_up_gain
 from lightning_vrlm.optim.directions import Adam
-from lightning_vrlm.optim.dual_steps import LARGE_SIMPLEX, DualStep, NetworkStep, SimplexStep, simplex_share, step_for
+from lightning_vrlm.optim.dual_steps import (
+    LARGE_SIMPLEX,
+    DualStep,
+    MultiplierStep,
+    NetworkStep,
+    SimplexStep,
+    WeightStep,
+    bounded_below,
+    simplex_share,
+    starts_as_weights,
+    step_for,
+)
 from lightning_vrlm.optim.estimators import STORM, Estimates, Estimator, require_estimator
 from lightning_vrlm.optim.method import Method, Parameters, check_step_size
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.rounds import Pace, Round
+from lightning_vrlm.optim.rounds import Pace
 from lightning_vrlm.optim.side import Heading, ProxMap
 from lightning_vrlm.optim.state import LikeX, LikeY
+from lightning_vrlm.optim.step_size import StepSize, Unset, private_factor, share_left
 
 DUAL_MEMORY = "dual_"  # begins the names of what the dual steps keep in the state
-_LARGEST_STEP = 0.03
 _DUAL_FACTOR = 0.05
-_FLOOR = 0.01
-_PRIVATE_STEPS = 600  # for which the default step suits a private run as it is
 _SMALL_MODEL = 2000  # entries
 
 
@@ -44,14 +56,14 @@ class AdaptiveVRLM(Method):
         X⁺ = prox_{ηx g / P}((1 − ηx λ) W X − ηx M / P)                 P = √S + ε
         Y⁺ = prox_{ηy h}(W Y + ηy d)                                    ηy and d from Vy, as in `dual_steps`
 
-    On a graph that mixes slowly, Vx also gets the term of `catching_up`. With `gossip_every_n_steps`, both sides
-    step along their V between the exchanges of `rounds`. Against a dual that is no simplex, x must
-    answer quickly, and the defaults in brackets apply.
+    On a graph that mixes slowly, Vx also gets the term of `catching_up`. With `gossip_every_n_steps`, it works in
+    `adaptive_rounds`. Against a network or multipliers, x must answer quickly, and the default in brackets applies.
 
     Args:
-        lr_primal: ηx, which means what Adam's `lr` does. By default 1.35 (0.49) / √(trainable entries), less for a
-            variance-reduced estimate, and at most 0.03. Unless there is a scheduler, that default falls to a hundredth
-            along a cosine over the Trainer's run.
+        lr_primal: ηx, which means what Adam's `lr` does. By default a probe of 100 steps measures it before the first
+            step.
+        decay: Whether ηx, given or measured, falls to a hundredth along a cosine over the Trainer's run. A scheduler
+            takes the cosine's place.
         lr_dual: A fixed step along Vy itself, in place of the one that sets itself. A dual group may have its own.
         dual_factor: The dual groups' `lr`, which multiplies either kind of step. By default 0.05, or 1 with `lr_dual`.
         betas: β₁ and β₂. By default 0.9 (0.5, as for a small model against a simplex) and 0.99.
@@ -59,13 +71,17 @@ class AdaptiveVRLM(Method):
         weight_decay: λ, decoupled as in AdamW.
         estimator: `STORM` or `SPIDER`, which gives D. By default `STORM(1)`, the plain gradient, and `STORM(0.1)` for a
             simplex of over 1,000 entries.
+        constraint_tolerance: By how much a constraint with a multiplier y ≥ 0 may be exceeded at the end of a run,
+            beyond which `fit` raises an error. By default a quarter of its noise from step to step, and at least 0.3%
+            of the most that it has been from its bound.
 
     The other arguments are those of `Method`. A primal group may set its own `betas`, `eps` and `weight_decay`.
     """
 
     state_type = AdaptiveVRLMState
     setting_names = ("estimator",)
-    _share = 1.0  # of the cosine, which the dual follows even if `lr_primal` was given
+    _rounds: LocalSteps | OneStepARound | None = None
+    _accumulates: bool | None = None  # in rounds, in place of local steps. None until the agents have been compared
 
     def __init__(
         self,
@@ -73,12 +89,14 @@ class AdaptiveVRLM(Method):
         dual: Parameters,
         *,
         lr_primal: float | None = None,
+        decay: bool = True,
         lr_dual: float | None = None,
         dual_factor: float | None = None,
         betas: tuple[float, float] | None = None,
         eps: float | None = None,
         weight_decay: float = 0.0,
         estimator: Estimator | None = None,
+        constraint_tolerance: float | None = None,
         primal_prox: ProxMap | None = None,
         dual_prox: ProxMap | None = None,
     ) -> None:
@@ -86,27 +104,34 @@ class AdaptiveVRLM(Method):
         self.direction = Adam(unset_betas if betas is None else betas, eps, weight_decay)
         if dual_factor is not None and (isinstance(dual_factor, str) or not 0 <= dual_factor < math.inf):
             raise ValueError(f"`dual_factor` must be a finite number of 0 or more, such as 0.05, not {dual_factor!r}.")
-        first, second = (_Unset() if lr is None else lr for lr in (lr_primal, dual_factor))
+        if not isinstance(decay, bool):
+            raise TypeError(f"`decay` must be True or False, not {decay!r}. For another schedule, return a scheduler.")
+        if constraint_tolerance is not None and (
+            isinstance(constraint_tolerance, str) or not constraint_tolerance >= 0
+        ):
+            raise ValueError(f"`constraint_tolerance` must be a number of 0 or more, not {constraint_tolerance!r}.")
+        self.constraint_tolerance = constraint_tolerance
+        first, second = (Unset() if lr is None else lr for lr in (lr_primal, dual_factor))
         super().__init__(primal, dual, lr_primal=first, lr_dual=second, primal_prox=primal_prox, dual_prox=dual_prox)
         for group in self._groups("dual"):
             if (fixed := group.setdefault("lr_dual", lr_dual)) is not None:
                 check_step_size("dual", fixed)
-            if isinstance(group["lr"], _Unset):
+            if isinstance(group["lr"], Unset):
                 group["lr"] = _DUAL_FACTOR if fixed is None else float(fixed > 0)
 
+        for group, columns in self.dual.blocks:
+            if starts_as_weights(group, self.dual.flatten()[columns]):  # A resumed run no longer shows how it began.
+                self.group_state(group)["weights"] = True
         rules = list(zip(self.dual.blocks, self._rules(self.dual.flatten()[None]), strict=True))
         simplices = [columns.stop - columns.start for (_, columns), rule in rules if isinstance(rule, SimplexStep)]
-        quick = any(not isinstance(rule, SimplexStep) and rule.reach.any() for _, rule in rules)
+        quick = any(not isinstance(rule, SimplexStep | WeightStep) and rule.reach.any() for _, rule in rules)
         self._own_estimator = estimator is None
         if estimator is None:  # A batch holds few of a large simplex's entries, and STORM remembers the others.
             estimator = STORM(0.1 if max(simplices, default=0) > LARGE_SIMPLEX else 1.0)
         self.estimator = require_estimator(estimator)
-        # Adam divides by the estimate's noise, so a smoother estimate takes longer strides at one step size.
-        length = 1.35 * max(getattr(estimator, "beta", 0), 0.1) ** 0.53 * (0.36 if quick else 1)
-        entries = sum(parameter.numel() for parameter in self.primal.parameters)
-        self._annealed = [index for index, group in enumerate(self.param_groups) if isinstance(group["lr"], _Unset)]
-        for index in self._annealed:
-            self.param_groups[index]["lr"] = min(length / math.sqrt(max(entries, 1)), _LARGEST_STEP)
+        smoothing = math.sqrt(max(getattr(estimator, "beta", 0), 0.1))
+        self.step_size = StepSize(self.param_groups, 0.49 if quick else 1.35, smoothing, decay)
+        entries = self.step_size.entries
         for settings in (
             (self.direction.defaults, self.defaults, *self.param_groups)
             if quick or (simplices and entries <= _SMALL_MODEL)
@@ -123,13 +148,42 @@ class AdaptiveVRLM(Method):
         return [group for group in self.param_groups if group["role"] == role]
 
     def _rules(self, y: Tensor) -> list[DualStep]:
-        return [step_for(group, y[:1, columns]) for group, columns in self.dual.blocks]
+        rules = ((group, step_for(group, y[:1, columns])) for group, columns in self.dual.blocks)
+        return [
+            WeightStep(rule.reach, climbs=False) if "weights" in self.group_state(group) else rule
+            for group, rule in rules
+        ]
 
     def prepare(self, gossip: Gossip) -> None:
-        # Two networks never come to rest, and catching up would only feed their swings.
-        networks = any(isinstance(rule, NetworkStep) for rule in self._rules(self.dual.flatten()[None]))
-        self._gain = 0.0 if networks else catch_up_gain(gossip)
-        self._pace = Pace.of(gossip, networks) if gossip.in_rounds else None
+        # A game between networks never comes to rest, and any acceleration would only feed its swings.
+        self._gain = 0.0 if self.against_a_network else catch_up_gain(gossip)
+        self._pace = Pace.of(gossip, self.against_a_network) if gossip.in_rounds else None
+        self._acceleration = acceleration(gossip) if gossip.in_rounds else (1.0, 0.0)
+
+    @property
+    def against_a_network(self) -> bool:
+        return any(isinstance(rule, NetworkStep) for rule in self._rules(self.dual.flatten()[None]))
+
+    @property
+    def local_share(self) -> float:
+        """Of ηx, which a step takes by itself. In rounds, the outer momentum adds the rest."""
+        return 1 - self._pace.momentum if self._pace else 1.0
+
+    @property
+    def accumulates(self) -> bool:
+        """Whether it takes one step a round."""
+        return isinstance(self._rounds, OneStepARound)
+
+    @property
+    def rounds_unplanned(self) -> bool:
+        return self._pace is not None and self._accumulates is None
+
+    def plan_rounds(self, accumulate: bool) -> None:
+        """Before the first step. Multipliers keep their local steps, since they need many to find their size."""
+        moving = (rule for rule, _ in self._dual_steps if rule.reach.any())
+        self._accumulates = accumulate and all(isinstance(rule, SimplexStep) for rule in moving)
+        if self._accumulates and self._pace and self.iterates:
+            self._rounds = OneStepARound(self.iterates, self._pace, self._acceleration)
 
     def initialize(self, state: AdaptiveVRLMState) -> None:
         self.estimator.initialize(state)
@@ -142,18 +196,17 @@ class AdaptiveVRLM(Method):
                 setattr(state, key := f"{DUAL_MEMORY}{index}_{name}", state.y.new_zeros(len(state.y), width))
                 setattr(memory, name, getattr(state, key))
             self._dual_steps.append((rule, memory))
-        if self._pace:
-            dual = Round(Pace(self._pace.every), state.y, "y", "tracker_y")
-            self._rounds = Round(self._pace, state.x, "x", "tracker_x"), dual
-            for side, each in zip("xy", self._rounds, strict=True):
-                for name, rows in each.memory.items():
-                    setattr(state, key := f"round_{name}_{side}", rows)
-                    each.memory[name] = getattr(state, key)
+        simplices = [isinstance(rule, SimplexStep) for rule, _ in self._dual_steps]
+        self._rounds = None
+        if self._pace and self._accumulates:
+            self._rounds = OneStepARound(state, self._pace, self._acceleration)
+        elif self._pace:
+            self._rounds = LocalSteps(state, self._pace, simplices)
 
     def update(self, state: AdaptiveVRLMState, oracle: Oracle, gossip: Gossip) -> None:
         change = self.estimator.advance(state, oracle)
-        if self._pace:
-            return self._local_update(state, gossip, self._pace)
+        if self._rounds:
+            return self._rounds.update(self, state, gossip, self._dual_heading)
         state.tracker += change.x
         state.tracker_y += change.y
         mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, tracker_y=state.tracker_y)
@@ -163,33 +216,16 @@ class AdaptiveVRLM(Method):
         self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
         self.dual.step(mixed.y, self._dual_heading(state, mixed.tracker_y), out=state.y)
 
-    def _local_update(self, state: AdaptiveVRLMState, gossip: Gossip, pace: Pace) -> None:
-        (primal, dual), (x, y) = self._rounds, state.point
-        if pace.receives(gossip.step):
-            gossip.settle()
-            x, y = primal.receive(x), dual.receive(y)
-        primal.corrected(state.estimate_x, state.tracker)
-        dual.corrected(state.estimate_y, state.tracker_y)
-        if pace.sends(gossip.step):
-            gossip.post([primal.arrive, dual.arrive], **primal.message(x), **dual.message(y))
-        heading = self.direction.advance(state, self.primal, state.tracker)
-        primal.travel(x, -1)
-        primal.travel(self.primal.step(x, heading.shortened(primal.share), out=state.x), 1)
-        heading = self._dual_heading(state, state.tracker_y.clone())
-        # A multiplier that outruns x circles with it. A simplex is bounded, and would only lag.
-        for divisor, (rule, _) in zip(heading.divisors or (), self._dual_steps, strict=True):
-            cast("Tensor", divisor).div_(1 - pace.momentum if isinstance(rule, SimplexStep) else primal.share)
-        self.dual.step(y, heading, out=state.y)
-
     def _dual_heading(self, state: Any, rows: Tensor) -> Heading:
         """`rows` is a copy of Vy, and becomes d."""
-        primal = max((_left_of(group) for group, _ in self.primal.blocks), default=1.0) or 1.0
-        primal = primal if self._annealed else min(primal, self._share)
+        primal = max((share_left(group) for group, _ in self.primal.blocks), default=1.0) or 1.0
+        primal = min(primal, self.step_size.share)
         divisors: list[Tensor | None] = []
         for (group, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True):
             if group.get("lr_dual") is None:
+                rule.observe(memory, state.estimate_y[:, columns])
                 # y must not outrun x, so it follows the primal step's decay as far as its own `lr` has not.
-                decay = min(primal / (_left_of(group) or 1.0), 1.0)
+                decay = min(primal / (share_left(group) or 1.0), 1.0)
                 rows[:, columns], divisor = rule.advance(
                     memory, rows[:, columns], state.y[:, columns], state.squares, decay
                 )
@@ -198,30 +234,48 @@ class AdaptiveVRLM(Method):
             divisors.append(divisor)
         return Heading(rows, divisors)
 
-    def suit_privacy(self, steps: float) -> None:
-        """The noise makes a random walk of both sides, whose length goes by the root of the steps."""
-        longer = min(math.sqrt(_PRIVATE_STEPS / steps), 2) if 0 < steps < math.inf else 1
-        primal = (self.param_groups[index] for index in self._annealed)
-        factors = [(group, min(longer, _LARGEST_STEP / group.get("initial_lr", group["lr"]))) for group in primal]
-        slower = simplex_share(sys.maxsize) / simplex_share(len(self.primal.flatten()))
+    def multipliers(self) -> list[tuple[slice, SimpleNamespace]]:
+        """The columns and the memory of each shared group whose step sets itself, and that may price inequalities."""
+        return [
+            (columns, memory)
+            for (group, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True)
+            if type(rule) is MultiplierStep and bounded_below(group) and group["shared"]
+            if group.get("lr_dual") is None and self.dual.has_moved(group)
+        ]
+
+    def examine_weights(self, linear_entries: Callable[[], Tensor]) -> None:
+        """Before the first step, tell weights from entries that the objective damps, which have best values."""
+        for (_, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True):
+            if isinstance(rule, WeightStep) and not linear_entries()[columns].all():
+                memory.multipliers.fill_(1)
+
+    def dual_for_trials(self, y: Tensor) -> Tensor:
+        """y as the probe holds it. A network is set to 0, since one that stands still is fooled by any long step."""
+        held = y.clone()
+        for (_, columns), rule in zip(self.dual.blocks, self._rules(y), strict=True):
+            if isinstance(rule, NetworkStep):
+                held[:, columns] = 0
+        return held
+
+    def suit_privacy(self, steps: float) -> dict[int, float]:
+        factors = self.step_size.for_privacy(steps)
+        slower = simplex_share(sys.maxsize) / simplex_share(self.step_size.entries)
+        places = {id(group): place for place, group in enumerate(self.param_groups)}
         for (group, _), rule in zip(self.dual.blocks, self._rules(self.dual.flatten()[None]), strict=True):
             if isinstance(rule, SimplexStep) and group["lr_dual"] is None:
-                factors.append((group, longer * slower))
-        for group, factor in factors:
-            group.update({key: factor * group[key] for key in ("lr", "initial_lr") if key in group})
+                factors[places[id(group)]] = private_factor(steps) * slower
+        return factors
 
     def anneal(self, progress: float) -> None:
-        share = self._share = _FLOOR + (1 - _FLOOR) * (1 + math.cos(math.pi * progress)) / 2
-        for group in (self.param_groups[index] for index in self._annealed):
-            # By the ratio, so that a step size which a hook has set goes on from there.
-            group["lr"] *= share / (self.group_state(group).get("annealed") or _left_of(group) or 1.0)
-            group.setdefault("initial_lr", group["lr"] / share)
-            self.group_state(group)["annealed"] = share
+        self.step_size.anneal(progress, self.group_state)
 
     def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         return super().lasting(saved) | {name: rows for name, rows in saved.items() if name.startswith(DUAL_MEMORY)}
 
     def upgrade(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+        # Multipliers had no first climb then, and must not begin one in the middle of the run.
+        stems = [name.removesuffix("largest") for name in saved if name.endswith("_largest")]
+        saved = {f"{stem}turned": torch.ones_like(saved[f"{stem}largest"]) for stem in stems} | saved
         if "pull" not in saved:
             return saved
         # Dy was not tracked then. Any tracker will do whose mean over the agents is that of Dy.
@@ -229,10 +283,13 @@ class AdaptiveVRLM(Method):
         return kept | {"tracker_y": saved["estimate_y"]}
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"storm_beta": getattr(self.estimator, "beta", None)}
+        own = {"storm_beta": getattr(self.estimator, "beta", None), "step_size": self.step_size.state_dict()}
+        return super().state_dict() | own | {"accumulates": self._accumulates}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
+        self._accumulates = bool(state_dict.get("accumulates"))
+        self.step_size.load_state_dict(state_dict.get("step_size", {}))
         # The saved step sizes belong to the saved estimator. A file that does not say had 0.1 as its default.
         if self._own_estimator and (beta := state_dict.get("storm_beta", 0.1)) is not None:
             self.estimator = replace(self.estimator, beta=beta)  # type: ignore[type-var]
@@ -244,13 +301,3 @@ class AdaptiveVRLM(Method):
     @property
     def consensus_advice(self) -> str:
         return "Lower `dual_factor`, or `lr_dual` if you set it; or use a better connected graph."
-
-
-def _left_of(group: dict[str, Any]) -> float:
-    """The share of its first step size that a schedule has left a group."""
-    first = float(group.get("initial_lr", 0))
-    return min(float(group["lr"]) / first, 1.0) if first else 1.0
-
-
-class _Unset(float):
-    """A step size of 0 that marks the groups for which none was given."""

@@ -79,10 +79,12 @@ class Adam(Direction):
     def initialize(self, state: Any) -> None:
         state.momentum, state.squares = torch.zeros_like(state.x), torch.zeros_like(state.x)
 
-    def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
+    def advance(self, state: Any, side: Side, tracker: Tensor, span: int = 1) -> Heading:
+        """S forgets as it would in `span` steps, if this V stands for that many."""
         tracker = side.clipped(tracker)
         for group, columns in side.blocks:
-            first, second = (newest_weight(beta, state.step) for beta in group["betas"])
+            first = newest_weight(group["betas"][0], state.step)
+            second = newest_weight(group["betas"][1] ** span, state.step)
             newest = tracker[:, columns]
             state.momentum[:, columns].lerp_(newest, first)
             state.squares[:, columns].mul_(1 - second).addcmul_(newest, newest, value=second)

@@ -18,8 +18,10 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.optim.side import ProxMap, steps_by_entry
+from lightning_vrlm.prox import Box
 
 LARGE_SIMPLEX = 1000  # entries
+_MANY_WEIGHTS = 32  # entries
 _FAR = 2.0**20
 _WARM_UP = 10  # steps, before which P rests on too few gradients
 
@@ -47,11 +49,19 @@ class DualStep(ABC):
     ) -> tuple[Tensor, Tensor]:
         """Take in this step's V, and return d and P / size. `decay` is the share that is left of the primal step."""
         memory.steps += 1
-        direction = torch.lerp(memory.momentum, v, self.lead)
+        direction = self.direction(memory, v)
         memory.momentum.lerp_(v, 1 - self.beta)
         scale, size = self.sizes(memory, v, y, squares_x, decay)
         size = torch.minimum(size, self.reach) * (memory.steps / _WARM_UP).clamp_(max=1)
         return direction, torch.where(scale > 0, scale / size, 1)
+
+    def observe(self, memory: SimpleNamespace, own: Tensor) -> None:
+        """Before `advance`, see each agent's own gradient."""
+        return None
+
+    def direction(self, memory: SimpleNamespace, v: Tensor) -> Tensor:
+        """d, while the memory still holds M⁻."""
+        return torch.lerp(memory.momentum, v, self.lead)
 
     @abstractmethod
     def sizes(
@@ -125,33 +135,90 @@ class MultiplierStep(DualStep):
 
     y V has the objective's unit, as has the primal gradient's norm times a distance in x. So that norm at the start,
     over the largest P so far, is a size for y before y has one.
+
+    That size can be many times too small. So until its constraint first goes from broken to met, an inequality's entry
+    climbs: more quickly, hardly looking ahead, and forgetting the first steps' large V. Far above that size the climb
+    slows down with time, since a constraint may never be met.
     """
 
     lead = 4.0
 
+    def __init__(self, reach: Tensor, climbs: bool) -> None:
+        super().__init__(reach)
+        self._climbs = climbs
+
     def widths(self, entries: int) -> dict[str, int]:
         width = self.reach.shape[1]
-        return super().widths(entries) | {"mean": entries, "swing": width, "largest": width, "primal": 1}
+        own = {"mean": entries, "swing": width, "largest": width, "turned": width, "primal": 1}
+        return super().widths(entries) | own
+
+    def direction(self, memory: SimpleNamespace, v: Tensor) -> Tensor:
+        # From broken to met. Noise alone seldom turns such a mean.
+        turns = torch.lerp(memory.momentum, v, 0.3) * memory.momentum.clamp(min=0)
+        if self.reach.shape[1] == 1:
+            turns = turns.amin(1, keepdim=True)
+        memory.turned.masked_fill_((turns < 0) | (not self._climbs), 1)
+        return torch.lerp(memory.momentum, v, 1.5 + (self.lead - 1.5) * memory.turned)
 
     def sizes(
         self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
     ) -> tuple[Tensor, Tensor]:
-        newest = _newest(0.98, memory.steps)
+        climbing = memory.turned == 0
+        newest = torch.where(climbing, _newest(0.8, memory.steps), _newest(0.98, memory.steps))
         root = memory.scale.lerp_(self._squared(v), newest).sqrt()
         swing = memory.swing.lerp_(self._squared(v - memory.momentum), newest).sqrt()
-        unsteady = (1.5 * swing / root).nan_to_num_(0).clamp_(max=1)
+        unsteady = (1.5 * swing / root).nan_to_num_(0).clamp_(max=1).masked_fill_(climbing, 0)
         memory.primal.copy_(torch.where(memory.steps == 1, squares_x.sum(1, keepdim=True).sqrt(), memory.primal))
         torch.maximum(memory.largest, root, out=memory.largest)
         least = torch.where(memory.primal > 0, 0.15 * memory.primal / memory.largest / math.sqrt(v.shape[1]), 0.5)
         # While y swings, its size is that of its mean. Otherwise each swing would widen the next.
-        mean = memory.mean.lerp_(y, _newest(0.99, memory.steps))
-        size = torch.lerp(self._typical(y), self._typical(mean) / 2, unsteady)
-        return root * (unsteady / decay).clamp_(min=1), torch.maximum(size, least)
+        mean = memory.mean.lerp_(y, torch.where(climbing, 1, _newest(0.99, memory.steps)))
+        size = torch.maximum(torch.lerp(self._typical(y), self._typical(mean) / 2, unsteady), least)
+        size = torch.where(
+            climbing, torch.minimum(3 * size, 90 * least + size * (100 / memory.steps).clamp_(max=1)), size
+        )
+        return root * (unsteady / decay).clamp_(min=1), size
+
+
+class WeightStep(MultiplierStep):
+    """Many entries that start above their one bound, such as a weight for each point of a physics-informed network.
+
+    Their gradient is a loss, which never turns, so as multipliers they would grow without end and drift far apart.
+    Instead they grow slowly and share one P, which favours those whose loss is large. They are multipliers after all if
+    the objective is not linear in them, or once the agent's own gradient has been negative.
+    """
+
+    def widths(self, entries: int) -> dict[str, int]:
+        return super().widths(entries) | {"common": 1, "multipliers": 1}
+
+    def observe(self, memory: SimpleNamespace, own: Tensor) -> None:
+        memory.multipliers.masked_fill_(own.amin(1, keepdim=True) < 0, 1)
+
+    def advance(
+        self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
+    ) -> tuple[Tensor, Tensor]:
+        direction, divisor = super().advance(memory, v, y, squares_x, decay)
+        root = memory.common.lerp_(v.square().mean(1, keepdim=True), _newest(0.95, memory.steps)).sqrt()
+        slow = torch.where(root > 0, root / (0.02 * decay * y.abs().mean(1, keepdim=True)), 1)
+        multipliers = memory.multipliers > 0
+        return torch.where(multipliers, direction, v), torch.where(multipliers, divisor, slow)
 
 
 def _newest(beta: float, steps: Tensor) -> Tensor:
     """The share of the newest value in a running mean that is corrected for its start at 0."""
     return (1 - beta) / (1 - beta**steps)
+
+
+def bounded_below(group: dict[str, Any]) -> bool:
+    """Whether its prox is y ≥ 0, as for the multipliers of inequalities."""
+    box = group["prox"]
+    if not isinstance(box, Box) or box.lower is None or torch.as_tensor(box.lower).any():
+        return False
+    return box.upper is None or bool(torch.as_tensor(box.upper).isinf().all())
+
+
+def starts_as_weights(group: dict[str, Any], start: Tensor) -> bool:
+    return bounded_below(group) and len(start) > _MANY_WEIGHTS and bool((start > 0).all())
 
 
 def step_for(group: dict[str, Any], like: Tensor) -> DualStep:
@@ -173,4 +240,5 @@ def step_for(group: dict[str, Any], like: Tensor) -> DualStep:
         reach = torch.cat([high, low, mixed]).abs().mean(1).max().view(1, 1)
     one_sided = bool(((high > _FAR / 2) != (low < -_FAR / 2)).any())
     network = not one_sided and any(parameter.ndim > 1 for parameter in group["params"])
-    return (NetworkStep if network else MultiplierStep)(torch.where(reach < _FAR / 8, reach, math.inf))
+    reach = torch.where(reach < _FAR / 8, reach, math.inf)
+    return NetworkStep(reach) if network else MultiplierStep(reach, climbs=bool((low == 0).all()))

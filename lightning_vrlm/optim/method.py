@@ -118,11 +118,12 @@ class Method(torch.optim.Optimizer):
         """Take one step for every local agent."""
         raise NotImplementedError(f"{type(self).__name__} must define `update(self, state, oracle, gossip)`.")
 
-    def suit_privacy(self, steps: float) -> None:
-        """Before a private run of so many steps, let the default step sizes suit its noise."""
+    def suit_privacy(self, steps: float) -> dict[int, float]:
+        """The factors, by the groups' places, that make the default step sizes suit a private run of so many steps."""
+        return {}
 
     def anneal(self, progress: float) -> None:
-        """Before each step of a run that has no scheduler, let the default step sizes decay. `progress` runs to 1."""
+        """Before each step of a run that has no scheduler, let the step sizes decay. `progress` runs to 1."""
 
     def upgrade(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         """An agent's saved state, in the present form if an earlier release wrote it."""

@@ -42,12 +42,17 @@ class Pace:
         carries = mixes_slowly(gossip) and bool(torch.linalg.eigvalsh(gossip.fixed_matrix)[0] > -0.4)
         return cls(every, 0.0 if game else min(0.1 * every, 0.6), carries)
 
+    @property
+    def delay(self) -> int:
+        """The steps for which a message travels."""
+        return max(1, self.every // 3)
+
     def sends(self, step: int) -> bool:
         """In the step that follows so many finished ones."""
         return (step + 1) % self.every == 0
 
     def receives(self, step: int) -> bool:
-        return (step + 1) % self.every == max(1, self.every // 3)
+        return (step + 1) % self.every == self.delay
 
 
 class Round:

@@ -21,6 +21,8 @@ class AgentModule(ManyAgentModule):
 
     num_agents: int = 1
     batch_is_private: bool = False
+    checks_own_constraints: bool = False
+    broken_constraint: str | None = None  # what such a module has to tell the user after `finish_objective`
     known_shard_sizes: list[int | None] | None = None
 
     def __init__(self) -> None:

@@ -51,6 +51,7 @@ class AgentStrategy(Strategy):
     batch_agents: bool | None = None
     per_site_checkpoints: bool | None = None
     track_gradients = True
+    pool_batch_norm = True
     spending: Spending | None = None
 
     _topology: Graph
@@ -146,7 +147,7 @@ class AgentStrategy(Strategy):
             minimax = isinstance(model, AgentModule)
             self._fit_type = MinimaxFit if minimax else OrdinaryFit
             self._options = self._options or StepOptions(
-                model.trainer, minimax, self.batch_agents, self.track_gradients
+                model.trainer, minimax, self.batch_agents, self.track_gradients, self.pool_batch_norm
             )
             if isinstance(model, AgentModule):
                 model.known_shard_sizes = None

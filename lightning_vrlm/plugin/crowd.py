@@ -14,7 +14,7 @@ from torchmetrics import Metric
 
 from lightning_vrlm.agents.ordinary import OrdinaryAgents
 from lightning_vrlm.plugin.compat import fitting, stepping
-from lightning_vrlm.plugin.replacing import replaced
+from lightning_vrlm.replacing import replaced
 
 _HOOKS = "on_train_batch_start", "on_train_batch_end"
 

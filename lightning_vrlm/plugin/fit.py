@@ -31,6 +31,7 @@ from lightning_vrlm.plugin.privacy import PrivateRun, Spending, require_as_saved
 from lightning_vrlm.plugin.starting import start_alike
 from lightning_vrlm.transport.team import Team
 
+_MOST_POOLED = 32  # agents. A process holds all its agents' activations at once, and has a thread for each.
 _BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
 
 
@@ -42,9 +43,11 @@ class Fit(ABC):
     Attributes:
         loaders: The agents' steps, for each of the user's training loaders.
         first_step: The Trainer's step at which the agents started.
+        broken_constraint: What to tell the user about one, once the callbacks have saved the result.
     """
 
     agents_type: Callable[..., Agents]
+    broken_constraint: str | None = None
     strict = False  # Whether it is an error to resume a checkpoint of weights alone.
     as_ddp = False  # Whether a loader that cannot be cut into shards is treated as DDP would.
 
@@ -114,6 +117,10 @@ class Fit(ABC):
     def present_agent(self) -> int:
         """The one whose batch the module is working on."""
 
+    @abstractmethod
+    def needs_pooling(self) -> bool:
+        """Whether BatchNorm is to take all agents' batches together, if the links allow that."""
+
     @property
     def taking_turns(self) -> bool:
         """Whether the user's code is being run for one of several local agents, which rules out a collective."""
@@ -149,6 +156,8 @@ class Fit(ABC):
         return False
 
     def describe_gradients(self) -> str:
+        if self.agents.batch_norms.pooled:
+            return "in turns, since BatchNorm pools all agents' batches"
         return (self.privacy and self.privacy.describe_gradients()) or "one agent at a time"
 
     def save_agents(self, checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
@@ -337,9 +346,11 @@ class Fit(ABC):
                 loader.trained()
 
     def optimize(self, run: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> Any:
-        """`step_agents`, with BatchNorm frozen once the agents have turned out unlike."""
+        """`step_agents`, with BatchNorm pooled if it can be, and else frozen once the agents have turned out unlike."""
         norms = self.agents.batch_norms
-        if norms.layers and not norms.frozen and review_due(fitting.batches_done(self.trainer)):
+        if norms.pooled is not False and not (norms.layers and self._may_pool() and self.needs_pooling()):
+            norms.pooled = False
+        if norms.layers and not (norms.frozen or norms.pooled) and review_due(fitting.batches_done(self.trainer)):
             norms.review(self.agents.rows(), self.agents.sizes, self.data[0].batch_sizes)
         step, watch = fitting.batches_done(self.trainer), self._batch_statistics
         self.agents.one_at_a_time = watched = watch.watches(step)
@@ -348,6 +359,12 @@ class Fit(ABC):
             watch.watching(step, self.agents.sizes, self.data[0].batch_sizes) if watched else nullcontext(),
         ):
             return self.step_agents(run, arguments)
+
+    def _may_pool(self) -> bool:
+        slow = self.gossip.options.saves_messages or self.gossip.options.link_loss > 0
+        compiled = fitting.compiler(self.module) is not None or fitting.has_compiled_layers(self.module)
+        few = self.team.placement.agents <= _MOST_POOLED
+        return self.options.pool_batch_norm and few and not (slow or compiled or self.agents.batch_norms.frozen)
 
     def after_step(self) -> None:
         health, events = self.agents.health, self.events

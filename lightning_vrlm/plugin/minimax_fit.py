@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_vrlm import randomness
+from lightning_vrlm.agents.constraints import find_broken_constraint, linear_entries
 from lightning_vrlm.agents.minimax import MinimaxAgents
 from lightning_vrlm.agents.noisy import NO_ROW_WEIGHTS, NoIndices, NoisyGradients, RowObjective, require_one_gradient
 from lightning_vrlm.agents.results import StepReport, named_scalars
@@ -20,8 +21,9 @@ from lightning_vrlm.checkpoints import layout
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.data.draws import Draw, Draws, length
 from lightning_vrlm.data.training import TrainingData
+from lightning_vrlm.optim.adaptive import AdaptiveVRLM
 from lightning_vrlm.optim.method import Method
-from lightning_vrlm.plugin import callbacks, resuming, settings
+from lightning_vrlm.plugin import callbacks, probing, resuming, settings
 from lightning_vrlm.plugin.agent_module import AgentModule
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.fit import Fit
@@ -29,6 +31,8 @@ from lightning_vrlm.plugin.logs import StepLogs
 from lightning_vrlm.privacy import secret
 
 _MOST_GROUPS = 32  # A shorter dual may match the number of rows by chance.
+_ENOUGH_TO_NORMALISE = 32  # samples in a batch
+_SHORT_PASS = 200  # batches
 _OPTIMIZER_HOOKS = "optimizer_step", "optimizer_zero_grad", "on_before_zero_grad", "configure_gradient_clipping"
 
 
@@ -38,6 +42,7 @@ class MinimaxFit(Fit):
     agents_type = MinimaxAgents
     strict = True
     _surveys = 0
+    _last_batches: Batches | None = None
     _listeners: Sequence[Callable[..., None]] = ()
 
     @property
@@ -60,13 +65,7 @@ class MinimaxFit(Fit):
         with fitting.automatic_schedulers(self.trainer):
             super().set_up_optimizers(set_up)
         if self.privacy:
-            method = self.agents.method
-            method.suit_privacy(self.trainer.estimated_stepping_batches)
-            for scheduler in (each.scheduler for each in self.trainer.lr_scheduler_configs):
-                for part in (
-                    part for part in getattr(scheduler, "_schedulers", [scheduler]) if "base_lrs" in vars(part)
-                ):
-                    part.base_lrs = [group["initial_lr"] for group in method.param_groups]
+            probing.rescale(self.trainer, self.agents.method.suit_privacy(self.trainer.estimated_stepping_batches))
 
     @override
     def check_optimizers(self) -> Any:
@@ -109,6 +108,7 @@ class MinimaxFit(Fit):
     def start_agents(self) -> None:
         with self.team.together():
             self.check_optimizers()  # Again, since hooks may have frozen layers by now.
+        self.cleanup.callback(self.agents.close)
         self._reloaded, self._logs = False, StepLogs(self.module, self.agents)
         listening = (getattr(each, "on_agents_progress", None) for each in getattr(self.trainer, "callbacks", []))
         self._listeners = list(filter(None, listening))
@@ -141,6 +141,20 @@ class MinimaxFit(Fit):
     def before_average(self) -> None:
         if self.agents.started:
             self.module.finish_objective()
+            self.broken_constraint = self._check_constraints()
+
+    def _check_constraints(self) -> str | None:
+        """Under privacy the verdict would rest on the rows' exact values."""
+        if self.module.checks_own_constraints:
+            return None if self.trainer.fast_dev_run else self.module.broken_constraint
+        steps, length, last = self.trainer.global_step - self.first_step, self.data[0].length, self._last_batches
+        self._last_batches = None
+        if last is None or steps < probing.FEWEST_STEPS or self.privacy:
+            return None
+        whole_pass = length is not None and length <= max(steps, _SHORT_PASS)
+        message = find_broken_constraint(self.agents, last, self.seed, whole_pass)
+        self.module.set_batch(self.team.placement.local[0])
+        return message
 
     @override
     def before_step(self) -> None:
@@ -175,6 +189,14 @@ class MinimaxFit(Fit):
         return self.module.agent
 
     @override
+    def needs_pooling(self) -> bool:
+        """The paper's methods stay as printed, and in a whole pass the agents have unequal numbers of batches."""
+        method, data = self.agents.method, self.data[0]
+        if not isinstance(method, AdaptiveVRLM) or not getattr(method.estimator, "initial_batches", None):
+            return False
+        return not data.shared or min(data.batch_sizes) < _ENOUGH_TO_NORMALISE
+
+    @override
     def transfer(self, batch: Any) -> Any:
         return batch.prepared(self._prepare) if isinstance(batch, Batches) else None
 
@@ -188,15 +210,24 @@ class MinimaxFit(Fit):
         report = StepReport()
         try:
             if fitting.only_forward(self.trainer):
+                self._last_batches = None  # The module's weights are no longer the agents'.
                 self.agents.update_statistics(self._objective, batches.own[0])
             else:
                 self._follow_changes()
+                self._last_batches = batches
+                if not self.privacy:
+                    probing.probe(self.trainer, self.agents, self.loaders[0], self._prepare, self.seed)
+                    self._examine_weights(batches)
                 done, noisy = fitting.batches_done(self.trainer), self._noisy_gradients()
                 report = self.agents.step(batches, self.seed, done, optimizer.step, noisy)
         finally:
             self.module.set_batch(self.team.placement.local[0])
         self._logs.log(report)
         return {"loss": report.values.get("train/objective", self.agents.state.x.new_zeros(1)).mean()}
+
+    def _examine_weights(self, batches: Batches) -> None:
+        if isinstance(method := self.agents.method, AdaptiveVRLM) and not self.agents.state.step:
+            method.examine_weights(partial(linear_entries, self.agents, batches, self.seed))
 
     def _noisy_gradients(self) -> NoisyGradients | None:
         if not self.privacy:
@@ -218,7 +249,7 @@ class MinimaxFit(Fit):
 
     @override
     def describe_gradients(self) -> str:
-        plain = self.agents.started and not self.privacy
+        plain = self.agents.started and not (self.privacy or self.agents.batch_norms.pooled)
         return self.agents.gradients.describe() if plain else super().describe_gradients()
 
     def local_batches(self) -> Iterator[Any]:

@@ -11,9 +11,11 @@ class StepOptions:
         clip: Bounds each agent's primal direction, if the Trainer asks for that.
     """
 
-    def __init__(self, trainer: Trainer, take_over: bool, batch_agents: bool | None, track_gradients: bool) -> None:
+    def __init__(
+        self, trainer: Trainer, take_over: bool, batch_agents: bool | None, track_gradients: bool, pool_batch_norm: bool
+    ) -> None:
         self._trainer, self._taken, self.batch_agents = trainer, take_over, batch_agents
-        self.track_gradients = track_gradients
+        self.track_gradients, self.pool_batch_norm = track_gradients, pool_batch_norm
         self.batches_per_step, self._limit = 1, None
         self.accumulation, self.clipping = trainer.accumulate_grad_batches, trainer.gradient_clip_val
         if take_over:

@@ -17,6 +17,7 @@ from lightning_vrlm.agents.noisy import ONE_GRADIENT, RowObjective
 from lightning_vrlm.agents.ordinary import OrdinaryAgents, trainable
 from lightning_vrlm.agents.row_gradients import Row
 from lightning_vrlm.data.draws import Draws
+from lightning_vrlm.data.per_agent import PerAgent
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.plugin import settings
@@ -24,7 +25,7 @@ from lightning_vrlm.plugin.compat import fitting, stepping
 from lightning_vrlm.plugin.crowd import Crowd
 from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.privacy import PrivateRun
-from lightning_vrlm.plugin.replacing import replaced
+from lightning_vrlm.replacing import replaced
 
 
 class OrdinaryFit(Fit):
@@ -129,6 +130,11 @@ class OrdinaryFit(Fit):
         return self.agents.turns.running
 
     @override
+    def needs_pooling(self) -> bool:
+        """On random shards it normalises as under DDP."""
+        return isinstance(self.data[0].source, PerAgent)
+
+    @override
     def stepping(self) -> AbstractContextManager[None]:
         return self._crowd.stepping() if self._crowd else nullcontext()
 
@@ -137,7 +143,8 @@ class OrdinaryFit(Fit):
         for step in filter(None, (loader.current for loader in self.loaders)):
             self._counted, self.agents.draws = self._counted + sum(step.draws[0].sizes), step.draws[0]
         self.agents.samples += self._counted
-        return self._crowd.optimize(run, arguments) if self._crowd else run(arguments)
+        with self.agents.pooling():
+            return self._crowd.optimize(run, arguments) if self._crowd else run(arguments)
 
     def metrics_by_agent(self) -> list[dict[str, float]]:
         """The `callback_metrics` that each local agent would have in a process of its own."""

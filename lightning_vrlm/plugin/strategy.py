@@ -18,6 +18,7 @@ from torch.optim import Optimizer
 from typing_extensions import override
 
 from lightning_vrlm.agents.buffers import named_tensors
+from lightning_vrlm.agents.constraints import ConstraintError
 from lightning_vrlm.agents.ordinary import WITHIN_A_TURN
 from lightning_vrlm.agents.private import PrivateValues, unshared
 from lightning_vrlm.data.draws import leaves
@@ -39,6 +40,8 @@ from lightning_vrlm.privacy.budget import Privacy
 from lightning_vrlm.transport import elastic, process_group
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
+
+_Report = tuple[list[str] | None, Spending | None, str | None]
 
 # They decide when the processes meet in a collective.
 _TRAINER_SETTINGS = (
@@ -64,6 +67,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
         track_gradients: Whether an ordinary module's optimizers step along the tracked gradient, as unlike shards need.
             Where the shards are alike, False halves the bytes.
+        pool_batch_norm: Whether BatchNorm may normalise by all agents' batches together, where their own would not do.
+            That takes two small collectives for each layer in each step.
         privacy: A `Privacy`, to make all that leaves an agent differentially private for each of its rows.
         per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. Otherwise the
             first process collects it all in one file. By default, only if there are parameters that are not shared.
@@ -92,6 +97,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         gossip_every_n_steps: int = 1,
         link_loss: float = 0,
         track_gradients: bool = True,
+        pool_batch_norm: bool = True,
         privacy: Privacy | None = None,
         gossip_rounds: int = 1,
         gossip_timeout: timedelta | float = timedelta(minutes=10),
@@ -138,6 +144,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         self.gossip_timeout, self._start_up_timeout = gossip_timeout, timeout or process_group.DEFAULT_TIMEOUT
         self.sync_every_n_steps, self.batch_agents = sync_every_n_steps, batch_agents
         self.track_gradients, self.per_site_checkpoints = bool(track_gradients), per_site_checkpoints
+        self.pool_batch_norm = bool(pool_batch_norm)
         self.spending = Spending(privacy) if privacy else None
         self._given, self._agents, self._cleanup = topology, agents, ExitStack()
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
@@ -199,6 +206,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
                 **self.gossip_options.settings(),
                 "`sync_every_n_steps`": self.sync_every_n_steps,
                 "`privacy`": self.privacy and f"{self.privacy}, clipped at {self.privacy.clip:g}",
+                "`pool_batch_norm`": self.pool_batch_norm,
                 "`per_site_checkpoints`": self.per_site_checkpoints,
                 "`accumulate_grad_batches`": self._options and self._options.accumulation,
                 **{f"`{name}`": getattr(trainer, name, None) for name in _TRAINER_SETTINGS},
@@ -235,16 +243,19 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         return set()
 
     @override
-    def report_to_parent(self) -> tuple[list[str] | None, Spending | None]:
-        return self.current_fit.agents.unshared_names if self.current_fit else None, self.spending
+    def report_to_parent(self) -> _Report:
+        fit = self.current_fit
+        return fit.agents.unshared_names if fit else None, self.spending, fit.broken_constraint if fit else None
 
     @override
-    def hear_from_child(self, report: tuple[list[str] | None, Spending | None]) -> None:
+    def hear_from_child(self, report: _Report) -> None:
         """The agents' own values have ended with their processes, and their mean must not pass for them."""
-        unshared_names, self.spending = report
+        unshared_names, self.spending, broken_constraint = report
         if unshared_names is not None and self.lightning_module:
             tensors = named_tensors(self.lightning_module)
             self._loaded_private = PrivateValues({}, {name: tensors[name].detach().clone() for name in unshared_names})
+        if broken_constraint:
+            raise ConstraintError(broken_constraint)
 
     @override
     def teardown(self) -> None:

@@ -1,7 +1,9 @@
 """Classification under a bound on how far groups' rates of positive decisions may differ."""
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, cast
+from functools import partial
+from typing import Any, Literal, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -10,9 +12,10 @@ from typing_extensions import override
 from lightning_vrlm import prox
 from lightning_vrlm.agents.looped import differentiate, without_cudnn
 from lightning_vrlm.optim import Method
+from lightning_vrlm.optim.side import Side
 from lightning_vrlm.plugin.agent_strategy import AgentStrategy
 from lightning_vrlm.plugin.compat.fitting import last_step
-from lightning_vrlm.problems.feasibility import nearest_feasible
+from lightning_vrlm.problems.feasibility import Measures, best_feasible
 from lightning_vrlm.problems.losses import Loss, labelled
 from lightning_vrlm.problems.problem import Problem
 from lightning_vrlm.problems.scores import GapScores, Scores
@@ -28,6 +31,17 @@ _RATES: dict[str, dict[str, list[int]]] = {
     "equalized_odds": {"true_positive_rate": [1], "false_positive_rate": [0]},
 }
 _MOST_GROUPS = 200
+_WAY_OUT = "A group may have too few samples for so fine a bound: raise `bound`, merge small groups, or train longer."
+
+
+class _Batch(NamedTuple):
+    """A model's results on a batch, and what its samples count for: in the mean loss, and in each group's rates."""
+
+    margins: Tensor
+    positive: Tensor
+    losses: Tensor
+    weights: Tensor
+    shares: Tensor
 
 
 class FairnessConstrained(Problem):
@@ -46,7 +60,8 @@ class FairnessConstrained(Problem):
     The other arguments are those of `Problem`.
     """
 
-    _gap: float | None = None  # on the training data, if no step has come since it was measured
+    checks_own_constraints = True
+    _checked = False  # whether the bound has been seen to since the last step
 
     def __init__(
         self,
@@ -112,6 +127,7 @@ class FairnessConstrained(Problem):
             share[classes] = 1 / cells[classes].sum(0)
         # What one sample of each class and group counts for in each rate, and in the mean loss.
         self._shares, self._share = shares.flatten(1).to(self.y.detach()), 1 / float(cells.sum())
+        self._constant_log_loss = float(torch.special.entr(cells.sum(1) / cells.sum()).sum())
         self._agent_scales = self.num_agents * self.y.new_tensor(self.shard_sizes)
 
     @override
@@ -133,7 +149,7 @@ class FairnessConstrained(Problem):
     @override
     @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
-        end, self._gap = last_step(self.trainer), None
+        end, self._checked = last_step(self.trainer), False
         result = super().training_step(batch, batch_idx)
         if self.trainer.global_step == end:  # Here, so that the last validation and checkpoint see the result.
             self._meet_bound()
@@ -141,57 +157,77 @@ class FairnessConstrained(Problem):
 
     @override
     def finish_objective(self) -> None:
-        if self._gap is None:
+        if not self._checked:
             self._meet_bound()
-
-    @override
-    def on_fit_end(self) -> None:
-        gap = self._gap
-        if gap is not None and gap > 1.1 * self.bound and not self.trainer.fast_dev_run:
-            raise RuntimeError(
-                f"The groups' rates differ by {gap:.3g} on the training data, and no model nearby meets the bound of "
-                f"{self.bound:g}. A group may have too few samples for so fine a bound: raise `bound`, or train "
-                "longer. The module and its checkpoints hold the nearest model that was found."
-            )
 
     def _meet_bound(self) -> None:
         """Shift all agents alike, so that their average meets the bound on the training data. A collective."""
         strategy, method = cast("AgentStrategy", self.trainer.strategy), cast("Method", self.trainer.optimizers[0])
-        team, primal = team_of(self), method.primal
+        primal = method.primal
         assert method.iterates is not None
-
-        def passing(x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-            """Each batch's margins at x, and what its samples count for in each rate of each group."""
-            for parameter, value in zip(primal.parameters, primal.views(x), strict=True):
-                parameter.data = value.to(parameter.dtype)
-            for batch in self.local_batches():
-                with self.trainer.precision_plugin.forward_context():
-                    outputs, targets, _ = self.evaluate(*self.unpack(batch))
-                groups = self.groups(batch)
-                shares = self._shares[:, self._cells(targets, groups)] * labelled(self.loss, targets).flatten()
-                members = nn.functional.one_hot(groups, self.num_groups).T
-                yield self._margins(outputs, targets), shares[:, None] * members
-
-        def rates_at(x: Tensor) -> Tensor:
-            return team.total(torch.stack([shares.double() @ (margins > 0).double() for margins, shares in passing(x)]))
-
-        def slope(x: Tensor, weights: Tensor) -> Tensor:
-            total = torch.zeros_like(x)
-            with torch.enable_grad(), without_cudnn():
-                for margins, shares in passing(x):
-                    value = (weights.to(x) * (shares @ margins.sigmoid())).sum()
-                    total += torch.cat([part.flatten() for part in differentiate(value, primal.parameters)])
-            return team.total((total * shared)[None]).to(x) * (x != 0)  # What an L1 term has zeroed stays so.
-
         with strategy.averaged(), evaluating(self):
             average, shown = primal.flatten(), [parameter.data for parameter in primal.parameters]
-            shared = torch.zeros_like(average)
-            for group, columns in primal.blocks:
-                shared[columns] = group["shared"]
-            shifted, self._gap = nearest_feasible(average, self.bound, rates_at, slope)
+            start = self._measure(primal, average)
+            shifted, found = best_feasible(
+                average, start, self.bound, partial(self._measure, primal), partial(self._slopes, primal)
+            )
+            self._checked, self.broken_constraint = True, None
+            if start.log_loss < self._constant_log_loss <= found.log_loss:
+                shifted = average
+                self.broken_constraint = (
+                    f"The groups' rates differ by {start.gap:.3g} on the training data, and bringing that to the bound "
+                    f"of {self.bound:g} left a model that is no better than a constant. The module and its checkpoints "
+                    f"hold the model from before that. {_WAY_OUT}"
+                )
+            elif found.gap > 1.1 * self.bound:
+                self.broken_constraint = (
+                    f"The groups' rates differ by {found.gap:.3g} on the training data, and no model nearby meets the "
+                    f"bound of {self.bound:g}. The module and its checkpoints hold the nearest model that was found. "
+                    f"{_WAY_OUT}"
+                )
             method.iterates.x += shifted - average
             for parameter, value in zip(primal.parameters, shown, strict=True):
                 parameter.data = value
+
+    def _passing(self, primal: Side, x: Tensor) -> Iterator[_Batch]:
+        """This process's training data under the model x."""
+        for parameter, value in zip(primal.parameters, primal.views(x), strict=True):
+            parameter.data = value.to(parameter.dtype)
+        for batch in self.local_batches():
+            with self.trainer.precision_plugin.forward_context():
+                outputs, targets, losses = self.evaluate(*self.unpack(batch))
+            groups, kept = self.groups(batch), labelled(self.loss, targets).flatten()
+            shares = self._shares[:, self._cells(targets, groups)] * kept
+            members = nn.functional.one_hot(groups, self.num_groups).T
+            margins = self._margins(outputs, targets)
+            yield _Batch(
+                margins, targets.flatten() > 0, losses, self._share * kept.to(margins), shares[:, None] * members
+            )
+
+    def _measure(self, primal: Side, x: Tensor) -> Measures:
+        rates, means = [], []
+        for margins, positive, losses, weights, shares in self._passing(primal, x):
+            log_losses = nn.functional.softplus(torch.where(positive, -margins, margins))
+            rates.append(shares.double() @ (margins > 0).double())
+            means.append(torch.stack([losses.to(margins), log_losses, margins, margins.square()]) @ weights)
+        team = team_of(self)
+        loss, log_loss, mean, square = team.total(torch.stack(means)).tolist()
+        return Measures(team.total(torch.stack(rates)), loss, log_loss, math.sqrt(max(square - mean**2, 0)))
+
+    def _slopes(self, primal: Side, x: Tensor, prices: Tensor, width: float) -> tuple[Tensor, Tensor]:
+        def gradient(value_of: Callable[[_Batch], Tensor]) -> Tensor:
+            total = torch.zeros_like(x)
+            with torch.enable_grad(), without_cudnn():
+                for batch in self._passing(primal, x):
+                    total += torch.cat([part.flatten() for part in differentiate(value_of(batch), primal.parameters)])
+            for group, columns in primal.blocks:
+                total[columns] *= group["shared"]
+            return team_of(self).total(total[None]).to(x) * (x != 0)  # What an L1 term has zeroed stays so.
+
+        return (
+            gradient(lambda batch: batch.losses.to(x) @ batch.weights),
+            gradient(lambda batch: (prices.to(x) * (batch.shares @ (batch.margins / width).sigmoid())).sum()),
+        )
 
     def _cells(self, targets: Tensor, groups: Tensor) -> Tensor:
         """Numbers the pairs of a class and a group."""

@@ -91,6 +91,7 @@ class Algorithm:
     def __init__(self, settings: Settings) -> None:
         self._options, self._decay = settings["algorithm"], Decay(**settings["schedule"])
         self.dual_divisor, self.used = 1, False
+        self._horizon = self._decay.horizon
 
     def __call__(self, primal: Any, dual: Any, **proxes: Any) -> dict[str, Any]:
         self.used, options = True, dict(self._options)
@@ -104,7 +105,17 @@ class Algorithm:
         factors: list[Callable[[int], float]] = [
             self._decay if group["role"] == "primal" else _constant for group in method.param_groups
         ]
-        return {"optimizer": method, "lr_scheduler": {"scheduler": LambdaLR(method, factors), "interval": "step"}}
+        self._scheduler = LambdaLR(method, factors)
+        return {"optimizer": method, "lr_scheduler": {"scheduler": self._scheduler, "interval": "step"}}
+
+    def extend_schedule(self) -> None:
+        """After a checkpoint has restored its own, let a longer run decay over its whole length, so that it learns."""
+        if not self.used or self._decay.horizon >= self._horizon:
+            return
+        self._decay.horizon, scheduler = self._horizon, self._scheduler
+        for group in scheduler.optimizer.param_groups:
+            if group["role"] == "primal":
+                group["lr"] = group["initial_lr"] * self._decay(scheduler.last_epoch)
 
 
 def _constant(step: int) -> float:

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.plugin import probing
 from lightning_vrlm.reporting.settings import describe_links
 from lightning_vrlm.runs import launch
 from lightning_vrlm.runs.config import Settings
@@ -79,6 +80,8 @@ def conclude(recorder: Recorder, status: str, error: str | None) -> None:
 def _results(recorder: Recorder) -> None:
     summary, folder, saved = recorder.summary, recorder.folder.path, recorder.folder.checkpoint.exists()
     print(f"\n{summary['method']}: {summary['status']} after {summary['steps']:,} steps")
+    if summary.get("probe"):
+        print(f"  {probing.describe(summary['probe'], option='algorithm.lr_primal')}")
     if summary.get("absences"):
         print(f"  {summary['absences']}")
     for line in recorder.task.describe_result(summary):

@@ -17,7 +17,7 @@ from lightning_vrlm.runs import config, launch, resuming
 from lightning_vrlm.runs.builders import Algorithm
 from lightning_vrlm.runs.config import Settings
 from lightning_vrlm.runs.folder import RunFolder
-from lightning_vrlm.runs.summary import describe_method
+from lightning_vrlm.runs.summary import describe_method, describe_probe
 from lightning_vrlm.runs.task import Task
 
 if TYPE_CHECKING:
@@ -66,6 +66,7 @@ class Recorder(Callback):
             "site",
             "attendance",
             "absences",
+            "probe",
         }
         self._evaluating = False
         self._means: dict[str, float] = {}
@@ -127,6 +128,7 @@ class Recorder(Callback):
 
     @override
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._algorithm.extend_schedule()
         self.begin(trainer)
 
     @override
@@ -240,6 +242,7 @@ class Recorder(Callback):
         self.flush()
         steps = self._trainer.global_step
         self.summary.update(status=status, steps=steps, seconds_per_step=self.seconds / max(steps, 1))
+        self.summary |= describe_probe(self._trainer.optimizers)
         if self._private:
             self.summary |= {f"privacy/{key}": value for key, value in _strategy(self._trainer).privacy_spent().items()}
             self.summary["privacy/delta"] = self._settings["privacy"]["delta"]

@@ -1,5 +1,6 @@
 """What a resumed job must share with its checkpoint, beyond what the library checks."""
 
+import math
 import pickle
 import warnings
 import zipfile
@@ -103,6 +104,8 @@ def reconcile(summary: dict[str, Any], saved: dict[str, Any]) -> None:
             f"The checkpoint was trained with {', '.join(fixed)}, and this run is not. Repeat the first command, "
             f"with `ckpt_path` added. {layout.START_AFRESH}"
         )
+    if new.get("schedule.horizon", 0) > changed.get("schedule.horizon", math.inf):
+        del changed["schedule.horizon"]  # The decay stretches over the longer run.
     restored = {key: value for key, value in changed.items() if key.startswith(_RESTORED)}
     if restored:
         kept = ", ".join(f"{key}={value}" for key, value in restored.items())

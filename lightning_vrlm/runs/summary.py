@@ -5,7 +5,7 @@ from typing import Any
 from torch.optim import Optimizer
 
 from lightning_vrlm.graphs.changing import Graph
-from lightning_vrlm.optim import Method
+from lightning_vrlm.optim import AdaptiveVRLM, Method
 from lightning_vrlm.runs import config, launch
 from lightning_vrlm.runs.config import Settings
 
@@ -54,6 +54,14 @@ def describe_method(optimizers: list[Optimizer], algorithm: str | None) -> dict[
         "lr_primal": _first_step_size(method.param_groups[0]),
         "lr_dual": None if unit is None else unit * _first_step_size(duals[-1]),
     }
+
+
+def describe_probe(optimizers: list[Optimizer]) -> dict[str, Any]:
+    """A measured step size is a result, and no setting: runs that differ in their seed alone may differ in it."""
+    method = optimizers[0] if optimizers else None
+    if not isinstance(method, AdaptiveVRLM) or method.step_size.measurement is None:
+        return {}
+    return {"lr_primal": None, "probe": method.step_size.measurement}
 
 
 def _first_step_size(group: dict[str, Any]) -> float:

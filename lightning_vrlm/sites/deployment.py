@@ -137,7 +137,8 @@ class _SiteStrategy(GossipStrategy):
 
     def __init__(self, site: SiteDeployment, graph: Graph, options: dict[str, Any]) -> None:
         timeout = timedelta(seconds=options["gossip_timeout"])  # The meeting has formed the process group with it.
-        options.update(per_site_checkpoints=True, timeout=timeout)
+        # Pooling would send every batch's activations to all sites, and wait for them in each layer.
+        options.update(per_site_checkpoints=True, pool_batch_norm=False, timeout=timeout)
         if options["privacy"]:
             options["privacy"] = replace(options["privacy"], ledger=site.folder.ledgers)
         super().__init__(graph, **options)

@@ -29,6 +29,14 @@ def describe(plan: Consortium, site: str, settings: Settings, data: SiteData, fa
         "To all, at each start": [
             "The steps that it has saved, its folder's path, and its numbers of rows: in all, by group and by class."
         ],
+        "To all, before the first step, unless the plan names a step size": [
+            "In each of 70 trial steps, its gradient, for the mean. With compression or local steps, it gossips.",
+            "After each of the five trials: its model, for the average, and its mean objective on five batches.",
+        ],
+        "To all, before the first step in rounds": [
+            "A sample of the entries of two batches' gradients, for their mean, and their sizes."
+        ]
+        * (every > 1),
         f"To its neighbours, every {every:,} step{'s' * (every > 1)}": [
             "The model's shared parameters, and the trackers of their gradients."
         ],

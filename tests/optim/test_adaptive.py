@@ -210,6 +210,10 @@ def test_storm_takes_one_gradient_at_beta_1(beta, gradients):
 
 @pytest.mark.parametrize(("lr", "warned"), [(None, False), (3.0, True)])
 def test_agents_that_stay_apart_are_reported_with_the_step_size(lr, warned, recwarn):
-    trainer(8, max_steps=400).fit(Quadratic(partial(AdaptiveVRLM, lr_primal=lr)), loaders())
+    class Unscheduled(Quadratic):
+        def configure_optimizers(self):
+            return AdaptiveVRLM([self.x], [self.y], lr_primal=lr, decay=lr is None, dual_prox=prox.Simplex())
+
+    trainer(8, max_steps=400).fit(Unscheduled(None), loaders())
     messages = [str(each.message) for each in recwarn if "models do not agree" in str(each.message)]
     assert ["`lr_primal`, which is now 3," in message for message in messages] == [True] * warned

@@ -141,7 +141,7 @@ def test_a_second_fit_has_a_cosine_of_its_own():
             rates.append(self.trainer.optimizers[0].param_groups[0]["lr"])
 
         def configure_optimizers(self):
-            return AdaptiveVRLM(self.parameters(), ())
+            return AdaptiveVRLM(self.parameters(), (), lr_primal=0.03)
 
     rates, fit = [], trainer(2, max_epochs=2)
     fit.fit(Recording(), numbers(40))

@@ -256,10 +256,13 @@ class Small(Fair):
 
 
 def test_batched_agents_resume_exactly_and_equal_looped_ones():
-    options, modules = {"agents": 9, "max_steps": 6}, [Small() for _ in range(3)]
-    whole = fit(modules[0], None, [every_step(".")], **options).state
+    options, modules = {"agents": 9, "max_steps": 6, "gossip": {"pool_batch_norm": False}}, [Small() for _ in range(3)]
+    whole, looped = (
+        fit(modules[0], None, [every_step(".")], **options).state,
+        options["gossip"] | {"batch_agents": False},
+    )
     assert distance(fit(modules[1], "step=3.ckpt", **options).state, whole) == 0
-    assert distance(fit(modules[2], gossip={"batch_agents": False}, **options).state, whole) < 1e-9
+    assert distance(fit(modules[2], **options | {"gossip": looped}).state, whole) < 1e-9
     assert [module.described for module in modules] == ["batched"] * 2 + ["looped, because `batch_agents` is False"]
 
 

@@ -1,5 +1,6 @@
 """Rounds of local steps, for the adaptive method and for ordinary modules."""
 
+import runpy
 from pathlib import Path
 
 import lightning as L
@@ -7,11 +8,11 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_vrlm import AdaptiveVRLM, PerAgent, Topology, problems, prox
+from lightning_vrlm import AdaptiveVRLM, MinimaxModule, PerAgent, Topology, problems, prox
 from tests.optim.test_convergence import saddle
 from tests.optim.test_sharing import OFFSETS, Line, site
 from tests.plugin.test_resume import every_step, fit
-from tests.support.processes import on_processes, rank, wait_for
+from tests.support.processes import ROOT, on_processes, rank, wait_for
 from tests.support.quadratic import Quadratic, directed, loaders
 from tests.support.training import Fair, Ordinary, Trace, distance, loader, trainer
 
@@ -148,10 +149,66 @@ def test_the_equations_sending_meanwhile_and_a_resume_within_a_round():
 
 
 def test_a_checkpoint_of_every_step_goes_on_in_rounds():
-    first = trainer(max_steps=40)
-    first.fit(Fair("adaptive"), loader(), loader())
+    class Given(Fair):
+        def configure_optimizers(self):
+            return AdaptiveVRLM(self.net.parameters(), [self.y], lr_primal=0.03, dual_prox=prox.Simplex())
+
+    first = trainer(max_steps=40, gossip={"pool_batch_norm": False})
+    first.fit(Given(), loader(), loader())
     first.save_checkpoint("first.ckpt")
     second = trainer(max_steps=80, gossip={"gossip_every_n_steps": 6})
     with pytest.warns(UserWarning, match="`gossip_every_n_steps` was 1"):
-        second.fit(Fair("adaptive"), loader(), loader(), ckpt_path="first.ckpt")
+        second.fit(Given(), loader(), loader(), ckpt_path="first.ckpt")
     assert second.callback_metrics["val_loss"] <= first.callback_metrics["val_loss"]
+
+
+class Pulled(MinimaxModule):
+    """Agent i wants x = i − 1.4, with the curvature 1 + i / 4."""
+
+    def __init__(self):
+        super().__init__()
+        self.x = torch.nn.Parameter(torch.zeros(1))
+
+    def objective(self, batch):
+        return (1 + self.agent / 4) * (self.x - self.agent + 1.4).square().sum() / 2
+
+    def configure_optimizers(self):
+        return AdaptiveVRLM([self.x], (), lr_primal=0.004, decay=False, betas=(0.9, 0.99), eps=0.01)
+
+
+def accumulate_by_the_equations(steps, every=4):
+    w, curvature, wish = Topology.named("path", 4).matrix.numpy(), 1 + np.arange(4) / 4, np.arange(4) - 1.4
+    lowest, _, second, _ = np.linalg.eigvalsh(w)
+    alpha, path = min(2 / (2 - lowest - second), 1.5), []
+    x, correction, shift, change, mean, square = np.zeros((6, 4))
+    for step in range(1, steps + 1):
+        if step > every and step % every == 1:
+            sent, rounds = curvature * (x - wish) + correction, step // every
+            change, shift = alpha * (w @ sent - sent) + change / 2, alpha * (w @ x - x) + shift / 2
+            correction, v = correction + change, sent + change
+            mean, square = 0.9 * mean + 0.1 * v, 0.99**every * square + (1 - 0.99**every) * v**2
+            direction = mean / (1 - 0.9**rounds) / (np.sqrt(square / (1 - 0.99 ** (every * rounds))) + 0.01)
+            x = x + shift - 0.004 * np.sqrt(every) * direction
+        path.append(x)
+    return np.array(path)
+
+
+def test_very_unlike_agents_take_one_step_a_round_and_resume_within_one():
+    options, trace = {"topology": "path", "gossip": {"gossip_every_n_steps": 4}, "max_steps": 200}, Trace()
+    saving = L.pytorch.callbacks.ModelCheckpoint(".", "{step}", every_n_train_steps=92, save_top_k=-1)
+    trainer(callbacks=[trace, saving], **options).fit(whole := Pulled(), PerAgent(site))
+    np.testing.assert_allclose([each["x"][:, 0] for each in trace.steps], accumulate_by_the_equations(200), atol=1e-12)
+    trainer(**options).fit(resumed := Pulled(), PerAgent(site), ckpt_path="step=184.ckpt")  # A message is under way.
+    assert resumed.x == whole.x
+
+
+def test_a_gan_on_unlike_agents_is_refused_before_its_first_step_with_a_way_out():
+    gan = runpy.run_path(str(ROOT / "recipes/examples/gan.py"))
+    run = trainer(gossip={"gossip_every_n_steps": 25}, max_steps=2000, precision="32-true")
+    with pytest.raises(ValueError, match="`gossip_every_n_steps=1`, or `max_steps=50000`"):
+        run.fit(gan["GAN"](), PerAgent(gan["own_points"]))
+    assert run.global_step == 0
+    alike = trainer(gossip={"gossip_every_n_steps": 25}, max_steps=25, precision="32-true")
+    pooled = torch.utils.data.ConcatDataset([gan["own_points"](agent).dataset for agent in range(4)])
+    alike.fit(gan["GAN"](), torch.utils.data.DataLoader(pooled, 64, shuffle=True))
+    assert alike.global_step == 25

@@ -38,7 +38,12 @@ def observe(name):
     make, agents, devices = CASES[name]
     trace, saving = Trace(), ModelCheckpoint(name, "end", every_n_train_steps=7)
     fit = trainer(
-        agents, devices, "path", {"track_gradients": name != "ordinary"}, max_steps=7, callbacks=[trace, saving]
+        agents,
+        devices,
+        "path",
+        {"track_gradients": name != "ordinary", "pool_batch_norm": False},
+        max_steps=7,
+        callbacks=[trace, saving],
     )
     fit.fit(make(), loader())
     saved = torch.load(f"{name}/end.ckpt", weights_only=True)["gossip"]

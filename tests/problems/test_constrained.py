@@ -1,11 +1,13 @@
 """`FairnessConstrained`, against rates counted by hand and the best rule that meets the bound."""
 
+from contextlib import suppress
+
 import pytest
 import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_vrlm import PerAgent, problems
+from lightning_vrlm import ConstraintError, PerAgent, problems
 from tests.support.training import trainer
 
 
@@ -83,3 +85,43 @@ def test_what_has_no_meaning_is_refused(options, change, message):
     usual = {"model": nn.Linear(3, 1), "num_groups": 2, "constraint": "demographic_parity", "bound": 0.1}
     with pytest.raises(ValueError, match=message):
         fit(problems.FairnessConstrained(**usual | options), change(*people()) if change else people(), steps=1)
+
+
+def with_a_tiny_group(seed):
+    torch.manual_seed(seed)
+    groups, inputs = torch.multinomial(torch.tensor([0.7, 0.26, 0.04]), 800, True), torch.randn(800, 4).double()
+    inputs[:, 0] += 0.7 * groups
+    return inputs, (torch.rand(800) < (1.5 * inputs[:, 0] + inputs[:, 1] - 1).sigmoid()).long(), groups
+
+
+def fit_pooled(model, columns, **options):
+    problem = problems.FairnessConstrained(model, **options)
+    trainer(1, max_steps=100).fit(problem, DataLoader(TensorDataset(*columns), 400, shuffle=True))
+
+
+def log_loss(logits, labels):
+    return nn.functional.binary_cross_entropy_with_logits(logits, labels.double()).item()
+
+
+def test_a_tiny_group_s_bound_is_met_by_a_model_that_beats_a_constant_or_else_is_refused():
+    met = 0
+    for seed in range(3):
+        (inputs, labels, groups), model = with_a_tiny_group(seed), nn.Linear(4, 1)
+        with suppress(ConstraintError):
+            fit_pooled(model, (inputs, labels, groups), num_groups=3, constraint="equalized_odds", bound=0.05)
+            logits, constant = model(inputs)[:, 0], labels.double().mean().logit().expand(800)
+            assert gap(logits > 0, labels, groups, "equalized_odds") <= 0.055
+            assert log_loss(logits, labels) < log_loss(constant, labels) - 0.02
+            met += 1
+    assert met >= 2
+
+
+def test_a_repair_that_would_throw_the_model_away_is_an_error_and_is_not_made(monkeypatch):
+    def turn_it_round(x, start, bound, measure, slopes):
+        return -x, measure(-x)._replace(rates=0 * start.rates)
+
+    monkeypatch.setattr(problems.constrained, "best_feasible", turn_it_round)
+    columns, model = with_a_tiny_group(0), nn.Linear(4, 1)
+    with pytest.raises(ConstraintError, match=r"no better than a constant.*raise `bound`"):
+        fit_pooled(model, columns, num_groups=3, constraint="equalized_odds", bound=0.05)
+    assert log_loss(model(columns[0])[:, 0], columns[1]) < 0.6

@@ -16,7 +16,7 @@ class Steps(L.Callback):
     def __init__(self):
         self.seen = []
 
-    def on_train_batch_start(self, trainer, *args):
+    def on_before_optimizer_step(self, trainer, *args):
         self.seen.append([group["lr"] for group in trainer.optimizers[0].param_groups])
         trainer.should_stop = len(self.seen) == 14 and trainer.max_epochs == -1
 
@@ -52,7 +52,7 @@ def test_one_class_per_agent_ends_near_the_central_optimum():
     inputs = inputs[:, :3] * torch.tensor([1.0, 0.5, 0.2]) + torch.randn(90, 3, dtype=torch.float64)
     problem = problems.FairClassification(torch.nn.Linear(3, 3), num_groups=3, l1=0.01)
     data = PerAgent(lambda agent: DataLoader(TensorDataset(inputs[labels == agent], labels[labels == agent]), 30))
-    trainer(3, topology="path", max_steps=1000).fit(problem, data)
+    trainer(3, topology="path", max_steps=1200).fit(problem, data)
 
     cp = pytest.importorskip("cvxpy")
     weights, level = cp.Variable((4, 3)), cp.Variable()

@@ -44,9 +44,19 @@ def test_the_default_run():
     result = summary(folder)
     assert result["status"] == "finished" and result["test/accuracy"] > 0.95 and result["seconds_per_step"] > 0
     assert result["count/samples"] == 500 * 8 * 32
+    assert result["lr_primal"] is None and f"algorithm.lr_primal={result['probe']['lr_primal']:.2g}, in 100" in output
     assert metrics(folder).dropna(subset="stationarity")["step"].tolist() == [0, 100, 200, 300, 400, 500]
     assert metrics(folder).set_index("step").loc[0, "test/accuracy"] < 0.3
     assert torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["global_step"] == 500
+
+
+def test_a_longer_run_decays_over_its_new_length():
+    small = *SHORT, "trainer.devices=1", "diagnostics=false"
+    train("run", *small, "trainer.max_steps=5")
+    before = summary("run")["test/accuracy"]
+    output = train("run", *small, "trainer.max_steps=150", "ckpt_path=run")
+    assert before < 0.7 and summary("run")["test/accuracy"] > 0.9 and "keeps its checkpoint's" not in output
+    assert summary("run")["settings"]["schedule.horizon"] == 150
 
 
 def test_the_layout_does_not_change_the_numbers():

@@ -25,4 +25,5 @@ def started(module, method, objective, agents=8, batched=None):
 
 def train(agents, loader, steps):
     data = TrainingData(loader, agents.team, seed=0, position=0)
+    agents.batch_norms.pooled = False  # A fit decides that.
     return [agents.step(Batches(data, [data.draw()]), 0, done) for done in range(steps)]

@@ -8,8 +8,10 @@ from typing import Any, cast
 
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loops import _FitLoop, _TrainingEpochLoop
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
+from lightning_vrlm.agents.constraints import ConstraintError
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.plugin.compat import stepping
 from lightning_vrlm.plugin.compat.metrics import MergedResults
@@ -102,6 +104,10 @@ class _AgentFitLoop(_FitLoop):
     def on_run_end(self) -> None:
         self.trainer.strategy.current_fit.after_last_step()
         super().on_run_end()
+        strategy = self.trainer.strategy
+        # A spawned or forked process hands its weights to the parent first, which then raises the error.
+        if strategy.current_fit.broken_constraint and not isinstance(strategy.launcher, _MultiProcessingLauncher):
+            raise ConstraintError(strategy.current_fit.broken_constraint)
 
 
 class _AgentEpochLoop(_TrainingEpochLoop):
@@ -182,6 +188,11 @@ def automatic_schedulers(trainer: Trainer) -> Iterator[None]:
         yield
     finally:
         trainer.lightning_module.automatic_optimization = False
+
+
+def parts_of(scheduler: Any) -> list[Any]:
+    """A scheduler, and those that it chains."""
+    return [scheduler, *(part for inner in getattr(scheduler, "_schedulers", ()) for part in parts_of(inner))]
 
 
 def batches_done(trainer: Trainer) -> int:
