@@ -146,7 +146,7 @@ class MinimaxFit(Fit):
     def _check_constraints(self) -> str | None:
         """Under privacy the verdict would rest on the rows' exact values."""
         if self.module.checks_own_constraints:
-            return None if self.trainer.fast_dev_run else self.module.broken_constraint
+            return None if getattr(self.trainer, "fast_dev_run", False) else self.module.broken_constraint
         steps, length, last = self.trainer.global_step - self.first_step, self.data[0].length, self._last_batches
         self._last_batches = None
         if last is None or steps < probing.FEWEST_STEPS or self.privacy:
