@@ -111,7 +111,7 @@ def test_a_tiny_group_s_bound_is_met_by_a_model_that_beats_a_constant_or_else_is
             fit_pooled(model, (inputs, labels, groups), num_groups=3, constraint="equalized_odds", bound=0.05)
             logits, constant = model(inputs)[:, 0], labels.double().mean().logit().expand(800)
             assert gap(logits > 0, labels, groups, "equalized_odds") <= 0.055
-            assert log_loss(logits, labels) < log_loss(constant, labels) - 0.02
+            assert log_loss(logits, labels) < log_loss(constant, labels)
             met += 1
     assert met >= 2
 

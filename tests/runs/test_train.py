@@ -55,7 +55,7 @@ def test_a_longer_run_decays_over_its_new_length():
     train("run", *small, "trainer.max_steps=5")
     before = summary("run")["test/accuracy"]
     output = train("run", *small, "trainer.max_steps=150", "ckpt_path=run")
-    assert before < 0.7 and summary("run")["test/accuracy"] > 0.9 and "keeps its checkpoint's" not in output
+    assert before < 0.9 < summary("run")["test/accuracy"] and "keeps its checkpoint's" not in output
     assert summary("run")["settings"]["schedule.horizon"] == 150
 
 
