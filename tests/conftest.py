@@ -1,3 +1,4 @@
+import logging
 import os
 from pathlib import Path
 
@@ -22,11 +23,15 @@ def real_data():
 
 @pytest.fixture(autouse=True)
 def clean_slate(tmp_path, monkeypatch):
-    """Each test runs seeded, on one thread, in its own folder, and leaves the environment as it was."""
+    """Each test runs seeded, on one thread, in its own folder, and leaves the environment and loggers as they were."""
     environment = dict(os.environ)
+    loggers = map(logging.getLogger, ("lightning", "lightning.pytorch", "lightning.fabric"))
+    levels = {logger: logger.level for logger in loggers}
     monkeypatch.chdir(tmp_path)
     torch.set_num_threads(1)
     torch.manual_seed(0)
     yield
     os.environ.clear()
     os.environ.update(environment)
+    for logger, level in levels.items():
+        logger.setLevel(level)
