@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 ARGS ?=
 
-.PHONY: setup run test test-long test-slow test-gpu lint compare
+.PHONY: setup run test test-long test-slow test-simulated test-gpu lint compare
 
 setup: $(READY)
 
@@ -26,11 +26,15 @@ test-long: setup
 test-slow: setup
 	$(BIN)/python -m pytest -m slow $(ARGS)
 
+test-simulated: setup
+	VRLM_DEVICE=sim $(BIN)/python -m pytest tests/devices --numprocesses 2 $(ARGS)
+	VRLM_DEVICE=sim-mps $(BIN)/python -m pytest tests/devices $(ARGS)
+
 DEVICE ?= cuda
 
 test-gpu: setup
-	VRLM_DEVICE=$(DEVICE) $(BIN)/python -m pytest tests/plugin/test_gpu.py $(ARGS)
-	$(BIN)/python recipes/benchmark.py device --device $(DEVICE)
+	VRLM_DEVICE=$(DEVICE) $(BIN)/python -m pytest tests/devices $(ARGS)
+	[ $(DEVICE) = mps ] || $(BIN)/python recipes/benchmark.py device --device $(DEVICE)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -5,8 +5,11 @@ import weakref
 import torch
 from torch import Tensor
 
+from lightning_vrlm.buckets import release_free_memory
+
 _SMALL = 2**17  # bytes
-_MOST_SIZES = 4
+_LARGE = 2**25  # bytes, from which glibc never takes a block from its heap
+_MOST_SIZES = 8
 
 
 class Pool:
@@ -27,6 +30,8 @@ class Pool:
         free = self._free[size] = self._free.pop(size, [])
         if len(self._free) > _MOST_SIZES:
             del self._free[next(iter(self._free))]
+        if not free and size >= _LARGE:
+            release_free_memory()
         block = free.pop() if free else rows.new_empty(size, dtype=torch.uint8)
         loan = block.numpy()  # The result's storage is all that keeps this array alive.
         weakref.finalize(loan, free.append, block)

@@ -19,6 +19,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from lightning_vrlm.devices import upload, widest_float
+
 __all__ = ["L1", "Box", "ElasticNet", "GroupL1", "L1Ball", "L2Ball", "NonNegative", "Prox", "Simplex", "SquaredL2"]
 
 
@@ -162,7 +164,7 @@ class Box(_BuiltIn):
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = (
-            torch.as_tensor(default if bound is None else bound, dtype=like.dtype, device=like.device).flatten()
+            upload(torch.as_tensor(default if bound is None else bound, dtype=like.dtype), like).flatten()
             for bound, default in ((self.lower, -math.inf), (self.upper, math.inf))
         )
         return lower, upper
@@ -225,7 +227,7 @@ class Simplex(_BuiltIn):
             return _onto_simplex_(rows, 1.0)
         if self.cap * size < 1 - 1e-12:
             raise ValueError(f"{size} entries of at most {self.cap} cannot sum to 1. Raise cap to at least 1/{size}.")
-        wide = rows if rows.is_mps else rows.double()
+        wide = rows.to(widest_float(rows))
         return rows.copy_((_onto_capped_simplex if rows.is_cpu else _onto_capped_simplex_by_halving)(wide, self.cap))
 
     def value(self, rows: Tensor) -> Tensor:

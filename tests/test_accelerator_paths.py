@@ -1,5 +1,8 @@
 """The code that only an accelerator takes, checked on the CPU, and on tensors whose values cannot be read."""
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 import torch
 
@@ -7,6 +10,9 @@ from lightning_vrlm import AdaptiveVRLM, Topology, prox
 from lightning_vrlm.gossip.routes import Submatrix
 from lightning_vrlm.optim import Gossip, Pair, adaptive
 from lightning_vrlm.optim.dual_steps import step_for
+from lightning_vrlm.privacy import accounting
+from lightning_vrlm.runs import launch
+from lightning_vrlm.sites.plan import Consortium
 from tests.support.quadratic import directed
 
 
@@ -31,7 +37,7 @@ class Unread:
     def large_gradient(self, at, *_):
         return Pair(at.x.clone(), at.y.clone())
 
-    difference = large_gradient
+    gradient = difference = large_gradient
 
 
 @pytest.mark.parametrize("operator", [prox.Simplex(), prox.Simplex(0.3), prox.NonNegative(), None])
@@ -51,3 +57,21 @@ def test_an_update_never_waits_for_a_value(operator, monkeypatch):
     state = method.start(Unread(), Gossip(Topology.named("ring", 20)))
     method.step(), method.step()
     assert state.step == 2 and state.y.is_meta
+
+
+def test_a_site_reads_its_plan_without_touching_cuda_and_settles_the_precision_itself(monkeypatch):
+    """A fork cannot use CUDA once its parent has."""
+    asked = []
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: asked.append(True) or True)
+    trainer = Consortium({"north": None, "south": None}, 2, ["+experiment=cifar_fair"], 30).settings(Path())["trainer"]
+    assert not asked and trainer["precision"] == "quickest"
+    launch.fit_machine(trainer, 1)
+    assert (trainer["accelerator"], trainer["precision"]) == ("cuda", "bf16-mixed")
+
+
+def test_a_very_small_delta_has_a_bound_where_longdouble_is_float64(monkeypatch):
+    history, epsilon = ((4.0, 0.01, 100_000),), accounting.epsilon.__wrapped__
+    tight = epsilon(history, 1e-10)
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    assert tight <= epsilon(history, 1e-10) < 1.1 * tight

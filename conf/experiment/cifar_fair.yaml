@@ -9,7 +9,7 @@ defaults:
 name: cifar_fair
 evaluate_untrained: false # The first step comes before any pass over the data.
 trainer:
-  precision: ${quickest_precision:${.accelerator}}
+  precision: quickest
   max_steps: 20000
   val_check_interval: 500
 strategy:

@@ -2,7 +2,7 @@
 accelerator: auto # the GPUs, else the CPU
 devices: auto # one process per GPU or core, and no more than there are agents
 num_nodes: 1
-precision: 32-true
+precision: 32-true # `quickest` is bf16-mixed where the device has instructions for it
 max_steps: ${steps:500,150} # fewer under privacy
 val_check_interval: 100 # steps
 check_val_every_n_epoch: null

@@ -1,7 +1,8 @@
 """What the agents of minimax and of ordinary modules have in common."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,6 +13,7 @@ from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.buffers import is_cache, named_tensors
 from lightning_vrlm.agents.health import Health
 from lightning_vrlm.agents.private import PrivateValues
+from lightning_vrlm.devices import widest_float
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.transport.team import Team
 
@@ -21,17 +23,25 @@ Rows = Tensor | list[Tensor]
 
 def as_rows(values: list[Tensor]) -> Rows:
     regular = all(value.layout == torch.strided and value.shape == values[0].shape for value in values)
-    return values if not regular else values[0][None] if len(values) == 1 else torch.stack(values)
+    if not regular:
+        return values
+    return values[0][None] if len(values) == 1 else torch.stack([value.to(values[-1].device) for value in values])
 
 
 def _local_mean(rows: Rows) -> Tensor:
     if isinstance(rows, Tensor) and rows.is_floating_point():
-        return rows.double().mean(0).to(rows.dtype)
+        return rows.mean(0, dtype=widest_float(rows)).to(rows.dtype)
     return rows[0].clone()
 
 
 def _form(rows: Rows) -> Any:
     return (rows.shape[1:], rows.dtype) if isinstance(rows, Tensor) else None
+
+
+def _place(tensor: Tensor) -> Any:
+    """The same for two plain tensors that are views of the same entries."""
+    plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
+    return (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype) if plain else id(tensor)
 
 
 class Agents(ABC):
@@ -71,7 +81,7 @@ class Agents(ABC):
 
     @abstractmethod
     def save(self) -> list[dict[str, Any]]:
-        """Each local agent's state."""
+        """Each local agent's state. It is no copy, so it lasts until the next step."""
 
     @abstractmethod
     def load(self, states: list[dict[str, Any]]) -> None:
@@ -107,7 +117,10 @@ class Agents(ABC):
             else:
                 values[name] = rows[0].clone()
                 self.team.broadcast_([values[name]])
-        return values | self.team.means(real)
+        return values | self._means(real)
+
+    def _means(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
+        return self.team.means(rows)
 
     def stop_training(self) -> None:
         """Called while the module shows the average, if all later steps are to be forward passes of what it holds."""
@@ -130,11 +143,15 @@ class Agents(ABC):
         self.health, self.samples = Health(self.team, self.health.every), 0
         self.gossip.messages = self.gossip.bytes = 0
 
-    def keep_average(self) -> None:
-        if self.started and not self._showing_average:
-            with torch.inference_mode(False), torch.no_grad():  # Training goes on with the tensors made here.
-                self.show(self.average())
-            self._showing_average = True
+    def keep_average(self) -> dict[str, Tensor]:
+        """Let the module hold the average, and return that unless it did so already."""
+        if not self.started or self._showing_average:
+            return {}
+        self.gossip.pool.clear()  # The gradients' memory serves for the average.
+        with torch.inference_mode(False), torch.no_grad():  # Training goes on with the tensors made here.
+            self.show(average := self.average())
+        self._showing_average = True
+        return average
 
     def drop_edits(self) -> None:
         """After an exception, which a hook's edit may have caused."""
@@ -152,10 +169,36 @@ class Agents(ABC):
         try:
             yield
         finally:
-            if restore and not self._stopped:
-                with torch.inference_mode(False), torch.no_grad():
-                    self.show_own()
-                self._showing_average = False
+            if restore:
+                self._drop_average()
+
+    def _drop_average(self) -> None:
+        if not self._stopped:
+            with torch.inference_mode(False), torch.no_grad():
+                self.show_own()
+            self._showing_average = False
+
+    @property
+    def _own_is_average(self) -> bool:
+        return self.team.placement.agents == 1 and not self.unshared_names
+
+    def averaged_state_dict(self, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        """What `make` gives at the average. Like any `state_dict`, it lasts until the module changes. A collective."""
+        if not self.started or self._showing_average or self._own_is_average:
+            return make()
+        average = self.keep_average()
+        try:
+            # The module is about to get its own values back. The average serves as the copy of its parameters.
+            lasting = {
+                _place(p): average.get(name, p.detach()).to(p.dtype) for name, p in self.module.named_parameters()
+            }
+            state = make()
+            tensors = (value for value in state.values() if isinstance(value, Tensor))
+            return copy.deepcopy(
+                state, {id(each): lasting[_place(each)] for each in tensors if _place(each) in lasting}
+            )
+        finally:
+            self._drop_average()
 
     def counters(self, samples: int | None = None) -> dict[str, int]:
         """A collective, unless all processes' `samples` have been summed already."""

@@ -1,9 +1,13 @@
 """Each agent's own copy of a module's buffers, such as BatchNorm's statistics."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from lightning_vrlm.devices import read_flags
 
 _MOST_COMPARED = 4096  # entries in a buffer whose values are compared at every step
 
@@ -30,6 +34,29 @@ def same(one: Tensor, other: Tensor) -> bool:
     return one.shape == other.shape and (torch.equal(one, other) or torch.allclose(one, other, 0, 0, equal_nan=True))
 
 
+def differ(pairs: Sequence[tuple[Tensor, Tensor]]) -> list[bool]:
+    """For each pair, whether it is not the `same`. If all are, the host waits for an accelerator only once."""
+
+    def may_differ(one: Tensor, other: Tensor) -> Tensor:
+        if one.shape != other.shape or one.device != other.device or not one.layout == other.layout == torch.strided:
+            return torch.tensor(True, device="cpu")
+        return (one != other.to(one.dtype)).view(torch.uint8).any().bool()  # On a CPU, `any` is slow for bools.
+
+    flags = read_flags([may_differ(*pair) for pair in pairs])
+    return [flag and not same(*pair) for flag, pair in zip(flags, pairs, strict=True)]
+
+
+class _Seen(NamedTuple):
+    """How a buffer stood. What is None is not compared."""
+
+    buffer: Tensor | None
+    edits: int
+    value: Tensor | None
+
+    def written(self, present: Tensor) -> bool:
+        return self.buffer is not None and (present is not self.buffer or edit_count(present) != self.edits)
+
+
 class Buffers:
     """Points the module's buffers at one agent's values after another.
 
@@ -43,7 +70,7 @@ class Buffers:
         self.values: list[list[Tensor]] = [[] for _ in range(agents)]
         self._places: list[tuple[nn.Module, str]] = []
         self._caches: list[int] = []
-        self._unchanged: dict[str, Callable[[Tensor], bool]] = {}
+        self._seen: dict[str, _Seen] = {}
         self.spread_edits()
 
     def bind(self, values: list[Tensor]) -> None:
@@ -57,7 +84,7 @@ class Buffers:
 
     def unwatch(self) -> None:
         """The agents have moved on, so edits since `watch` must not be spread again."""
-        self._unchanged = {}
+        self._seen = {}
 
     def settle(self, row: int, keep: bool) -> None:
         """After an agent's evaluation, take back its buffers if their changes are to be kept."""
@@ -81,21 +108,22 @@ class Buffers:
     def watch(self, by_value: bool = False) -> None:
         """Note how the buffers stand. A move to another device counts as an edit, unless `by_value`."""
 
-        def note(index: int, seen: Tensor) -> Callable[[Tensor], bool]:
+        def note(index: int, seen: Tensor) -> _Seen:
             # A write through `.data` is not counted, so the small buffers of a user's own classes are compared too.
             library = type(self._places[index][0]).__module__.startswith(("torch.", "lightning_vrlm."))
             compared = by_value or not (library or index in self._caches or seen.numel() > _MOST_COMPARED)
-            copy, edits = seen.detach().clone() if compared else None, 0 if by_value else edit_count(seen)
-            return lambda buffer: (
-                (by_value or (buffer is seen and edit_count(buffer) == edits)) and (copy is None or same(buffer, copy))
-            )
+            copy = seen.detach().clone() if compared else None
+            return _Seen(None, 0, copy) if by_value else _Seen(seen, edit_count(seen), copy)
 
-        self._unchanged = {self.names[index]: note(index, buffer) for index, buffer in enumerate(self.present())}
+        self._seen = {self.names[index]: note(index, buffer) for index, buffer in enumerate(self.present())}
 
     def spread_edits(self) -> None:
         """A buffer that is new, or that a hook has set since `watch`, is meant for every agent."""
         present = dict(self._module.named_buffers())
-        edited = {name for name, still in self._unchanged.items() if name in present and not still(present[name])}
+        watched = {name: seen for name, seen in self._seen.items() if name in present}
+        compared = {name: (present[name], seen.value) for name, seen in watched.items() if seen.value is not None}
+        edited = {name for name, seen in watched.items() if seen.written(present[name])}
+        edited.update(compress(compared, differ(list(compared.values()))))
         if not edited and list(present) == self.names:
             return
         kept = [{n: v for n, v in zip(self.names, values, strict=True) if n not in edited} for values in self.values]

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.agents.estimates import StepOracle
-from lightning_vrlm.agents.looped import without_cudnn
+from lightning_vrlm.agents.looped import evaluation_mode, without_cudnn
 from lightning_vrlm.agents.minimax import MinimaxAgents
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.optim.adaptive import AdaptiveVRLM
@@ -86,11 +86,5 @@ def _name(agents: MinimaxAgents, column: int) -> str:
 @contextmanager
 def _evaluating(agents: MinimaxAgents, batches: Batches, seed: int) -> Iterator[StepOracle]:
     """An oracle in evaluation mode, which leaves the agents as they are."""
-    modes = {layer: layer.training for layer in agents.module.modules()}
-    agents.module.eval()
-    try:
-        with agents.set_aside(), without_cudnn(), agents.team.together():
-            yield StepOracle(agents.gradients, batches, seed, agents.state.step, agents.gossip.pool)
-    finally:
-        for layer, training in modes.items():
-            layer.training = training
+    with evaluation_mode(agents.module), agents.set_aside(), without_cudnn(), agents.team.together():
+        yield StepOracle(agents.gradients, batches, seed, agents.state.step, agents.gossip.pool)

@@ -5,13 +5,14 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
 
-from lightning_vrlm.agents.buffers import edit_count, named_tensors, same
+from lightning_vrlm.agents.buffers import differ, edit_count, named_tensors, same
 from lightning_vrlm.agents.containers import Containers, Place
 
 Attributes = dict[str, Any]
@@ -77,6 +78,7 @@ class Copies:
         values = self._values
         if averaged:
             self._values = {}
+            self._follow_moved_buffers()
         self.spread_edits()
         try:
             yield
@@ -85,6 +87,14 @@ class Copies:
             self.settle()
             if averaged:
                 self._values = values
+
+    def _follow_moved_buffers(self) -> None:
+        """Moving the module to another device replaces its buffers, as Lightning does after `fit`. That is no edit."""
+        for _, layer in self._layers():
+            before = self._attributes[0].get(("buffers", layer), {})
+            for name, buffer in layer.named_buffers(recurse=False, remove_duplicate=False):
+                if before.get(name) is not None and before[name] is not buffer and same(buffer, before[name]):
+                    before[name] = buffer
 
     def tensors(self) -> list[dict[str, Tensor]]:
         """The parameters and buffers of all but the first agent, by name."""
@@ -100,8 +110,10 @@ class Copies:
     def spread_edits(self, for_all: Collection[Tensor] = ()) -> None:
         """Give the others what has changed since `settle`, or raise if that is a parameter that is not `for_all`."""
         self._places = self._find_places()
+        watched = [each for each in named_tensors(self._module).values() if each in self._values]
+        written = set(compress(watched, differ([(each.detach(), self._values[each]) for each in watched])))
         for name, parameter in self._module.named_parameters():
-            edited = parameter in self._values and not same(parameter.data, self._values[parameter])
+            edited = parameter in written
             if edited and parameter not in for_all:
                 self._values[parameter] = parameter.data.clone()
                 raise RuntimeError(
@@ -121,7 +133,7 @@ class Copies:
                 for name in before.keys() - place.keys():
                     own.pop(name, None)
                 for name, value in place.items():
-                    if before.get(name, _ABSENT) is not value or (key[0] == "buffers" and self._written(value)):
+                    if before.get(name, _ABSENT) is not value or (key[0] == "buffers" and value in written):
                         own[name] = _for_another(key[0], name, value, clones)
         self.settle()
 
@@ -134,6 +146,7 @@ class Copies:
         """The first agent's state is its own doing, and no edit."""
         self._keep()
         strided = (each for each in named_tensors(self._module).values() if not each.is_sparse)
+        self._values = {}  # The earlier copies' memory is free for the new ones.
         self._values = {each: each.detach().clone() for each in strided}
         last = self._attributes[-1].values() if self._containers.tensors else ()
         held = [value for own in last for value in own.values()]
@@ -151,9 +164,6 @@ class Copies:
                     f"A step changed the tensor `{name}` in place, but all agents of a process have it in common. "
                     "Assign a new tensor, or make it a buffer with `register_buffer`, so that each has its own."
                 )
-
-    def _written(self, buffer: Tensor | None) -> bool:
-        return buffer is not None and buffer in self._values and not same(buffer, self._values[buffer])
 
     def _spread_parameter(self, parameter: Tensor, edited: bool) -> None:
         before = self._parameters[0].get(parameter)

@@ -5,10 +5,13 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 
+import torch
+
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.queries import Gradients, Query, Terms
 from lightning_vrlm.agents.results import StepReport, Tally
 from lightning_vrlm.data.batches import Batches, Numbered
+from lightning_vrlm.devices import upload
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.pool import Pool
 
@@ -42,6 +45,8 @@ class StepOracle:
         return self._mean(terms, enumerate(self.batches.own), several=len(self.batches.own) > 1)
 
     def large_gradient(self, at: Pair, batches: int | None) -> Pair:
+        if batches is not None and batches <= len(self.batches.own):
+            return self.gradient(at)
         parts = self.batches.whole_pass() if batches is None else self.batches.at_least(batches)
         return self._mean([(1, at)], parts, several=True)
 
@@ -51,7 +56,8 @@ class StepOracle:
     def component(self, at: Pair, number: int, count: int) -> Pair:
         draws, weights = self.batches.component(number, count)
         found = self._mean([(1, at)], [(0, draws)], several=False)
-        return Pair(*(rows.mul_(rows.new_tensor(weights)[:, None]) for rows in found))
+        column = torch.tensor(weights, dtype=torch.float64, device="cpu")[:, None]
+        return Pair(*(rows.mul_(upload(column, rows, rows.dtype)) for rows in found))
 
     def _mean(self, terms: Terms, parts: Iterable[Numbered], several: bool) -> Pair:
         """The terms' mean over the mini-batches, weighted by their sizes."""

@@ -9,7 +9,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_vrlm.buckets import ENTRIES
 from lightning_vrlm.data.draws import Draws, leaves
+from lightning_vrlm.devices import upload
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.transport.placement import name_agents
 from lightning_vrlm.transport.team import Team
@@ -32,9 +34,12 @@ def _sketch(rows: Tensor) -> Tensor:
     """Short rows at about the same distances. Whole ones would weigh more than a hundred steps' compressed messages."""
     if rows.shape[1] <= _SKETCH:
         return rows
-    signs = torch.randint(2, rows.shape[1:], generator=torch.Generator().manual_seed(0), device="cpu", dtype=torch.int8)
-    signs = (2 * signs - 1).to(rows.device)
-    return torch.stack([F.pad(row * signs, (0, -len(row) % _SKETCH)).view(-1, _SKETCH).sum(0) for row in rows])
+    generator, sketch = torch.Generator().manual_seed(0), rows.new_zeros(len(rows), _SKETCH)
+    for part in rows.split(ENTRIES, 1):
+        signs = 2 * torch.randint(2, part.shape[1:], generator=generator, device="cpu", dtype=torch.int8) - 1
+        signs = upload(signs, rows)
+        sketch += torch.stack([F.pad(row * signs, (0, -len(row) % _SKETCH)).view(-1, _SKETCH).sum(0) for row in part])
+    return sketch
 
 
 def _has_nan(draws: Draws, like: Tensor) -> Tensor:
@@ -48,7 +53,7 @@ def _has_nan(draws: Draws, like: Tensor) -> Tensor:
     for rows, draw in [(slice(None), draws.stack)] if draws.stacked and draws.stack else enumerate(draws.each):
         for leaf in floats(draw.batch):
             own = found[rows]
-            own |= ~leaf.isfinite().reshape(*own.shape, -1).all(-1).to(like.device)
+            own |= ~upload(leaf.isfinite().reshape(*own.shape, -1).all(-1), like)
     return found
 
 
@@ -91,10 +96,10 @@ class Health:
         self.lr_primal: Callable[[], float] = float
         self._team = team
         self._failed_at: Tensor | None = None
-        self._objective: Tensor | float = 0.0
+        self._objective: Any = 0.0
         self._tracked = 0
         self._first: _Sizes | None = None
-        self._latest: tuple[_Sizes, Pair] | None = None
+        self._latest: tuple[_Sizes, Callable[[], Pair]] | None = None
         self._largest_y = 0.0
         self._apart_since: dict[str, tuple[int, float]] = {}
         self._compared_at = 0
@@ -149,10 +154,10 @@ class Health:
         self._objective = self._objective + objective.sum()
         self._tracked += 1
         if gradient_size is not None:
-            mean = float(self._objective) / self._tracked / self._team.placement.agents
-            point = shared()
-            sizes = _Sizes(mean, float(gradient_size), *(float(rows.norm()) ** 2 for rows in point))
-            self._first, self._latest = self._first or sizes, (sizes, point)
+            found = self._objective, objective.new_zeros(()) + gradient_size, *(rows.norm() for rows in shared())
+            total, gradient, x, y = torch.stack([each.to(objective) for each in found]).tolist()
+            sizes = _Sizes(total / self._tracked / self._team.placement.agents, gradient, x**2, y**2)
+            self._first, self._latest = self._first or sizes, (sizes, shared)
             self._objective, self._tracked = 0.0, 0
 
     def report(self) -> Report:
@@ -164,12 +169,12 @@ class Health:
         self._raise_for(failures)
         if self._latest is None:
             return
-        (_, (x, y)), self._latest = self._latest, None
+        (_, shared), self._latest = self._latest, None
         first, now = (_Sizes(*map(sum, zip(*column, strict=True))) for column in columns)
         self._review_growth(step, first, now)
         self._largest_y = max(self._largest_y, now.y)
         if step - self._compared_at >= max(_PATIENCE / 2, 2 * self.every):
-            self._compared_at = step
+            self._compared_at, (x, y) = step, shared()
             if now.x > 0:
                 self._review_gap(
                     step, "models", self._team.spread(_sketch(x)) / now.x, _PRIMAL_ADVICE.format(self.lr_primal())

@@ -33,7 +33,8 @@ class InTurns:
         self.turns = Turns(agents, self._switch)
         self._held: dict[int, _Held] = {}
 
-    def describe(self) -> str:
+    @staticmethod
+    def describe() -> str:
         return "in turns, since BatchNorm pools all agents' batches"
 
     def write(self, query: Query, draws: Draws) -> None:

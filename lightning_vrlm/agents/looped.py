@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.buffers import Buffers
@@ -34,13 +34,24 @@ class Looped:
             call = agent, row, draw, query.seed(agent)
             # The earlier point goes first, so that both see the buffers as they were before this step.
             earlier = [(factor, self._differentiate(*call, point, False)[0]) for factor, point in others]
-            gradients, values = self._differentiate(*call, at, query.move_buffers)
-            combine(gradients, earlier, self.columns.views(query.out, row))
+            outs = self.columns.views(query.out, row)
+            if earlier:
+                gradients, values = self._differentiate(*call, at, query.move_buffers)
+                combine(gradients, earlier, outs)
+            else:
+                gradients, values = self._differentiate(*call, at, query.move_buffers, [out.zero_() for out in outs])
             query.note_size(gradients)
             query.tally.add(slice(row, row + 1), values)
 
     def _differentiate(
-        self, agent: int, row: int, draw: Draw, seed: int, at: Pair, move_buffers: bool
+        self,
+        agent: int,
+        row: int,
+        draw: Draw,
+        seed: int,
+        at: Pair,
+        move_buffers: bool,
+        onto: list[Tensor] | None = None,
     ) -> tuple[list[Tensor], dict[str, Any]]:
         self.columns.point_at(at, row)
         if own := self.buffers.values[row]:
@@ -54,24 +65,40 @@ class Looped:
                 shapes = [tuple(leaf.shape) for leaf in leaves(draw.batch) if isinstance(leaf, Tensor)][:8]
                 error.args = (f"{error}\nThis is the objective of agent {agent}, whose batch has shapes {shapes}.",)
             raise
-        gradients = differentiate(values["train/objective"], self.columns.parameters)
+        gradients = differentiate(values["train/objective"], self.columns.parameters, onto)
         gradients = [each.float() if each.dtype == torch.bfloat16 else each for each in gradients]
         if own:
             self.buffers.settle(row, keep=move_buffers)
         return gradients, values
 
 
-def differentiate(value: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """Dense gradients, by way of `backward`: `torch.autograd.grad` does not look inside a reentrant checkpoint."""
+def differentiate(value: Tensor, parameters: Sequence[Tensor], onto: Sequence[Tensor] | None = None) -> list[Tensor]:
+    """Dense gradients, by way of `backward`: `torch.autograd.grad` does not look inside a reentrant checkpoint.
+
+    They are added to the tensors `onto`, if given, so that each of autograd's own is freed at once.
+    """
     earlier = [parameter.grad for parameter in parameters]
     try:
-        for parameter in parameters:
-            parameter.grad = None
+        for index, parameter in enumerate(parameters):
+            parameter.grad = onto[index] if onto and onto[index].dtype == parameter.dtype else None
         value.backward()
-        return [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
+        found = [torch.zeros_like(p) if p.grad is None else p.grad.to_dense() for p in parameters]
+        return [out if out is own else out.add_(own) for out, own in zip(onto, found, strict=True)] if onto else found
     finally:
         for parameter, gradient in zip(parameters, earlier, strict=True):
             parameter.grad = gradient
+
+
+@contextmanager
+def evaluation_mode(module: nn.Module) -> Iterator[None]:
+    """Afterwards each layer has its own mode again."""
+    modes = {layer: layer.training for layer in module.modules()}
+    module.eval()
+    try:
+        yield
+    finally:
+        for layer, training in modes.items():
+            layer.training = training
 
 
 @contextmanager

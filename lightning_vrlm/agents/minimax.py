@@ -24,10 +24,12 @@ from lightning_vrlm.agents.pooling import Pooling
 from lightning_vrlm.agents.private import PrivateValues, private_buffers, unshared
 from lightning_vrlm.agents.queries import Gradients, Objective, Query
 from lightning_vrlm.agents.results import StepReport, Tally
+from lightning_vrlm.buckets import column_buckets
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
+from lightning_vrlm.optim.state import kept
 
 Shortcut = Callable[[ParameterViews, Gradients], Gradients]
 """Makes a module's own way to take its gradients, given the general one to fall back on."""
@@ -46,6 +48,7 @@ class MinimaxAgents(Agents):
     _carried: dict[str, Tensor] | None = None
     _held: list[Tensor] | None = None  # what the parameters were last set to
     _holds_average = False
+    _all_at_module = False  # Whether every local agent's x is just what the module holds.
     _in_turns: InTurns
 
     def take(self, method: Method) -> None:
@@ -78,11 +81,12 @@ class MinimaxAgents(Agents):
         """
         carried, self._carried = self._carried, None
         local = len(self.team.placement.local)
-        point = Pair(*(side.flatten().repeat(local, 1) for side in (self.method.primal, self.method.dual)))
+        point = None
         if carried is None:
             self.buffers = Buffers(self.module, local)
             self.batch_norms = BatchNorms(self.module, self.team, self._private_buffers)
         else:
+            point = Pair(*(side.flatten().repeat(local, 1) for side in (self.method.primal, self.method.dual)))
             for name, view in zip(self.names, self._columns.views(point), strict=True):
                 view.copy_(carried.get(name, view))
         self._layout = self._present_layout()
@@ -99,6 +103,7 @@ class MinimaxAgents(Agents):
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
         self.started, self._stepped, self._held = True, False, None
+        self._all_at_module = carried is None
         self.show_own()
 
     def outgrown(self) -> bool:
@@ -135,7 +140,6 @@ class MinimaxAgents(Agents):
             update: May wrap the method's `step`.
             noisy: Under privacy, gives the gradients.
         """
-        self._take_edits()
         self.gossip.begin(done)
         # The first call is where a faulty objective shows, and no process may go on to gossip with one that failed.
         guard, self._stepped = nullcontext() if self._stepped else self.team.together(), True
@@ -158,7 +162,7 @@ class MinimaxAgents(Agents):
             try:
                 (update or self.method.step)()
             finally:
-                self._held = None
+                self._held, self._all_at_module = None, False
                 self.show_own()
         report = oracle.report.including({name: zeros + value for name, value in self.method.logged.items()})
         self.method.oracle, self.method.logged = None, {}
@@ -199,6 +203,18 @@ class MinimaxAgents(Agents):
             self._held = None
             self.show_own()
 
+    @contextmanager
+    def trial_x(self) -> Iterator[Tensor]:
+        """`set_aside`, with rows like x to change at will. If the module can give x back, they are x itself."""
+        with self.set_aside():
+            if not self._all_at_module:
+                yield self.state.x.clone()
+                return
+            try:
+                yield self.state.x
+            finally:
+                self._columns.copy_held(self.state.x)
+
     @override
     def stop_training(self) -> None:
         self._stopped = True
@@ -214,8 +230,10 @@ class MinimaxAgents(Agents):
     def average_shared_(self, x: Tensor) -> None:
         """Give rows that are laid out like x all agents' mean, in the columns that they share. A collective."""
         for group, columns in self.method.primal.blocks:
-            if group["shared"]:
-                x[:, columns] = self.team.mean(x[:, columns])
+            if group["shared"] and self.team.placement.agents > 1:
+                block = x[:, columns]
+                for bucket in column_buckets(block.shape[1]):
+                    block[:, bucket] = self.team.mean(block[:, bucket])
 
     def _lr_primal(self) -> float:
         return max(float(group["lr"]) for group, _ in self.method.primal.blocks)
@@ -265,6 +283,12 @@ class MinimaxAgents(Agents):
         )
 
     @override
+    def _means(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
+        """A lone agent's parameters need no copy, since the module gets one."""
+        lone = {name: rows.pop(name)[0] for name in self.names if self._own_is_average and name in rows}
+        return lone | super()._means(rows)
+
+    @override
     def show(self, values: dict[str, Tensor]) -> None:
         self._held, self._holds_average = [values[name] for name in self.names], True
         self._columns.hold(self._held)
@@ -301,7 +325,7 @@ class MinimaxAgents(Agents):
             {
                 "step": self.state.step,
                 "began": self.state.began,
-                "state": {name: rows[row].clone() for name, rows in self.state.tensors().items()},
+                "state": {name: rows[row] for name, rows in self.state.tensors().items()},
                 "buffers": dict(zip(self.buffers.names, buffers, strict=True)),
                 "obstacle": self._batched.obstacle,
                 **({"private": self._own_values(row)} if self.private_names else {}),
@@ -311,12 +335,14 @@ class MinimaxAgents(Agents):
 
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
-        device, self._held = self.state.x.device, None
+        device, self._held, self._all_at_module = self.state.x.device, None, False
         self.state.step, self._batched.obstacle = states[0]["step"], states[0].get("obstacle")
         self.state.began = states[0].get("began", 0)
         saved = [self.method.upgrade(state["state"]) for state in states]
         for name in saved[0]:
-            setattr(self.state, name, torch.stack([own[name] for own in saved]).to(device))
+            like = self.state.x.new_empty((), dtype=saved[0][name].dtype).expand(len(saved), *saved[0][name].shape)
+            for row, own in zip(kept(self.state, name, like), saved, strict=True):
+                row.copy_(own[name])
         self.buffers.values = [
             [
                 state["buffers"].get(name, like).to(device, like.dtype, copy=True)
@@ -346,7 +372,8 @@ class MinimaxAgents(Agents):
     def consensus(self) -> dict[str, float]:
         """How far the agents are apart in what they share, and how sparse they are. A collective."""
         x, shared = self.state.x, self._shared_point()
-        nonzero = self.team.total(x.count_nonzero(dim=1)) / (self.team.placement.agents * max(x.shape[1], 1))
+        counts = torch.stack([x[:, bucket].count_nonzero(dim=1) for bucket in column_buckets(x.shape[1], len(x))])
+        nonzero = self.team.total(counts.sum(0)) / (self.team.placement.agents * max(x.shape[1], 1))
         return {
             "consensus/primal": self.team.spread(shared.x),
             "consensus/dual": self.team.spread(shared.y),

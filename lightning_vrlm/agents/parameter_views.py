@@ -1,9 +1,8 @@
 """A module's parameters as views of the agents' rows during a step, and in their own memory between steps."""
 
-import torch
 from torch import Tensor
 
-from lightning_vrlm.agents.buffers import same
+from lightning_vrlm.agents.buffers import differ
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.optim.side import Side
 
@@ -38,7 +37,13 @@ class ParameterViews:
                 parameter.data = memory[index]
             parameter.data.copy_(value)
 
+    def copy_held(self, x: Tensor) -> None:
+        """Give every row of x the primal values that were last held, though the parameters may point elsewhere."""
+        memory = self._own_memory or [parameter.data for parameter in self.parameters]
+        for view, value in zip(self._primal.views(x), memory, strict=False):
+            view.copy_(value)
+
     def edited(self, held: list[Tensor]) -> list[int]:
         """The places of the parameters that are no longer at these values."""
-        pairs = ((p.data, value.to(p)) for p, value in zip(self.parameters, held, strict=True))
-        return [index for index, pair in enumerate(pairs) if not torch.equal(*pair) and not same(*pair)]
+        pairs = [(p.data, value) for p, value in zip(self.parameters, held, strict=True)]
+        return [index for index, edited in enumerate(differ(pairs)) if edited]

@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.turns import Turns
+from lightning_vrlm.devices import read_flags, widest_float
 from lightning_vrlm.replacing import replaced
 from lightning_vrlm.transport.team import Team
 
@@ -37,6 +38,7 @@ class Pooling:
     def __init__(self, layers: Sequence[Any], team: Team, turns: Turns) -> None:
         self._layers, self._team, self._turns = layers, team, turns
         self._by_chance = False
+        self._out_of_step: list[Tensor] = []
 
     @contextmanager
     def noting_order(self, present_row: Callable[[], int]) -> Iterator[Callable[[], bool]]:
@@ -76,6 +78,7 @@ class Pooling:
 
         with self._wrapped(pooled):
             yield
+        self._require_in_step()
 
     @contextmanager
     def rehearsed(self) -> Iterator[None]:
@@ -90,24 +93,30 @@ class Pooling:
 
     def _total(self, number: int, own: Tensor, order: int) -> Tensor:
         place = number + order * len(self._layers)
-        found = self._turns.meet(place, {"own": own[None]}, partial(self._together, place), _OUT_OF_STEP)
-        return found["own"][0]
+        return self._turns.meet(place, own, partial(self._together, place), _OUT_OF_STEP).clone()
 
-    def _together(self, place: int, rows: dict[str, Tensor]) -> dict[str, Tensor]:
-        own = rows["own"]
+    def _together(self, place: int, parts: list[Tensor]) -> Tensor:
+        own = torch.stack(parts)
         if self._team.alone:
-            return {"own": self._team.total(own).to(own).expand_as(own)}
+            return own.sum(0, dtype=widest_float(own)).to(own)
         # All layers send as much, and say who they are. Processes at different layers would otherwise wait for ever.
         width = max(layer.num_features for layer in self._layers) + 2
         message = F.pad(own, (0, width - own.shape[2]))
-        message[..., -2], message[..., -1] = place, place**2
+        message[..., -2].fill_(place)
+        message[..., -1].fill_(place**2)
         total, agents = self._team.total(message), self._team.placement.agents
-        if total[0, -2:].tolist() != [agents * place, agents * place**2]:
+        self._out_of_step.append((total[0, -2] != agents * place) | (total[0, -1] != agents * place**2))
+        if total.is_cpu:  # An accelerator is asked once, at the end of the step.
+            self._require_in_step()
+        return total[:, : own.shape[2]].to(own)
+
+    def _require_in_step(self) -> None:
+        flags, self._out_of_step = self._out_of_step, []
+        if any(read_flags(flags)):
             raise RuntimeError(_OUT_OF_STEP)
-        return {"own": total[:, : own.shape[2]].to(own).expand_as(own)}
 
     def _wait(self, number: int, own: Tensor, order: int) -> Tensor:
-        self._turns.meet((number, order), {}, dict, _OUT_OF_STEP)
+        self._turns.meet((number, order), None, list, _OUT_OF_STEP)
         return own.clone()
 
     @contextmanager
@@ -173,7 +182,7 @@ class _Pooled(TorchFunctionMode):
         own_mean = wide.mean(axes)
         centred = wide - own_mean.view(by_channel)
         # A variance is a difference of squares here, so the moments are summed in double precision if there is one.
-        exact = wide.dtype if inputs.is_mps else torch.float64
+        exact = widest_float(inputs)
         mean, variance = own_mean.to(exact), centred.square().mean(axes).to(exact)
         count = inputs.numel() // inputs.shape[1]
         own = torch.stack([mean, variance + mean.square(), torch.full_like(mean, self._share / count)])

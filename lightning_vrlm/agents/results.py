@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_vrlm.devices import upload
+
 
 @dataclass(frozen=True)
 class StepReport:
@@ -49,7 +51,7 @@ class Tally:
         """Begin those agents' next mini-batches, and return their weights."""
         self._samples += sum(sizes)
         if by_size:
-            self._weights[rows] = self._weights.new_tensor(sizes)
+            self._weights[rows] = upload(torch.tensor(sizes, device="cpu"), self._weights)
         self.totals[rows] += self._weights[rows]
         return self._weights[rows]
 

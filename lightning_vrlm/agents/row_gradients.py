@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
+from itertools import count
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from lightning_vrlm.data.poisson_feed import SingleRows
 
 _MOST_ENTRIES = {True: 2**22, False: 2**28}  # of the rows' gradients or inputs at once, on a CPU and elsewhere
 _MOST_ROWS = {True: 256, False: 1024}  # at once, which bounds the memory for activations
+_CALLS_BETWEEN_WARNINGS = 50  # on an accelerator
 
 
 class Row(NamedTuple):
@@ -59,6 +61,8 @@ class RowGradients:
         self.module, self.parameters = module, list(parameters)
         self.obstacle: str | None = None
         self.factored: list[nn.Linear] = []
+        self._all_finite: Tensor | bool = True
+        self._calls = count()
 
     def describe(self) -> str:
         return f"row by row in a loop, because {self.obstacle}" if self.obstacle else "row by row, under vmap"
@@ -75,15 +79,20 @@ class RowGradients:
             norms = torch.stack([torch.stack([t.norm(dim=1) for t in part]).prod(0) for part in parts]).norm(dim=0)
             lengths = (vectors := vectors.to(like)).norm(dim=1)
             weights = shares.to(like).clamp(0, 1) * (clip / norms).clamp(max=1)
-            if not (finite := (norms + lengths + weights).isfinite()).all():
-                warnings.warn(
-                    "Some rows' gradients are not finite, and count as 0. Check the data for NaN cells.", stacklevel=1
-                )
-                parts = [[t[finite] for t in part] for part in parts]
-                weights, vectors, lengths = weights[finite], vectors[finite], lengths[finite]
+            finite = (norms + lengths + weights).isfinite()
+            self._all_finite = finite.all() & self._all_finite
+            if not finite.is_cpu or not finite.all():  # Asking an accelerator would make the host wait.
+                parts = [[t.where(finite[:, None], 0) for t in part] for part in parts]
+                weights, lengths = weights.where(finite, 0), lengths.where(finite, 0)
+                vectors = vectors.where(finite[:, None], 0)
             for out, (first, *second) in zip(total.split(sizes), parts, strict=True):
                 out += ((first * weights[:, None]).T @ second[0]).flatten() if second else weights @ first
             extra += lengths.clamp(min=1).reciprocal() @ vectors
+        if (like.is_cpu or next(self._calls) % _CALLS_BETWEEN_WARNINGS == 0) and not self._all_finite:
+            self._all_finite = True
+            warnings.warn(
+                "Some rows' gradients are not finite, and count as 0. Check the data for NaN cells.", stacklevel=1
+            )
         return total, extra
 
     def _pieces(self, function: RowFunction, rows: SingleRows) -> Iterator[_Piece]:

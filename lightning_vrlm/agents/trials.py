@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from types import SimpleNamespace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -13,10 +13,12 @@ from lightning_vrlm.agents.minimax import MinimaxAgents
 from lightning_vrlm.agents.noise import method_randomness
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.optim.directions import Adam
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.optim.sharing import keeping_private
 from lightning_vrlm.optim.side import Side
 from lightning_vrlm.optim.step_search import SCORING_STEPS, TRAINING_STEPS, Outcome, trial_share
+from lightning_vrlm.optim.tracking import Tracked, Tracker, mix_and_track_
 
 _COMPARED = 2**14  # entries of a gradient
 
@@ -62,11 +64,15 @@ class Trials:
         size, so that agents which start at their optimum do not count as unlike for that alone.
         """
         team, primal, dual = self._agents.team, self._agents.method.primal, self._agents.method.dual
+
+        def sampled(step: int) -> tuple[Tensor, Tensor]:
+            gradient, _ = self._evaluate(self._agents.state.x, step)
+            return _sample(primal.shared(gradient.x)), _sample(dual.shared(gradient.y))
+
         with self._agents.set_aside():
-            one, other = (self._evaluate(self._agents.state.x, step)[0] for step in range(2))
+            one, other = map(sampled, range(2))
         found = []
-        for side, *both in zip((primal, dual), one, other, strict=True):
-            first, second = (_sample(side.shared(rows)) for rows in both)
+        for first, second in zip(one, other, strict=True):
             common = float(team.mean(first) @ team.mean(second))
             own = float(team.mean((first * second).sum(1)))
             noise = float(team.mean((first - second).square().sum(1))) / 2
@@ -78,8 +84,8 @@ class Trials:
     def begin(self, y: Tensor) -> float:
         """Score the start at that dual, and return the objective there. It is not finite if no trial can be judged."""
         self._y = y
-        with self._agents.set_aside():
-            self._start = self._score(self._agents.state.x.clone(), self._y.new_zeros(len(self._y)))
+        with self._agents.trial_x() as x:
+            self._start = self._score(x, self._y.new_zeros(len(self._y)))
         return float(self._start.losses.mean())
 
     @torch.no_grad()
@@ -88,55 +94,51 @@ class Trials:
         agents, method = self._agents, self._agents.method
         groups = [dict(group) for group, _ in method.primal.blocks]
         primal = Side("primal", groups, agents.state.x, lambda group: group)
-        primal.clip = method.primal.clip
-        state = SimpleNamespace(x=agents.state.x.clone(), step=0)
-        method.direction.initialize(state)
-        combine = self._by_gossip(primal) if self._gossip.options.saves_messages else self._by_mean
-        faults = self._y.new_zeros(len(self._y))
-        with agents.set_aside():
-            for step in range(TRAINING_STEPS):
-                (gradient, _), objective = self._evaluate(state.x, step)
-                faults += 0 * (objective + gradient.sum(1))  # NaN unless both are finite
-                gradient.nan_to_num_(0, 0, 0)  # On a GPU, a NaN in some losses ends the process.
-                x, gradient = combine(state.x, gradient, step)
-                state.step = step
-                for group, step_size in zip(groups, step_sizes, strict=True):
-                    group["lr"] = step_size * trial_share(step)
-                with method_randomness(method, agents.team.placement.local, self._seed, step, state.x.device):
-                    primal.step(x, method.direction.advance(state, primal, gradient), out=state.x)
-            end = self._score(state.x, faults)
+        primal.clip_, adam, means = method.primal.clip_, cast("Adam", method.direction), SimpleNamespace()
+        combine_ = self._by_gossip(primal) if self._gossip.options.saves_messages else self._by_mean
+
+        def take_step(x: Tensor, step: int) -> Tensor:
+            """Returns NaN for each agent whose objective or gradient is not finite, and 0 for the others."""
+            (gradient, _), objective = self._evaluate(x, step)
+            fault = 0 * (objective + gradient.sum(1))
+            combine_(x, gradient.nan_to_num_(0, 0, 0), step)  # On a GPU, a NaN in some losses ends the process.
+            for group, step_size in zip(groups, step_sizes, strict=True):
+                group["lr"] = step_size * trial_share(step)
+            with method_randomness(method, agents.team.placement.local, self._seed, step, x.device):
+                primal.step(x, adam.advance_(means, primal, gradient, step), out=x)
+            return fault
+
+        with agents.trial_x() as x:
+            end = self._score(x, torch.stack([take_step(x, step) for step in range(TRAINING_STEPS)]).sum(0))
         both = torch.stack([end.gradients - self._start.gradients, self._start.gradients], 1)
         moved, size = agents.team.total(both.square().sum(2)).tolist()
         changes = end.losses - self._start.losses
         return Outcome(changes if changes.isfinite().all() else torch.full_like(changes, math.inf), moved > size / 100)
 
-    def _by_mean(self, x: Tensor, gradient: Tensor, step: int) -> tuple[Tensor, Tensor]:
+    def _by_mean(self, x: Tensor, gradient: Tensor, step: int) -> None:
         self._agents.average_shared_(gradient)
-        return x, gradient
 
-    def _by_gossip(self, primal: Side) -> Callable[[Tensor, Tensor, int], tuple[Tensor, Tensor]]:
-        """Gives W x and the tracked gradient, for one trial."""
+    def _by_gossip(self, primal: Side) -> Callable[[Tensor, Tensor, int], None]:
+        """Gives what mixes x and tracks the gradient, for one trial."""
         gossip = keeping_private(self._gossip, primal, self._agents.method.dual)
         if self._gossip.compression and (compression := self._agents.gossip.compression):
             self._gossip.compression.start(dict(compression.origins))
-        correction = torch.zeros_like(self._agents.state.x)
+        tracker = Tracker(self._gossip, lambda _: torch.zeros_like(self._agents.state.x))
 
-        def combine(x: Tensor, gradient: Tensor, step: int) -> tuple[Tensor, Tensor]:
+        def combine_(x: Tensor, gradient: Tensor, step: int) -> None:
             self._gossip.begin(step)
-            mixed = gossip.exchange(x=x, tracker_x=correction.add_(gradient))
-            torch.sub(mixed.tracker_x, gradient, out=correction)
-            return mixed.x, mixed.tracker_x
+            mix_and_track_(gossip, x=Tracked(primal, x, gradient, tracker))
 
-        return combine
+        return combine_
 
     def _score(self, x: Tensor, faults: Tensor) -> _Score:
+        def scored(number: int) -> tuple[Tensor, Tensor]:
+            gradient, objective = self._evaluate(x, TRAINING_STEPS + number)
+            return objective + faults, _sample(gradient.x)
+
         self._agents.average_shared_(x)
-        team, losses = self._agents.team, []
-        for number in range(SCORING_STEPS):
-            gradients, objective = self._evaluate(x, TRAINING_STEPS + number)
-            losses.append(objective + faults)
-        means = team.total(torch.stack(losses, 1)).cpu() / team.placement.agents
-        return _Score(means, _sample(gradients.x))
+        team, (losses, gradients) = self._agents.team, zip(*map(scored, range(SCORING_STEPS)), strict=True)
+        return _Score(team.total(torch.stack(losses, 1)).cpu() / team.placement.agents, gradients[-1])
 
     def _evaluate(self, x: Tensor, step: int) -> tuple[Pair, Tensor]:
         """Each local agent's gradient and objective."""

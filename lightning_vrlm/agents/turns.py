@@ -7,14 +7,15 @@ first gets a thread to keep its place in. Only one ever runs, which makes the re
 from collections.abc import Callable
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
-from torch import Tensor
 
 from lightning_vrlm import randomness
 
-Rows = dict[str, Tensor]
+Own = TypeVar("Own")
+Result = TypeVar("Result")
+_FEW_THREADS = 4
 _OUT_OF_STEP = (
     "The agents did not step the same optimizers in the same order. Let no step depend on an agent's own data."
 )
@@ -22,7 +23,7 @@ _OUT_OF_STEP = (
 
 class _Waiting(NamedTuple):
     place: Any
-    rows: Rows
+    own: Any
     complaint: str  # if the others are elsewhere
 
 
@@ -67,7 +68,7 @@ class Turns:
         self.row, self.running = 0, False
         self._workers: dict[int, _Worker] = {}
         self._streams: dict[int, Callable[[], None]] = {}
-        self._next: dict[int, Any] = {}  # what each of the others goes on with: its work, or its rows of a result
+        self._next: dict[int, Any] = {}  # what each of the others goes on with: its work, or [a meeting's result]
 
     def run(self, first: Callable[[], Any], other: Callable[[int], Any]) -> Any:
         """Returns the first agent's result."""
@@ -86,23 +87,24 @@ class Turns:
             self._enter(0)
             self.running = False
 
-    def meet(self, place: Any, rows: Rows, together: Callable[[Rows], Rows], complaint: str = _OUT_OF_STEP) -> Rows:
-        """Wait for all agents, call `together` once on their stacked rows, and give each its own of the result."""
+    def meet(
+        self, place: Any, own: Own, together: Callable[[list[Own]], Result], complaint: str = _OUT_OF_STEP
+    ) -> Result:
+        """Wait for all agents, call `together` once on what they bring, and give each the result."""
         if not self.running:
-            return together(rows)
+            return together([own])
         if self.row:
             worker = self._workers[self.row]
-            worker.answers.put(_Waiting(place, rows, complaint))
+            worker.answers.put(_Waiting(place, own, complaint))
             if isinstance(order := worker.orders.get(), _Abandoned):
                 raise order
-            return order
+            return order[0]
         others = self._catch_up()
-        if any(each is None or each.place != place or each.rows.keys() != rows.keys() for each in others):
+        if any(each is None or each.place != place for each in others):
             raise RuntimeError(next((each.complaint for each in others if each and each.place != place), complaint))
-        result = together({name: torch.cat([rows[name], *(each.rows[name] for each in others)]) for name in rows})
-        own = [{name: each[row : row + 1].clone() for name, each in result.items()} for row in range(self.agents)]
-        self._next = dict(enumerate(own[1:], 1))
-        return own[0]
+        result = together([own, *(each.own for each in others)])
+        self._next = {row: [result] for row in self._workers}
+        return result
 
     def close(self) -> None:
         for worker in self._workers.values():
@@ -138,6 +140,9 @@ class Turns:
             self._streams[self.row], self._dtypes[self.row] = randomness.stream(self.device), torch.get_default_dtype()
             torch.set_default_dtype(self._dtypes[row])
             torch.clear_autocast_cache()  # It would give one agent's weights to the next.
+            if self.device.type == "cuda" and self.agents > _FEW_THREADS:
+                # cuBLAS keeps up to 32 MiB for each thread. Given back, one such block serves them all in turn.
+                getattr(torch._C, "_cuda_clearCublasWorkspaces", lambda: None)()
             self._switch(row)
             if row in self._streams:
                 self._streams[row]()

@@ -12,8 +12,8 @@ KEY = "gossip"
 SINGLE_FILE, VERSION = 1, 2
 START_AFRESH = (
     "To start afresh from the averaged weights instead, run "
-    "`module.load_state_dict(torch.load(path, weights_only=True)['state_dict'])` and fit without `ckpt_path`; "
-    "in a recipe, pass `init_from=` in place of `ckpt_path=`."
+    "`module.load_state_dict(torch.load(path, map_location='cpu', weights_only=True)['state_dict'])` and fit without "
+    "`ckpt_path`; in a recipe, pass `init_from=` in place of `ckpt_path=`."
 )
 
 

@@ -68,6 +68,11 @@ class Draws:
             return Draws(self.agents, self.stack._replace(batch=change(self.stack.batch)))
         return Draws(self.agents, [draw._replace(batch=change(draw.batch)) for draw in self.each])
 
+    def with_indices(self, change: Callable[[Tensor | None], Tensor | None]) -> "Draws":
+        if self.stacked and self.stack:
+            return Draws(self.agents, self.stack._replace(indices=change(self.stack.indices)))
+        return Draws(self.agents, [draw._replace(indices=change(draw.indices)) for draw in self.each])
+
     def _pick(self, rows: int | slice) -> Draw:
         assert self.stack is not None
         batch, size, indices, *_ = self.stack

@@ -6,6 +6,7 @@ On a changing graph a neighbour would miss changes, so each link has a copy of i
 one agent gains another loses, so the agents' sum is kept.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
@@ -16,9 +17,10 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm import randomness
-from lightning_vrlm.gossip.compressors import BF16, NAMED, Compressor, Int8, Whole
+from lightning_vrlm.buckets import column_buckets
+from lightning_vrlm.gossip.compressors import BF16, BLOCK, NAMED, Compressor, Int8, TopK, Whole
 from lightning_vrlm.gossip.messages import kind_of
-from lightning_vrlm.gossip.routes import ALL, Leg, Route, Stream
+from lightning_vrlm.gossip.routes import ALL, Leg, Mixed, Route, Stream
 from lightning_vrlm.graphs.changing import Graph
 from lightning_vrlm.graphs.schedules import Schedule
 from lightning_vrlm.pool import Pool
@@ -70,7 +72,7 @@ class Compression:
     def save(self, agent: int) -> dict[str, dict[int, Tensor]]:
         """The copies that an agent sends. Its neighbours hold the same, and get them again after a resume."""
         return {
-            slot: {receiver: copy.clone() for (sender, receiver), copy in held.items() if sender == agent}
+            slot: {receiver: copy for (sender, receiver), copy in held.items() if sender == agent}
             for slot, held in self._held.items()
         }
 
@@ -88,7 +90,7 @@ class Compression:
         # A large dual gets int4 at most, because coarser codes make its multiplier oscillate.
         if kind_of(name).side == "y" and not isinstance(code, BF16 | Int8):
             code = NAMED["int4"]
-        packed = sum(part.nbytes for part in self._form(code, row))
+        packed = sum(part.nbytes for piece in _pieces(code, row) for part in self._form(code, piece))
         useful = packed < row.nbytes or not (_built_in(code) or len(row) <= _FEW)  # A study may use a dense code.
         return code if useful and len(row) * _MINOR >= entries else _WHOLE
 
@@ -102,7 +104,8 @@ class Compression:
 
     def leg(self, slot: str, rows: Tensor, route: Route, code: Compressor, seed: int) -> Leg:
         """Update the local agents' copies of `rows`. `slot` names the tensor, and begins with its origin's name."""
-        flows, form, first = route.flows(self.by_link), self._form(code, rows[0]), route.local_agents.start
+        flows, first = route.flows(self.by_link), route.local_agents.start
+        form = [part for piece in _pieces(code, rows[0]) for part in self._form(code, piece)]
         known = chain(self._held.get(slot, {}).values(), [self.origins.get(_name(slot), rows[0])])
         if next(known).shape != rows[0].shape:
             self.forget(_name(slot))
@@ -111,27 +114,23 @@ class Compression:
         for stream in flows.own:
             copy = self._copy(slot, stream, rows[stream[0] - first])
             sent[stream] = [copy.clone()] if self._untold(slot, stream) else []
-            parts = _pack(code, rows[stream[0] - first] - copy, randomness.derive(seed, slot, *stream))
-            if [(part.shape, part.dtype) for part in parts] != [(part.shape, part.dtype) for part in form]:
-                raise ValueError(
-                    f"{code}'s `pack` gave tensors of other shapes or types than before for {len(copy):,} entries. "
-                    "The receiver must know a message's size, so pad them to a fixed one."
-                )
-            copy += _unpack(code, parts if _built_in(code) else [part.clone() for part in parts], len(copy))
-            sent[stream] += parts
+            sent[stream] += self._encode(code, rows[stream[0] - first], copy, randomness.derive(seed, slot, *stream))
 
-        def finish(arrived: dict[int, Iterator[Tensor]]) -> Tensor:
+        def finish(arrived: dict[int, Iterator[Tensor]]) -> Mixed:
             for rank, streams in flows.receives.items():
                 for stream in streams:
                     copy = self._copy(slot, stream, rows[0])
                     if self._untold(slot, stream):
                         copy.copy_(next(arrived[rank]))
-                    copy += _unpack(code, list(islice(arrived[rank], len(form))), len(copy))
+                    for piece in _pieces(code, copy):
+                        piece += _unpack(code, list(islice(arrived[rank], len(self._form(code, piece)))), len(piece))
             self._told[slot].update(stream for _, stream, _ in flows.terms)
+            return Mixed(lambda: add_move(self._pool.like(rows).copy_(rows), 1), add_move)
+
+        def add_move(out: Tensor, factor: float) -> Tensor:
             # One term at a time and in one order, since a rounding that depended on the layout could change a level.
-            out = self._pool.like(rows).copy_(rows)
             for agent, stream, weight in flows.terms:
-                out[agent - first].add_(held[stream], alpha=code.gamma * weight)
+                out[agent - first].add_(held[stream], alpha=factor * code.gamma * weight)
             return out
 
         def awaited(stream: Stream) -> list[Tensor]:
@@ -146,6 +145,23 @@ class Compression:
             sum(part.nbytes for part in form),
             finish,
         )
+
+    def _encode(self, code: Compressor, row: Tensor, copy: Tensor, seed: int) -> list[Tensor]:
+        """Pack the row's distance from its public copy, and move the copy as the receivers will."""
+        pieces = _pieces(code, row)
+        # Made beforehand, since parts that outlive the temporaries around them would keep that memory from reuse.
+        slots = [[form.new_empty(form.shape) for form in self._form(code, piece)] for piece in pieces]
+        for number, (own, public) in enumerate(zip(pieces, _pieces(code, copy), strict=True)):
+            parts = _pack(code, own - public, seed + number)
+            if [(p.shape, p.dtype) for p in parts] != [(p.shape, p.dtype) for p in slots[number]]:
+                raise ValueError(
+                    f"{code}'s `pack` gave tensors of other shapes or types than before for {len(own):,} entries. "
+                    "The receiver must know a message's size, so pad them to a fixed one."
+                )
+            for slot, part in zip(slots[number], parts, strict=True):
+                slot.copy_(part)
+            public += _unpack(code, parts, len(own))
+        return [slot for each in slots for slot in each]
 
     def _untold(self, slot: str, stream: Stream) -> bool:
         """Whether the receivers have yet to learn what this copy holds."""
@@ -170,6 +186,13 @@ def _built_in(code: Compressor) -> bool:
 
 
 _WHOLE = Whole()
+
+
+def _pieces(code: Compressor, row: Tensor) -> Sequence[Tensor]:
+    """What is packed at once. A code that works block by block needs no temporary of the whole row's size."""
+    if isinstance(code, TopK) or not _built_in(code):
+        return [row]
+    return row.split(math.ceil(column_buckets(len(row))[0].stop / BLOCK) * BLOCK)
 
 
 def _pack(code: Compressor, vector: Tensor, seed: int) -> list[Tensor]:

@@ -13,6 +13,8 @@ import torch.nn.functional as F
 from scipy.linalg import hadamard
 from torch import Tensor
 
+from lightning_vrlm.devices import upload
+
 BLOCK = 256  # entries that share a scale
 _SQUARE = torch.from_numpy(hadamard(16) / 4)
 
@@ -111,7 +113,8 @@ class Sign(_Named):
     gamma, random = 0.7, True
 
     def pack(self, vector: Tensor) -> Sequence[Tensor]:
-        flips = torch.randint(256, (BLOCK // 8,), dtype=torch.uint8, device="cpu").to(vector.device)
+        flips = torch.randint(256, (BLOCK // 8,), dtype=torch.uint8, device="cpu")
+        flips = upload(flips, vector)
         turned = _hadamard(_blocks(vector) * _signs(flips))
         eighths = turned.signbit().view(torch.uint8).view(8, -1)
         bits = eighths[0].clone()
@@ -132,7 +135,7 @@ def _signs(bits: Tensor) -> Tensor:
 
 def _hadamard(blocks: Tensor) -> Tensor:
     """An orthogonal map that is its own inverse, and spreads each entry over its whole block."""
-    square = _SQUARE.to(blocks)
+    square = upload(_SQUARE, blocks, blocks.dtype)
     return (square @ (blocks.view(-1, 16) @ square).view(-1, 16, 16)).view(-1, BLOCK)
 
 

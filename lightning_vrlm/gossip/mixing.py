@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
 from types import SimpleNamespace
 
@@ -13,9 +13,10 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from lightning_vrlm import randomness
+from lightning_vrlm.buckets import column_buckets
 from lightning_vrlm.gossip.compression import Compression
 from lightning_vrlm.gossip.options import GossipOptions
-from lightning_vrlm.gossip.routes import Leg, Route
+from lightning_vrlm.gossip.routes import Leg, Mixed, Move, Route
 from lightning_vrlm.graphs.changing import Graph
 from lightning_vrlm.graphs.schedules import Moment, Schedule
 from lightning_vrlm.graphs.topology import Topology
@@ -24,7 +25,8 @@ from lightning_vrlm.transport.links import Links
 from lightning_vrlm.transport.placement import Placement
 
 _MOST_ROUTES = 32
-Taker = Callable[[SimpleNamespace], None]
+Taker = Callable[[Mapping[str, Move]], None]
+"""Gets the moves of the tensors that were posted, by their names."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Gossip:
         self.links, self.options = links or Links(Placement(len(topology))), options or GossipOptions()
         self.pool = Pool()
         self.messages = self.bytes = self.seed = 0
-        self._posted: tuple[Sequence[Taker], Callable[[], SimpleNamespace]] | None = None
+        self._posted: tuple[Sequence[Taker], Callable[[], dict[str, Move]]] | None = None
         self.take_graph(topology)
         self.begin(0)
 
@@ -121,24 +123,60 @@ class Gossip:
         The results belong to the caller. Integers travel as they are, and come back as float32. `repeats` multiplies
         the rounds, for a method that prescribes several.
         """
-        return self._start(repeats, named)()
+        given, against = self._open(named)
+        rounds, numbers = self.options.rounds * repeats, count()
+
+        def mix(tensors: list[Tensor]) -> list[Tensor]:
+            products = (each.product() for each in self._round(next(numbers), rounds, against, tensors)())
+            pairs = zip(products, tensors, strict=True)
+            return [out.to(rows.dtype) if rows.is_floating_point() else out for out, rows in pairs]
+
+        tensors = [rows if rows.ndim == 2 else rows.reshape(len(rows), -1) for rows in given]
+        if rounds > 1 or self.idle:  # Later rounds carry mixtures.
+            tensors = [rows if rows.is_floating_point() else _widened(rows) for rows in tensors]
+        if self.idle:
+            mixed = [self.pool.like(rows).copy_(rows) for rows in tensors]
+        else:
+            mixed = mix(tensors) if rounds == 1 else self._polynomial(tensors, mix, rounds)
+        return SimpleNamespace(**{n: out.view(rows.shape) for n, out, rows in zip(named, mixed, given, strict=True)})
+
+    def buckets(self, width: int) -> Iterator[slice]:
+        """Ranges of columns to `exchange` one after another, so that no message or result is as large as the model.
+
+        Together they count as one message. A compressor needs whole rows, so there it is one range.
+        """
+        most_local = len(self.links.placement.hosted_by(0))
+        first, *rest = [slice(0, width)] if self.compression else column_buckets(width, most_local)
+        yield first
+        messages = self.messages
+        yield from rest
+        self.messages = messages
 
     def post(self, takers: Sequence[Taker], /, **named: Tensor) -> None:
-        """`exchange`, but the message travels while the caller goes on, and must not be changed meanwhile.
+        """Send rows Z of floats, which travel while the caller goes on and may overwrite them.
 
-        The `takers` get the result at the next `settle` or exchange.
+        The `takers` get each one's move, W Z − Z, at the next `settle` or exchange.
         """
-        self._posted = takers, self._start(1, named)
+        if self.options.rounds > 1:  # The later rounds need the first one's result, so the caller waits after all.
+            products = vars(self.exchange(**named))
+            moves: dict[str, Move] = {name: partial(_add, products[name].sub_(rows)) for name, rows in named.items()}
+            self._posted = takers, lambda: moves
+            return
+        given, against = self._open(named)
+        finish = self._round(0, 1, against, given if self.compression else [rows.clone() for rows in given])
+        self._posted = takers, lambda: {name: mixed.add_move for name, mixed in zip(named, finish(), strict=True)}
 
     def settle(self) -> None:
         """Wait for what was posted."""
         posted, self._posted = self._posted, None
         if posted:
-            mixed = posted[1]()
-            for taker in posted[0]:
-                taker(mixed)
+            takers, wait = posted
+            moves = wait()
+            for taker in takers:
+                taker(moves)
 
-    def _start(self, repeats: int, named: Mapping[str, Tensor | Transposed]) -> Callable[[], SimpleNamespace]:
+    def _open(self, named: Mapping[str, Tensor | Transposed]) -> tuple[list[Tensor], dict[str, bool]]:
+        """Begin an exchange. Returns the tensors, and for each one's slot whether it goes against the edges."""
         self.settle()
         given = [value.rows if isinstance(value, Transposed) else value for value in named.values()]
         local = len(self.links.placement.local)
@@ -147,26 +185,7 @@ class Gossip:
                 found = tuple(rows.shape) if isinstance(rows, Tensor) else f"a {type(rows).__name__}"
                 raise ValueError(f"`{name}` must be a tensor with one row per local agent, {local} here, not {found}.")
         self._uses.update(named.keys())
-        against = {f"{name}/{self._uses[name]}": isinstance(value, Transposed) for name, value in named.items()}
-        rounds, numbers = self.options.rounds * repeats, count()
-
-        def mix(tensors: list[Tensor]) -> list[Tensor]:
-            return self._round(next(numbers), rounds, against, tensors)()
-
-        tensors = [rows if rows.ndim == 2 else rows.reshape(local, -1) for rows in given]
-        if rounds > 1 or self.idle:  # Later rounds carry mixtures.
-            tensors = [rows if rows.is_floating_point() else _widened(rows) for rows in tensors]
-
-        def shaped(mixed: list[Tensor]) -> SimpleNamespace:
-            return SimpleNamespace(
-                **{n: out.view(rows.shape) for n, out, rows in zip(named, mixed, given, strict=True)}
-            )
-
-        if rounds == 1 and not self.idle:
-            finish = self._round(0, 1, against, tensors)
-            return lambda: shaped(finish())
-        mixed = [self.pool.like(r).copy_(r) for r in tensors] if self.idle else self._polynomial(tensors, mix, rounds)
-        return lambda: shaped(mixed)
+        return given, {f"{name}/{self._uses[name]}": isinstance(value, Transposed) for name, value in named.items()}
 
     def _route(self, number: int, rounds: int) -> Route:
         matrix = self._fixed
@@ -181,7 +200,7 @@ class Gossip:
 
     def _round(
         self, number: int, rounds: int, against: dict[str, bool], tensors: list[Tensor]
-    ) -> Callable[[], list[Tensor]]:
+    ) -> Callable[[], list[Mixed]]:
         forward, entries = self._route(number, rounds), sum(rows.shape[1] for rows in tensors)
         routes = [forward.backward if turned else forward for turned in against.values()]
         outgoing: dict[int, list[Tensor]] = defaultdict(list)
@@ -197,10 +216,9 @@ class Gossip:
         self.messages += forward.edges if len(set(routes)) == 1 else forward.edges_either_way
         wait = self.links.post(outgoing, expected)
 
-        def finish() -> list[Tensor]:
+        def finish() -> list[Mixed]:
             arrived = {rank: iter(parts) for rank, parts in wait().items()}
-            results = zip((leg.finish(arrived) for leg in legs), tensors, strict=True)
-            return [out.to(rows.dtype) if rows.is_floating_point() else out for out, rows in results]
+            return [leg.finish(arrived) for leg in legs]
 
         return finish
 
@@ -211,12 +229,17 @@ class Gossip:
                 slot, wide, route, self.compression.code_for(slot.partition("/")[0], wide[0], entries), seed
             )
 
-        def finish(arrived: dict) -> Tensor:
-            out = self.pool.like(wide := _widened(rows))
-            route.local.multiply(wide, out)
-            for rank, weights in route.receives.items():
-                weights.accumulate(_widened(next(arrived[rank])), out)
-            return out
+        def finish(arrived: dict[int, Iterator[Tensor]]) -> Mixed:
+            heard = [(weights, next(arrived[rank])) for rank, weights in route.receives.items()]
+
+            def product() -> Tensor:
+                out = self.pool.like(wide := _widened(rows))
+                route.local.multiply(wide, out)
+                for weights, theirs in heard:
+                    weights.accumulate(_widened(theirs), out)
+                return out
+
+            return Mixed(product, lambda onto, factor: _add(product().sub_(rows), onto, factor))
 
         outgoing = {rank: [rows[row] for row in needed] for rank, needed in route.sends.items()}
         expected = {rank: [rows[0].expand(weights.columns, -1)] for rank, weights in route.receives.items()}
@@ -236,6 +259,10 @@ class Gossip:
         decay = (rho / (1 + math.sqrt(1 - rho**2))) ** rounds
         contraction = 2 * decay / (1 + decay**2)  # 1 / T_K(1/ρ), in a form that cannot overflow
         return [rows.lerp_(first, contraction / (1 + contraction)) for rows, first in zip(current, start, strict=True)]
+
+
+def _add(move: Tensor, onto: Tensor, factor: float) -> None:
+    onto.add_(move, alpha=factor)
 
 
 def _widened(rows: Tensor) -> Tensor:

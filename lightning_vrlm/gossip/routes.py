@@ -16,6 +16,16 @@ ALL = -1
 Stream = tuple[int, int]
 """A sender and its receiver, or `ALL` if every neighbour gets the same."""
 
+Move = Callable[[Tensor, float], Any]
+"""Adds W Z − Z to a tensor, times a number."""
+
+
+class Mixed(NamedTuple):
+    """What can be made of a tensor Z once the neighbours' messages have arrived. Use it before the next exchange."""
+
+    product: Callable[[], Tensor]
+    add_move: Move
+
 
 class Leg(NamedTuple):
     """One tensor's part in a round of messages.
@@ -24,13 +34,13 @@ class Leg(NamedTuple):
         outgoing: What goes to each rank.
         expected: Tensors like those that come from each rank.
         size: The bytes that cross an edge.
-        finish: Takes this leg's tensors from those that have arrived, and returns the product.
+        finish: Takes this leg's tensors from those that have arrived.
     """
 
     outgoing: dict[int, list[Tensor]]
     expected: dict[int, list[Tensor]]
     size: int
-    finish: Callable[[dict[int, Iterator[Tensor]]], Tensor]
+    finish: Callable[[dict[int, Iterator[Tensor]]], Mixed]
 
 
 class Flows(NamedTuple):

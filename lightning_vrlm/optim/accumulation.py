@@ -12,14 +12,15 @@ With α = 1 and β = 0 that is the method without rounds. Exchanges are few, so 
 speed them up as the heavy ball does.
 """
 
-from types import SimpleNamespace
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.gossip.routes import Move
 from lightning_vrlm.optim.catching_up import mixes_slowly
-from lightning_vrlm.optim.rounds import Pace
+from lightning_vrlm.optim.rounds import Kept, Pace
 
 
 def acceleration(gossip: Gossip) -> tuple[float, float]:
@@ -35,35 +36,32 @@ class Accumulation:
 
     Args:
         side: "x" or "y", which names the tensors in a message.
-
-    Attributes:
-        memory: All that it keeps. It changes them in place, so a checkpoint's state may own them.
     """
 
-    def __init__(self, pace: Pace, like: Tensor, side: str, alpha: float, beta: float) -> None:
+    def __init__(self, pace: Pace, like: Tensor, side: str, alpha: float, beta: float, kept: Kept) -> None:
         self._pace, self._side, self._alpha, self._beta = pace, side, alpha, beta
-        self.memory = {name: torch.zeros_like(like) for name in ("mean", "correction", "shift", "change")}
+        self.memory = {name: kept(name, like) for name in ("mean", "correction", "shift", "change")}
 
     def add(self, gradient: Tensor, step: int) -> None:
         """The gradients that come while a message travels belong to the point that is about to be left."""
         if step % self._pace.every >= self._pace.delay:
             self.memory["mean"].add_(gradient, alpha=1 / (self._pace.every - self._pace.delay))
 
-    def message(self, point: Tensor) -> dict[str, Tensor]:
-        """At a round's end, what is to be multiplied by W and given to `arrive`."""
-        tracker = self.memory["mean"] + self.memory["correction"]
-        self.memory["shift"].mul_(self._beta).sub_(point, alpha=self._alpha)
-        self.memory["change"].mul_(self._beta).sub_(tracker, alpha=self._alpha)
-        return {self._side: point.clone(), f"tracker_{self._side}": tracker}
+    def message(self, point: Tensor, spare: Tensor) -> dict[str, Tensor]:
+        """At a round's end, what is to be posted for `arrive`. It overwrites `spare`."""
+        self.memory["shift"].mul_(self._beta)
+        self.memory["change"].mul_(self._beta)
+        tracker = torch.add(self.memory["mean"], self.memory["correction"], out=spare)
+        return {self._side: point, f"tracker_{self._side}": tracker}
 
-    def arrive(self, mixed: SimpleNamespace) -> None:
+    def arrive(self, moves: Mapping[str, Move]) -> None:
         """It only takes note, so it does not matter when the message comes."""
-        self.memory["shift"].add_(getattr(mixed, self._side), alpha=self._alpha)
-        self.memory["change"].add_(getattr(mixed, f"tracker_{self._side}"), alpha=self._alpha)
+        moves[self._side](self.memory["shift"], self._alpha)
+        moves[f"tracker_{self._side}"](self.memory["change"], self._alpha)
 
-    def receive(self, point: Tensor, tracker: Tensor) -> Tensor:
-        """Write V into `tracker`, and return the point to step from. The message must have arrived."""
+    def receive(self, tracker: Tensor) -> Tensor:
+        """Write V into `tracker`, and return move(X). The message must have arrived."""
         self.memory["correction"] += self.memory["change"]
         torch.add(self.memory["mean"], self.memory["correction"], out=tracker)
         self.memory["mean"].zero_()
-        return point + self.memory["shift"]
+        return self.memory["shift"]

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,9 +12,8 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
-from lightning_vrlm.optim.accumulation import acceleration
-from lightning_vrlm.optim.adaptive_rounds import LocalSteps, OneStepARound
-from lightning_vrlm.optim.catching_up import catch_up_, catch_up_gain
+from lightning_vrlm.optim.adaptive_steps import EveryStep, LocalSteps, OneStepARound
+from lightning_vrlm.optim.catching_up import catch_up_gain
 from lightning_vrlm.optim.directions import Adam
 from lightning_vrlm.optim.dual_steps import (
     LARGE_SIMPLEX,
@@ -27,23 +27,16 @@ from lightning_vrlm.optim.dual_steps import (
     starts_as_weights,
     step_for,
 )
-from lightning_vrlm.optim.estimators import STORM, Estimates, Estimator, require_estimator
+from lightning_vrlm.optim.estimators import STORM, Estimator, require_estimator
 from lightning_vrlm.optim.method import Method, Parameters, check_step_size
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.rounds import Pace
 from lightning_vrlm.optim.side import Heading, ProxMap
-from lightning_vrlm.optim.state import LikeX, LikeY
 from lightning_vrlm.optim.step_size import StepSize, Unset, private_factor, share_left
 
 DUAL_MEMORY = "dual_"  # begins the names of what the dual steps keep in the state
 _DUAL_FACTOR = 0.05
 _SMALL_MODEL = 2000  # entries
-
-
-class AdaptiveVRLMState(Estimates):
-    tracker: LikeX  # V
-    tracker_y: LikeY
-    catch_up: Tensor  # B, only on a graph that mixes slowly
 
 
 class AdaptiveVRLM(Method):
@@ -57,7 +50,7 @@ class AdaptiveVRLM(Method):
         Y⁺ = prox_{ηy h}(W Y + ηy d)                                    ηy and d from Vy, as in `dual_steps`
 
     On a graph that mixes slowly, Vx also gets the term of `catching_up`. With `gossip_every_n_steps`, it works in
-    `adaptive_rounds`. Against a network or multipliers, x must answer quickly, and the default in brackets applies.
+    rounds. Against a network or multipliers, x must answer quickly, and the default in brackets applies.
 
     Args:
         lr_primal: ηx, which means what Adam's `lr` does. By default a probe of 100 steps measures it before the first
@@ -78,9 +71,8 @@ class AdaptiveVRLM(Method):
     The other arguments are those of `Method`. A primal group may set its own `betas`, `eps` and `weight_decay`.
     """
 
-    state_type = AdaptiveVRLMState
     setting_names = ("estimator",)
-    _rounds: LocalSteps | OneStepARound | None = None
+    _steps: EveryStep | LocalSteps | OneStepARound | None = None
     _accumulates: bool | None = None  # in rounds, in place of local steps. None until the agents have been compared
 
     def __init__(
@@ -155,10 +147,8 @@ class AdaptiveVRLM(Method):
         ]
 
     def prepare(self, gossip: Gossip) -> None:
-        # A game between networks never comes to rest, and any acceleration would only feed its swings.
-        self._gain = 0.0 if self.against_a_network else catch_up_gain(gossip)
         self._pace = Pace.of(gossip, self.against_a_network) if gossip.in_rounds else None
-        self._acceleration = acceleration(gossip) if gossip.in_rounds else (1.0, 0.0)
+        self._keeps_correction = not (gossip.in_rounds or gossip.averages)
 
     @property
     def against_a_network(self) -> bool:
@@ -172,7 +162,7 @@ class AdaptiveVRLM(Method):
     @property
     def accumulates(self) -> bool:
         """Whether it takes one step a round."""
-        return isinstance(self._rounds, OneStepARound)
+        return self._pace is not None and bool(self._accumulates)
 
     @property
     def rounds_unplanned(self) -> bool:
@@ -182,13 +172,11 @@ class AdaptiveVRLM(Method):
         """Before the first step. Multipliers keep their local steps, since they need many to find their size."""
         moving = (rule for rule, _ in self._dual_steps if rule.reach.any())
         self._accumulates = accumulate and all(isinstance(rule, SimplexStep) for rule in moving)
-        if self._accumulates and self._pace and self.iterates:
-            self._rounds = OneStepARound(self.iterates, self._pace, self._acceleration)
 
-    def initialize(self, state: AdaptiveVRLMState) -> None:
-        self.estimator.initialize(state)
-        if self._gain:
-            state.catch_up = torch.zeros_like(state.x)
+    def initialize(self, state: Any) -> None:
+        if self.estimator.remembers:
+            self.estimator.initialize(state)
+        self._steps = None  # Their memory is made in the first step, so that the probe can have it until then.
         self._dual_steps: list[tuple[DualStep, SimpleNamespace]] = []
         for index, (rule, (_, columns)) in enumerate(zip(self._rules(state.y), self.dual.blocks, strict=True)):
             memory = SimpleNamespace()
@@ -196,34 +184,29 @@ class AdaptiveVRLM(Method):
                 setattr(state, key := f"{DUAL_MEMORY}{index}_{name}", state.y.new_zeros(len(state.y), width))
                 setattr(memory, name, getattr(state, key))
             self._dual_steps.append((rule, memory))
-        simplices = [isinstance(rule, SimplexStep) for rule, _ in self._dual_steps]
-        self._rounds = None
-        if self._pace and self._accumulates:
-            self._rounds = OneStepARound(state, self._pace, self._acceleration)
-        elif self._pace:
-            self._rounds = LocalSteps(state, self._pace, simplices)
 
-    def update(self, state: AdaptiveVRLMState, oracle: Oracle, gossip: Gossip) -> None:
-        change = self.estimator.advance(state, oracle)
-        if self._rounds:
-            return self._rounds.update(self, state, gossip, self._dual_heading)
-        state.tracker += change.x
-        state.tracker_y += change.y
-        mixed = gossip.exchange(x=state.x, tracker_x=state.tracker, y=state.y, tracker_y=state.tracker_y)
-        if self._gain:
-            catch_up_(mixed.tracker_x, state.tracker, state.catch_up, self._gain)
-        state.tracker, state.tracker_y = mixed.tracker_x, mixed.tracker_y
-        self.primal.step(mixed.x, self.direction.advance(state, self.primal, state.tracker), out=state.x)
-        self.dual.step(mixed.y, self._dual_heading(state, mixed.tracker_y), out=state.y)
+    def update(self, state: Any, oracle: Oracle, gossip: Gossip) -> None:
+        gradient = self.estimator.estimate(state, oracle)
+        self._steps = self._steps or self._make_steps(state, gossip)
+        self._steps.update(self, state, gradient, gossip, partial(self._dual_heading, state, gradient.y.clone()))
 
-    def _dual_heading(self, state: Any, rows: Tensor) -> Heading:
-        """`rows` is a copy of Vy, and becomes d."""
+    def _make_steps(self, state: Any, gossip: Gossip) -> EveryStep | LocalSteps | OneStepARound:
+        if self._pace is None:
+            # A game between networks never comes to rest, and any acceleration would only feed its swings.
+            game = any(isinstance(rule, NetworkStep) for rule, _ in self._dual_steps)
+            return EveryStep(state, gossip, 0.0 if game else catch_up_gain(gossip))
+        if self._accumulates:
+            return OneStepARound(state, self._pace, gossip)
+        return LocalSteps(state, self._pace, [isinstance(rule, SimplexStep) for rule, _ in self._dual_steps])
+
+    def _dual_heading(self, state: Any, own: Tensor, rows: Tensor) -> Heading:
+        """`own` is Dy. `rows` is Vy, and becomes d."""
         primal = max((share_left(group) for group, _ in self.primal.blocks), default=1.0) or 1.0
         primal = min(primal, self.step_size.share)
         divisors: list[Tensor | None] = []
         for (group, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True):
             if group.get("lr_dual") is None:
-                rule.observe(memory, state.estimate_y[:, columns])
+                rule.observe(memory, own[:, columns])
                 # y must not outrun x, so it follows the primal step's decay as far as its own `lr` has not.
                 decay = min(primal / (share_left(group) or 1.0), 1.0)
                 rows[:, columns], divisor = rule.advance(
@@ -276,11 +259,16 @@ class AdaptiveVRLM(Method):
         # Multipliers had no first climb then, and must not begin one in the middle of the run.
         stems = [name.removesuffix("largest") for name in saved if name.endswith("_largest")]
         saved = {f"{stem}turned": torch.ones_like(saved[f"{stem}largest"]) for stem in stems} | saved
-        if "pull" not in saved:
+        if "tracker" not in saved:
             return saved
-        # Dy was not tracked then. Any tracker will do whose mean over the agents is that of Dy.
-        kept = {name: rows for name, rows in saved.items() if name not in ("pull", "size", "own_size")}
-        return kept | {"tracker_y": saved["estimate_y"]}
+        # The trackers were stored whole. Where a file has `pull`, Dy was not tracked, and its correction starts at 0.
+        if self._keeps_correction:
+            saved["correction_x"] = saved["tracker"] - saved["estimate_x"]
+            saved["correction_y"] = saved.get("tracker_y", saved["estimate_y"]) - saved["estimate_y"]
+        unused = {"tracker", "tracker_y", "pull", "size", "own_size"}
+        if not self.estimator.remembers:
+            unused |= {"estimate_x", "estimate_y", "previous_x", "previous_y"}
+        return {name: rows for name, rows in saved.items() if name not in unused}
 
     def state_dict(self) -> dict[str, Any]:
         own = {"storm_beta": getattr(self.estimator, "beta", None), "step_size": self.step_size.state_dict()}

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.optim.side import Heading, Side, steps_by_entry
+from lightning_vrlm.optim.state import kept
 
 
 class Direction:
@@ -25,9 +26,6 @@ class Direction:
     def check(self, group: dict[str, Any]) -> None:
         """Raise if the group's settings make no sense."""
 
-    def initialize(self, state: Any) -> None:
-        """Add this direction's own tensors to `state`."""
-
     def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
         """Take in this step's V. Call it once a step."""
         return Heading(side.clipped(tracker))
@@ -44,14 +42,11 @@ class Momentum(Direction):
     def check(self, group: dict[str, Any]) -> None:
         _require_decay("`momentum`", group["momentum"])
 
-    def initialize(self, state: Any) -> None:
-        state.momentum = torch.zeros_like(state.x)
-
     def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
-        tracker = side.clipped(tracker)
+        tracker, momentum = side.clipped(tracker), kept(state, "momentum", tracker)
         for group, columns in side.blocks:
-            state.momentum[:, columns].lerp_(tracker[:, columns], newest_weight(group["momentum"], state.step))
-        return Heading(state.momentum)
+            momentum[:, columns].lerp_(tracker[:, columns], newest_weight(group["momentum"], state.step))
+        return Heading(momentum)
 
 
 class Adam(Direction):
@@ -76,28 +71,33 @@ class Adam(Direction):
         if not 0 <= group["weight_decay"] < math.inf:
             raise ValueError(f"`weight_decay` must be a finite number of 0 or more, not {group['weight_decay']!r}.")
 
-    def initialize(self, state: Any) -> None:
-        state.momentum, state.squares = torch.zeros_like(state.x), torch.zeros_like(state.x)
+    def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
+        return self.advance_(state, side, tracker.clone(), state.step)
 
-    def advance(self, state: Any, side: Side, tracker: Tensor, span: int = 1) -> Heading:
-        """S forgets as it would in `span` steps, if this V stands for that many."""
-        tracker = side.clipped(tracker)
+    def advance_(self, state: Any, side: Side, tracker: Tensor, step: int, span: int = 1) -> Heading:
+        """`advance` after `step` earlier calls, with P in the memory of `tracker`.
+
+        S forgets as it would in `span` steps, if this V stands for that many.
+        """
+        if side.clip_:
+            side.clip_(tracker)
+        momentum, squares = kept(state, "momentum", tracker), kept(state, "squares", tracker)
         for group, columns in side.blocks:
-            first = newest_weight(group["betas"][0], state.step)
-            second = newest_weight(group["betas"][1] ** span, state.step)
+            first = newest_weight(group["betas"][0], step)
+            second = newest_weight(group["betas"][1] ** span, step)
             newest = tracker[:, columns]
-            state.momentum[:, columns].lerp_(newest, first)
-            state.squares[:, columns].mul_(1 - second).addcmul_(newest, newest, value=second)
-        roots = state.squares.sqrt()
+            momentum[:, columns].lerp_(newest, first)
+            squares[:, columns].mul_(1 - second).addcmul_(newest, newest, value=second)
+        roots = torch.sqrt(squares, out=tracker)
         typical = roots.mean(1, keepdim=True)
         floor = torch.where(typical > 0, 1e-3 * typical, 1)
         divisors: list[Tensor | None] = []
         for group, columns in side.blocks:
             root = roots[:, columns]
             if not steps_by_entry(group["prox"]):
-                root = state.squares[:, columns].mean(1, keepdim=True).sqrt_()
+                root = squares[:, columns].mean(1, keepdim=True).sqrt_()
             divisors.append(root.add_(floor if group["eps"] is None else group["eps"]))
-        return Heading(state.momentum, divisors)
+        return Heading(momentum, divisors)
 
 
 def direction_for(momentum: float, scaling: float | None) -> Direction:

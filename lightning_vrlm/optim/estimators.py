@@ -31,9 +31,19 @@ class Trackers(Estimates):
 class Estimator(ABC):
     """Keeps D in the state, from D⁻¹ = 0."""
 
+    @property
+    def remembers(self) -> bool:
+        """Whether D depends on earlier steps. If not, `estimate` needs nothing in the state."""
+        return True
+
     def initialize(self, state: Estimates) -> None:
         state.declare(Estimates)
         state.previous_x, state.previous_y = state.point
+
+    def estimate(self, state: Any, oracle: Oracle) -> Pair:
+        """`advance`, but it returns a copy of Dᵗ."""
+        change = self.advance(state, oracle)
+        return Pair(change.x.copy_(state.estimate_x), change.y.copy_(state.estimate_y))
 
     def advance(self, state: Estimates, oracle: Oracle) -> Pair:
         """Bring D to the current iterate, and return Dᵗ − Dᵗ⁻¹."""
@@ -73,6 +83,17 @@ class STORM(Estimator):
             raise ValueError(f"STORM's `beta` must lie between 0 and 1, not {self.beta}.")
         if self.initial_batches is not None:
             require_count("STORM's `initial_batches`", self.initial_batches)
+
+    @property
+    def remembers(self) -> bool:
+        return self.beta < 1
+
+    def estimate(self, state: Any, oracle: Oracle) -> Pair:
+        if self.remembers:
+            return super().estimate(state, oracle)
+        if state.step == state.began:
+            return oracle.large_gradient(state.point, self.initial_batches)
+        return oracle.gradient(state.point)
 
     def restart(self, point: Pair, zero: Pair, oracle: Oracle) -> Pair:
         # D's error lasts for 1/β steps. From one batch it would be far above the running D's, and set training back.

@@ -162,7 +162,6 @@ class Method(torch.optim.Optimizer):
         agents = len(gossip.links.placement.local)
         x, y = point or (side.flatten().expand(agents, -1) for side in (self.primal, self.dual))
         self.iterates = self.state_type(x, y)
-        self.direction.initialize(self.iterates)
         self.initialize(self.iterates)
         return self.iterates
 

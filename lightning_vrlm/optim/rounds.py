@@ -9,16 +9,21 @@ m is an outer momentum, as in DiLoCo, and B sums the steps, fading by m. The del
 the link's time, and no result depends on it. docs/links.md gives the reasons for the rest.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.gossip.routes import Move
 from lightning_vrlm.optim.catching_up import mixes_slowly
 
 _ALIKE = 0.12  # ‖C‖² / ‖V‖², up to which agents take their whole steps
+
+Kept = Callable[[str, Tensor], Tensor]
+"""Gives the tensor of that name, which checkpoints hold. A new one is 0, in the shape of the second argument."""
 
 
 @dataclass(frozen=True)
@@ -60,19 +65,16 @@ class Round:
 
     Args:
         name: That of Z in a message, and `tracker` that of V̄, or None if the gradient is not tracked.
-
-    Attributes:
-        memory: All that it keeps. It changes them in place, so a checkpoint's state may own them.
     """
 
-    def __init__(self, pace: Pace, like: Tensor, name: str, tracker: str | None) -> None:
+    def __init__(self, pace: Pace, like: Tensor, name: str, tracker: str | None, kept: Kept) -> None:
         self._pace, self._name, self._tracker = pace, name, tracker
-        self.memory = {"shift": torch.zeros_like(like), "share": torch.ones_like(like[:, :1])}
-        if pace.momentum:
-            self.memory["travel"] = torch.zeros_like(like)
-        if tracker:
-            self.memory |= {name: torch.zeros_like(like) for name in ("correction", "sum", "change")}
-            self.memory |= {name: torch.zeros_like(like[:, :1]) for name in ("squares", "rounds")}
+        wide = ["shift", *(["travel"] if pace.momentum else []), *(["correction", "sum", "change"] if tracker else [])]
+        column = like.new_empty(len(like), 1)
+        self.memory = {key: kept(key, like) for key in wide}
+        self.memory |= {key: kept(key, column) for key in ("share", *(["squares", "rounds"] if tracker else []))}
+        share = self.memory["share"]
+        share.masked_fill_(share == 0, 1)  # A new one starts at 1.
 
     @property
     def share(self) -> Tensor:
@@ -84,43 +86,59 @@ class Round:
         if self._pace.momentum:
             self.memory["travel"].add_(x, alpha=sign)
 
-    def corrected(self, gradient: Tensor, out: Tensor) -> Tensor:
-        """out = V. Call it once a step."""
-        self.memory["sum"] += torch.add(gradient, self.memory["correction"], out=out)
-        self.memory["squares"] += torch.linalg.vector_norm(out, dim=1, keepdim=True).square_()
-        return out
+    def correct_(self, gradient: Tensor) -> Tensor:
+        """Turn G into V. Call it once a step."""
+        self.memory["sum"] += gradient.add_(self.memory["correction"])
+        self.memory["squares"] += torch.linalg.vector_norm(gradient, dim=1, keepdim=True).square_()
+        return gradient
 
-    def message(self, x: Tensor) -> dict[str, Tensor]:
-        """At a round's end, what is to be multiplied by W and given to `arrive`."""
+    @staticmethod
+    def post(gossip: Gossip, points: Mapping["Round", Tensor]) -> None:
+        """End these rounds, each at its X, with one message."""
+        sent = {name: rows for each, x in points.items() for name, rows in each._message(x).items()}
+        gossip.post([each._arrive for each in points], **sent)
+        for each in points:
+            each._await_moves()
+
+    def _message(self, x: Tensor) -> dict[str, Tensor]:
+        """Z and V̄, in the memory that is to take their moves."""
         memory, pace = self.memory, self._pace
-        ahead = x.add(memory["travel"], alpha=pace.momentum) if pace.momentum else x.clone()
-        torch.neg(x, out=memory["shift"])
+        ahead = memory["shift"].copy_(x)
         if pace.momentum:
-            memory["travel"] *= 0 if pace.carries_mixing else pace.momentum  # If it does, `shift` brings m B back.
+            ahead.add_(memory["travel"], alpha=pace.momentum)
         if not self._tracker:
             return {self._name: ahead}
-        mean = memory["sum"] / pace.every
-        torch.neg(mean, out=memory["change"])
+        mean = torch.div(memory["sum"], pace.every, out=memory["change"])
         memory["sum"].zero_()
         self._review(mean)
         return {self._name: ahead, self._tracker: mean}
 
-    def arrive(self, mixed: SimpleNamespace) -> None:
-        """It only takes note, so it does not matter when the message comes."""
-        self.memory["shift"] += getattr(mixed, self._name)
+    def _await_moves(self) -> None:
+        """W Z − X is m B and the move of Z."""
+        memory, pace = self.memory, self._pace
+        if pace.momentum:
+            torch.mul(memory["travel"], pace.momentum, out=memory["shift"])
+            memory["travel"] *= 0 if pace.carries_mixing else pace.momentum  # If it does, `shift` brings m B back.
+        else:
+            memory["shift"].zero_()
         if self._tracker:
-            self.memory["change"] += getattr(mixed, self._tracker)
+            memory["change"].zero_()
 
-    def receive(self, x: Tensor) -> Tensor:
-        """X after the last message, if there was one. It must have arrived."""
+    def _arrive(self, moves: Mapping[str, Move]) -> None:
+        """It only takes note, so it does not matter when the message comes."""
+        moves[self._name](self.memory["shift"], 1)
+        if self._tracker:
+            moves[self._tracker](self.memory["change"], 1)
+
+    def receive(self, shift_x: Callable[[Tensor], Any]) -> None:
+        """Take in the last message, if there was one. It must have arrived. `shift_x` adds its argument to X."""
         if self._tracker:
             self.memory["correction"] += self.memory["change"]
             self.memory["change"].zero_()
         if self._pace.carries_mixing:
             self.travel(self.memory["shift"], 1)
-        moved = x + self.memory["shift"]
+        shift_x(self.memory["shift"])
         self.memory["shift"].zero_()
-        return moved
 
     def _review(self, mean: Tensor) -> None:
         """s. Unlike agents each fit their own data within a round, which hides their gradients from C and from y.

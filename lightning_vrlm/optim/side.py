@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_vrlm import randomness
-from lightning_vrlm.prox import Prox
+from lightning_vrlm.buckets import column_buckets, overlap
+from lightning_vrlm.devices import upload
+from lightning_vrlm.prox import L1, ElasticNet, Prox, SquaredL2
 
 ProxMap = Callable[[Tensor, float], Tensor]
 
@@ -48,7 +50,7 @@ class Side:
 
     Attributes:
         parameters: The trainable parameters, in the order of the columns. Frozen ones take up no columns.
-        clip: Returns a bounded copy of each agent's direction, if set.
+        clip_: Bounds each agent's direction in place and returns it, if set.
     """
 
     def __init__(
@@ -61,7 +63,7 @@ class Side:
         self.role, self._state_of = role, state_of
         self.parameters: list[nn.Parameter] = []
         self.blocks: list[Block] = []
-        self.clip: Callable[[Tensor], Tensor] | None = None
+        self.clip_: Callable[[Tensor], Tensor] | None = None
         self._sizes: list[int] = []
         for group in groups:
             start = sum(self._sizes)
@@ -105,11 +107,12 @@ class Side:
         if len(each) <= 1:
             return each[0] if each else [0.0] * count
         widths = [columns.stop - columns.start for _, columns in self.blocks]
-        rows = (self._like.new_tensor(own)[:, None].expand(-1, width) for own, width in zip(each, widths, strict=True))
+        table = upload(torch.tensor(each, dtype=self._like.dtype, device="cpu"), self._like)
+        rows = (own[:, None].expand(-1, width) for own, width in zip(table, widths, strict=True))
         return torch.cat(list(rows), 1).unbind()
 
     def clipped(self, direction: Tensor) -> Tensor:
-        return self.clip(direction) if self.clip else direction
+        return self.clip_(direction.clone()) if self.clip_ else direction
 
     def step(self, start: Tensor, direction: Tensor | Heading, out: Tensor) -> Tensor:
         """out = prox(start ∓ lr · direction)."""
@@ -139,6 +142,10 @@ class Side:
             if divisor is None:
                 self._apply_(prox, target, lr)
                 continue
+            if type(prox) in (L1, SquaredL2, ElasticNet):  # They treat all entries alike, so any part can go alone.
+                for bucket in column_buckets(target.shape[1], len(target)):
+                    prox.apply_(target[:, bucket], divisor.new_full((), lr) / divisor[:, bucket])
+                continue
             by_tensor = isinstance(prox, Prox) and prox.tensor_steps
             # On a CPU, a few rows at a time keep the temporaries in the cache.
             height = 1 if not by_tensor else max(1, 2**17 // target.shape[1]) if target.is_cpu else len(target)
@@ -151,11 +158,17 @@ class Side:
                     randomness.ROWS.reset(token)
         return out
 
-    def assign(self, rows: Tensor, out: Tensor) -> Tensor:
-        """out = rows, in the groups that move."""
+    def assign(self, rows: Tensor, out: Tensor, bucket: slice | None = None) -> Tensor:
+        """out = rows, in the groups that move. Both may be just a `bucket` of the columns."""
         for _, columns, _ in () if rows is out else self._moving(None):
-            out[:, columns] = rows[:, columns]
+            part = columns if bucket is None else overlap(columns, bucket)
+            out[:, part] = rows[:, part]
         return out
+
+    def add_(self, out: Tensor, rows: Tensor) -> None:
+        """out += rows, in the groups that move."""
+        for _, columns, _ in self._moving(None):
+            out[:, columns].add_(rows[:, columns])
 
     def _apply_(self, prox: ProxMap, target: Tensor, step_size: Any) -> None:
         if isinstance(prox, Prox):

@@ -54,6 +54,13 @@ class State:
                 "Keep a number that all agents share in the method's `group_state(group)`."
             )
         elif name not in vars(self):
-            vars(self)[name] = value.contiguous().clone()
+            vars(self)[name] = value.clone(memory_format=torch.contiguous_format)
         elif vars(self)[name] is not value:
             vars(self)[name].copy_(value)
+
+
+def kept(state: Any, name: str, like: Tensor) -> Tensor:
+    """The state's tensor of that name. It starts at 0 when it is first asked for, and takes no memory before."""
+    if name not in vars(state):
+        vars(state)[name] = like.new_zeros(like.shape)
+    return vars(state)[name]

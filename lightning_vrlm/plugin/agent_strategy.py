@@ -1,6 +1,5 @@
 """The strategy's hooks into Lightning, shared by `GossipStrategy` and a plain Trainer's one-agent strategy."""
 
-import copy
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -219,8 +218,7 @@ class AgentStrategy(Strategy):
     def lightning_module_state_dict(self) -> dict[str, Any]:
         if self.current_fit is None or self._interrupted:
             return super().lightning_module_state_dict()
-        with self.current_fit.agents.averaged():
-            return copy.deepcopy(super().lightning_module_state_dict())
+        return self.current_fit.agents.averaged_state_dict(super().lightning_module_state_dict)
 
     @override
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:

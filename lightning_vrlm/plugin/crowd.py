@@ -13,6 +13,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from torchmetrics import Metric
 
 from lightning_vrlm.agents.ordinary import OrdinaryAgents
+from lightning_vrlm.devices import upload
 from lightning_vrlm.plugin.compat import fitting, stepping
 from lightning_vrlm.replacing import replaced
 
@@ -95,7 +96,7 @@ class Crowd:
 
     def _log_for_all(self, log: Callable[..., None], name: str, calls: list[_Call]) -> None:
         """An epoch's mean weights the agents by their batches, and a step's weights them alike, on any layout."""
-        values = torch.stack([torch.as_tensor(call.value).detach().cpu().reshape(()) for call in calls])
+        values = torch.stack([self._on_device(call.value) for call in calls])
         values, options = values.to(torch.promote_types(values.dtype, torch.float32)), calls[0].options
         given = options.get("reduce_fx", "mean")
         if (how := getattr(given, "__name__", str(given)).lower()) not in ("mean", "avg"):
@@ -104,11 +105,19 @@ class Crowd:
         sizes = [1] * len(calls)
         if options.get("on_epoch"):
             sizes = [call.options.get("batch_size") or extract_batch_size(call.batch) for call in calls]
-        log(name, values @ values.new_tensor(sizes) / sum(sizes), **options | {"batch_size": sum(sizes)})
+        log(
+            name,
+            values @ upload(torch.tensor(sizes, device="cpu"), values, values.dtype) / sum(sizes),
+            **options | {"batch_size": sum(sizes)},
+        )
         if options.get("on_step") is not False:
-            own = torch.stack([values.sum(), values.new_tensor(len(values))]).to(self._module.device)
+            own = torch.stack([values.sum(), values.new_full((), len(values))])
             total, count = self._trainer.strategy.reduce(own, options.get("sync_dist_group"), "sum")
             stepping.correct_step_value(self._trainer, calls[0].hook, name, total / count)
+
+    def _on_device(self, value: Any) -> torch.Tensor:
+        """Where NCCL wants it."""
+        return upload(torch.as_tensor(value).detach().reshape(()), torch.empty(0, device=self._module.device))
 
     def _log(self, log: Callable[..., None], name: str, value: Any, *more: Any, **options: Any) -> None:
         """As under DDP, a value is the first agent's unless it is to be synced."""

@@ -16,6 +16,7 @@ from torch.optim import Optimizer
 from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.agents.batch_norm import review_due
 from lightning_vrlm.agents.batch_statistics import BatchStatistics
+from lightning_vrlm.agents.in_turns import InTurns
 from lightning_vrlm.agents.private import unshared
 from lightning_vrlm.checkpoints import layout
 from lightning_vrlm.data.draws import Draws, leaves
@@ -157,7 +158,7 @@ class Fit(ABC):
 
     def describe_gradients(self) -> str:
         if self.agents.batch_norms.pooled:
-            return "in turns, since BatchNorm pools all agents' batches"
+            return InTurns.describe()
         return (self.privacy and self.privacy.describe_gradients()) or "one agent at a time"
 
     def save_agents(self, checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
@@ -458,5 +459,10 @@ class Fit(ABC):
 
 def _not_finite(state: dict[str, Any]) -> bool:
     """A buffer or a scheduler may hold an infinity on purpose. A method's state may not, and no tensor may be NaN."""
-    tensors = [leaf for leaf in leaves(state) if isinstance(leaf, torch.Tensor) and leaf.layout == torch.strided]
-    return any(t.isnan().any() for t in tensors) or any(t.isinf().any() for t in state.get("state", {}).values())
+
+    def extremes(part: Any) -> torch.Tensor:  # They are NaN if any entry is, and take no memory to find.
+        dense = (leaf for leaf in leaves(part) if isinstance(leaf, torch.Tensor) and leaf.layout == torch.strided)
+        real = (torch.view_as_real(each) if each.is_complex() else each for each in dense if each.numel())
+        return torch.tensor([float(end) for each in real for end in each.aminmax()], dtype=torch.float64, device="cpu")
+
+    return bool(extremes(state).isnan().any() or extremes(state.get("state", {})).isinf().any())

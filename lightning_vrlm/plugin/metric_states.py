@@ -28,7 +28,7 @@ def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
 
 
 def _gather(team: Team, state: torch.Tensor, group: None = None) -> list[torch.Tensor]:
-    return team.gather(state)
+    return [each.to(state.device) for each in team.gather(state)]  # Another site may have no GPU.
 
 
 def even_out(module: nn.Module, team: Team) -> None:

@@ -169,7 +169,7 @@ class MinimaxFit(Fit):
         compiler = fitting.compiler(self.module)
         self._own_objective = compiler(self.module.objective) if compiler else self.module.objective
         self.agents.compiled = compiler is not None or fitting.has_compiled_layers(self.module)
-        self.agents.method.primal.clip = self.options.clip
+        self.agents.method.primal.clip_ = self.options.clip_
         self.agents.start(self._objective, self.options.batch_agents, self.module.gradient_shortcut())
 
     def _follow_changes(self) -> None:
@@ -290,6 +290,8 @@ class MinimaxFit(Fit):
     def _prepare_whole(self, number: int, draws: Draws) -> Draws:
         """What the fit loop does to a batch between the loader and the step."""
         device, convert = self.module.device, self.trainer.precision_plugin.convert_input
+        if device.type != "cpu":  # Indexing with the host's indices would make it wait.
+            draws = draws.with_indices(partial(move_data_to_device, device=device))
         if not self.batch_hooks:
             return draws.map(lambda batch: move_data_to_device(convert(batch), device), device.type != "cpu")
         ready, step, seed = [], fitting.batches_done(self.trainer), secret.seed() if self.privacy else self.seed

@@ -8,7 +8,7 @@ class StepOptions:
     """Lightning refuses clipping and accumulation under manual optimization, so a method's step takes them over.
 
     Attributes:
-        clip: Bounds each agent's primal direction, if the Trainer asks for that.
+        clip_: Bounds each agent's primal direction in place, if the Trainer asks for that.
     """
 
     def __init__(
@@ -21,15 +21,15 @@ class StepOptions:
         if take_over:
             self.batches_per_step, self._limit = trainer.accumulate_grad_batches, trainer.gradient_clip_val
             trainer.accumulate_grad_batches, trainer.gradient_clip_val = 1, None
-        self.clip = self._clip if self._limit else None
+        self.clip_ = self._clip_ if self._limit else None
 
     def give_back(self) -> None:
         if self._taken:
             self._trainer.accumulate_grad_batches, self._trainer.gradient_clip_val = self.batches_per_step, self._limit
 
-    def _clip(self, direction: Tensor) -> Tensor:
+    def _clip_(self, direction: Tensor) -> Tensor:
         """Bound each agent's primal step direction. Clipping its local gradients would move the fixed point."""
         assert self._limit is not None
         if self._trainer.gradient_clip_algorithm == "value":
-            return direction.clamp(-self._limit, self._limit)
-        return direction * (self._limit / direction.norm(dim=1, keepdim=True)).clamp(max=1)
+            return direction.clamp_(-self._limit, self._limit)
+        return direction.mul_((self._limit / direction.norm(dim=1, keepdim=True)).clamp(max=1))

@@ -14,7 +14,8 @@ from typing_extensions import override
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.copies import load_in_place
 from lightning_vrlm.agents.noisy import ONE_GRADIENT, RowObjective
-from lightning_vrlm.agents.ordinary import OrdinaryAgents, trainable
+from lightning_vrlm.agents.optimizer_gossip import trainable
+from lightning_vrlm.agents.ordinary import OrdinaryAgents
 from lightning_vrlm.agents.row_gradients import Row
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.data.per_agent import PerAgent
@@ -141,7 +142,8 @@ class OrdinaryFit(Fit):
     @override
     def step_agents(self, run: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> Any:
         for step in filter(None, (loader.current for loader in self.loaders)):
-            self._counted, self.agents.draws = self._counted + sum(step.draws[0].sizes), step.draws[0]
+            self._counted += sum(step.draws[0].sizes)
+            self.agents.optimizer_gossip.draws = step.draws[0]
         self.agents.samples += self._counted
         with self.agents.pooling():
             return self._crowd.optimize(run, arguments) if self._crowd else run(arguments)
@@ -205,17 +207,17 @@ class OrdinaryFit(Fit):
         def tracking() -> Any:
             loss = closure()
             if self._tracks and isinstance(optimizer, LBFGS):  # Its loss and gradient decide how often it calls again.
-                return self.agents.agree(optimizer, loss)
+                return self.agents.optimizer_gossip.agree(optimizer, loss)
             if self._tracks:
                 self._track(optimizer)
-            self.agents.before_step(optimizer, self._place(optimizer))
+            self.agents.optimizer_gossip.before_step(optimizer, self._place(optimizer))
             return loss
 
         result = usual(tracking)
         self._tracked.pop(self.present_agent(), None)
         if not (self._tracks and isinstance(optimizer, LBFGS)):  # Mixing would round each agent differently.
             with self._without_autocast():
-                self.agents.mix(optimizer, self._place(optimizer), self.trainer.global_step + 1)
+                self.agents.optimizer_gossip.mix(optimizer, self._place(optimizer), self.trainer.global_step + 1)
         return result
 
     def _track(self, optimizer: Optimizer) -> None:
@@ -224,7 +226,9 @@ class OrdinaryFit(Fit):
             scaler = getattr(self.trainer.precision_plugin, "scaler", None)
             with self._without_autocast():
                 scale = None if scaler is None else scaler.get_scale()
-                self.agents.track(optimizer, self._place(optimizer), self.trainer.global_step + 1, scale)
+                self.agents.optimizer_gossip.track(
+                    optimizer, self._place(optimizer), self.trainer.global_step + 1, scale
+                )
 
     def _track_and_clip(self, clip: Callable[..., None], optimizer: Any, *args: Any, **options: Any) -> None:
         self._track(getattr(optimizer, "optimizer", optimizer))

@@ -41,7 +41,7 @@ def probe(trainer: Trainer, agents: MinimaxAgents, loader: TrainingLoader, prepa
 
     seed = randomness.derive(seed, "probe")
     if method.rounds_unplanned:
-        plan_rounds(method, agents, Trials(agents, batches, seed), steps)
+        plan_rounds(method, agents, Trials(agents, batches, seed), trainer.global_step, steps)
     if unmeasured:
         _measure_step_size(trainer, method, agents, Trials(agents, batches, seed), steps)
 

@@ -15,6 +15,7 @@ import filelock
 import torch
 from torch import Tensor
 
+from lightning_vrlm.devices import upload
 from lightning_vrlm.disk import writing
 from lightning_vrlm.privacy import accounting, secret
 from lightning_vrlm.privacy.budget import Privacy
@@ -105,8 +106,9 @@ class Account:
         if not self.ledger.plan:
             self.ledger.add("plan", **self.plan)
         self.ledger.add("step")
-        noisy = secret.normal(len(total)).mul_(self.plan["noise_multiplier"] * self.privacy.clip).add_(total.cpu())
-        return noisy.div_(self.expected).to(total)
+        exact = total.cpu() if total.is_mps else total  # The sum is taken in float64, which MPS lacks.
+        noise = upload(secret.normal(len(total)).mul_(self.plan["noise_multiplier"] * self.privacy.clip), exact)
+        return noise.add_(exact).div_(self.expected).to(total.dtype).to(total.device)
 
     @property
     def _gaussian_budget(self) -> float:

@@ -45,7 +45,11 @@ def epsilon(history: History, delta: float) -> float:
     loose = _loose_epsilon(history, delta)
     if min(noise for noise, _, _ in history) < _LEAST_NOISE or loose > 300:
         return loose
-    return min(loose, max(_epsilon(_accountants().PRVAccountant, history, delta, eps_error=loose / 200), 0.0))
+    try:
+        tight = _epsilon(_accountants().PRVAccountant, history, delta, eps_error=loose / 200)
+    except ValueError:  # Where `longdouble` is float64, as on Apple silicon, it refuses a very small δ.
+        return loose
+    return min(loose, max(tight, 0.0))
 
 
 @lru_cache(maxsize=1024)

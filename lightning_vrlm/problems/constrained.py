@@ -11,6 +11,7 @@ from typing_extensions import override
 
 from lightning_vrlm import prox
 from lightning_vrlm.agents.looped import differentiate, without_cudnn
+from lightning_vrlm.devices import widest_float
 from lightning_vrlm.optim import Method
 from lightning_vrlm.optim.side import Side
 from lightning_vrlm.plugin.agent_strategy import AgentStrategy
@@ -208,7 +209,7 @@ class FairnessConstrained(Problem):
         rates, means = [], []
         for margins, positive, losses, weights, shares in self._passing(primal, x):
             log_losses = nn.functional.softplus(torch.where(positive, -margins, margins))
-            rates.append(shares.double() @ (margins > 0).double())
+            rates.append(shares.to(wide := widest_float(x)) @ (margins > 0).to(wide))
             means.append(torch.stack([losses.to(margins), log_losses, margins, margins.square()]) @ weights)
         team = team_of(self)
         loss, log_loss, mean, square = team.total(torch.stack(means)).tolist()

@@ -1,16 +1,19 @@
 """The paper's measures of a run, computed one mini-batch at a time on the data that each process holds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
 
 from lightning_vrlm.agents.looped import differentiate, without_cudnn
 from lightning_vrlm.agents.private import unshared
+from lightning_vrlm.buckets import grouped, releasing
 from lightning_vrlm.problems.losses import counted
 from lightning_vrlm.problems.scores import Names, is_classification
 from lightning_vrlm.problems.supervised import evaluating, team_of
 from lightning_vrlm.problems.weighted import WeightedLoss
+
+_PIECE = 2**18  # entries, of which several copies in double precision exist at once
 
 
 def measure(problem: WeightedLoss, names: Names, stationarity: bool = True) -> dict[str, float]:
@@ -22,26 +25,30 @@ def measure(problem: WeightedLoss, names: Names, stationarity: bool = True) -> d
     """
     team, left_out = team_of(problem), {problem.y, *unshared(problem.trainer.optimizers)}
     primal = [parameter for parameter in problem.parameters() if parameter.requires_grad and parameter not in left_out]
+    consensus = problem.consensus()
+    penalty = sum(float(problem.g.value(x.cpu().double()[None])) for x in _pieces(primal))
     with evaluating(problem):
         sums, samples, class_weights = _loss_sums(problem)
         sizes = 1 if problem.slot_sizes is None else problem.slot_sizes.to(sums.device)
         means = sums / sizes - (0 if problem.baseline is None else problem.baseline.to(sums))
         best, value = problem.best_response(means)
         weights = (best / sizes).to(problem.y.dtype).to(problem.device)
-        gradient = team.total(_flatten(_gradient(problem, primal, weights)))[None] if stationarity else None
-    x, consensus = _flatten(primal).to(sums.device).double(), problem.consensus()
-    found = {
-        "train/loss": float(sums.sum()) / max(samples, 1),
-        "train/primal_objective": float(value + problem.g.value(x)),
-    }
-    if gradient is not None:
-        residual = float((x - problem.g(x - gradient, 1.0)).square().sum())
+        gradients = _gradient(problem, primal, weights) if stationarity else None
+    found = {"train/loss": float(sums.sum()) / max(samples, 1), "train/primal_objective": float(value) + penalty}
+    if gradients is not None:
+        residual = 0.0
+        for piece, own in zip(_pieces(primal), _pieces(gradients), strict=True):
+            gradient = team.total(own[None])[None]
+            x = piece.to(gradient.device).double()[None]
+            residual += float((x - problem.g(x - gradient, 1.0)).square().sum())
         found["stationarity"] = residual + consensus["consensus/primal"] + consensus["consensus/dual"]
     return found | consensus | _dual_weights(problem, class_weights, names)
 
 
-def _flatten(tensors: Sequence[Tensor]) -> Tensor:
-    return torch.cat([tensor.detach().flatten() for tensor in tensors] or [torch.zeros(0)])[None]
+def _pieces(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
+    """All entries, in vectors of a bounded length. A ready problem's g treats each entry alone."""
+    parts = (part for tensor in tensors for part in tensor.detach().flatten().split(_PIECE))
+    return (torch.cat(bucket) for bucket in releasing(grouped(parts, Tensor.numel, _PIECE)))
 
 
 def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
@@ -79,9 +86,7 @@ def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) 
         with torch.enable_grad(), without_cudnn():
             with problem.trainer.precision_plugin.forward_context():
                 value = (own * problem.evaluate(inputs, targets)[2]).sum()
-            parts = differentiate(value, primal)
-        for summed, part in zip(total, parts, strict=True):
-            summed += part
+            differentiate(value, primal, onto=total)
     return total
 
 

@@ -25,7 +25,7 @@ _MOST_DRIFT = 0.01  # of a group's size between two passes, which dropping a las
 class _AmongPresent(prox.Simplex):
     """The simplex over some of the entries. The others are 0."""
 
-    present: Tensor | None = None
+    present: Tensor | None = None  # their places
     tensor_steps = True
 
     @override
@@ -33,8 +33,8 @@ class _AmongPresent(prox.Simplex):
         if self.present is None:
             return super().apply_(rows, step_size)
         present = self.present.to(rows.device)
-        rows[..., present] = super().apply_(rows[..., present], step_size)
-        return rows.mul_(present)
+        image = super().apply_(rows.index_select(-1, present), step_size)
+        return rows.zero_().index_copy_(-1, present, image)
 
     def __repr__(self) -> str:
         return repr(prox.Simplex())
@@ -126,7 +126,7 @@ class GroupDRO(Reweighting):
                 "corrected for, or a sampler that gives the same samples in every pass, with `drop_last=False`."
             )
         if isinstance(self.h, _AmongPresent):
-            self.h.present = None if totals.all() else (totals > 0).to(self.device)
+            self.h.present = None if totals.all() else totals.nonzero().flatten().to(self.device)
         if team.leader and not self._absence_allowed and (empty := (totals == 0).nonzero().flatten().tolist()):
             few = "Privacy's noise hides the few rows" if privacy else "No agent has a training sample"
             warnings.warn(f"{few} of the groups {empty}, so they get no weight of their own.", stacklevel=2)

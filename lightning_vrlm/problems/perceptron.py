@@ -21,6 +21,7 @@ from lightning_vrlm.problems.weighted import WeightedLoss
 _ELEMENTWISE = (nn.Identity, nn.Tanh, nn.ReLU, nn.GELU, nn.Sigmoid, nn.SiLU, nn.LeakyReLU)
 _HOOKS = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
 _MOST_SAMPLES = 1024  # in one call, which bounds the memory for activations
+_MOST_ENTRIES = 2**20  # of the model. It copies the weights and their gradients, and a large one would gain little.
 _LEAST_FOR_ONEDNN = 2**22  # multiplications for one agent
 
 
@@ -37,6 +38,7 @@ def shortcut(problem: WeightedLoss) -> Shortcut | None:
         )
         and problem.loss is cross_entropy
         and bool(body)
+        and sum(parameter.numel() for parameter in parameters) <= _MOST_ENTRIES
         and type(body[0]) is nn.Linear
         and all(type(layer) in (nn.Linear, *_ELEMENTWISE) and not getattr(layer, "inplace", 0) for layer in body)
         and not any(getattr(part, hooks, None) for part in (model, *layers, *problem.parameters()) for hooks in _HOOKS)

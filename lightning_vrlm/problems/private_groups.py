@@ -43,7 +43,7 @@ class PrivateGroups(RowObjective):
         weights = self._problem.y.detach().clamp(min=0) / self._sizes
         if self._agent_groups:
             return weights, weights[self._agent_groups[agent]]
-        mean = 1 / self._sizes[self._known].sum()
+        mean = 1 / (self._sizes * self._known).sum()
         weights = torch.where(self._known, weights, mean)
         return weights, torch.minimum(weights.max(), _MOST_WEIGHT * mean)
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_vrlm import randomness
+from lightning_vrlm.agents.looped import evaluation_mode
 from lightning_vrlm.plugin.module import MinimaxModule
 from lightning_vrlm.plugin.privacy import PrivateRun
 from lightning_vrlm.problems import calling
@@ -124,16 +125,13 @@ class Supervised(MinimaxModule):
 @contextmanager
 def evaluating(module: MinimaxModule) -> Iterator[None]:
     """Evaluation mode with gradients allowed, which a standalone `validate` would forbid."""
-    modes = {layer: layer.training for layer in module.modules()}
     home = module.device  # After `fit`, Lightning has moved the module to the CPU.
-    module.eval().to(module.trainer.strategy.root_device)
+    module.to(module.trainer.strategy.root_device)
     try:
-        with torch.inference_mode(False), torch.no_grad():
+        with evaluation_mode(module), torch.inference_mode(False), torch.no_grad():
             yield
     finally:
         module.to(home)
-        for layer, training in modes.items():
-            layer.training = training
 
 
 def private_run(module: MinimaxModule) -> PrivateRun | None:

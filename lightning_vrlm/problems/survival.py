@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from lightning_vrlm.devices import widest_float
+
 
 def cox_loss(outputs: Tensor, targets: Tensor) -> Tensor:
     """A censored row's is 0. Rows are at risk together only within the batch and their stratum, and ties follow Efron.
@@ -11,12 +13,12 @@ def cox_loss(outputs: Tensor, targets: Tensor) -> Tensor:
         outputs: The log hazards.
         targets: Rows of a time, 1 for an event or 0 for none, and a stratum.
     """
-    scores = outputs.reshape(-1).double()
+    scores = outputs.reshape(-1).to(widest_float(outputs))
     losses = torch.zeros_like(scores)
     for stratum in targets[:, 2].unique():
         rows = (targets[:, 2] == stratum).nonzero()[:, 0]
         rows = rows[targets[rows, 0].argsort(descending=True, stable=True)]
-        losses = losses.index_add(0, rows, _latest_first(scores[rows], targets[rows, 0], targets[rows, 1].double()))
+        losses = losses.index_add(0, rows, _latest_first(scores[rows], targets[rows, 0], targets[rows, 1].to(scores)))
     return losses.to(outputs.dtype)
 
 
@@ -26,7 +28,7 @@ def _latest_first(scores: Tensor, times: Tensor, events: Tensor) -> Tensor:
     def at_its_time(values: Tensor) -> Tensor:
         return values.new_zeros(len(tied)).index_add(0, place, values)[place]
 
-    scores = (scores - scores.max().detach()).clamp(min=-300)
+    scores = (scores - scores.max().detach()).clamp(min=-300 if scores.dtype == torch.float64 else -40)
     risks, deaths, last = scores.exp(), at_its_time(events), (tied.cumsum(0) - 1)[place]
     gone = (events.cumsum(0)[last] - events.cumsum(0)) / deaths.clamp(min=1)  # the share of the tie taken out so far
     return events * ((risks.cumsum(0)[last] - events * gone * at_its_time(risks * events)).log() - scores)

@@ -85,6 +85,7 @@ def for_scoring(task: Task | None, loss: Loss, outputs: Any, targets: Any) -> tu
         return outputs, targets
     if task in (None, "regression"):
         return outputs.exp() if is_rate(loss) else outputs, targets
+    outputs, targets = outputs.cpu(), targets.cpu()  # They are scored there, in float64, which MPS lacks.
     known = labelled(loss, targets)
     if task != "multiclass" and outputs.numel() == targets.numel():
         known &= targets.double().abs() <= 1  # A loss of the user's own may mask labels by any other number.

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any, cast
 
 import hydra
-import torch
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -68,15 +67,6 @@ def _task_or(name: str, *, _root_: DictConfig) -> str:
     return str(OmegaConf.select(_root_, "task._target_") or name).rpartition(".")[2]
 
 
-def _quickest_precision(accelerator: str) -> str:
-    """`${quickest_precision:accelerator}`: bfloat16 only where the device has instructions for it."""
-    if accelerator != "cpu" and torch.cuda.device_count():
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
-    else:
-        native = accelerator in ("auto", "cpu") and torch.cpu._is_avx512_bf16_supported()
-    return "bf16-mixed" if native else "32-true"
-
-
 def _private(then: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
     """`${private:then,otherwise}`: a default that depends on whether the run is under privacy."""
     return otherwise if _root_.privacy.epsilon is None else then
@@ -92,7 +82,6 @@ def _steps(otherwise: int, private: int, *, _root_: DictConfig) -> int:
 
 OmegaConf.register_new_resolver("steps", _steps, replace=True)
 OmegaConf.register_new_resolver("private", _private, replace=True)
-OmegaConf.register_new_resolver("quickest_precision", _quickest_precision, replace=True)
 OmegaConf.register_new_resolver("if", lambda condition, then, otherwise: then if condition else otherwise, replace=True)
 OmegaConf.register_new_resolver("equal", operator.eq, replace=True)
 OmegaConf.register_new_resolver("is_network", lambda target: not target.endswith(".linear"), replace=True)

@@ -17,12 +17,18 @@ from lightning_vrlm.runs.stopping import gentle_interrupt
 from lightning_vrlm.transport import process_group
 
 FINISHED, INTERRUPTED, DIVERGED, REFUSED, CANCELLED = range(5)
+QUICKEST = "quickest"  # as a `trainer.precision`
 
 
 def fit_machine(trainer: Settings, agents: int) -> None:
-    """Settle `accelerator`, `devices` and `num_nodes`: the launcher's layout, else the GPUs, else the cores."""
+    """Settle `accelerator`, `precision`, `devices` and `num_nodes`: the launcher's, else the GPUs, else the cores.
+
+    It may initialise CUDA, which a later fork of this process could then not use.
+    """
     if trainer["accelerator"] == "auto":
         trainer["accelerator"] = "cuda" if torch.cuda.device_count() else "cpu"
+    if trainer["precision"] == QUICKEST:
+        trainer["precision"] = "bf16-mixed" if _has_bf16(trainer["accelerator"]) else "32-true"
     if "LOCAL_WORLD_SIZE" in os.environ:  # torchrun
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         trainer.update(devices=local, num_nodes=int(os.environ["WORLD_SIZE"]) // local)
@@ -34,6 +40,12 @@ def fit_machine(trainer: Settings, agents: int) -> None:
     elif trainer["devices"] in ("auto", -1):
         available = cpu_count() if trainer["accelerator"] == "cpu" else torch.cuda.device_count()
         trainer["devices"] = max(1, min(available, agents))
+
+
+def _has_bf16(accelerator: str) -> bool:
+    if accelerator == "cpu":
+        return torch.cpu._is_avx512_bf16_supported()
+    return bool(torch.cuda.device_count()) and torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 def processes(trainer: Settings) -> int:

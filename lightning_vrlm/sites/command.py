@@ -23,7 +23,7 @@ import torch
 
 from lightning_vrlm.agents.noisy import NO_ROW_WEIGHTS
 from lightning_vrlm.checkpoints.per_site import Part, beside
-from lightning_vrlm.runs import builders, config, console
+from lightning_vrlm.runs import builders, config, console, launch
 from lightning_vrlm.runs.folder import RunFolder
 from lightning_vrlm.sites import consent, plan, preview, site_data
 from lightning_vrlm.sites.attempt import AGAIN, DONE, FAILED, SILENCE, Attempt
@@ -143,7 +143,8 @@ class Supervisor:
         ran, asked = summary.get("settings", {}), json.loads(json.dumps(config.decisive(self.settings)))
         if summary.get("status") != "finished" or asked["trainer.max_steps"] > ran["trainer.max_steps"]:
             return False
-        if changed := [f"{key}={ran[key]}" for key in ran if asked.get(key, "default") not in (ran[key], "default")]:
+        unsettled = "default", launch.QUICKEST
+        if changed := [f"{key}={ran[key]}" for key in ran if asked.get(key, "default") not in (ran[key], *unsettled)]:
             raise ValueError(f"The run in {self.out} has finished, with {' '.join(changed)}. {site_data.ANEW}")
         return True
 

@@ -1,6 +1,7 @@
 """The transport over `torch.distributed`."""
 
 import os
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +21,10 @@ from lightning_vrlm.transport.placement import Placement
 DEFAULT_TIMEOUT = timedelta(minutes=30)
 SITES = "sites"  # the name of the backend in `secure`
 _CPU = torch.device("cpu")
+# What gloo, NCCL and the store say when a connection fails. torch has no type of error for all of those.
+_CONNECTION_FAULT = re.compile(
+    r"gloo.transport|connect|socket|broken pipe|pair closure|remote process|timed? ?out", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -125,7 +130,7 @@ class ProcessGroup(Transport):
 
     @contextmanager
     def _waiting_for(self, ranks: Iterable[int]) -> Iterator[list[int]]:
-        """torch raises a plain RuntimeError for both faults, so the time that has passed tells them apart."""
+        """The time that has passed tells a silent peer from a lost one. Any other error is this process's own."""
         suspects, started, limit = list(ranks), time.monotonic(), self.timeout.total_seconds()
         try:
             yield suspects
@@ -140,6 +145,8 @@ class ProcessGroup(Transport):
                     f"process that does. If it is only slow, raise GossipStrategy's `{self.timeout_option}`.",
                     tuple(suspects),
                 ) from error
+            if not isinstance(error, dist.DistNetworkError) and not _CONNECTION_FAULT.search(str(error)):
+                raise
             raise PeerLostError(
                 f"Gossip failed: {me} lost its connection to {who}, which was killed or raised an error. "
                 "See that process's output for the cause, then resume from the last checkpoint.",

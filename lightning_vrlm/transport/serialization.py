@@ -75,18 +75,23 @@ def encode(value: Any, exact: bool = False) -> tuple[bytes, list[Tensor]]:
     return text, raw
 
 
-def decode(text: bytes, next_bytes: Callable[[int], Tensor], on_cpu: bool = False) -> Any:
-    """`next_bytes(count)` gives the next tensor's bytes, and should refuse a count that is too large."""
+def decode(text: bytes, next_bytes: Callable[[int], Tensor], device: torch.device | str = "cpu") -> Any:
+    """The value that `encode` was given.
+
+    Args:
+        next_bytes: Gives the next tensor's bytes by their count, and should refuse a count that is too large.
+        device: Takes the tensors that the sender had on an accelerator, whose kind the receiver may lack.
+    """
 
     def build(found: dict[Any, Any]) -> Any:
         if _TAG not in found:
             return found
         name, content = found[_TAG]
         if name == "tensor":
-            dtype, device, shape = content
+            dtype, origin, shape = content
             size = torch.empty(shape, dtype=dtype, device="meta").nbytes
             tensor = next_bytes(size).view(dtype).view(shape) if size else torch.empty(shape, dtype=dtype, device="cpu")
-            return tensor if on_cpu else tensor.to(device)
+            return tensor if origin == "cpu" else tensor.to(device)
         if name == "sparse":
             entries = torch.sparse_coo_tensor(*content[:3], check_invariants=True)
             return entries.to_sparse_csr() if content[3] else entries

@@ -1,6 +1,6 @@
 """The collectives that a run needs outside its training steps."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
@@ -8,6 +8,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
+from lightning_vrlm.buckets import ENTRIES, column_buckets, grouped, releasing
 from lightning_vrlm.transport import serialization, shared_memory, values
 from lightning_vrlm.transport.base import Transport
 from lightning_vrlm.transport.errors import PeerFailedError
@@ -16,7 +17,6 @@ from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.process_group import DEFAULT_TIMEOUT, ProcessGroup
 
 T = TypeVar("T")
-_BUCKET = 2**20  # entries
 _WITHHELD = "An error has occurred. Under privacy, its message is shown only there."
 
 
@@ -65,15 +65,16 @@ class Team:
 
     def gather(self, value: T) -> list[T]:
         """Every process's value, on every process. It must be plain data, since nothing is unpickled."""
-        return [value] if self.alone else values.gather(value, self.placement.rank, self.transport)
+        return [value] if self.alone else values.gather(value, self.placement.rank, self.transport, self._device)
 
     def poll(self, value: T) -> list[T]:
         """`gather` between two steps, where a process that does not answer within the gossip time-out is lost."""
         transport = self.links.transport or self.transport
-        return [value] if self.alone else values.gather(value, self.placement.rank, transport)
+        return [value] if self.alone else values.gather(value, self.placement.rank, transport, self._device)
 
     def broadcast(self, value: T, source: int = 0) -> T:
-        return value if self.alone else values.broadcast(value, source, self.placement.rank == source, self.transport)
+        sending = self.placement.rank == source
+        return value if self.alone else values.broadcast(value, source, sending, self.transport, self._device)
 
     def barrier(self) -> None:
         self.gather(None)
@@ -122,7 +123,7 @@ class Team:
         for tensor in (each for each in tensors if each.layout != torch.strided and not self.alone):
             tensor.copy_(self.broadcast(tensor.cpu()))
         dense = (each for each in tensors if each.layout == torch.strided and each.numel() and not self.alone)
-        for bucket in _buckets(dense, Tensor.numel):
+        for bucket in grouped(dense, Tensor.numel):
             parts = [each.detach().to(self._device).contiguous().view(-1).view(torch.uint8) for each in bucket]
             self.transport.broadcast_(joined := torch.cat(parts), 0)
             for tensor, part in zip(bucket, joined.split([len(each) for each in parts]), strict=True):
@@ -132,7 +133,7 @@ class Team:
         """The sum of all processes' rows. It is taken in double precision, so that the layout does not show in it."""
         wide = torch.complex128 if rows.is_complex() else torch.float64
         # A few rows at a time, since `sum` first copies them all to the wider type.
-        first, *rest = rows.detach().split(max(1, 2**20 // max(1, rows.shape[1:].numel())))
+        first, *rest = rows.detach().split(max(1, ENTRIES // max(1, rows.shape[1:].numel())))
         result = first.to(self._device).sum(0, dtype=wide).contiguous()
         for part in rest:
             result += part.to(self._device).sum(0, dtype=wide)
@@ -142,14 +143,20 @@ class Team:
 
     def mean(self, rows: Tensor) -> Tensor:
         """The mean over all agents of a tensor with one row per local agent."""
-        return (self.total(rows) / self.placement.agents).to(rows.dtype).to(rows.device)
+        if self.placement.agents == 1:
+            return rows[0].detach().clone()
+        flat, mean = rows[..., None].flatten(1), rows.new_empty(rows.shape[1:])
+        for bucket in releasing(column_buckets(flat.shape[1])):
+            mean.view(-1)[bucket] = self.total(flat[:, bucket]).div_(self.placement.agents).to(rows.dtype)
+        return mean
 
     def means(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
         """`mean` of each real tensor, in few collectives."""
-        if self.alone:
-            return {name: self.mean(rows) for name, rows in named.items()}
         found = {}
-        for names in _buckets(named, lambda name: named[name][0].numel()):
+        for names in releasing(grouped(named, lambda name: named[name][0].numel())):
+            if len(names) == 1 or self.alone:
+                found |= {name: self.mean(named[name]) for name in names}
+                continue
             parts = [named[name].detach().to(self._device)[..., None].flatten(1) for name in names]
             means = self.total(torch.cat(parts, 1)) / self.placement.agents
             for name, mean in zip(names, means.split([part.shape[1] for part in parts]), strict=True):
@@ -169,9 +176,11 @@ class Team:
 
     def spread(self, rows: Tensor) -> float:
         """The squared Frobenius norm of all agents' deviations from their mean."""
-        mean = self.total(rows) / self.placement.agents
-        squares = [(row.to(mean.device) - mean).abs().square().sum() for row in rows]
-        return float(self.total(torch.stack(squares)))
+        squares = torch.zeros(len(rows), dtype=torch.float64, device=self._device)
+        for bucket in releasing(column_buckets(rows.shape[1])):
+            mean = self.total(rows[:, bucket]) / self.placement.agents
+            squares += torch.stack([(row.to(mean.device) - mean).abs().square().sum() for row in rows[:, bucket]])
+        return float(self.total(squares))
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -192,19 +201,6 @@ class Team:
                 kind = next((kind for kind in _PORTABLE_ERRORS if kind.__name__ == report[0]), Exception)
                 cause = PeerFailedError(report[1], (rank,))
                 raise kind(f"On {self.placement.describe(rank)}: {report[1]}") from cause
-
-
-def _buckets(items: Iterable[T], entries: Callable[[T], int]) -> Iterator[list[T]]:
-    """Small tensors share a collective, since each one costs a slow link's delay."""
-    bucket: list[T] = []
-    size = 0
-    for item in items:
-        if bucket and size + entries(item) > _BUCKET:
-            yield bucket
-            bucket, size = [], 0
-        bucket.append(item)
-        size += entries(item)
-    yield from [bucket] * bool(bucket)
 
 
 @torch.no_grad()

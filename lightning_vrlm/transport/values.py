@@ -14,7 +14,8 @@ _REFUSED = -1
 _SHORT = 1008  # bytes
 
 
-def gather(value: Any, own_rank: int, transport: Transport) -> list[Any]:
+def gather(value: Any, own_rank: int, transport: Transport, device: torch.device) -> list[Any]:
+    """`device` is that of `serialization.decode`."""
     sizes, message, refusal = _packed(value, transport.device)
     # A short value travels with its size, which saves a slow link's delay.
     first = transport.all_gather(torch.cat([sizes.view(torch.uint8), _padded(message[:_SHORT], _SHORT)]))
@@ -23,20 +24,22 @@ def gather(value: Any, own_rank: int, transport: Transport) -> list[Any]:
     if (longest := max(whole for _, whole in lengths)) > _SHORT:
         rests = transport.all_gather(_padded(message[_SHORT:], longest - _SHORT))
         messages = [torch.cat(pair) for pair in zip(messages, rests, strict=True)]
-    return [value if rank == own_rank else _unpacked(each, lengths[rank][0]) for rank, each in enumerate(messages)]
+    return [
+        value if rank == own_rank else _unpacked(each, lengths[rank][0], device) for rank, each in enumerate(messages)
+    ]
 
 
 def _padded(message: Tensor, size: int) -> Tensor:
     return torch.nn.functional.pad(message, (0, size - len(message)))
 
 
-def broadcast(value: Any, source: int, sending: bool, transport: Transport) -> Any:
+def broadcast(value: Any, source: int, sending: bool, transport: Transport, device: torch.device) -> Any:
     sizes, message, refusal = _packed(value if sending else None, transport.device)
     transport.broadcast_(sizes, source)
     text, whole = _checked(sizes, source, refusal)
     message = message if sending else message.new_empty(whole)
     transport.broadcast_(message, source)
-    return value if sending else _unpacked(message, text)
+    return value if sending else _unpacked(message, text, device)
 
 
 def send(value: Any, rank: int, transport: Transport) -> None:
@@ -57,7 +60,7 @@ def receive(rank: int, transport: Transport) -> Any:
         transport.exchange({}, {rank: (part := torch.empty(count, dtype=torch.uint8, device="cpu"))})
         return part
 
-    return serialization.decode(next_bytes(text).numpy().tobytes(), next_bytes, on_cpu=True)
+    return serialization.decode(next_bytes(text).numpy().tobytes(), next_bytes)
 
 
 def _packed(value: Any, device: torch.device) -> tuple[Tensor, Tensor, Exception | None]:
@@ -81,7 +84,7 @@ def _checked(sizes: Tensor, rank: int, refusal: Exception | None = None, most: i
     return text, whole
 
 
-def _unpacked(message: Tensor, text: int) -> Any:
+def _unpacked(message: Tensor, text: int, device: torch.device) -> Any:
     message = message.cpu()
     rest = message[text:]
 
@@ -90,7 +93,7 @@ def _unpacked(message: Tensor, text: int) -> Any:
         part, rest = rest[:count], rest[count:]
         return part.clone()
 
-    return serialization.decode(message[:text].numpy().tobytes(), next_bytes)
+    return serialization.decode(message[:text].numpy().tobytes(), next_bytes, device)
 
 
 def _tensor(text: bytes) -> Tensor:

@@ -8,7 +8,21 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import adult, device, graphs, language, memory, pooled, privacy, rivals, slow_links, slow_sites, speed
+from benchmarks import (
+    adult,
+    against_ddp,
+    device,
+    graphs,
+    language,
+    memory,
+    peak_memory,
+    pooled,
+    privacy,
+    rivals,
+    slow_links,
+    slow_sites,
+    speed,
+)
 from benchmarks.defaults import tables as defaults
 from lightning_vrlm.experiments.datasets import DataError
 from lightning_vrlm.runs import console
@@ -18,6 +32,8 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description="Print the manual's measured tables. Time things on a quiet machine.")
     choices = [
         "ratios",
+        "memory",
+        "against-ddp",
         "defaults",
         "adult",
         "slow-links",
@@ -44,6 +60,8 @@ def main(argv: list[str] | None = None) -> None:
         "defaults": partial(
             defaults.tuning if args.tune else defaults.results, args.only, args.data_root and Path(args.data_root)
         ),
+        "memory": peak_memory.table,
+        "against-ddp": partial(against_ddp.table, args.repeats),
         "adult": partial(adult.table, args.data_root),
         "slow-links": partial(slow_links.table, args.data_root),
         "language": partial(language.table, args.data_root),
@@ -83,11 +101,7 @@ def _ratios(data_root: str | None, repeats: int) -> Iterator[list[str]]:
         ("Bytes a process sends per step on a ring of 64, over 4", memory.traffic()),
     ):
         yield [name, f"{top / bottom:.2f}"]
-    for name, adaptive in (("VRLM", False), ("AdaptiveVRLM", True)):
-        yield [
-            f"Copies of the model per agent under {name}, by resident memory",
-            f"{memory.copies(adaptive):.1f}",
-        ]
+    yield ["Copies of the model per agent under VRLM, by resident memory", f"{memory.copies():.1f}"]
     batch, large, diagnostics = memory.peaks()
     yield ["Peak memory of a full pass, over one mini-batch", f"{large / batch:.2f}"]
     yield ["Peak memory of the diagnostics, over one mini-batch", f"{diagnostics / batch:.2f}"]

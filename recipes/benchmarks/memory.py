@@ -49,18 +49,18 @@ def _per_agent(agents: int) -> float:
     return (at.readings[0] - before) / agents
 
 
-def copies(adaptive: bool) -> float:
-    """Compression of the model that each further agent adds to the peak of the resident memory, from 8 agents to 40."""
+def copies() -> float:
+    """Copies of the model that each further agent adds to the peak of the resident memory, from 8 agents to 40."""
     size = sum(parameter.nbytes for parameter in _wide().parameters())
-    return (in_processes(1, _resident, 40, adaptive) - in_processes(1, _resident, 8, adaptive)) / 32 / size
+    return (in_processes(1, _resident, 40) - in_processes(1, _resident, 8)) / 32 / size
 
 
 def _wide() -> torch.nn.Module:
     return models.mlp([784], 10, 1000)
 
 
-def _resident(agents: int, adaptive: bool) -> int:
-    module, loader = harness.WorstClass(_wide(), adaptive), DataLoader(harness.noise(1000), 10)
+def _resident(agents: int) -> int:
+    module, loader = harness.WorstClass(_wide()), DataLoader(harness.noise(1000), 10)
     harness.trainer(GossipStrategy("ring", agents), 1, 5).fit(module, loader)
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 

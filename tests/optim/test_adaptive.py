@@ -20,8 +20,10 @@ class Exact:
     def __init__(self, gradients):
         self.gradients = gradients
 
-    def large_gradient(self, at, batches):
+    def gradient(self, at, batches=None):
         return Pair(*self.gradients(*at))
+
+    large_gradient = gradient
 
     def difference(self, at, previous, weight):
         now, before = self.gradients(*at), self.gradients(*previous)
@@ -194,11 +196,10 @@ def test_the_objective_s_units_do_not_matter(scale):
 
 
 def test_the_tracker_is_clipped_before_it_enters_the_means():
-    module = Scaled(AdaptiveVRLM, 1e3)
-    fitted(module, gradient_clip_val=0.5)
-    state = module.trainer.optimizers[0].iterates
-    assert state.tracker.norm(dim=1).min() > 10
-    assert state.squares.sum(1).tolist() == pytest.approx([0.25] * 3)
+    free, clipped = Scaled(AdaptiveVRLM, 1e3), Scaled(AdaptiveVRLM, 1e3)
+    fitted(free), fitted(clipped, gradient_clip_val=0.5)
+    assert free.trainer.optimizers[0].iterates.squares.sum(1).min() > 100
+    assert clipped.trainer.optimizers[0].iterates.squares.sum(1).tolist() == pytest.approx([0.25] * 3)
 
 
 @pytest.mark.parametrize(("beta", "gradients"), [(1, 40), (0.5, 79)])

@@ -131,6 +131,9 @@ class Separate:
     def __init__(self, agents, mu):
         self.targets, self.mu = torch.arange(agents, dtype=torch.float64)[:, None], mu
 
+    def gradient(self, at):
+        return self.large_gradient(at, 1)
+
     def large_gradient(self, at, batches):
         return Pair(at.x - self.targets, self.mu * (self.targets - at.y))
 

@@ -35,6 +35,9 @@ class Game:
         system = torch.cat([torch.cat([self.a.mean(0).diag(), mean], 1), torch.cat([mean.T, -torch.eye(k)], 1)])
         self.solution = torch.linalg.solve(system, torch.cat([self.b.mean(0), self.c.mean(0)]))
 
+    def gradient(self, at):
+        return self.large_gradient(at, 1)
+
     def large_gradient(self, at, batches):
         x, y = at
         on_x, on_y = (self.coupling @ y[..., None])[..., 0], (x[:, None] @ self.coupling)[:, 0]

@@ -93,6 +93,7 @@ def test_format_2_still_opens():
     state = opened.optimizers[0].iterates.tensors()
     for agent, own in stored["gossip"]["agents"].items():
         kept = {name: row for name, row in own["state"].items() if name not in ("pull", "size", "own_size")}
+        kept["correction_x"] = kept.pop("tracker") - kept["estimate_x"]
         assert len(kept) == 9 and all(torch.equal(state[name][agent], row) for name, row in kept.items())
     # The release that wrote it went on under another dual rule, so only the model stays close to its step 18.
     resumed = fit(Fair("adaptive", "step"), "old/last.ckpt", max_steps=18, **options).state

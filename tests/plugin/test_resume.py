@@ -215,9 +215,34 @@ def test_checkpoints_from_before_the_dual_was_tracked_resume_on_their_own_graph(
     ]
     assert (dual["lr_dual"] and dual["lr_dual"] * dual["lr"]) == lr_dual and method.estimator.beta == 0.1
     assert method.param_groups[0]["lr"] == pytest.approx(0.0003, rel=0.01)
-    torch.testing.assert_close(method.iterates.tracker_y.mean(0), method.iterates.estimate_y.mean(0))
+    assert agents == 3 or method.iterates.correction_y.sum(0).abs().max() < 1e-9  # Three on a ring need none.
     objective = "train/primal_objective"
     assert resumed.diagnostics()[objective] == pytest.approx(fresh.diagnostics()[objective], rel=0.1)
+
+
+def without_batch_norm(kind, *args):
+    module = kind(*args)
+    module.net[1] = torch.nn.Identity()
+    return module
+
+
+WHOLE_TRACKERS = {
+    "alone": (partial(without_batch_norm, Fair, "adaptive"), 1, {}),
+    "ring": (partial(without_batch_norm, Fair, "adaptive"), 8, {}),
+    "rounds": (partial(without_batch_norm, Fair, "adaptive"), 3, {"gossip_every_n_steps": 6, "compression": "int8"}),
+    "ordinary": (partial(without_batch_norm, Ordinary), 8, {}),
+    "ordinary_rounds": (partial(without_batch_norm, Ordinary), 3, {"gossip_every_n_steps": 6}),
+}
+
+
+@pytest.mark.parametrize("name", WHOLE_TRACKERS)
+def test_checkpoints_with_whole_trackers_resume_as_their_run_went_on(name):
+    """The fixtures are step 7, with a message under way, and the end of runs of 444ffae. Never write them again."""
+    (make, agents, gossip), folder = WHOLE_TRACKERS[name], FIXTURES / "v1_whole_trackers"
+    resumed = fit(module := make(), folder / f"{name}.ckpt", agents=agents, gossip=gossip, max_steps=15).state
+    assert distance(resumed, torch.load(folder / f"{name}_end.pt", weights_only=True)) < 1e-9
+    if isinstance(module, Fair):
+        assert not {"tracker", "estimate_x", "previous_x"} & module.trainer.optimizers[0].iterates.tensors().keys()
 
 
 def resume_untracked():

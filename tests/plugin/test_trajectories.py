@@ -59,11 +59,21 @@ def flatten(tree, prefix=""):
             yield f"{prefix}{key}", value.tolist() if isinstance(value, torch.Tensor) else value
 
 
+def with_corrections(record):
+    """The adaptive method's record has the trackers and gradients whole, of which it now keeps the difference."""
+    record, state = dict(record), "agents.state."
+    for side, tracker in (("x", "tracker"), ("y", "tracker_y")):
+        tracked, own = record.pop(state + tracker), record.pop(f"{state}estimate_{side}")
+        record[f"{state}correction_{side}"] = [v - g for v, g in zip(tracked, own, strict=True)]
+        del record[f"{state}previous_{side}"]
+    return record
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_the_run_equals_its_record(name):
     found = on_processes(CASES[name][2], observe, name)[0]
     records = {case: run for path in RECORDS for case, run in torch.load(path, weights_only=True).items()}
-    for key, value in records[name].items():
+    for key, value in (with_corrections(records[name]) if name == "adaptive" else records[name]).items():
         if isinstance(value, list | float):
             pair = (torch.tensor(each, dtype=torch.float64) for each in (found[key], value))
             torch.testing.assert_close(*pair, rtol=1e-7, atol=1e-9, msg=key)

@@ -85,11 +85,11 @@ def test_four_sites_equal_one_process_and_keep_their_rows(option, tolerance):
     # The same search does find what travels, and no pickle of our own is among it.
     (part,) = Path("out/east/checkpoints").glob("last.step=40.*")
     (state,) = torch.load(part, weights_only=True)["gossip"]["agents"].values()
-    assert state["state"]["previous_x"].numpy().tobytes() in everything and b"Paulo" in everything
-    assert state["state"]["estimate_x"].numpy().tobytes() not in everything
+    assert len(x := Path("last-x").read_bytes()) > 16 and x in everything and b"Paulo" in everything
+    assert state["state"]["momentum"].numpy().tobytes() not in everything
     assert not re.search(rb"\x80[\x04\x05]\x95.{4}\x00{4}", everything, re.DOTALL)
     # On the wire, not even that shows. The audit counts what went into the links.
-    wire, x = b"|".join(traffic), state["state"]["previous_x"].numpy().tobytes()
+    wire = b"|".join(traffic)
     assert len(wire) > len(everything) and not any(part in wire for part in (x[:8], b"Paulo", b"outcome", b"north"))
     sent = [kinds for line in run.audit("east", "sent") for kinds in line["bytes"].values()]
     assert sum(size for kinds in sent for kind, size in kinds.items() if kind != "meeting") == len(everything)

@@ -2,8 +2,10 @@
 
 import os
 import sys
+from pathlib import Path
 
 from benchmarks.namespaces import Host
+from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.sites.command import main
 from lightning_vrlm.transport.secure.link import Link
 
@@ -18,8 +20,18 @@ def copying(send):
     return sending
 
 
+def noting(exchange):
+    def exchanging(gossip, *repeats, **named):
+        if sys.argv[3] == "east" and os.path.exists("keep-copies"):
+            Path("last-x").write_bytes(named["x"].numpy().tobytes())
+        return exchange(gossip, *repeats, **named)
+
+    return exchanging
+
+
 if __name__ == "__main__":
     if sys.argv[1]:
         Host(sys.argv[1], "").enter()
     Link.send = copying(Link.send)
+    Gossip.exchange = noting(Gossip.exchange)
     main(sys.argv[2:])

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from lightning_vrlm.transport.errors import PeerFailedError, PeerLostError, PeerTimeoutError
+from lightning_vrlm.transport.errors import PeerError, PeerFailedError, PeerLostError, PeerTimeoutError
 from tests.support.processes import on_processes, rank
 from tests.support.training import Fair, loader, trainer
 
@@ -43,6 +43,16 @@ def faults():
     with pytest.raises(PeerLostError, match=r"process 1 \(agent 1\)") as lost:
         team.barrier()
     return silent.value.ranks, lost.value.ranks
+
+
+def local_fault():
+    with pytest.raises(RuntimeError) as caught:
+        started().team.transport.all_reduce_(torch.zeros(2, dtype=torch.uint16))  # Gloo has no sum for this type.
+    return type(caught.value)
+
+
+def test_a_local_error_is_not_blamed_on_a_peer():
+    assert not any(issubclass(kind, PeerError) for kind in on_processes(2, local_fault))
 
 
 def test_a_silent_peer_and_a_lost_one_are_told_apart():

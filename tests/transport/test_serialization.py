@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
 
+import msgpack
 import numpy as np
 import pytest
 import torch
@@ -135,3 +136,11 @@ def resume_with_function():
 
 def test_a_checkpoint_with_more_than_plain_data_is_read_by_each_process():
     assert on_processes(2, resume_with_function) == [5, 5]
+
+
+def test_a_tensor_from_a_gpu_goes_to_the_receiver_s_own_device():
+    text, raw = serialization.encode(torch.ones(3))
+    from_gpu = text.replace(msgpack.packb("cpu"), msgpack.packb("cuda"))
+    assert serialization.decode(from_gpu, lambda count: raw[0]).is_cpu
+    assert serialization.decode(from_gpu, lambda count: raw[0], "meta").is_meta
+    assert serialization.decode(text, lambda count: raw[0], "meta").is_cpu
