@@ -1,66 +1,24 @@
-"""Decentralized minimax training for PyTorch Lightning."""
+"""Decentralized minimax training for PyTorch Lightning.
 
-from lightning_vrlm import problems, prox
-from lightning_vrlm.agents.constraints import ConstraintError
-from lightning_vrlm.agents.health import DivergenceError
-from lightning_vrlm.checkpoints.exporting import load_network
-from lightning_vrlm.data.per_agent import PerAgent
-from lightning_vrlm.finder import find_step_sizes
-from lightning_vrlm.gossip.compressors import Compressor, TopK
-from lightning_vrlm.graphs.topology import Topology
-from lightning_vrlm.optim import (
-    DMHSGD,
-    DPOSG,
-    DREAM,
-    DSGDA,
-    GTDA,
-    GTSRVR,
-    PRECISION,
-    SPIDER,
-    SREDA,
-    STORM,
-    VRLM,
-    AccMDA,
-    AdaptiveVRLM,
-    DGDMax,
-    SAPDPlus,
-    theory,
-)
-from lightning_vrlm.plugin.module import MinimaxModule
-from lightning_vrlm.plugin.strategy import GossipStrategy
-from lightning_vrlm.privacy.budget import Privacy
-from lightning_vrlm.runs.task import Site, Task
+`__init__.pyi` lists the public names. Each is imported when it is first used, so that a command which trains nothing
+does not wait for Lightning.
+"""
 
-__all__ = [
-    "DMHSGD",
-    "DPOSG",
-    "DREAM",
-    "DSGDA",
-    "GTDA",
-    "GTSRVR",
-    "PRECISION",
-    "SPIDER",
-    "SREDA",
-    "STORM",
-    "VRLM",
-    "AccMDA",
-    "AdaptiveVRLM",
-    "Compressor",
-    "ConstraintError",
-    "DGDMax",
-    "DivergenceError",
-    "GossipStrategy",
-    "MinimaxModule",
-    "PerAgent",
-    "Privacy",
-    "SAPDPlus",
-    "Site",
-    "Task",
-    "TopK",
-    "Topology",
-    "find_step_sizes",
-    "load_network",
-    "problems",
-    "prox",
-    "theory",
-]
+from typing import Any
+
+import lazy_loader
+import wrapt
+
+__version__ = "0.4.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def _gossip() -> Any:
+    return __getattr__("GossipStrategy")()
+
+
+@wrapt.when_imported("lightning.pytorch.strategies")
+def _register(strategies: Any) -> None:
+    """Let a Trainer take `strategy="gossip"`, whichever of the two packages is imported first."""
+    description = "Gossip with one agent in each process"
+    strategies.StrategyRegistry.register("gossip", _gossip, description=description, override=True)

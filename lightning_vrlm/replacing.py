@@ -8,9 +8,10 @@ from typing import Any
 @contextmanager
 def replaced(owner: object, name: str, method: Callable[..., Any]) -> Iterator[None]:
     own = vars(owner)
-    before, own[name] = own.get(name), method
+    before = {name: own[name]} if name in own else {}
+    own[name] = method
     try:
         yield
     finally:
         del own[name]
-        own.update({name: before} if before else {})
+        own.update(before)

@@ -1,6 +1,6 @@
 """Draws figures and tables from run folders: `python recipes/compare.py SWEEP_DIR`."""
 
-from lightning_vrlm.reporting.compare import main
+from lightning_vrlm.commands.compare import main
 
 if __name__ == "__main__":
     main()

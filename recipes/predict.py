@@ -1,6 +1,6 @@
 """Score a table with a finished run. `python recipes/predict.py --help` lists the options."""
 
-from lightning_vrlm.sites.predict import main
+from lightning_vrlm.commands.predict import main
 
 if __name__ == "__main__":
     main()

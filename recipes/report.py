@@ -1,6 +1,6 @@
 """Write a finished run's report. `python recipes/report.py --help` lists the options."""
 
-from lightning_vrlm.sites.report.command import main
+from lightning_vrlm.commands.report import main
 
 if __name__ == "__main__":
     main()

@@ -1,6 +1,6 @@
 """Train one of the paper's problems. `python recipes/train.py --help` lists the options."""
 
-from lightning_vrlm.runs.command import main
+from lightning_vrlm.commands.train import main
 
 if __name__ == "__main__":
     main()

@@ -5,6 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 
+import tests.support.quick  # noqa: F401
+
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", GLOO_SOCKET_IFNAME="lo")
 
 

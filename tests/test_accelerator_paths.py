@@ -7,12 +7,12 @@ import pytest
 import torch
 
 from lightning_vrlm import AdaptiveVRLM, Topology, prox
+from lightning_vrlm.consortium.sites.plan import Consortium
+from lightning_vrlm.experiments.runs import launch
 from lightning_vrlm.gossip.routes import Submatrix
-from lightning_vrlm.optim import Gossip, Pair, adaptive
+from lightning_vrlm.optim import Gossip, Pair, adaptive_duals
 from lightning_vrlm.optim.dual_steps import step_for
 from lightning_vrlm.privacy import accounting
-from lightning_vrlm.runs import launch
-from lightning_vrlm.sites.plan import Consortium
 from tests.support.quadratic import directed
 
 
@@ -51,9 +51,9 @@ def test_an_update_never_waits_for_a_value(operator, monkeypatch):
 
     x, y = (torch.ones(shape, device="meta", requires_grad=True) for shape in (9, (5, 1)))
     with monkeypatch.context() as patch:
-        patch.setattr(adaptive, "step_for", lambda group, like: step_for(group, torch.zeros(like.shape)))
+        patch.setattr(adaptive_duals, "step_for", lambda group, like: step_for(group, torch.zeros(like.shape)))
         method = AdaptiveVRLM([x], [y], primal_prox=prox.L1(0.1), dual_prox=operator)
-    monkeypatch.setattr(adaptive, "step_for", chosen_on_the_cpu)
+    monkeypatch.setattr(adaptive_duals, "step_for", chosen_on_the_cpu)
     state = method.start(Unread(), Gossip(Topology.named("ring", 20)))
     method.step(), method.step()
     assert state.step == 2 and state.y.is_meta

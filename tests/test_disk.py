@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from lightning_vrlm.runs.folder import RunFolder
+from lightning_vrlm.experiments.runs.folder import RunFolder
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")

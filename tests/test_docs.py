@@ -50,6 +50,6 @@ def test_docstrings(name):
 @pytest.mark.long
 def test_the_library_does_not_load_what_only_the_recipes_need():
     extras = "{'hydra', 'wandb', 'pooch', 'sklearn', 'omegaconf', 'lightning_vrlm.experiments'}"
-    imports = "import sys, lightning; known = set(sys.modules); import lightning_vrlm"
+    imports = "import sys, lightning; known = set(sys.modules); from lightning_vrlm import *"
     check = f"{imports}; print({extras} & set(sys.modules) - known)"
     assert run("-c", check, fresh=True).strip() == "set()"

@@ -1,5 +1,6 @@
 """The package as users get it: outside the checkout, from a wheel and from git. These tests use the package index."""
 
+import json
 import os
 import subprocess
 import sys
@@ -10,8 +11,10 @@ from pathlib import Path
 
 import pytest
 
+import lightning_vrlm
 from tests.support.processes import ROOT
 from tests.support.recipe import SHORT, summary
+from tests.support.sites import TABLES, write_tables
 from tests.test_docs import code
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
@@ -53,6 +56,31 @@ def test_install_from_a_wheel():
     shell("env/bin/vrlm-compare", "run")
     shell("env/bin/vrlm-dashboard", "--dry-run")
     assert list(Path("run/comparison").glob("*.png")) and Path("dashboard.json").exists()
+
+
+def test_a_hospital_s_install_has_no_wandb_and_runs_a_site_to_its_report():
+    """The environment gets just what the extra asks for. Only torch is borrowed, for its size."""
+    shell(sys.executable, "-m", "build", "--wheel", "--outdir", "dist", ROOT)
+    venv.create("env", with_pip=True)
+    (packages,) = Path("env").glob("lib/*/site-packages")
+    for pattern in ("torch", "torch-*.dist-info", "torchgen", "functorch"):
+        for folder in Path(sysconfig.get_path("purelib")).glob(pattern):
+            (packages / folder.name).symlink_to(folder)
+    os.environ.pop("PYTHONPATH", None)
+    wheel = next(Path("dist").glob("*.whl"))
+    shell("env/bin/pip", "install", "--no-compile", "--constraint", ROOT / "constraints.txt", f"{wheel}[sites]")
+    assert "wandb" not in shell("env/bin/pip", "freeze") and f"-{lightning_vrlm.__version__}-" in wheel.name
+
+    write_tables()
+    key = shell("env/bin/vrlm-key", "east.key").strip()
+    plan = {"sites": {"east": {"key": key}}, "train": [*TABLES, "trainer.max_steps=20"]}
+    Path("plan.yaml").write_text(json.dumps(plan))
+    shell("env/bin/vrlm-site", "plan.yaml", "east", "--key", "east.key", "--data", "data/east", "--out", "run")
+    shell("env/bin/vrlm-report", "run")
+    shell("env/bin/vrlm-predict", "run", "data/west/west.csv", "--out", "scores.xlsx")
+    assert summary("run")["status"] == "finished" and Path("run/report.html").exists()
+    for command in (["env/bin/vrlm-dashboard"], ["env/bin/vrlm-train", "logger=wandb"]):
+        assert '".[recipes]"' in subprocess.run(command, capture_output=True, text=True, timeout=200).stderr
 
 
 def test_install_from_git():

@@ -122,20 +122,23 @@ class Agents(ABC):
     def _means(self, rows: dict[str, Tensor]) -> dict[str, Tensor]:
         return self.team.means(rows)
 
+    def require_no_turn(self) -> None:
+        """Before a collective, raise if the user's code is being run for one of several local agents."""
+        return None
+
     def stop_training(self) -> None:
         """Called while the module shows the average, if all later steps are to be forward passes of what it holds."""
         return None
 
-    def save_compression(self) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-        """What compression adds to each local agent's state, and to what all agents share."""
-        copies, local = self.gossip.compression, self.team.placement.local
-        own = [{"copies": copies.save(agent)} if copies else {} for agent in local]
-        return own, {"origins": {name: row.cpu() for name, row in copies.origins.items()}} if copies else {}
+    def state_dict(self) -> dict[str, Any]:
+        return {"agents": dict(zip(self.team.placement.local, self.save(), strict=True))}
 
-    def load_compression(self, states: list[dict[str, Any]], shared: dict[str, Any]) -> None:
-        if self.gossip.compression and "origins" in shared:
-            own = zip(self.team.placement.local, states, strict=True)
-            self.gossip.compression.load(shared["origins"], {agent: state["copies"] for agent, state in own})
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        self.load(self.own_states(saved))
+
+    def own_states(self, saved: dict[str, Any]) -> list[dict[str, Any]]:
+        """The local agents' entries in a checkpoint."""
+        return [saved["agents"][agent] for agent in self.team.placement.local]
 
     def forget(self) -> None:
         """Start over from whatever the module holds, as after a tuner's trial."""
@@ -152,6 +155,14 @@ class Agents(ABC):
             self.show(average := self.average())
         self._showing_average = True
         return average
+
+    def take_edits_of_average(self, strict: bool) -> None:
+        """While the module shows the average, give all agents the attributes that have changed.
+
+        Args:
+            strict: Whether hooks have changed them, and not just forward passes.
+        """
+        return None
 
     def drop_edits(self) -> None:
         """After an exception, which a hook's edit may have caused."""
@@ -171,6 +182,8 @@ class Agents(ABC):
         finally:
             if restore:
                 self._drop_average()
+            else:
+                self.take_edits_of_average(strict=False)
 
     def _drop_average(self) -> None:
         if not self._stopped:

@@ -78,15 +78,13 @@ class BatchNorms:
         """The buffers' names."""
         return {prefix + name for prefix in self.layers for name in _STATISTICS}
 
-    def save(self) -> dict[str, Any]:
-        return (
-            {"batch_norm": {"pooled": self.pooled, "frozen": self.frozen, "start": self._start}} if self.layers else {}
-        )
+    def state_dict(self) -> dict[str, Any]:
+        own = {"pooled": self.pooled, "frozen": self.frozen, "start": self._start}
+        return {"batch_norm": own} if self.layers else {}
 
-    def load(self, saved: dict[str, Any]) -> None:
-        own = saved.get("batch_norm", {})
-        self.frozen, self._start = own.get("frozen", False), own.get("start", {})
-        self.pooled = own.get("pooled")
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        own = saved["batch_norm"]
+        self.pooled, self.frozen, self._start = own["pooled"], own["frozen"], own["start"]
 
     def review(self, rows: Mapping[str, Any], sizes: Sequence[int | None], batch_sizes: Sequence[int]) -> None:
         """Merge the statistics into the module and freeze them, if the agents are unlike. A collective.

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_vrlm.agents.batch_norm import KINDS, are_unlike
+from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.team import Team
 
 _WATCHED = {*range(10, 20), *range(90, 100)}  # steps
@@ -58,8 +59,4 @@ class BatchStatistics:
             means, squares = torch.stack([torch.stack(self._seen[agent, layer]).mean(0) for agent in agents]).unbind(1)
             moments = torch.stack([means, squares, (squares - means.square()).clamp(min=0).sqrt()], 1)
             if are_unlike(moments, [means.shape[1]], sizes, [self._steps * size for size in batch_sizes], self._team):
-                raise ValueError(
-                    f"The agents' data differ, and the BatchNorm `{name}` has `track_running_stats=False`, so each "
-                    "agent would train another function. Set that to True, so that their statistics can be pooled, or "
-                    "use GroupNorm. In a recipe, that is `model=small_cnn`."
-                )
+                raise refusal(Fact.UNLIKE_DATA, Fact.UNTRACKED_BATCH_NORM, name=name)

@@ -37,7 +37,7 @@ def find_broken_constraint(agents: MinimaxAgents, batches: Batches, seed: int, w
     method, team = agents.method, agents.team
     if not isinstance(method, AdaptiveVRLM) or method.constraint_tolerance == math.inf:
         return None
-    if not (multipliers := method.multipliers()):
+    if not (multipliers := method.duals.multipliers()):
         return None
     average = Pair(*(rows.clone() for rows in agents.state.point))
     agents.average_shared_(average.x)

@@ -1,22 +1,37 @@
-"""Several agents' own copies of an ordinary module's state, of which the module holds one at a time."""
+"""Several agents' own copies of an ordinary module's state, of which the module holds one at a time.
 
-import copy
-from collections import defaultdict
+Every attribute of the layers, the optimizers and the schedulers is a deep copy for each agent. Only those objects
+themselves and the parameters keep their identity, so that whatever refers to them, such as a callback, a closure or
+a compiled graph, finds the agent whose turn it is.
+"""
+
+from collections import deque
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
 
-from lightning_vrlm.agents.buffers import differ, edit_count, named_tensors, same
-from lightning_vrlm.agents.containers import Containers, Place
+from lightning_vrlm.agents.attributes import ABSENT, Attribute, snapshots
+from lightning_vrlm.agents.deep_copy import Copier, Snapshot, unequal
+from lightning_vrlm.agents.edits import edited, refuse_edit
+from lightning_vrlm.rules import Fact, refusal
 
-Attributes = dict[str, Any]
-_ABSENT = object()
+_CROWDED = Fact.ORDINARY, Fact.AGENTS_SHARE_A_PROCESS
+_OF_TORCH = frozenset(vars(nn.Module()))
+
+
+class _Place(NamedTuple):
+    """A dict whose content each agent has for itself, such as a layer's `__dict__` or its buffers."""
+
+    content: dict[str, Any]
+    path: str
+    kind: str
 
 
 @dataclass
@@ -36,168 +51,248 @@ class _Parameter:
 
 
 class Copies:
-    """Each agent has its own parameters, gradients, buffers and optimizer state, and its own value of any attribute
-    that it assigns, and its own content of the `Containers`. Torchmetrics stay common, and then hold what they would
-    after a sync.
-
-    Outside the agents' turns the module is the first agent's. What is changed then is meant for all of them.
+    """Outside the agents' turns the module is the first agent's. What is changed then is meant for all of them.
 
     Args:
-        others: Gives further objects whose attributes each agent is to have for itself.
+        schedulers: Gives the present ones, and those that they chain.
+        common: Gives the objects that a process has only one of, such as the Trainer.
+
+    Attributes:
+        row: The agent whose state the module holds.
     """
 
     def __init__(
-        self, module: nn.Module, optimizers: list[Optimizer], others: Callable[[], list[Any]], agents: int
+        self,
+        module: nn.Module,
+        optimizers: list[Optimizer],
+        schedulers: Callable[[], list[Any]],
+        common: Callable[[], list[Any]],
+        agents: int,
     ) -> None:
-        self._module, self._optimizers, self._others, self.row = module, optimizers, others, 0
-        self._attributes: list[dict[Any, Attributes]] = [{} for _ in range(agents)]
+        self._module, self._optimizers, self._schedulers, self._common = module, optimizers, schedulers, common
+        self.row = 0
+        self._contents: list[dict[int, dict[str, Any]]] = [{} for _ in range(agents)]
         self._parameters: list[dict[Tensor, _Parameter]] = [{} for _ in range(agents)]
-        self._values: dict[Tensor, Tensor] = {}  # the first agent's, as its last turn left them
-        self._common: dict[str, tuple[Tensor, int]] = {}
-        self._places: dict[Any, Place] = {}
-        self._containers = Containers()
+        # The first agent's state, as its last turn left it.
+        self._seen: dict[Attribute, Snapshot] = {}
+        self._values: dict[Tensor, Tensor] = {}
+        self._places: dict[int, _Place] = {}
+        self._at_start: dict[Attribute, Snapshot] = {}
         self.spread_edits()
 
     def switch(self, row: int) -> None:
-        if row != self.row:
-            self._keep()
-            self.row = row
-            for key, own in self._attributes[row].items():
-                (place := self._places[key]).update(own)
-                for name in place.keys() - own.keys():
-                    del place[name]
-            for parameter, held in self._parameters[row].items():
-                held.put_in(parameter)
+        if row == self.row:
+            return
+        self._keep()
+        self.row = row
+        for key, own in self._contents[row].items():
+            content = self._places[key].content
+            content.update(own)
+            for name in content.keys() - own.keys():
+                del content[name]
+        for parameter, held in self._parameters[row].items():
+            held.put_in(parameter)
 
     @contextmanager
     def visiting(self, averaged: bool) -> Iterator[None]:
         """Within it one may `switch`, and what is done to an agent stays with that one.
 
-        If the module is `averaged`, its tensors' values are not the first agent's, and say nothing of edits.
+        If the module is `averaged`, its parameters and buffers are not the first agent's, and say nothing of edits.
         """
-        values = self._values
-        if averaged:
-            self._values = {}
-            self._follow_moved_buffers()
-        self.spread_edits()
+        self.spread_edits(averaged=averaged, strict=not averaged)
         try:
             yield
         finally:
             self.switch(0)
-            self.settle()
-            if averaged:
-                self._values = values
-
-    def _follow_moved_buffers(self) -> None:
-        """Moving the module to another device replaces its buffers, as Lightning does after `fit`. That is no edit."""
-        for _, layer in self._layers():
-            before = self._attributes[0].get(("buffers", layer), {})
-            for name, buffer in layer.named_buffers(recurse=False, remove_duplicate=False):
-                if before.get(name) is not None and before[name] is not buffer and same(buffer, before[name]):
-                    before[name] = buffer
+            self.settle(averaged)
 
     def tensors(self) -> list[dict[str, Tensor]]:
         """The parameters and buffers of all but the first agent, by name."""
         found = []
-        for attributes, parameters in zip(self._attributes[1:], self._parameters[1:], strict=True):
+        for contents, parameters in zip(self._contents[1:], self._parameters[1:], strict=True):
             own = {name: parameters[p].data for name, p in self._module.named_parameters() if p in parameters}
-            for path, layer in self._layers():
-                buffers = attributes.get(("buffers", layer), {}).items()
-                own |= {f"{path}.{name}".lstrip("."): each.detach() for name, each in buffers if each is not None}
+            for key, place in self._places.items():
+                if place.kind == "buffers":
+                    buffers = contents.get(key, {}).items()
+                    own |= {place.path + name: buffer.detach() for name, buffer in buffers if buffer is not None}
             found.append(own)
         return found
 
-    def spread_edits(self, for_all: Collection[Tensor] = ()) -> None:
-        """Give the others what has changed since `settle`, or raise if that is a parameter that is not `for_all`."""
-        self._places = self._find_places()
-        watched = [each for each in named_tensors(self._module).values() if each in self._values]
-        written = set(compress(watched, differ([(each.detach(), self._values[each]) for each in watched])))
-        for name, parameter in self._module.named_parameters():
-            edited = parameter in written
-            if edited and parameter not in for_all:
-                self._values[parameter] = parameter.data.clone()
-                raise RuntimeError(
-                    f"A hook changed `{name}`, but a process hosts several agents, and the change would reach only "
-                    "one. Make it in the module's `training_step` or `on_train_batch_end`, which run for each agent, "
-                    "or within `trainer.strategy.averaged()`."
-                )
-            self._spread_parameter(parameter, edited)
-        for row in range(1, len(self._attributes)):
-            clones: dict[Tensor, Tensor] = {}
-            kept, self._attributes[row] = self._attributes[row], {}
-            for key, place in self._places.items():
-                if key in self._attributes[0] and key not in kept:  # The first agent has made it for itself.
-                    continue
-                before = self._attributes[0].get(key, {})
-                own = self._attributes[row][key] = kept.get(key, {})
-                for name in before.keys() - place.keys():
-                    own.pop(name, None)
-                for name, value in place.items():
-                    if before.get(name, _ABSENT) is not value or (key[0] == "buffers" and value in written):
-                        own[name] = _for_another(key[0], name, value, clones)
-        self.settle()
+    def others_values(self, layer: nn.Module, name: str) -> list[Any]:
+        return [contents.get(id(vars(layer)), {}).get(name) for contents in self._contents[1:]]
 
-    def end_turns(self) -> None:
-        """A container that the first agent has made in its turn is not one to give to the others."""
-        self._places |= self._find_containers()
-        self.settle()
-
-    def settle(self) -> None:
+    def settle(self, averaged: bool = False) -> None:
         """The first agent's state is its own doing, and no edit."""
+        self._find_places()
         self._keep()
-        strided = (each for each in named_tensors(self._module).values() if not each.is_sparse)
-        self._values = {}  # The earlier copies' memory is free for the new ones.
-        self._values = {each: each.detach().clone() for each in strided}
-        last = self._attributes[-1].values() if self._containers.tensors else ()
-        held = [value for own in last for value in own.values()]
-        lent = {id(each) for value in held for each in (value if isinstance(value, tuple) else [value])}
-        self._common = {
-            name: (each, edit_count(each))
-            for name, each, holder in self._containers.tensors
-            if id(holder) in lent and each not in self._values and not each.is_inference()
-        }
+        self._seen = {attribute: seen for attribute, seen in self._seen.items() if self._hidden(attribute, averaged)}
+        self._seen |= {attribute: each.frozen() for attribute, each in self._snapshots(averaged).items()}
+        if not averaged:
+            self._values = {}  # The earlier copies' memory is free for the new ones.
+            self._values = {parameter: parameter.detach().clone() for parameter in self._names}
 
-    def require_common_unchanged(self) -> None:
-        for name, (tensor, edits) in self._common.items():
-            if edit_count(tensor) != edits:
-                raise RuntimeError(
-                    f"A step changed the tensor `{name}` in place, but all agents of a process have it in common. "
-                    "Assign a new tensor, or make it a buffer with `register_buffer`, so that each has its own."
-                )
+    def spread_edits(self, for_all: Collection[Tensor] = (), averaged: bool = False, strict: bool = True) -> None:
+        """Give the others what has changed since `settle`, or raise if that would not be right for them.
 
-    def _spread_parameter(self, parameter: Tensor, edited: bool) -> None:
-        before = self._parameters[0].get(parameter)
-        for each in self._parameters[1:]:
-            own = each.setdefault(parameter, _Parameter.of(parameter))
-            if before is None or edited:
-                own.data = parameter.data.clone()
+        Args:
+            for_all: The parameters that were written while the module held the average.
+            averaged: As for `visiting`.
+            strict: Whether to raise for an attribute in which the agents differed. Otherwise each keeps its own, as it
+                should where a forward pass has left its traces.
+        """
+        self._find_places()
+        written = [] if averaged else self._edited_parameters()
+        for parameter in written:
+            self._values[parameter] = parameter.detach().clone()
+            if parameter not in for_all:
+                refuse_edit(self._names[parameter])
+        changed = self._changed(averaged)
+        own = {row: self._own_among(row, changed) for row in range(1, len(self._contents))}
+        for attribute, present in changed.items():
+            self._seen[attribute] = present.frozen()
+            if self._kind(attribute) in ("layer", "metric"):
+                self._at_start.setdefault(attribute, self._seen[attribute])
+        for row, kept in own.items():
+            if kept and strict:
+                raise refusal(*_CROWDED, Fact.HOOK_EDITS_OWN_STATE, name=self._name(kept[0]))
+            copier = Copier(self._kept)
+            self._spread_parameters(row, set(written), copier)
+            for attribute in (attribute for attribute in changed if attribute not in kept):
+                self._spread_attribute(row, attribute, copier)
+        self._keep()
+        self._values |= {p: p.detach().clone() for p in self._names if p not in self._values}
+
+    def edits_are_the_first_s_alone(self) -> bool:
+        """Whether the code that has just run on the first agent might have done something else to another.
+
+        That is so if it changed a parameter, or if it computed a new value while the agents held different ones.
+        """
+        self._find_places()
+        if self._edited_parameters():
+            return True
+        new = [attribute for attribute, now in self._changed(False).items() if not self._is_reset(attribute, now)]
+        new = [attribute for attribute in new if self._places[attribute.place].kind != "metric"]
+        read = [each for each in self._seen if self._kind(each) == "layer" and each.keys[0] not in _OF_TORCH]
+        return bool(new) and any(self._differing(row, [*new, *read]) for row in range(1, len(self._contents)))
+
+    def _edited_parameters(self) -> list[Tensor]:
+        watched = [parameter for parameter in self._names if parameter in self._values]
+        return edited(watched, [self._values[parameter] for parameter in watched])
+
+    def _changed(self, averaged: bool) -> dict[Attribute, Snapshot]:
+        """The first agent's attributes that are not as they were seen, each with what it holds now."""
+        present = self._snapshots(averaged)
+        gone = (each for each in self._seen if each not in present and not self._hidden(each, averaged))
+        present |= {attribute: ABSENT for attribute in gone if attribute.place in self._places}
+        flags = unequal([(now, self._seen.get(attribute, ABSENT)) for attribute, now in present.items()])
+        return dict(compress(present.items(), flags))
+
+    def _own_among(self, row: int, changed: dict[Attribute, Snapshot]) -> list[Attribute]:
+        """Those whose new value may not suit that agent. It does if both had the same before, or if it is a reset."""
+        doubtful = [
+            attribute
+            for attribute, now in changed.items()
+            if attribute in self._seen and self._kind(attribute) != "buffers" and not self._is_reset(attribute, now)
+        ]
+        differing = self._differing(row, doubtful)
+        return list(compress(differing, unequal([(self._snapshot(row, each), changed[each]) for each in differing])))
+
+    def _is_reset(self, attribute: Attribute, now: Snapshot) -> bool:
+        value = (attribute.holder(self._places[attribute.place].content) or {}).get(attribute.keys[-1])
+        if value is None or (isinstance(value, dict | list | set | deque) and not value):
+            return True
+        return not unequal([(now, self._at_start.get(attribute, ABSENT))])[0]
+
+    def _differing(self, row: int, attributes: list[Attribute]) -> list[Attribute]:
+        """Those in which that agent differs from the first, as that was last seen."""
+        pairs = [(self._snapshot(row, each), self._seen.get(each, ABSENT)) for each in attributes]
+        return list(compress(attributes, unequal(pairs)))
+
+    def _spread_attribute(self, row: int, attribute: Attribute, copier: Copier) -> None:
+        source, key = attribute.holder(self._places[attribute.place].content) or {}, attribute.keys[-1]
+        if (own := attribute.holder(self._contents[row].setdefault(attribute.place, {}))) is None:
+            return
+        if key not in source:
+            own.pop(key, None)
+            return
+        try:
+            own[key] = copier(source[key])
+        except Exception as error:  # A class may raise anything when it is asked for its state.
+            raise refusal(*_CROWDED, Fact.UNCOPYABLE, name=self._name(attribute), error=error) from error
+
+    def _spread_parameters(self, row: int, written: set[Tensor], copier: Copier) -> None:
+        for parameter in self._names:
+            before, own = self._parameters[0].get(parameter), self._parameters[row].get(parameter)
+            if before is None or own is None:
+                own = self._parameters[row][parameter] = _Parameter(copier(parameter.data), None, False)
+            elif parameter in written:
+                fits = own.data.shape == parameter.shape and own.data.dtype == parameter.dtype
+                own.data = own.data.copy_(parameter.data) if fits else parameter.data.clone()
             if before is None or parameter.grad is not before.grad:
                 own.grad = None if parameter.grad is None else parameter.grad.clone()
-            if before and parameter.requires_grad != before.requires_grad:
+            if before is None or parameter.requires_grad != before.requires_grad:
                 own.requires_grad = parameter.requires_grad
 
+    def _snapshots(self, averaged: bool) -> dict[Attribute, Snapshot]:
+        shown = {key: place for key, place in self._places.items() if not (averaged and place.kind == "buffers")}
+        return dict(each for key, place in shown.items() for each in snapshots(key, place.content, self._kept))
+
+    def _snapshot(self, row: int, attribute: Attribute) -> Snapshot:
+        return attribute.snapshot(self._contents[row].get(attribute.place, {}), self._kept)
+
+    def _name(self, attribute: Attribute) -> str:
+        return self._places[attribute.place].path + attribute.name
+
+    def _kind(self, attribute: Attribute) -> str | None:
+        return self._places[attribute.place].kind if attribute.place in self._places else None
+
+    def _hidden(self, attribute: Attribute, averaged: bool) -> bool:
+        """Whether the average stands in its place."""
+        return averaged and self._kind(attribute) == "buffers"
+
     def _keep(self) -> None:
-        keys = self._attributes[self.row] if self.row else self._places
-        self._attributes[self.row] = {key: dict(self._places[key]) for key in keys}
-        self._parameters[self.row] = {p: _Parameter.of(p) for p in self._parameters[-1]}
+        keys = self._contents[self.row] if self.row else self._places
+        self._contents[self.row] = {key: dict(self._places[key].content) for key in keys}
+        self._parameters[self.row] = {parameter: _Parameter.of(parameter) for parameter in self._parameters[-1]}
 
-    def _layers(self) -> list[tuple[str, nn.Module]]:
-        return [(path, layer) for path, layer in self._module.named_modules() if not isinstance(layer, Metric)]
+    def _find_places(self) -> None:
+        """Hooks may add and remove layers, parameter groups and schedulers."""
+        owners: list[Any] = []
+        places = []
+        for path, layer in self._module.named_modules():
+            if isinstance(layer, torch.jit.ScriptModule):
+                raise refusal(*_CROWDED, Fact.UNCOPYABLE, name=path, error="TorchScript keeps its state outside Python")
+            own, prefix = vars(layer), f"{path}.".lstrip(".")
+            owners.append(layer)
+            places.append(_Place(own, prefix, "metric" if isinstance(layer, Metric) else "layer"))
+            places += [_Place(own[f"_{kind}"], prefix, kind) for kind in ("buffers", "parameters", "modules")]
+        self._names: dict[Tensor, str] = {parameter: name for name, parameter in self._module.named_parameters()}
+        for optimizer in _with_wrapped(self._optimizers):
+            owners += [optimizer, optimizer.param_groups]
+            places.append(_Place(vars(optimizer), "optimizer.", "optimizer"))
+            for group in optimizer.param_groups:
+                places.append(_Place(group, "optimizer.param_groups.", "optimizer"))
+                self._names |= {
+                    each: "a tensor in the optimizer" for each in group["params"] if each not in self._names
+                }
+        for scheduler in self._schedulers():
+            owners.append(scheduler)
+            places.append(_Place(vars(scheduler), "scheduler.", "optimizer"))
 
-    def _find_containers(self) -> dict[Any, Place]:
-        self._containers.find(self._layers(), self._others())
-        return {("container", key): place for key, place in self._containers.places.items()}
+        gone = self._places.keys() - {id(place.content) for place in places}
+        self._seen = {each: seen for each, seen in self._seen.items() if each.place not in gone} if gone else self._seen
+        for contents in self._contents:
+            for key in gone:
+                contents.pop(key, None)
+        self._places = {id(place.content): place for place in places}
+        identities = (*owners, *self._names, *self._common(), *(place.content for place in places))
+        self._kept = {id(each): each for each in identities}
 
-    def _find_places(self) -> dict[Any, Place]:
-        places = self._find_containers() | {("other", id(each)): vars(each) for each in self._others()}
-        for _, layer in self._layers():
-            places["layer", layer], places["buffers", layer] = vars(layer), vars(layer)["_buffers"]
-        for optimizer in self._optimizers:
-            inner = (each for each in vars(optimizer).values() if isinstance(each, Optimizer))  # as in a wrapper
-            for each in (optimizer, *inner):
-                places["optimizer", each] = vars(each)
-                places |= {("group", id(group)): group for group in each.param_groups}
-        return places
+
+def _with_wrapped(optimizers: list[Optimizer]) -> list[Optimizer]:
+    """With those that they hold, as Lookahead does."""
+    inner = (each for optimizer in optimizers for each in vars(optimizer).values() if isinstance(each, Optimizer))
+    return [*optimizers, *inner]
 
 
 def load_in_place(optimizer: Optimizer, saved: dict[str, Any]) -> None:
@@ -207,11 +302,3 @@ def load_in_place(optimizer: Optimizer, saved: dict[str, Any]) -> None:
     for group, loaded in zip(groups, optimizer.param_groups, strict=True):
         group.update(loaded)
     optimizer.param_groups = groups
-
-
-def _for_another(kind: str, name: str, value: Any, clones: dict[Tensor, Tensor]) -> Any:
-    if kind == "buffers" and value is not None:
-        return clones[value] if value in clones else clones.setdefault(value, value.detach().clone())
-    if kind == "optimizer" and name == "state":
-        return defaultdict(dict, {key: copy.deepcopy(each) for key, each in value.items()})
-    return value

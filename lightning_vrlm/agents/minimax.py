@@ -14,6 +14,7 @@ from lightning_vrlm.agents.base import Agents, Rows, as_rows
 from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.batched import Batched
 from lightning_vrlm.agents.buffers import Buffers, is_cache, named_tensors
+from lightning_vrlm.agents.edits import edited, refuse_edit
 from lightning_vrlm.agents.estimates import StepOracle
 from lightning_vrlm.agents.in_turns import InTurns
 from lightning_vrlm.agents.looped import Looped
@@ -22,7 +23,7 @@ from lightning_vrlm.agents.noisy import NoisyGradients, NoisyOracle
 from lightning_vrlm.agents.parameter_views import ParameterViews
 from lightning_vrlm.agents.pooling import Pooling
 from lightning_vrlm.agents.private import PrivateValues, private_buffers, unshared
-from lightning_vrlm.agents.queries import Gradients, Objective, Query
+from lightning_vrlm.agents.queries import Objective, Query
 from lightning_vrlm.agents.results import StepReport, Tally
 from lightning_vrlm.buckets import column_buckets
 from lightning_vrlm.data.batches import Batches
@@ -30,9 +31,7 @@ from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.optim.state import kept
-
-Shortcut = Callable[[ParameterViews, Gradients], Gradients]
-"""Makes a module's own way to take its gradients, given the general one to fall back on."""
+from lightning_vrlm.rules import Fact, refusal
 
 
 class MinimaxAgents(Agents):
@@ -52,9 +51,8 @@ class MinimaxAgents(Agents):
     _in_turns: InTurns
 
     def take(self, method: Method) -> None:
-        """Raise unless the method trains just the module's trainable parameters, on this graph."""
+        """Raise unless the method trains just the module's trainable parameters."""
         method.lay_out()
-        method.check(self.gossip)
         self.method, self._columns = method, ParameterViews(method.primal, method.dual)
         names: dict[Tensor, str] = {parameter: name for name, parameter in self.module.named_parameters()}
         assigned = dict.fromkeys(self._columns.parameters)
@@ -74,7 +72,7 @@ class MinimaxAgents(Agents):
         self._private_buffers = private_buffers(self.module, private)
         self.unshared_names, self._held = self.private_names + self._private_buffers, None
 
-    def start(self, objective: Objective, batched: bool | None = None, shortcut: Shortcut | None = None) -> None:
+    def start(self, objective: Objective, batched: bool | None = None) -> None:
         """Start every agent from the module's values, or from its own if the trainable parameters have changed.
 
         `batched` overrides the rule on how the agents are evaluated.
@@ -95,10 +93,9 @@ class MinimaxAgents(Agents):
         self.close()
         self._in_turns = InTurns(self.module, self._looped, local)
         self._pooling = Pooling(list(self.batch_norms.layers.values()), self.team, self._in_turns.turns)
-        self._batched = Batched(self.module, self._looped, batched)
-        self.gradients = shortcut(self._columns, self._batched) if shortcut and batched is not False else self._batched
+        self.gradients = Batched(self.module, self._looped, batched)
         self.state = self.method.start(None, self.gossip, point)
-        self._start_compression()
+        self.gossip.start_compression(self._mean_point)
         self.method.before_update = self._release_parameters
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
@@ -116,10 +113,7 @@ class MinimaxAgents(Agents):
         self._carried = dict(zip(self.names, self._columns.views(self.state.point), strict=True))
         for name, parameter in zip(self.names, self._columns.parameters, strict=True):
             if not parameter.requires_grad and name in self.private_names:
-                raise RuntimeError(
-                    f"`{name}` is not shared, so freezing it would lose each agent's own values. "
-                    "Set its group's `lr` to 0 instead."
-                )
+                raise refusal(Fact.UNSHARED_PARAMETER, Fact.FREEZING, name=name)
             if not parameter.requires_grad:
                 parameter.data.copy_(self.team.mean(self._carried[name]))
 
@@ -227,6 +221,13 @@ class MinimaxAgents(Agents):
             if buffer.is_floating_point() and not is_cache(self.module, name):
                 buffer.copy_(self.team.total(buffer[None]) / self.team.placement.processes)
 
+    def shift(self, move: Tensor) -> None:
+        """Add the same to every local agent's x, between two steps."""
+        self._take_edits()
+        self.state.x += move
+        self._held = None
+        self.show_own()
+
     def average_shared_(self, x: Tensor) -> None:
         """Give rows that are laid out like x all agents' mean, in the columns that they share. A collective."""
         for group, columns in self.method.primal.blocks:
@@ -260,19 +261,18 @@ class MinimaxAgents(Agents):
     def _take_edits(self) -> None:
         """Give the agents what hooks have written into the module, or raise if that cannot reach them all."""
         self.buffers.spread_edits()
-        if self._held is None or self._stopped or not (edited := self._columns.edited(self._held)):
+        parameters, placement = self._columns.parameters, self.team.placement
+        if self._held is None or self._stopped or not (written := set(edited(parameters, self._held))):
             return
-        views, placement = self._columns.views(self.state.point), self.team.placement
-        for index in edited:
-            name, parameter = self.names[index], self._columns.parameters[index]
+        views = self._columns.views(self.state.point)
+        for index, (name, parameter) in enumerate(zip(self.names, parameters, strict=True)):
+            if parameter not in written:
+                continue
             if placement.agents > placement.processes and (not self._holds_average or name in self.private_names):
-                way = "" if name in self.private_names else ", or make the edit within `trainer.strategy.averaged()`"
-                raise RuntimeError(
-                    f"A hook changed `{name}`, but a process hosts several agents, and the change would reach only "
-                    f"one. To constrain parameters, give the method a prox, such as `prox.Box(-0.01, 0.01)`{way}."
-                )
+                refuse_edit(name)
             views[index].copy_(parameter.data)
-            self._held[index] = parameter.data.clone() if self._holds_average else self._held[index]
+            if self._holds_average:
+                self._held[index] = parameter.data.clone()
 
     @override
     def rows(self) -> dict[str, Rows]:
@@ -327,7 +327,7 @@ class MinimaxAgents(Agents):
                 "began": self.state.began,
                 "state": {name: rows[row] for name, rows in self.state.tensors().items()},
                 "buffers": dict(zip(self.buffers.names, buffers, strict=True)),
-                "obstacle": self._batched.obstacle,
+                "obstacle": self.gradients.obstacle,
                 **({"private": self._own_values(row)} if self.private_names else {}),
             }
             for row, buffers in enumerate(self.buffers.values)
@@ -336,9 +336,9 @@ class MinimaxAgents(Agents):
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
         device, self._held, self._all_at_module = self.state.x.device, None, False
-        self.state.step, self._batched.obstacle = states[0]["step"], states[0].get("obstacle")
-        self.state.began = states[0].get("began", 0)
-        saved = [self.method.upgrade(state["state"]) for state in states]
+        self.state.step, self.gradients.obstacle = states[0]["step"], states[0]["obstacle"]
+        self.state.began = states[0]["began"]
+        saved = [state["state"] for state in states]
         for name in saved[0]:
             like = self.state.x.new_empty((), dtype=saved[0][name].dtype).expand(len(saved), *saved[0][name].shape)
             for row, own in zip(kept(self.state, name, like), saved, strict=True):
@@ -361,13 +361,10 @@ class MinimaxAgents(Agents):
                 self.state.y[:, columns] = fresh[:, columns]
         self._held = None
         self.show_own()
-        self._start_compression()
+        self.gossip.start_compression(self._mean_point)
 
-    def _start_compression(self) -> None:
-        if self.gossip.compression:
-            self.gossip.compression.start(
-                {name: self.team.mean(rows) for name, rows in self._shared_point()._asdict().items()}
-            )
+    def _mean_point(self) -> dict[str, Tensor]:
+        return {name: self.team.mean(rows) for name, rows in self._shared_point()._asdict().items()}
 
     def consensus(self) -> dict[str, float]:
         """How far the agents are apart in what they share, and how sparse they are. A collective."""

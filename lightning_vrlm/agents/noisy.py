@@ -22,21 +22,20 @@ from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.privacy import secret
 from lightning_vrlm.privacy.account import Account
-
-ONE_GRADIENT = "Privacy pays for one gradient of one batch in each step"
-WHICH_METHODS = "Use `AdaptiveVRLM`, `DPOSG`, or a method with a `STORM` estimator and a number of `initial_batches`."
-NO_ROW_WEIGHTS = (
-    "Under privacy there can be no weight for each row, since its gradient is that row's loss and nothing hides it. "
-    "Weight groups of rows instead, as `GroupDRO` does."
-)
+from lightning_vrlm.rules import Fact, refusal
 
 
-def require_one_gradient(method: Method) -> None:
-    """Of the built-in methods. The oracle refuses a user's own when it asks."""
+def takes_several_gradients(method: Method) -> str | None:
+    """How a built-in method does so. The oracle refuses a user's own when it asks."""
     estimator = getattr(method, "estimator", STORM(1))
     momentum = isinstance(estimator, STORM) and estimator.beta > 0 and estimator.initial_batches is not None
-    if not momentum or isinstance(method, GTDA | DGDMax | DSGDA | SAPDPlus):
-        raise ValueError(f"{ONE_GRADIENT}, but {method.label} takes exact passes or several. {WHICH_METHODS}")
+    if momentum and not isinstance(method, GTDA | DGDMax | DSGDA | SAPDPlus):
+        return None
+    return f"{method.label} takes exact passes or several"
+
+
+def _several(how: str) -> ValueError:
+    return refusal(Fact.PRIVACY, Fact.SEVERAL_GRADIENTS, name=f"this method {how}")
 
 
 class NoIndices:
@@ -44,10 +43,12 @@ class NoIndices:
 
     @classmethod
     def __torch_function__(cls, *_: Any, **__: Any) -> NoReturn:
-        raise TypeError(NO_ROW_WEIGHTS)
+        raise TypeError(*refusal(Fact.PRIVACY, Fact.ROW_WEIGHTS).args)
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise (AttributeError if name.startswith("__") else TypeError)(NO_ROW_WEIGHTS)
+        if name.startswith("__"):
+            raise AttributeError(name)
+        self.__torch_function__()
 
 
 @dataclass
@@ -114,21 +115,21 @@ class NoisyOracle:
         if self._given is None:
             self._given = self._noisy(at)
         elif not self.first:  # There, a method may begin by asking for a gradient at the point that all start from.
-            raise ValueError(f"{ONE_GRADIENT}, but this method takes several. {WHICH_METHODS}")
+            raise _several("takes several")
         return Pair(*map(torch.clone, self._given)) if self.first else self._given
 
     def difference(self, at: Pair, previous: Pair, weight: float) -> Pair:
         if weight >= 1:
-            raise ValueError(f"{ONE_GRADIENT}, but this method takes differences of two. {WHICH_METHODS}")
+            raise _several("takes differences of two")
         return Pair(*(rows.mul_(1 - weight) for rows in self.gradient(at)))
 
     def large_gradient(self, at: Pair, batches: int | None) -> Pair:
         if batches is None:
-            raise ValueError(f"{ONE_GRADIENT}, but this method takes an exact pass. {WHICH_METHODS}")
+            raise _several("takes an exact pass")
         return self.gradient(at)
 
     def batches_per_pass(self) -> NoReturn:
-        raise ValueError(f"{ONE_GRADIENT}, but this method goes back to fixed mini-batches. {WHICH_METHODS}")
+        raise _several("goes back to fixed mini-batches")
 
     def component(self, at: Pair, number: int, count: int) -> NoReturn:
         self.batches_per_pass()

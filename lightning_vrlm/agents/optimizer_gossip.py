@@ -51,19 +51,18 @@ class OptimizerGossip:
         plain = len(optimizers) > 1 or any(isinstance(each, LBFGS) for each in optimizers)
         self._pace = Pace.of(gossip, plain) if gossip.in_rounds else None
         gossip.settle()
-        if gossip.compression:
-            kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
-            gossip.compression.start({kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
+        kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
+        gossip.start_compression(lambda: {kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
 
     def save(self, row: int) -> dict[str, Any]:
         own = {kind: {name: rows[row : row + 1] for name, rows in each.items()} for kind, each in self._memory.items()}
         return {"steps": dict(self._steps), "trackers": own}
 
     def load(self, states: list[dict[str, Any]]) -> None:
-        self._steps = Counter(states[0].get("steps"))
+        self._steps = Counter(states[0]["steps"])
         self._memory = {
             kind: {name: torch.cat([state["trackers"][kind][name] for state in states]) for name in own}
-            for kind, own in states[0].get("trackers", {}).items()
+            for kind, own in states[0]["trackers"].items()
         }
 
     @torch.no_grad()

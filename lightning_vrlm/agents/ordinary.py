@@ -17,12 +17,8 @@ from lightning_vrlm.agents.optimizer_gossip import OptimizerGossip
 from lightning_vrlm.agents.pooling import Pooling
 from lightning_vrlm.agents.turns import Turns
 from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.team import Team, write_
-
-WITHIN_A_TURN = (
-    "The agents of one process take their `training_step` one after another, so it cannot hold a collective. "
-    "Move that to another hook, or make `devices` equal to `agents`."
-)
 
 
 class OrdinaryAgents(Agents):
@@ -37,10 +33,18 @@ class OrdinaryAgents(Agents):
         self.turns = Turns(len(team.placement.local), self._switch)
 
     @torch.no_grad()
-    def start(self, optimizers: list[Optimizer], tracks: bool, others: Callable[[], list[Any]]) -> None:
-        """Begin at the module's values, which all processes share. `others` is that of `Copies`."""
+    def start(
+        self,
+        optimizers: list[Optimizer],
+        tracks: bool,
+        schedulers: Callable[[], list[Any]] = list,
+        common: Callable[[], list[Any]] = list,
+    ) -> None:
+        """Begin at the module's values, which all processes share. The last two arguments are those of `Copies`."""
         self.turns.device = next(self.module.parameters()).device
-        self._copies = Copies(self.module, optimizers, others, self.turns.agents) if self.turns.agents > 1 else None
+        self._copies = None
+        if self.turns.agents > 1:
+            self._copies = Copies(self.module, optimizers, schedulers, common, self.turns.agents)
         self.started, self.batch_norms = True, BatchNorms(self.module, self.team)
         self.optimizer_gossip = OptimizerGossip(optimizers, tracks, self.team, self.gossip, self.turns, self.health)
 
@@ -50,11 +54,29 @@ class OrdinaryAgents(Agents):
             return first()
         self._copies.spread_edits()
         try:
-            result = self.turns.run(first, other)
-            self._copies.require_common_unchanged()
-            return result
+            return self.turns.run(first, other)
         finally:
-            self._copies.end_turns()
+            self._copies.settle()
+
+    def once_or_for_each(self, first: Callable[[], Any], other: Callable[[int], Any]) -> None:
+        """Do the first agent's work, whose changes are for all. If they may not suit the others, do theirs too."""
+        if self._copies:
+            self._copies.spread_edits()
+        first()
+        if self._copies and self._copies.edits_are_the_first_s_alone():
+            try:
+                self.turns.run(lambda: None, other)
+            finally:
+                self._copies.settle()
+
+    def others_values(self, layer: nn.Module, name: str) -> list[Any]:
+        """An attribute of one of the module's layers, for each local agent but the first."""
+        return self._copies.others_values(layer, name) if self._copies else []
+
+    @override
+    def require_no_turn(self) -> None:
+        if self.turns.running:
+            raise refusal(Fact.ORDINARY, Fact.AGENTS_SHARE_A_PROCESS, Fact.COLLECTIVE_IN_STEP)
 
     @contextmanager
     def pooling(self) -> Iterator[None]:
@@ -92,8 +114,7 @@ class OrdinaryAgents(Agents):
             first[name] = (tensor if edited else own).detach()
         if self._copies is None:
             return {name: as_rows([own]) for name, own in first.items()}
-        if self.turns.running:
-            raise RuntimeError(WITHIN_A_TURN)
+        self.require_no_turn()
         if not self._aside:
             self._copies.spread_edits()
         others = self._copies.tensors()
@@ -118,7 +139,12 @@ class OrdinaryAgents(Agents):
                 written.add(tensor)
         self._aside = {}
         if self._copies:
-            self._copies.spread_edits(for_all=written)
+            self._copies.spread_edits(for_all=written, strict=False)
+
+    @override
+    def take_edits_of_average(self, strict: bool) -> None:
+        if self._copies and self._aside:
+            self._copies.spread_edits(averaged=True, strict=strict)
 
     @override
     def forget(self) -> None:

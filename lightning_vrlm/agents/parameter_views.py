@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from lightning_vrlm.agents.buffers import differ
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.optim.side import Side
 
@@ -42,8 +41,3 @@ class ParameterViews:
         memory = self._own_memory or [parameter.data for parameter in self.parameters]
         for view, value in zip(self._primal.views(x), memory, strict=False):
             view.copy_(value)
-
-    def edited(self, held: list[Tensor]) -> list[int]:
-        """The places of the parameters that are no longer at these values."""
-        pairs = [(p.data, value) for p, value in zip(self.parameters, held, strict=True)]
-        return [index for index, edited in enumerate(differ(pairs)) if edited]

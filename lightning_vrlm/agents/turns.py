@@ -61,11 +61,13 @@ class Turns:
         row: The agent whose turn it is.
         device: The one that the agents compute on.
         running: Whether several agents are taking turns.
+        followers: Further switches, for what else each agent has its own of.
     """
 
     def __init__(self, agents: int, switch: Callable[[int], None]) -> None:
         self.agents, self._switch, self.device = agents, switch, torch.device("cpu")
         self.row, self.running = 0, False
+        self.followers: list[Callable[[int], None]] = []
         self._workers: dict[int, _Worker] = {}
         self._streams: dict[int, Callable[[], None]] = {}
         self._next: dict[int, Any] = {}  # what each of the others goes on with: its work, or [a meeting's result]
@@ -143,7 +145,8 @@ class Turns:
             if self.device.type == "cuda" and self.agents > _FEW_THREADS:
                 # cuBLAS keeps up to 32 MiB for each thread. Given back, one such block serves them all in turn.
                 getattr(torch._C, "_cuda_clearCublasWorkspaces", lambda: None)()
-            self._switch(row)
+            for switch in (self._switch, *self.followers):
+                switch(row)
             if row in self._streams:
                 self._streams[row]()
             self.row = row

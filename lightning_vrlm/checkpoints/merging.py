@@ -1,6 +1,5 @@
 """Merge the parts of a per-site checkpoint into a single file, which then holds every agent's state."""
 
-import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -42,19 +41,3 @@ def _parts(source: Path) -> list[per_site.Part]:
     if not (found := [part for part in listed if part]):
         raise ValueError(f"{source} holds no part of a per-site checkpoint.")
     return found
-
-
-def main(argv: Sequence[str] | None = None) -> None:
-    """Runs `vrlm-merge`."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sources", nargs="+", type=Path, metavar="PATH", help="each site's folder, or its checkpoint")
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE")
-    args = parser.parse_args(argv)
-    try:
-        print(f"Wrote step {merge(args.sources, args.out):,}.")
-    except (ValueError, OSError) as error:
-        parser.exit(1, f"Error: {error}\n")
-
-
-if __name__ == "__main__":
-    main()

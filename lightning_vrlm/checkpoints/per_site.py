@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lightning_vrlm.checkpoints.layout import KEY, START_AFRESH, VERSION, Checkpoint
+from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.placement import name_agents
 from lightning_vrlm.transport.team import Team
 
@@ -49,10 +50,7 @@ def head_of(path: Any) -> Path:
 def write(checkpoint: Checkpoint, path: Any, team: Team, save: Callable[[Checkpoint, Path], None], first: bool) -> None:
     """Write this process's part, and the head too if it is the `first` on its machine. A collective."""
     if "://" in str(path):
-        raise ValueError(
-            f"Per-site checkpoints go to each machine's own disk, not to {path}. Name a local folder, or gather "
-            "all state with `per_site_checkpoints=False`."
-        )
+        raise refusal(Fact.PER_SITE_CHECKPOINTS, Fact.REMOTE_PATH, name=path)
     head = Path(path)
     token, local = team.broadcast(os.urandom(4).hex()), team.placement.local
     name = f"{head.stem}.step={checkpoint['global_step']}.{token}.agents={local[0]}-{local[-1]}{head.suffix}"

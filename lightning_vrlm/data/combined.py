@@ -7,6 +7,7 @@ from typing import Any
 
 from lightning_vrlm.data.draws import Draw, length
 from lightning_vrlm.data.samplers import Counted, announce_epoch
+from lightning_vrlm.rules import Fact, refusal
 
 
 def is_combined(loader: Any) -> bool:
@@ -19,10 +20,7 @@ class Combined:
     def __init__(self, loader: Any) -> None:
         self._loader, self.members = loader, list(loader.flattened)
         if len(self.members) > 1 and next(self._iterate([range(1)] * len(self.members)))[0] == 0:
-            raise ValueError(
-                "A sequential `CombinedLoader` inside `PerAgent` would not say which loader a batch is from. Give the "
-                "Trainer a list of `PerAgent`s to evaluate, or join the data sets with `ConcatDataset` to train."
-            )
+            raise refusal(Fact.PER_AGENT, Fact.SEQUENTIAL_LOADERS)
 
     def __len__(self) -> int:
         if None in map(length, self.members):

@@ -13,6 +13,7 @@ from torch.utils.data import BatchSampler, DataLoader, IterableDataset, RandomSa
 
 from lightning_vrlm import randomness
 from lightning_vrlm.data.draws import leaves
+from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.team import Team
 
 _WAY_OUT = "Give each agent its own loader with `PerAgent(lambda agent: DataLoader(...))`."
@@ -40,7 +41,7 @@ def require_cuttable(loader: Any, team: Team) -> None:
     """Raise on every process unless all hold the same data set behind a plain loader."""
     with team.together():
         if reason := obstacle(loader):
-            raise ValueError(f"This loader cannot be divided among the agents, because {reason}. {_WAY_OUT}")
+            raise refusal(Fact.SEVERAL_AGENTS, Fact.PLAIN_LOADER, Fact.OWN_ORDER, name=reason)
     if not team.alone:
         require_same_data(loader, team)
 

@@ -31,6 +31,7 @@ class SharedLoader:
     """
 
     limit: float = math.inf
+    given_loaders: list[Any]  # the user's one, or for `PerAgent` those of the local agents
 
 
 def evaluation_loader(source: Any, team: Team, seed: int, secret: bool = False) -> SharedLoader | None:
@@ -59,7 +60,7 @@ class _Whole(SharedLoader):
     """Without a length, so that Lightning asks the other processes for none, and skips no loop for being empty."""
 
     def __init__(self, loader: Any) -> None:
-        self._loader = loader
+        self._loader, self.given_loaders = loader, [loader]
 
     def __iter__(self) -> Iterator[Any]:
         return islice(self._loader, None if math.isinf(self.limit) else int(self.limit))
@@ -75,7 +76,7 @@ class DealtBatches(SharedLoader):
     cycle_to = 0
 
     def __init__(self, loader: Any, batches: Sequence[torch.Tensor], team: Team, seed: int) -> None:
-        self.dataset = loader.dataset
+        self.dataset, self.given_loaders = loader.dataset, [loader]
         self._fetcher, self._seed, self._placement = Fetcher(loader), seed, team.placement
         self._batches, self._length = batches, len(batches)
 
@@ -104,6 +105,7 @@ class PrivateBatches(SharedLoader):
 
     def __init__(self, source: PerAgent, team: Team, seed: int, secret: bool = False) -> None:
         self._loaders = local_loaders(source, team, seed)
+        self.given_loaders = list(self._loaders.values())
         reports = team.gather([None if secret and not team.alone else length(each) for each in self._loaders.values()])
         self._lengths = [known for report in reports for known in report]
 

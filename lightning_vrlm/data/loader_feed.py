@@ -12,6 +12,7 @@ from lightning_vrlm.data.combined import Combined
 from lightning_vrlm.data.cutting import fingerprint
 from lightning_vrlm.data.draws import Draw, Draws, count_samples, is_countable, length, ready_made
 from lightning_vrlm.data.samplers import Counted, altered, announce_epoch, chances, is_indexed, own_generators
+from lightning_vrlm.rules import Fact, refusal
 
 Mark = dict[str, Any]
 """A place to read on from: the passes that have ended (`laps`), the position at which the present one began (`start`),
@@ -79,11 +80,7 @@ class LoaderFeed:
 
     def sweep(self, agent: int, position: int, loader: Any = None) -> Iterator[Draw]:
         if self.lengths[agent] is None:
-            raise ValueError(
-                f"A full pass over agent {agent}'s data is needed, but its loader is a stream of unknown length. "
-                "Give the large batch a size, as in `SPIDER(period, refresh_batches=30)` or "
-                "`STORM(beta, initial_batches=30)`, or give the stream a `__len__` if it ends."
-            )
+            raise refusal(Fact.EXACT_PASS, Fact.STREAM, agent=agent)
         if self._stateful:  # It has one place only, to which the next draw takes it back.
             self._state, self._iterator = self.mark()["state"], None
             self.loader.load_state_dict(copy.deepcopy(self._first_state))

@@ -36,7 +36,7 @@ class TrainingLoader:
     def __init__(
         self, data: TrainingData, pack: Callable[[list[Draws]], Any], batches_per_step: int, count_epochs: bool
     ) -> None:
-        self.data = data
+        self.data, self.given_loaders = data, data.given_loaders
         self._pack, self._batches_per_step, self._count_epochs = pack, batches_per_step, count_epochs
         self.waiting: deque[Step] = deque()
         self._given = 0  # of those, to Lightning

@@ -17,6 +17,7 @@ from lightning_vrlm.data.poisson_feed import PoissonFeed
 from lightning_vrlm.data.samplers import DealtSampler, altered, common_batches, undistributed
 from lightning_vrlm.data.shard_feed import ShardFeed
 from lightning_vrlm.privacy.account import Account
+from lightning_vrlm.rules import Fact, refusal, refuse
 from lightning_vrlm.transport.placement import Placement, name_agents
 from lightning_vrlm.transport.team import Team
 
@@ -34,6 +35,7 @@ class TrainingData:
         length: The mini-batches in one pass over the largest shard, or None if there is a stream.
         batch_sizes: The samples in each local agent's last mini-batch.
         source: Gives the same loaders again.
+        given_loaders: The user's one, or for `PerAgent` those of the local agents.
         shared: Whether all agents read one data set.
     """
 
@@ -65,6 +67,7 @@ class TrainingData:
         self.length: int | None = None if None in lengths else max(lengths)
         loaders = {agent: feed.loader for agent, feed in self._feed_of.items()}
         self.source = PerAgent(loaders.__getitem__) if isinstance(source, PerAgent) else source
+        self.given_loaders = list(loaders.values()) if isinstance(source, PerAgent) else [source]
         self.shared = not isinstance(source, PerAgent) and isinstance(self._feeds[0], ShardFeed)
         for agent, feed in self._feed_of.items():
             if isinstance(source, PerAgent) and isinstance(feed, ShardFeed):
@@ -83,10 +86,7 @@ class TrainingData:
         """Of each local agent's shard, one of `count` parts that stay the same throughout."""
         feeds = {agent: feed for agent, feed in self._feed_of.items() if isinstance(feed, ShardFeed)}
         if len(feeds) < len(self._feed_of):
-            raise ValueError(
-                "This method goes back to fixed mini-batches, so it cannot read a stream or a loader with its own "
-                "sampler. Give it a plain `DataLoader(dataset, batch_size)`."
-            )
+            raise refusal(Fact.FIXED_BATCHES, Fact.OWN_ORDER)
         if count > (least := min(size or 0 for size in self.sizes)):
             raise ValueError(f"A shard of {least} samples cannot have {count} components. Pass `components={least}`.")
         with randomness.preserved() if self._random else nullcontext():
@@ -188,11 +188,8 @@ def _private_feeds(source: Any, team: Team, seed: int, accounts: Mapping[int, Ac
     apart = isinstance(source, PerAgent)
     loaders: dict[int, Any] = local_loaders(source, team, seed) if apart else {0: undistributed(source)}
     with team.together():
-        for reason in filter(None, map(obstacle, loaders.values())):
-            raise ValueError(
-                f"Privacy must sample each row by itself, but cannot from this loader, because {reason}. Give it a "
-                "plain `DataLoader(dataset, batch_size)` of a data set that can be indexed."
-            )
+        for loader in loaders.values():
+            refuse({Fact.PRIVACY: True, Fact.OWN_ORDER: obstacle(loader)})
     if not apart:
         require_cuttable(loaders[0], team)
     cut = partial(_random_shards, team.placement, seed)

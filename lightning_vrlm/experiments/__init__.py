@@ -1,1 +1,1 @@
-"""What the recipes need: data sets, models, running, comparing and dashboards."""
+"""The experiments: the paper's data, models and partitions, the jobs that train on them, and their comparison."""

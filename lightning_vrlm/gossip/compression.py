@@ -24,6 +24,7 @@ from lightning_vrlm.gossip.routes import ALL, Leg, Mixed, Route, Stream
 from lightning_vrlm.graphs.changing import Graph
 from lightning_vrlm.graphs.schedules import Schedule
 from lightning_vrlm.pool import Pool
+from lightning_vrlm.rules import Fact, refusal
 
 MOST_LINKS = 16
 _FEW = 4
@@ -32,11 +33,7 @@ _MINOR = 256  # A tensor with under this part of a message's entries is not wort
 
 def check_links(graph: Graph) -> None:
     if isinstance(graph, Schedule) and graph.most_links > MOST_LINKS:
-        raise ValueError(
-            f"Compression on a changing graph keeps a copy of the model for each link, and in {graph.name!r} an agent "
-            f"has {graph.most_links} links over time. The most is {MOST_LINKS}. "
-            "Use 'one_peer', a sparser graph, or a fixed one without `link_loss`."
-        )
+        raise refusal(Fact.COMPRESSION, Fact.MANY_LINKS, name=graph.name, links=graph.most_links, most=MOST_LINKS)
 
 
 class Compression:
@@ -44,10 +41,11 @@ class Compression:
 
     Args:
         by_link: Whether each link has its own copy.
+        local: This process's agents.
     """
 
-    def __init__(self, compressor: Compressor, by_link: bool, pool: Pool) -> None:
-        self.compressor, self.by_link, self._pool = compressor, by_link, pool
+    def __init__(self, compressor: Compressor, by_link: bool, pool: Pool, local: range) -> None:
+        self.compressor, self.by_link, self._pool, self._local = compressor, by_link, pool, local
         self.start({})
 
     def start(self, origins: dict[str, Tensor]) -> None:
@@ -69,18 +67,24 @@ class Compression:
             del self._held[slot]
             self._told.pop(slot, None)
 
-    def save(self, agent: int) -> dict[str, dict[int, Tensor]]:
-        """The copies that an agent sends. Its neighbours hold the same, and get them again after a resume."""
-        return {
-            slot: {receiver: copy for (sender, receiver), copy in held.items() if sender == agent}
-            for slot, held in self._held.items()
-        }
+    def state_dict(self) -> dict[str, Any]:
+        """The copies that each local agent sends. Its neighbours hold the same, and get them again after a resume."""
 
-    def load(self, origins: dict[str, Tensor], own: dict[int, dict[str, dict[int, Tensor]]]) -> None:
-        self.start(origins)
+        def sent_by(agent: int) -> dict[str, dict[int, Tensor]]:
+            return {
+                slot: {receiver: copy for (sender, receiver), copy in held.items() if sender == agent}
+                for slot, held in self._held.items()
+            }
+
+        return {"origins": dict(self.origins), "agents": {agent: {"copies": sent_by(agent)} for agent in self._local}}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        if "origins" not in saved:  # The saved run had no compressor.
+            return
+        self.start(saved["origins"])
         self._resumed = True
-        for agent, slots in own.items():
-            for slot, copies in slots.items():
+        for agent in self._local:
+            for slot, copies in saved["agents"][agent]["copies"].items():
                 fitting = {(agent, to): copy.clone() for to, copy in copies.items() if (to != ALL) == self.by_link}
                 self._held.setdefault(slot, {}).update(fitting)
 

@@ -21,6 +21,7 @@ from lightning_vrlm.graphs.changing import Graph
 from lightning_vrlm.graphs.schedules import Moment, Schedule
 from lightning_vrlm.graphs.topology import Topology
 from lightning_vrlm.pool import Pool
+from lightning_vrlm.rules import Fact, Facts
 from lightning_vrlm.transport.links import Links
 from lightning_vrlm.transport.placement import Placement
 
@@ -64,7 +65,8 @@ class Gossip:
     def take_graph(self, topology: Graph) -> None:
         """Before the first exchange, change to another graph of as many agents."""
         self.topology, compressor = topology, self.options.compressor
-        self.compression = Compression(compressor, isinstance(topology, Schedule), self.pool) if compressor else None
+        by_link, local = isinstance(topology, Schedule), self.links.placement.local
+        self.compression = Compression(compressor, by_link, self.pool, local) if compressor else None
         self._routes: dict[int, Route] = {}
         self._fixed = csr_array(topology.matrix.numpy()) if isinstance(topology, Topology) else None
 
@@ -86,6 +88,14 @@ class Gossip:
     def averages(self) -> bool:
         """Whether every step gives each agent the exact mean."""
         return self.steady and not self.compression and self.topology.rho < 1e-9
+
+    def facts(self) -> Facts:
+        return {Fact.SEVERAL_AGENTS: self.agents > 1, Fact.CHANGING_W: not self.steady}
+
+    def start_compression(self, origins: Callable[[], dict[str, Tensor]]) -> None:
+        """If there is a compressor, begin its public copies at these vectors, which all agents must share."""
+        if self.compression:
+            self.compression.start(origins())
 
     def begin(self, step: int) -> None:
         """The next exchanges belong to the step that follows so many finished ones."""

@@ -17,6 +17,7 @@ from lightning_vrlm.graphs.named import agent_order
 from lightning_vrlm.graphs.schedules import Moment, Schedule
 from lightning_vrlm.graphs.topology import Topology, doubly_stochastic, resolve
 from lightning_vrlm.graphs.weights import piecewise_weights
+from lightning_vrlm.rules import Fact, refusal
 
 Graph: TypeAlias = Topology | Schedule
 Rule: TypeAlias = Callable[[Moment], csr_array]
@@ -54,7 +55,7 @@ def _losing(rule: Rule, chance: float, moment: Moment) -> csr_array:
     """A link that is down carries nothing in either direction, and both ends keep its weight."""
     matrix = rule(moment)
     if abs(matrix - matrix.T).max() > 1e-12:
-        raise ValueError(f"`link_loss` needs links that go both ways, but the graph of step {moment.step} is directed.")
+        raise refusal(Fact.LINK_LOSS, Fact.DIRECTED_GRAPH, name=f"the graph of step {moment.step}")
     links = triu(matrix, 1, format="csr")
     links.data *= np.random.RandomState(_words(moment)).random_sample(links.nnz) >= chance
     links += links.T
@@ -172,9 +173,6 @@ def with_link_loss(graph: Graph, chance: float, every: int = 1) -> Graph:
     if not chance:
         return graph
     if not graph.symmetric:
-        raise ValueError(
-            f"`link_loss` needs links that go both ways with equal weights, and {graph.name!r} is directed: a lost "
-            "message would change the agents' sum. Use a graph such as 'ring' or 'random_matching'."
-        )
+        raise refusal(Fact.LINK_LOSS, Fact.DIRECTED_GRAPH, name=repr(graph.name))
     rule = graph.at if isinstance(graph, Schedule) else partial(_in_turn, [_tidy(graph.matrix.numpy())])
     return Schedule(partial(_losing, rule, float(chance)), graph.name, graph.labels, every, getattr(graph, "period", 0))

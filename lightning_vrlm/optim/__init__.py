@@ -1,6 +1,7 @@
 """The methods, and the provisional interface for writing another. Nothing here knows of Lightning or processes."""
 
 from lightning_vrlm.gossip.mixing import Gossip, Transposed
+from lightning_vrlm.optim import theory
 from lightning_vrlm.optim.acc_mda import AccMDA
 from lightning_vrlm.optim.adaptive import AdaptiveVRLM
 from lightning_vrlm.optim.d_gdmax import DGDMax
@@ -46,4 +47,5 @@ __all__ = [
     "State",
     "Transposed",
     "VarianceReduced",
+    "theory",
 ]

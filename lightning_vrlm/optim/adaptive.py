@@ -1,42 +1,24 @@
 """VRLM with step sizes that set themselves."""
 
 import math
-import sys
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
-from lightning_vrlm.optim.adaptive_steps import EveryStep, LocalSteps, OneStepARound
-from lightning_vrlm.optim.catching_up import catch_up_gain
+from lightning_vrlm.optim.adaptive_defaults import defaults_for
+from lightning_vrlm.optim.adaptive_duals import DUAL_MEMORY, Duals
+from lightning_vrlm.optim.adaptive_steps import StepPlan
 from lightning_vrlm.optim.directions import Adam
-from lightning_vrlm.optim.dual_steps import (
-    LARGE_SIMPLEX,
-    DualStep,
-    MultiplierStep,
-    NetworkStep,
-    SimplexStep,
-    WeightStep,
-    bounded_below,
-    simplex_share,
-    starts_as_weights,
-    step_for,
-)
 from lightning_vrlm.optim.estimators import STORM, Estimator, require_estimator
 from lightning_vrlm.optim.method import Method, Parameters, check_step_size
 from lightning_vrlm.optim.oracle import Oracle
-from lightning_vrlm.optim.rounds import Pace
-from lightning_vrlm.optim.side import Heading, ProxMap
-from lightning_vrlm.optim.step_size import StepSize, Unset, private_factor, share_left
+from lightning_vrlm.optim.side import ProxMap
+from lightning_vrlm.optim.step_size import StepSize, Unset, primal_entries
 
-DUAL_MEMORY = "dual_"  # begins the names of what the dual steps keep in the state
 _DUAL_FACTOR = 0.05
-_SMALL_MODEL = 2000  # entries
 
 
 class AdaptiveVRLM(Method):
@@ -69,11 +51,14 @@ class AdaptiveVRLM(Method):
             of the most that it has been from its bound.
 
     The other arguments are those of `Method`. A primal group may set its own `betas`, `eps` and `weight_decay`.
+
+    Attributes:
+        step_size: The primal one, with its default and its decay.
+        duals: The dual groups' rules.
+        plan: Whether the steps come with an exchange each, or in rounds.
     """
 
     setting_names = ("estimator",)
-    _steps: EveryStep | LocalSteps | OneStepARound | None = None
-    _accumulates: bool | None = None  # in rounds, in place of local steps. None until the agents have been compared
 
     def __init__(
         self,
@@ -105,149 +90,46 @@ class AdaptiveVRLM(Method):
         self.constraint_tolerance = constraint_tolerance
         first, second = (Unset() if lr is None else lr for lr in (lr_primal, dual_factor))
         super().__init__(primal, dual, lr_primal=first, lr_dual=second, primal_prox=primal_prox, dual_prox=dual_prox)
-        for group in self._groups("dual"):
+        for group in (group for group in self.param_groups if group["role"] == "dual"):
             if (fixed := group.setdefault("lr_dual", lr_dual)) is not None:
                 check_step_size("dual", fixed)
             if isinstance(group["lr"], Unset):
                 group["lr"] = _DUAL_FACTOR if fixed is None else float(fixed > 0)
 
-        for group, columns in self.dual.blocks:
-            if starts_as_weights(group, self.dual.flatten()[columns]):  # A resumed run no longer shows how it began.
-                self.group_state(group)["weights"] = True
-        rules = list(zip(self.dual.blocks, self._rules(self.dual.flatten()[None]), strict=True))
-        simplices = [columns.stop - columns.start for (_, columns), rule in rules if isinstance(rule, SimplexStep)]
-        quick = any(not isinstance(rule, SimplexStep | WeightStep) and rule.reach.any() for _, rule in rules)
-        self._own_estimator = estimator is None
-        if estimator is None:  # A batch holds few of a large simplex's entries, and STORM remembers the others.
-            estimator = STORM(0.1 if max(simplices, default=0) > LARGE_SIMPLEX else 1.0)
-        self.estimator = require_estimator(estimator)
-        smoothing = math.sqrt(max(getattr(estimator, "beta", 0), 0.1))
-        self.step_size = StepSize(self.param_groups, 0.49 if quick else 1.35, smoothing, decay)
-        entries = self.step_size.entries
-        for settings in (
-            (self.direction.defaults, self.defaults, *self.param_groups)
-            if quick or (simplices and entries <= _SMALL_MODEL)
-            else ()
-        ):
+        self.duals = Duals(self)
+        self.plan = StepPlan(self.duals)
+        defaults, self._own_estimator = defaults_for(self.duals, primal_entries(self.param_groups)), estimator is None
+        self.estimator = require_estimator(STORM(defaults.storm_beta) if estimator is None else estimator)
+        smoothing = math.sqrt(max(getattr(self.estimator, "beta", 0), 0.1))
+        self.step_size = StepSize(self.param_groups, defaults.length, smoothing, decay)
+        for settings in (self.direction.defaults, self.defaults, *self.param_groups):
             if settings.get("betas") is unset_betas:
-                settings["betas"] = (0.5, 0.99)
+                settings["betas"] = defaults.betas
 
     @property
     def label(self) -> str:
         return f"{super().label}-{type(self.estimator).__name__}"
 
-    def _groups(self, role: str) -> list[dict[str, Any]]:
-        return [group for group in self.param_groups if group["role"] == role]
-
-    def _rules(self, y: Tensor) -> list[DualStep]:
-        rules = ((group, step_for(group, y[:1, columns])) for group, columns in self.dual.blocks)
-        return [
-            WeightStep(rule.reach, climbs=False) if "weights" in self.group_state(group) else rule
-            for group, rule in rules
-        ]
+    @property
+    def consensus_advice(self) -> str:
+        return "Lower `dual_factor`, or `lr_dual` if you set it; or use a better connected graph."
 
     def prepare(self, gossip: Gossip) -> None:
-        self._pace = Pace.of(gossip, self.against_a_network) if gossip.in_rounds else None
-        self._keeps_correction = not (gossip.in_rounds or gossip.averages)
-
-    @property
-    def against_a_network(self) -> bool:
-        return any(isinstance(rule, NetworkStep) for rule in self._rules(self.dual.flatten()[None]))
-
-    @property
-    def local_share(self) -> float:
-        """Of ηx, which a step takes by itself. In rounds, the outer momentum adds the rest."""
-        return 1 - self._pace.momentum if self._pace else 1.0
-
-    @property
-    def accumulates(self) -> bool:
-        """Whether it takes one step a round."""
-        return self._pace is not None and bool(self._accumulates)
-
-    @property
-    def rounds_unplanned(self) -> bool:
-        return self._pace is not None and self._accumulates is None
-
-    def plan_rounds(self, accumulate: bool) -> None:
-        """Before the first step. Multipliers keep their local steps, since they need many to find their size."""
-        moving = (rule for rule, _ in self._dual_steps if rule.reach.any())
-        self._accumulates = accumulate and all(isinstance(rule, SimplexStep) for rule in moving)
+        self.plan.prepare(gossip)
 
     def initialize(self, state: Any) -> None:
         if self.estimator.remembers:
             self.estimator.initialize(state)
-        self._steps = None  # Their memory is made in the first step, so that the probe can have it until then.
-        self._dual_steps: list[tuple[DualStep, SimpleNamespace]] = []
-        for index, (rule, (_, columns)) in enumerate(zip(self._rules(state.y), self.dual.blocks, strict=True)):
-            memory = SimpleNamespace()
-            for name, width in rule.widths(columns.stop - columns.start).items():
-                setattr(state, key := f"{DUAL_MEMORY}{index}_{name}", state.y.new_zeros(len(state.y), width))
-                setattr(memory, name, getattr(state, key))
-            self._dual_steps.append((rule, memory))
+        self.duals.start(state)
 
     def update(self, state: Any, oracle: Oracle, gossip: Gossip) -> None:
         gradient = self.estimator.estimate(state, oracle)
-        self._steps = self._steps or self._make_steps(state, gossip)
-        self._steps.update(self, state, gradient, gossip, partial(self._dual_heading, state, gradient.y.clone()))
-
-    def _make_steps(self, state: Any, gossip: Gossip) -> EveryStep | LocalSteps | OneStepARound:
-        if self._pace is None:
-            # A game between networks never comes to rest, and any acceleration would only feed its swings.
-            game = any(isinstance(rule, NetworkStep) for rule, _ in self._dual_steps)
-            return EveryStep(state, gossip, 0.0 if game else catch_up_gain(gossip))
-        if self._accumulates:
-            return OneStepARound(state, self._pace, gossip)
-        return LocalSteps(state, self._pace, [isinstance(rule, SimplexStep) for rule, _ in self._dual_steps])
-
-    def _dual_heading(self, state: Any, own: Tensor, rows: Tensor) -> Heading:
-        """`own` is Dy. `rows` is Vy, and becomes d."""
-        primal = max((share_left(group) for group, _ in self.primal.blocks), default=1.0) or 1.0
-        primal = min(primal, self.step_size.share)
-        divisors: list[Tensor | None] = []
-        for (group, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True):
-            if group.get("lr_dual") is None:
-                rule.observe(memory, own[:, columns])
-                # y must not outrun x, so it follows the primal step's decay as far as its own `lr` has not.
-                decay = min(primal / (share_left(group) or 1.0), 1.0)
-                rows[:, columns], divisor = rule.advance(
-                    memory, rows[:, columns], state.y[:, columns], state.squares, decay
-                )
-            else:
-                divisor = torch.full_like(rows[:, :1], group["lr_dual"]).reciprocal_()
-            divisors.append(divisor)
-        return Heading(rows, divisors)
-
-    def multipliers(self) -> list[tuple[slice, SimpleNamespace]]:
-        """The columns and the memory of each shared group whose step sets itself, and that may price inequalities."""
-        return [
-            (columns, memory)
-            for (group, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True)
-            if type(rule) is MultiplierStep and bounded_below(group) and group["shared"]
-            if group.get("lr_dual") is None and self.dual.has_moved(group)
-        ]
-
-    def examine_weights(self, linear_entries: Callable[[], Tensor]) -> None:
-        """Before the first step, tell weights from entries that the objective damps, which have best values."""
-        for (_, columns), (rule, memory) in zip(self.dual.blocks, self._dual_steps, strict=True):
-            if isinstance(rule, WeightStep) and not linear_entries()[columns].all():
-                memory.multipliers.fill_(1)
-
-    def dual_for_trials(self, y: Tensor) -> Tensor:
-        """y as the probe holds it. A network is set to 0, since one that stands still is fooled by any long step."""
-        held = y.clone()
-        for (_, columns), rule in zip(self.dual.blocks, self._rules(y), strict=True):
-            if isinstance(rule, NetworkStep):
-                held[:, columns] = 0
-        return held
+        share = self.step_size.share_left(group for group, _ in self.primal.blocks)
+        dual_heading = partial(self.duals.heading, state, gradient.y.clone(), share)
+        self.plan.steps(state, gossip).update(self, state, gradient, gossip, dual_heading)
 
     def suit_privacy(self, steps: float) -> dict[int, float]:
-        factors = self.step_size.for_privacy(steps)
-        slower = simplex_share(sys.maxsize) / simplex_share(self.step_size.entries)
-        places = {id(group): place for place, group in enumerate(self.param_groups)}
-        for (group, _), rule in zip(self.dual.blocks, self._rules(self.dual.flatten()[None]), strict=True):
-            if isinstance(rule, SimplexStep) and group["lr_dual"] is None:
-                factors[places[id(group)]] = private_factor(steps) * slower
-        return factors
+        return self.step_size.for_privacy(steps) | self.duals.for_privacy(steps, self.step_size.entries)
 
     def anneal(self, progress: float) -> None:
         self.step_size.anneal(progress, self.group_state)
@@ -255,37 +137,16 @@ class AdaptiveVRLM(Method):
     def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         return super().lasting(saved) | {name: rows for name, rows in saved.items() if name.startswith(DUAL_MEMORY)}
 
-    def upgrade(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
-        # Multipliers had no first climb then, and must not begin one in the middle of the run.
-        stems = [name.removesuffix("largest") for name in saved if name.endswith("_largest")]
-        saved = {f"{stem}turned": torch.ones_like(saved[f"{stem}largest"]) for stem in stems} | saved
-        if "tracker" not in saved:
-            return saved
-        # The trackers were stored whole. Where a file has `pull`, Dy was not tracked, and its correction starts at 0.
-        if self._keeps_correction:
-            saved["correction_x"] = saved["tracker"] - saved["estimate_x"]
-            saved["correction_y"] = saved.get("tracker_y", saved["estimate_y"]) - saved["estimate_y"]
-        unused = {"tracker", "tracker_y", "pull", "size", "own_size"}
-        if not self.estimator.remembers:
-            unused |= {"estimate_x", "estimate_y", "previous_x", "previous_y"}
-        return {name: rows for name, rows in saved.items() if name not in unused}
-
     def state_dict(self) -> dict[str, Any]:
-        own = {"storm_beta": getattr(self.estimator, "beta", None), "step_size": self.step_size.state_dict()}
-        return super().state_dict() | own | {"accumulates": self._accumulates}
+        return super().state_dict() | {
+            "storm_beta": getattr(self.estimator, "beta", None),
+            "step_size": self.step_size.state_dict(),
+            "accumulates": self.plan.accumulating,
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        self._accumulates = bool(state_dict.get("accumulates"))
-        self.step_size.load_state_dict(state_dict.get("step_size", {}))
-        # The saved step sizes belong to the saved estimator. A file that does not say had 0.1 as its default.
-        if self._own_estimator and (beta := state_dict.get("storm_beta", 0.1)) is not None:
-            self.estimator = replace(self.estimator, beta=beta)  # type: ignore[type-var]
-        for group in self._groups("dual"):
-            if "automatic" in group:  # Without it, a stored `lr` was the whole step.
-                group["lr_dual"] = None if group.pop("automatic") else 1.0
-                group.pop("pull_unit", None)
-
-    @property
-    def consensus_advice(self) -> str:
-        return "Lower `dual_factor`, or `lr_dual` if you set it; or use a better connected graph."
+        self.plan.accumulating = bool(state_dict["accumulates"])
+        self.step_size.load_state_dict(state_dict["step_size"])
+        if self._own_estimator and state_dict["storm_beta"] is not None:  # The saved step sizes belong to it.
+            self.estimator = replace(self.estimator, beta=state_dict["storm_beta"])  # type: ignore[type-var]

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.accumulation import Accumulation, acceleration
+from lightning_vrlm.optim.adaptive_duals import Duals
+from lightning_vrlm.optim.catching_up import catch_up_gain
 from lightning_vrlm.optim.directions import Adam
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
@@ -20,8 +22,8 @@ from lightning_vrlm.optim.side import Heading
 from lightning_vrlm.optim.state import State, kept
 from lightning_vrlm.optim.tracking import Tracked, Tracker, mix_and_track_
 
-DualHeading = Callable[[Tensor], Heading]
-"""The dual's heading, given Vy, which it overwrites."""
+DualHeading = Callable[[Tensor, Tensor], Heading]
+"""The dual's heading, given Vy, which it overwrites, and y."""
 
 _MOST_PRIMAL_STEPS, _MOST_DUAL_STEPS = 3.2, 5  # that one step after a round stands for
 _MOST_SPAN = 10  # steps, by which S ages in a round
@@ -40,6 +42,7 @@ class EveryStep:
         self._dual = Tracker(gossip, lambda name: kept(state, f"{name}_y", state.y))
 
     def update(self, method: Method, state: Any, gradient: Pair, gossip: Gossip, dual_heading: DualHeading) -> None:
+        unmixed = state.y.clone()
         mix_and_track_(
             gossip,
             x=Tracked(method.primal, state.x, gradient.x, self._primal),
@@ -47,7 +50,7 @@ class EveryStep:
         )
         heading = cast("Adam", method.direction).advance_(state, method.primal, gradient.x, state.step)
         method.primal.step(state.x, heading, out=state.x)
-        method.dual.step(state.y, dual_heading(gradient.y), out=state.y)
+        method.dual.step(state.y, dual_heading(gradient.y, unmixed), out=state.y)
 
 
 class LocalSteps:
@@ -75,7 +78,7 @@ class LocalSteps:
         heading = cast("Adam", method.direction).advance_(state, method.primal, gradient.x, state.step)
         primal.travel(x, -1)
         primal.travel(method.primal.step(x, heading.shortened(primal.share), out=x), 1)
-        heading = dual_heading(gradient.y)
+        heading = dual_heading(gradient.y, y)
         # A multiplier that outruns x circles with it. A simplex is bounded, and would only lag.
         for divisor, simplex in zip(heading.divisors or (), self._simplices, strict=True):
             cast("Tensor", divisor).div_(1 - pace.momentum if simplex else primal.share)
@@ -106,8 +109,55 @@ class OneStepARound:
         heading = cast("Adam", method.direction).advance_(state, method.primal, gradient.x, rounds, span)
         # The batch is K times as large, for which Adam's step grows by √K, until the curvature bounds it.
         method.primal.step(x, heading.shortened(min(math.sqrt(pace.every), _MOST_PRIMAL_STEPS)), out=x)
-        heading = dual_heading(gradient.y)
+        heading = dual_heading(gradient.y, y)
         method.dual.step(y, heading.shortened(min(max(pace.every / 3, 1), _MOST_DUAL_STEPS)), out=y)
+
+
+class StepPlan:
+    """Chooses among the three.
+
+    Attributes:
+        accumulating: Whether rounds have one step each, or None until the agents have been compared.
+    """
+
+    def __init__(self, duals: Duals) -> None:
+        self._duals = duals
+        self.accumulating: bool | None = None
+        self._pace: Pace | None = None
+        self._steps: EveryStep | LocalSteps | OneStepARound | None = None
+
+    def prepare(self, gossip: Gossip) -> None:
+        self._pace = Pace.of(gossip, self._duals.have_a_network) if gossip.in_rounds else None
+        self._steps = None  # Their memory is made in the first step, so that the probe can have it until then.
+
+    @property
+    def undecided(self) -> bool:
+        return self._pace is not None and self.accumulating is None
+
+    def decide(self, accumulate: bool) -> None:
+        """Before the first step. Multipliers keep their local steps, since they need many to find their size."""
+        self.accumulating = accumulate and self._duals.only_simplices_move
+
+    @property
+    def one_step_a_round(self) -> bool:
+        return self._pace is not None and bool(self.accumulating)
+
+    @property
+    def local_share(self) -> float:
+        """Of ηx, which a step takes by itself. In rounds, the outer momentum adds the rest."""
+        return 1 - self._pace.momentum if self._pace else 1.0
+
+    def steps(self, state: State, gossip: Gossip) -> EveryStep | LocalSteps | OneStepARound:
+        self._steps = self._steps or self._make(state, gossip)
+        return self._steps
+
+    def _make(self, state: State, gossip: Gossip) -> EveryStep | LocalSteps | OneStepARound:
+        if self._pace is None:
+            # No acceleration in a game between networks: it amplifies their oscillation.
+            return EveryStep(state, gossip, 0.0 if self._duals.runs_a_network else catch_up_gain(gossip))
+        if self.accumulating:
+            return OneStepARound(state, self._pace, gossip)
+        return LocalSteps(state, self._pace, self._duals.simplices)
 
 
 def _memory_in(state: State, side: str) -> Callable[[str, Tensor], Tensor]:

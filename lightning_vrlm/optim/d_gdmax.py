@@ -5,10 +5,10 @@ from typing import Any
 
 from lightning_vrlm.gossip.mixing import Gossip, Transposed
 from lightning_vrlm.gossip.options import require_count
-from lightning_vrlm.optim.damping import require_steady
 from lightning_vrlm.optim.method import Method, Parameters
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.state import LikeX, LikeY, State
+from lightning_vrlm.rules import Fact, Facts
 
 
 class DGDMaxState(State):
@@ -56,9 +56,8 @@ class DGDMax(Method):
         super().__init__(primal, dual, **common)
         self.ascent_steps, self.lr_lagrange, self.batches = ascent_steps, lr_lagrange, batches
 
-    def check(self, gossip: Gossip) -> None:
-        if any(group["shared"] for group, _ in self.dual.blocks):
-            require_steady(gossip, "DGDMax", "Use AdaptiveVRLM, or VRLM with `mix_dual=True`.")
+    def facts(self) -> Facts:
+        return {Fact.DGDMAX: any(group["shared"] for group, _ in self.dual.blocks)}
 
     def update(self, state: DGDMaxState, oracle: Oracle, gossip: Gossip) -> None:
         pull = gossip.exchange(multiplier_y=Transposed(state.multiplier)).multiplier_y - state.multiplier

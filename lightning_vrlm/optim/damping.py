@@ -8,14 +8,6 @@ from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.graphs.schedules import Schedule
 
 
-def require_steady(gossip: Gossip, method: str, way_out: str) -> None:
-    if not gossip.steady:
-        raise ValueError(
-            f"{method} needs the same W in every step, since its multiplier Λ is tied to one. With a changing graph, "
-            f"`link_loss` or `gossip_every_n_steps` it would end far from the solution. {way_out}"
-        )
-
-
 def gain_for(gossip: Gossip) -> float:
     """The c in U⁺ = U + c (Y − W Y). Between two exchanges U acts at every step, so it must grow more slowly."""
     if isinstance(gossip.topology, Schedule):

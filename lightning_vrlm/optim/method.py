@@ -13,9 +13,7 @@ from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.sharing import keeping_private
 from lightning_vrlm.optim.side import ProxMap, Side
 from lightning_vrlm.optim.state import State
-
-# Older checkpoints keep these in the parameter groups.
-_GROUP_STATE = "moved", "multiplier_unit", "keeps_pull", "largest_lr", "annealed"
+from lightning_vrlm.rules import Facts, refuse
 
 Parameters = Tensor | dict[str, Any] | Iterable[Tensor] | Iterable[dict[str, Any]]
 
@@ -105,8 +103,12 @@ class Method(torch.optim.Optimizer):
         """The numbers that the method remembers for a group, alike on all agents. Checkpoints hold them."""
         return self.state[group["params"][0]]
 
+    def facts(self) -> Facts:
+        """What the table of refused combinations needs to know of a built-in method."""
+        return {}
+
     def check(self, gossip: Gossip) -> None:
-        """Raise if the method cannot run on this graph."""
+        """Raise if the method's own arguments do not suit this graph."""
 
     def prepare(self, gossip: Gossip) -> None:
         """Work out what depends on the graph, before the first step."""
@@ -124,10 +126,6 @@ class Method(torch.optim.Optimizer):
 
     def anneal(self, progress: float) -> None:
         """Before each step of a run that has no scheduler, let the step sizes decay. `progress` runs to 1."""
-
-    def upgrade(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
-        """An agent's saved state, in the present form if an earlier release wrote it."""
-        return saved
 
     def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
         """What an agent keeps of its state when agents leave or join.
@@ -156,6 +154,7 @@ class Method(torch.optim.Optimizer):
     def start(self, oracle: Oracle | None, gossip: Gossip, point: Pair | None = None) -> State:
         """Start every local agent from its row of `point`, or from the parameters' present values."""
         gossip.settle()
+        refuse({**gossip.facts(), **self.facts()})
         self.check(gossip)
         self.prepare(gossip)
         self.oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)
@@ -214,9 +213,8 @@ class Method(torch.optim.Optimizer):
             raise ValueError(f"The saved parameter groups are {layouts[0]}, but this method has {layouts[1]}.")
         # In place, because the sides and the schedulers hold on to these dicts.
         for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
-            group.update({key: value for key, value in saved.items() if key not in ("params", *_GROUP_STATE)})
-            older = {key: saved[key] for key in _GROUP_STATE if key in saved}
-            self.state[group["params"][0]] = older | state_dict["state"].get(saved["params"][0], {})
+            group.update({key: value for key, value in saved.items() if key != "params"})
+            self.state[group["params"][0]] = dict(state_dict["state"].get(saved["params"][0], {}))
 
     def __getstate__(self) -> dict[str, Any]:
         # A scheduler patches `step` with a closure, and the oracle and the gossip belong to one process.

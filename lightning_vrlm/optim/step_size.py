@@ -1,7 +1,7 @@
 """The adaptive method's primal step size over a run: a first guess, what a probe makes of it, and its decay."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 Group = dict[str, Any]
@@ -41,7 +41,7 @@ class StepSize:
 
     @property
     def entries(self) -> int:
-        return _trainable_entries([group for group in self._groups if group["role"] == "primal"])
+        return primal_entries(self._groups)
 
     @property
     def own_entries(self) -> int:
@@ -80,6 +80,10 @@ class StepSize:
                 group.setdefault("initial_lr", group["lr"] / self.share)
                 state_of(group)["annealed"] = self.share
 
+    def share_left(self, groups: Iterable[Group]) -> float:
+        """What a schedule or the cosine has left of these groups' step."""
+        return min(max(map(share_left, groups), default=1.0) or 1.0, self.share)
+
     def for_privacy(self, steps: float) -> dict[int, float]:
         """In place of a probe, which would spend the budget, the groups' factors for a private run of that length."""
         if self.default is None:
@@ -90,8 +94,8 @@ class StepSize:
         return {"default": self.default, "measurement": self.measurement}
 
     def load_state_dict(self, saved: dict[str, Any]) -> None:
-        self.default = saved.get("default") if self.places else None
-        self.measurement = saved.get("measurement")
+        self.default = saved["default"] if self.places else None
+        self.measurement = saved["measurement"]
 
 
 def private_factor(steps: float) -> float:
@@ -108,6 +112,10 @@ def share_left(group: Group) -> float:
     """The share of its first step size that a schedule has left a group."""
     first = float(group.get("initial_lr", 0))
     return min(float(group["lr"]) / first, 1.0) if first else 1.0
+
+
+def primal_entries(groups: list[Group]) -> int:
+    return _trainable_entries([group for group in groups if group["role"] == "primal"])
 
 
 def _trainable_entries(groups: list[Group]) -> int:

@@ -4,12 +4,13 @@ import math
 from typing import Any
 
 from lightning_vrlm.gossip.mixing import Gossip, Transposed
-from lightning_vrlm.optim.damping import gain_for, require_steady, stable_gain
+from lightning_vrlm.optim.damping import gain_for, stable_gain
 from lightning_vrlm.optim.estimators import Estimates, Estimator, VarianceReduced
 from lightning_vrlm.optim.method import Parameters
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.side import ProxMap
 from lightning_vrlm.optim.state import LikeX, LikeY
+from lightning_vrlm.rules import Fact, Facts
 
 
 class VRLMState(Estimates):
@@ -117,11 +118,11 @@ class VRLM(VarianceReduced):
         if self.lr_lagrange is None:
             self._gain = stable_gain(gossip.matrix) if self._sends_multiplier else gain_for(gossip)
 
+    def facts(self) -> Facts:
+        return {Fact.PRINTED_VRLM: not self.mix_dual and any(group["shared"] for group, _ in self.dual.blocks)}
+
     def check(self, gossip: Gossip) -> None:
-        shared = any(group["shared"] for group, _ in self.dual.blocks)
-        if shared and not self.mix_dual:
-            require_steady(gossip, "VRLM as printed", "Set `mix_dual=True`, or use AdaptiveVRLM.")
-        if gossip.agents > 1 and shared and not self.mix_dual and self.lr_lagrange is None:
+        if gossip.agents > 1 and self.facts()[Fact.PRINTED_VRLM] and self.lr_lagrange is None:
             raise ValueError(
                 "VRLM as printed needs `lr_lagrange`, the multiplier's step size, when there are several agents. "
                 "Pass it, or set `mix_dual=True`, which picks it."

@@ -8,10 +8,10 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_vrlm.agents.minimax import Shortcut
 from lightning_vrlm.agents.noisy import RowObjective
 from lightning_vrlm.data.draws import Draw
 from lightning_vrlm.plugin.compat.fitting import ManyAgentModule
+from lightning_vrlm.rules import Facts
 
 _LOG_ARGUMENTS = list(inspect.signature(LightningModule.log).parameters)[4:]
 
@@ -54,9 +54,9 @@ class AgentModule(ManyAgentModule):
         """Named numbers or strings that all processes must have in common, and that a resume should keep."""
         return {}
 
-    def gradient_shortcut(self) -> Shortcut | None:
-        """A hook for a module that can take its own gradients faster than autograd does."""
-        return None
+    def facts_for_rules(self) -> Facts:
+        """A hook for a ready problem, which knows what it does not go together with."""
+        return {}
 
     def row_objective(self) -> RowObjective | None:
         """A hook in each private step, for a module that knows better than to clip `objective` as a whole."""

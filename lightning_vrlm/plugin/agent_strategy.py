@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.plugins.io import AsyncCheckpointIO, TorchCheckpointIO
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.strategies import SingleDeviceStrategy, Strategy
 from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
@@ -18,14 +18,14 @@ from torch.optim import Optimizer
 from typing_extensions import override
 
 from lightning_vrlm.agents.private import PrivateValues
-from lightning_vrlm.checkpoints import layout, per_site, storage
+from lightning_vrlm.checkpoints import layout, migrations, per_site, storage
 from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
 from lightning_vrlm.data.evaluation import evaluation_loader
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.gossip.options import GossipOptions
 from lightning_vrlm.graphs.changing import Graph
 from lightning_vrlm.graphs.topology import Topology
-from lightning_vrlm.plugin import compat
+from lightning_vrlm.plugin import callbacks, compat
 from lightning_vrlm.plugin.agent_module import AgentModule, attached_trainer
 from lightning_vrlm.plugin.compat.evaluating import as_given
 from lightning_vrlm.plugin.compat.fitting import forget_evaluation, loading_training_data
@@ -154,16 +154,11 @@ class AgentStrategy(Strategy):
     @override
     def setup_optimizers(self, trainer: Trainer) -> None:
         self._require_fit().set_up_optimizers(partial(super().setup_optimizers, trainer))
-        if self._saves_apart and isinstance(self.checkpoint_io, AsyncCheckpointIO):
-            raise ValueError(
-                "Per-site checkpoints delete the old parts once the new ones are written, which `AsyncCheckpointIO` "
-                "does not wait for. Remove that plugin, or gather all state with `per_site_checkpoints=False`."
-            )
 
     @override
     def process_dataloader(self, dataloader: object) -> object:
         if loading_training_data(self._trainer):
-            return self._require_fit().load(dataloader)
+            return self._require_fit().data.load(dataloader)
         seed = self.current_fit.seed if self.current_fit else self._seed
         shared = evaluation_loader(as_given(dataloader), self.team, seed, self.privacy is not None)
         return dataloader if shared is None else shared
@@ -200,6 +195,12 @@ class AgentStrategy(Strategy):
         self.current_fit.agents.health.require_finite(self._trainer.global_step)
         with self.current_fit.agents.averaged():
             yield
+            self.current_fit.agents.take_edits_of_average(strict=True)
+
+    def after_evaluation_steps(self) -> None:
+        """Before the hooks that end an evaluation."""
+        if self.current_fit and self._trainer.state.fn == TrainerFn.FITTING:
+            self.current_fit.agents.take_edits_of_average(strict=False)
 
     @contextmanager
     def evaluating_for(self, agent: int | None) -> Iterator[None]:
@@ -229,6 +230,7 @@ class AgentStrategy(Strategy):
                 stacklevel=2,
             )
             return
+        callbacks.drop_proxes(checkpoint)
         if self.privacy:
             forget_evaluation(checkpoint)
         if self.current_fit is None and not hasattr(self, "team"):  # the parent of spawned or forked processes
@@ -240,19 +242,19 @@ class AgentStrategy(Strategy):
     def write_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any) -> None:
         """Store a checkpoint that holds the local agents' state, if it holds any. A collective."""
         save = partial(self.checkpoint_io.save_checkpoint, storage_options=storage_options)
-        if self._saves_apart and layout.KEY in checkpoint:
+        if self.saves_apart and layout.KEY in checkpoint:
             per_site.write(checkpoint, filepath, self.team, save, self._trainer.local_rank == 0)
             return
         storage.collect(checkpoint, self.team)
         with self.team.together():
-            if self.team.leader or (self._saves_apart and self._trainer.local_rank == 0):
+            if self.team.leader or (self.saves_apart and self._trainer.local_rank == 0):
                 save(checkpoint, filepath)
 
     @override
     def remove_checkpoint(self, filepath: Any) -> None:
         if self._interrupted:  # Its successor was not written.
             return
-        if not self._saves_apart:
+        if not self.saves_apart:
             super().remove_checkpoint(filepath)
         elif self._trainer.local_rank == 0:
             per_site.remove(Path(filepath))
@@ -267,6 +269,7 @@ class AgentStrategy(Strategy):
         fitting = self._trainer.state.fn == TrainerFn.FITTING
         checkpoint = self.read_checkpoint(checkpoint_path, weights_only, fitting)
         if fitting:
+            migrations.upgrade(checkpoint)
             if layout.KEY in checkpoint:
                 self.follow_graph(checkpoint[layout.KEY])
             self._require_fit().resume_from(checkpoint)
@@ -294,7 +297,7 @@ class AgentStrategy(Strategy):
         super().teardown()
 
     @property
-    def _saves_apart(self) -> bool:
+    def saves_apart(self) -> bool:
         if self.per_site_checkpoints is not None or self.current_fit is None:
             return bool(self.per_site_checkpoints)
         return bool(self.current_fit.agents.unshared_names) and not self.team.alone

@@ -1,16 +1,19 @@
-"""Gathering the states of torchmetrics over the processes."""
+"""Gathering the states of torchmetrics over the processes, and over the agents of each."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
+from lightning_vrlm.agents.ordinary import OrdinaryAgents
+from lightning_vrlm.replacing import replaced
 from lightning_vrlm.transport import process_group
 from lightning_vrlm.transport.team import Team
+
+_APART = "The agents did not compute the same metrics in the same order, or one has updated it more often."
 
 
 @contextmanager
@@ -19,7 +22,7 @@ def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
     metrics = [layer for layer in module.modules() if isinstance(layer, Metric) and process_group.size() > 1]
     metrics = [metric for metric in metrics if metric.dist_sync_fn is None and metric.process_group is None]
     for metric in metrics:
-        metric.dist_sync_fn = partial(_gather, team)
+        metric.dist_sync_fn = _Gather(team)
     try:
         yield
     finally:
@@ -27,8 +30,66 @@ def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
             metric.dist_sync_fn = None
 
 
-def _gather(team: Team, state: torch.Tensor, group: None = None) -> list[torch.Tensor]:
-    return [each.to(state.device) for each in team.gather(state)]  # Another site may have no GPU.
+class _Gather:
+    """A metric's `dist_sync_fn`. The copies of a module have it in common."""
+
+    def __init__(self, team: Team) -> None:
+        self._team = team
+
+    def __deepcopy__(self, memo: Any) -> "_Gather":
+        return self
+
+    def __call__(self, state: Tensor, group: None = None) -> list[Tensor]:
+        return self.of_several([state])
+
+    def of_several(self, states: list[Tensor]) -> list[Tensor]:
+        """A process sends a list, since it may have a state for each of its agents."""
+        device = states[0].device  # Another site may have no GPU.
+        return [state.to(device) for report in self._team.gather(states) for state in report]
+
+
+@contextmanager
+def joined_over(agents: OrdinaryAgents, team: Team) -> Iterator[None]:
+    """Within this block `compute` covers every agent's copy of a metric, as under DDP it covers every process's."""
+    with ExitStack() as stack:
+        for layer in agents.module.modules():
+            if isinstance(layer, Metric) and isinstance(layer.dist_sync_fn, _Gather | None) and not layer.process_group:
+                stack.enter_context(replaced(layer, "compute", _JoinedCompute(layer, agents, team)))
+        yield
+
+
+class _JoinedCompute:
+    """Stands in for one metric's `compute`, which torchmetrics leaves out of a copy."""
+
+    def __init__(self, metric: Metric, agents: OrdinaryAgents, team: Team) -> None:
+        self._metric, self._compute, self._agents, self._gather = metric, metric.compute, agents, _Gather(team)
+
+    def __call__(self) -> Any:
+        turns = self._agents.turns
+        if turns.running:
+            return self._in_turn()
+        if not any(self._agents.others_values(self._metric, "_update_count")):  # Evaluation has updated it.
+            return self._compute()
+        return turns.run(self._in_turn, lambda row: self._in_turn())
+
+    def _in_turn(self) -> Any:
+        def gather(state: Tensor, group: None = None) -> list[Tensor]:
+            return self._agents.turns.meet(("compute", id(self)), state, self._gather.of_several, _APART)
+
+        _share_states(self._agents.module)
+        with replaced(self._metric, "dist_sync_fn", gather), replaced(self._metric, "distributed_available_fn", _yes):
+            return self._compute()
+
+
+def _yes() -> bool:
+    return True
+
+
+def _share_states(module: nn.Module) -> None:
+    """The members of a collection that share their state get it only when they are asked for."""
+    for layer in module.modules():
+        if isinstance(layer, MetricCollection):
+            layer.values(copy_state=False)
 
 
 def even_out(module: nn.Module, team: Team) -> None:
@@ -36,9 +97,7 @@ def even_out(module: nn.Module, team: Team) -> None:
     if team.alone:
         return
     lists: dict[tuple[str, str], tuple[list[Any], Metric]] = {}
-    for layer in module.modules():
-        if isinstance(layer, MetricCollection):
-            layer.values(copy_state=False)  # Members that share their state get it only now.
+    _share_states(module)
     for name, layer in module.named_modules():
         for key, state in layer.metric_state.items() if isinstance(layer, Metric) else ():
             if isinstance(state, list) and all(isinstance(entry, torch.Tensor) for entry in state):

@@ -8,30 +8,31 @@ from typing import Any, cast
 from lightning.pytorch.core.optimizer import LightningOptimizer
 from lightning.pytorch.utilities import move_data_to_device
 from lightning.pytorch.utilities.model_helpers import is_overridden
-from torch import Tensor, nn
+from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents.constraints import find_broken_constraint, linear_entries
 from lightning_vrlm.agents.minimax import MinimaxAgents
-from lightning_vrlm.agents.noisy import NO_ROW_WEIGHTS, NoIndices, NoisyGradients, RowObjective, require_one_gradient
+from lightning_vrlm.agents.noisy import NoIndices, NoisyGradients, RowObjective, takes_several_gradients
 from lightning_vrlm.agents.results import StepReport, named_scalars
 from lightning_vrlm.agents.row_gradients import Row
 from lightning_vrlm.checkpoints import layout
+from lightning_vrlm.checkpoints.parts import Saved
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.data.draws import Draw, Draws, length
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.adaptive import AdaptiveVRLM
 from lightning_vrlm.optim.method import Method
-from lightning_vrlm.plugin import callbacks, probing, resuming, settings
+from lightning_vrlm.plugin import probing, resuming, settings
 from lightning_vrlm.plugin.agent_module import AgentModule
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.logs import StepLogs
 from lightning_vrlm.privacy import secret
+from lightning_vrlm.rules import Fact, Facts, refusal
 
 _MOST_GROUPS = 32  # A shorter dual may match the number of rows by chance.
-_ENOUGH_TO_NORMALISE = 32  # samples in a batch
 _SHORT_PASS = 200  # batches
 _OPTIMIZER_HOOKS = "optimizer_step", "optimizer_zero_grad", "on_before_zero_grad", "configure_gradient_clipping"
 
@@ -40,23 +41,12 @@ class MinimaxFit(Fit):
     agents: MinimaxAgents
     module: AgentModule
     agents_type = MinimaxAgents
-    strict = True
+    needs_saved_agents = True
     _surveys = 0
     _last_batches: Batches | None = None
     _listeners: Sequence[Callable[..., None]] = ()
 
-    @property
-    @override
-    def label(self) -> str:
-        return self.agents.method.label
-
-    @property
-    @override
-    def columns(self) -> list[str]:
-        return self.agents.names
-
-    @override
-    def shared_settings(self) -> settings.Settings:
+    def _shared_settings(self) -> settings.Settings:
         own = {f"`{name}`": str(value) for name, value in self.module.shared_settings().items()}
         return {**settings.of_method(self.agents.method), **own, "`gradient_clip_val`": str(self.options.clipping)}
 
@@ -64,6 +54,8 @@ class MinimaxFit(Fit):
     def set_up_optimizers(self, set_up: Callable[[], None]) -> None:
         with fitting.automatic_schedulers(self.trainer):
             super().set_up_optimizers(set_up)
+        with self.team.together():
+            self.agents.method.check(self.gossip)
         if self.privacy:
             probing.rescale(self.trainer, self.agents.method.suit_privacy(self.trainer.estimated_stepping_batches))
 
@@ -75,39 +67,31 @@ class MinimaxFit(Fit):
                 "A MinimaxModule's `configure_optimizers` must return one method such as `VRLM(primal, dual, ...)`, "
                 f"alone or with schedulers, but it returned {[type(each).__name__ for each in optimizers]}."
             )
-        if getattr(self.trainer.precision_plugin, "scaler", None) is not None:
-            raise ValueError(
-                "A gradient scaler skips steps and rescales gradients, which breaks the agents' running estimates. "
-                "Use `precision='bf16-mixed'`, which needs none."
-            )
-        if any(isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules()) and not self.team.alone:
-            raise ValueError("`sync_batchnorm` needs an all-reduce in every step. Turn it off, or use GroupNorm.")
-        if hooks := [hook for hook in _OPTIMIZER_HOOKS if is_overridden(hook, self.module)]:
-            raise ValueError(
-                f"The method takes the whole step, so `{hooks[0]}` would never be called. Remove it. Use a scheduler "
-                "for a warm-up, a prox to constrain parameters, `Trainer(gradient_clip_val=...)` to clip, or "
-                "`on_train_batch_end` for anything after a step."
-            )
-        callbacks.refuse_for_minimax(self.trainer)
         self.agents.take(method)
-        if self.privacy:
-            require_one_gradient(method)
-        return self.columns, len(method.primal.parameters), self.agents.private_names
+        self.record.method, self.record.columns = method.label, self.agents.names
+        self.record.shared_settings = self._shared_settings
+        return self.agents.names, len(method.primal.parameters), self.agents.private_names
+
+    @override
+    def facts(self) -> Facts:
+        return {
+            Fact.MINIMAX: True,
+            Fact.OPTIMIZER_HOOK: "` and `".join(hook for hook in _OPTIMIZER_HOOKS if is_overridden(hook, self.module)),
+            Fact.SEVERAL_GRADIENTS: takes_several_gradients(self.agents.method),
+            **self.agents.method.facts(),
+            **self.module.facts_for_rules(),
+        }
 
     @override
     def packer(self, data: TrainingData) -> Callable[[list[Draws]], Batches]:
-        if self.loaders:
-            raise ValueError(
-                "A MinimaxModule trains on one loader. Join the data sets, or return a `CombinedLoader` from "
-                "the function that you give to `PerAgent`."
-            )
+        if self.data.loaders:
+            raise refusal(Fact.MINIMAX, Fact.SEVERAL_LOADERS)
         self.module.known_shard_sizes, self._reloaded = data.sizes, True
         return partial(Batches, data)
 
     @override
     def start_agents(self) -> None:
-        with self.team.together():
-            self.check_optimizers()  # Again, since hooks may have frozen layers by now.
+        self.check()  # Again, since hooks may have frozen layers by now.
         self.cleanup.callback(self.agents.close)
         self._reloaded, self._logs = False, StepLogs(self.module, self.agents)
         listening = (getattr(each, "on_agents_progress", None) for each in getattr(self.trainer, "callbacks", []))
@@ -118,24 +102,27 @@ class MinimaxFit(Fit):
         self._start_method()
 
     def _refuse_row_weights(self) -> None:
-        feeds = self.data[0].private_feeds
+        feeds = self.data.first.private_feeds
         sizes = [feed.true_size(agent) for agent, feed in feeds.items()]
         counts = {sum(sizes), *sizes, *(length(feed.loader.dataset) for feed in feeds.values())}
         dual = self.agents.method.dual.parameters
         with self.team.together():  # A network's bias may be that long by chance.
             if all(each.ndim < 2 for each in dual) and any(_MOST_GROUPS < each.numel() in counts for each in dual):
-                raise ValueError(NO_ROW_WEIGHTS)
+                raise refusal(Fact.PRIVACY, Fact.ROW_WEIGHTS)
 
     @override
-    def load_changed(self, states: list[dict[str, Any]], saved: dict[str, Any], changes: resuming.Changes) -> None:
+    def load_changed(self, saved: Saved, changes: resuming.Changes) -> None:
         """The estimates and trackers belong to the earlier problem, so they start again from the saved iterates."""
         sizes = [size or 0 for size in saved["shard_sizes"][0]]
         if changes.data and (names := self.agents.by_sample({sum(sizes), *sizes} - {0, 1})):
-            raise ValueError(
-                f"This run's data is not the checkpoint's: {'; '.join(changes.data)}. But `{names[0]}` has an entry "
-                f"for each of the earlier samples. Resume on the same data, in the same order. {layout.START_AFRESH}"
+            raise refusal(
+                Fact.ROW_WEIGHTS,
+                Fact.OTHER_DATA,
+                changes="; ".join(changes.data),
+                name=names[0],
+                afresh=layout.START_AFRESH,
             )
-        self.agents.regroup(states)
+        self.agents.regroup(self.agents.own_states(saved))
 
     @override
     def before_average(self) -> None:
@@ -147,7 +134,11 @@ class MinimaxFit(Fit):
         """Under privacy the verdict would rest on the rows' exact values."""
         if self.module.checks_own_constraints:
             return None if getattr(self.trainer, "fast_dev_run", False) else self.module.broken_constraint
-        steps, length, last = self.trainer.global_step - self.first_step, self.data[0].length, self._last_batches
+        steps, length, last = (
+            self.trainer.global_step - self.record.first_step,
+            self.data.first.length,
+            self._last_batches,
+        )
         self._last_batches = None
         if last is None or steps < probing.FEWEST_STEPS or self.privacy:
             return None
@@ -161,16 +152,18 @@ class MinimaxFit(Fit):
         super().before_step()
         if (
             not self.trainer.lr_scheduler_configs
-            and self.first_step < (end := fitting.last_step(self.trainer)) < math.inf
+            and self.record.first_step < (end := fitting.last_step(self.trainer)) < math.inf
         ):
-            self.agents.method.anneal(min((self.trainer.global_step - self.first_step) / (end - self.first_step), 1))
+            self.agents.method.anneal(
+                min((self.trainer.global_step - self.record.first_step) / (end - self.record.first_step), 1)
+            )
 
     def _start_method(self) -> None:
         compiler = fitting.compiler(self.module)
         self._own_objective = compiler(self.module.objective) if compiler else self.module.objective
         self.agents.compiled = compiler is not None or fitting.has_compiled_layers(self.module)
         self.agents.method.primal.clip_ = self.options.clip_
-        self.agents.start(self._objective, self.options.batch_agents, self.module.gradient_shortcut())
+        self.agents.start(self._objective, self.options.batch_agents)
 
     def _follow_changes(self) -> None:
         """Since the last step, hooks may have frozen or unfrozen parameters, and the Trainer reloaded the data."""
@@ -179,22 +172,12 @@ class MinimaxFit(Fit):
             self.module.refresh_objective()
         if self.agents.outgrown():
             self.agents.release()
-            with self.team.together():
-                columns = self.check_optimizers()
-            self._agree(columns)
+            self.agree(self.check())
             self._start_method()
 
     @override
     def present_agent(self) -> int:
         return self.module.agent
-
-    @override
-    def needs_pooling(self) -> bool:
-        """The paper's methods stay as printed, and in a whole pass the agents have unequal numbers of batches."""
-        method, data = self.agents.method, self.data[0]
-        if not isinstance(method, AdaptiveVRLM) or not getattr(method.estimator, "initial_batches", None):
-            return False
-        return not data.shared or min(data.batch_sizes) < _ENOUGH_TO_NORMALISE
 
     @override
     def transfer(self, batch: Any) -> Any:
@@ -216,7 +199,7 @@ class MinimaxFit(Fit):
                 self._follow_changes()
                 self._last_batches = batches
                 if not self.privacy:
-                    probing.probe(self.trainer, self.agents, self.loaders[0], self._prepare, self.seed)
+                    probing.probe(self.trainer, self.agents, self.data.loaders[0], self._prepare, self.seed)
                     self._examine_weights(batches)
                 done, noisy = fitting.batches_done(self.trainer), self._noisy_gradients()
                 report = self.agents.step(batches, self.seed, done, optimizer.step, noisy)
@@ -227,7 +210,7 @@ class MinimaxFit(Fit):
 
     def _examine_weights(self, batches: Batches) -> None:
         if isinstance(method := self.agents.method, AdaptiveVRLM) and not self.agents.state.step:
-            method.examine_weights(partial(linear_entries, self.agents, batches, self.seed))
+            method.duals.examine_weights(partial(linear_entries, self.agents, batches, self.seed))
 
     def _noisy_gradients(self) -> NoisyGradients | None:
         if not self.privacy:
@@ -240,7 +223,7 @@ class MinimaxFit(Fit):
         objective = self.module.row_objective() or RowObjective(
             row, [*method.primal.parameters, *method.dual.parameters]
         )
-        return self.privacy.gradients(objective, self.data[0], self._through_hooks)
+        return self.privacy.gradients(objective, self.data.first, self._through_hooks)
 
     @property
     @override
@@ -257,7 +240,7 @@ class MinimaxFit(Fit):
         attempt, self._surveys = self._surveys, self._surveys + 1
         for agent in self.team.placement.local:
             with randomness.preserved(self.module.device):
-                for number, draw in enumerate(self.data[0].survey(agent, attempt)):
+                for number, draw in enumerate(self.data.first.survey(agent, attempt)):
                     (draw,) = self._prepare_whole(number, Draws(range(agent, agent + 1), [draw])).each
                     self.module.set_batch(agent, draw.indices)
                     yield draw.batch

@@ -15,6 +15,7 @@ from lightning_vrlm.plugin.agent_module import AgentModule, attached_trainer
 from lightning_vrlm.plugin.agent_strategy import NO_AGENTS, AgentStrategy, SoloStrategy
 from lightning_vrlm.plugin.compat.fitting import load_training_data
 from lightning_vrlm.plugin.minimax_fit import MinimaxFit
+from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.placement import name_agents
 
 
@@ -55,10 +56,7 @@ class MinimaxModule(AgentModule):
         Where training has `sample_weights`, it gives each sample once.
         """
         if (fit := self._require_fit()).privacy:
-            raise ValueError(
-                "Under privacy there is no exact pass over the rows, since whatever came of it would give them away. "
-                "Pass the module what it needs from public knowledge, in place of calling `local_batches`."
-            )
+            raise refusal(Fact.PRIVACY, Fact.LOCAL_BATCHES)
         return fit.local_batches()
 
     def consensus(self) -> dict[str, float]:
@@ -89,8 +87,4 @@ class MinimaxModule(AgentModule):
             compat.replace_strategy(trainer, solo)
             solo.connect(self)
         elif not isinstance(plain, AgentStrategy) and trainer.state.fn == TrainerFn.FITTING:
-            raise ValueError(
-                f"A MinimaxModule cannot train under {type(plain).__name__}, since its agents keep different "
-                "iterates. Pass `strategy=GossipStrategy(...)` to the Trainer, or use one device. "
-                "In a notebook, give it `start_method='fork'`."
-            )
+            raise refusal(Fact.MINIMAX, Fact.OTHER_STRATEGY, name=type(plain).__name__)

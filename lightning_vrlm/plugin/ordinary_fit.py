@@ -1,32 +1,34 @@
 """Fitting an ordinary LightningModule: Lightning takes the step, along the tracked gradient, and gossip follows it."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim import LBFGS, Optimizer
 from typing_extensions import override
 
 from lightning_vrlm import randomness
-from lightning_vrlm.agents.copies import load_in_place
-from lightning_vrlm.agents.noisy import ONE_GRADIENT, RowObjective
+from lightning_vrlm.agents.buffers import named_tensors
+from lightning_vrlm.agents.deep_copy import arrays_in
+from lightning_vrlm.agents.noisy import RowObjective
 from lightning_vrlm.agents.optimizer_gossip import trainable
 from lightning_vrlm.agents.ordinary import OrdinaryAgents
 from lightning_vrlm.agents.row_gradients import Row
+from lightning_vrlm.checkpoints.parts import Part
 from lightning_vrlm.data.draws import Draws
-from lightning_vrlm.data.per_agent import PerAgent
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
-from lightning_vrlm.plugin import settings
-from lightning_vrlm.plugin.compat import fitting, stepping
+from lightning_vrlm.plugin.compat import fitting, metrics, stepping
 from lightning_vrlm.plugin.crowd import Crowd
 from lightning_vrlm.plugin.fit import Fit
+from lightning_vrlm.plugin.metric_states import joined_over
+from lightning_vrlm.plugin.optimizer_states import OptimizerStates
 from lightning_vrlm.plugin.privacy import PrivateRun
-from lightning_vrlm.replacing import replaced
+from lightning_vrlm.rules import Fact, Facts
 
 
 class OrdinaryFit(Fit):
@@ -35,62 +37,34 @@ class OrdinaryFit(Fit):
     as_ddp = True
     _counted = 0  # samples of the present step
     _crowd: Crowd | None = None  # if any process hosts several agents
-
-    @property
-    @override
-    def label(self) -> str:
-        return "gossip with " + " and ".join(type(optimizer).__name__ for optimizer in self.trainer.optimizers)
+    _loaders: Sequence[Any] = ()  # the user's, as of the last search for their `_rows`
+    _rows: Sequence[Any] = ()
 
     @property
     def _tracks(self) -> bool:
         return self.options.track_gradients and self.team.placement.agents > 1
 
     @override
-    def shared_settings(self) -> settings.Settings:
-        return {} if self.team.placement.agents == 1 else {"`track_gradients`": str(self._tracks)}
+    def check_optimizers(self) -> Any:
+        optimizers = self.trainer.optimizers
+        if methods := [optimizer for optimizer in optimizers if isinstance(optimizer, Method)]:
+            raise TypeError(
+                f"{type(methods[0]).__name__} takes its own gradients. Subclass `MinimaxModule` and define "
+                "`objective` in place of `training_step`."
+            )
+        self.record.method = "gossip with " + " and ".join(type(optimizer).__name__ for optimizer in optimizers)
+        if self.team.placement.agents > 1:
+            self.record.shared_settings = lambda: {"`track_gradients`": str(self._tracks)}
+        return [[tuple(p.shape) for p in trainable(optimizer)] for optimizer in optimizers]
 
     @override
-    def check_optimizers(self) -> Any:
-        if self.privacy:
-            self._refuse_for_privacy()
-        if self.team.placement.agents > self.team.placement.processes:
-            self._refuse_for_a_crowd()
-        for optimizer in self.trainer.optimizers:
-            if isinstance(optimizer, Method):
-                raise TypeError(
-                    f"{type(optimizer).__name__} takes its own gradients. Subclass `MinimaxModule` and define "
-                    "`objective` in place of `training_step`."
-                )
-            if isinstance(optimizer, LBFGS) and self._tracks and not self.gossip.averages:
-                raise ValueError(
-                    "L-BFGS needs all agents' mean loss and gradient several times a step. Pass "
-                    "`GossipStrategy('complete')`, with no compression or local steps. If the agents' data are alike, "
-                    "`track_gradients=False` lets each take its own step."
-                )
-        return [[tuple(p.shape) for p in trainable(optimizer)] for optimizer in self.trainer.optimizers]
-
-    def _refuse_for_a_crowd(self) -> None:
-        obstacles = {
-            "A gradient scaler has one state for the whole process. Use `precision='bf16-mixed'`": getattr(
-                self.trainer.precision_plugin, "scaler", None
-            ),
-            "`sync_batchnorm` joins processes, not agents. Turn it off": any(
-                isinstance(layer, nn.SyncBatchNorm) for layer in self.module.modules()
-            ),
-            "A `dataloader_iter` yields only one agent's batches. Take `batch` instead": "dataloader_iter"
-            in inspect.signature(self.module.training_step).parameters,
+    def facts(self) -> Facts:
+        return {
+            Fact.ORDINARY: True,
+            Fact.MANUAL_OPTIMIZATION: not self.module.automatic_optimization,
+            Fact.INEXACT_TRACKING: self._tracks and not self.gossip.averages,
+            Fact.DATALOADER_ITER: "dataloader_iter" in inspect.signature(self.module.training_step).parameters,
         }
-        for reason in (reason for reason, found in obstacles.items() if found):
-            raise ValueError(f"{reason}, or make `devices` equal to `agents`.")
-
-    def _refuse_for_privacy(self) -> None:
-        if not self.module.automatic_optimization or any(isinstance(each, LBFGS) for each in self.trainer.optimizers):
-            raise ValueError(
-                f"{ONE_GRADIENT}, so `training_step` must return its loss to an optimizer that takes one. In place of "
-                "manual optimization with two sides, as in a GAN, write a `MinimaxModule`."
-            )
-        if "on_before_batch_transfer" in self.batch_hooks:
-            raise ValueError("Under privacy, move what `on_before_batch_transfer` does to `on_after_batch_transfer`.")
 
     @override
     def transfer(self, batch: Any) -> Any:
@@ -112,9 +86,9 @@ class OrdinaryFit(Fit):
             return Row.plain(loss)
 
         objective = RowObjective(row, trainable(self.trainer.optimizers[0]))
-        unlogged = replaced(self.module, "log", lambda *_, **__: None)  # What it logs of its rows is not private.
+        unlogged = metrics.diverted(self.trainer, lambda *_, **__: None)  # What it logs of its rows is not private.
         with unlogged, randomness.preserved(self.module.device), self._without_autocast():
-            found = privacy.gradients(objective, self.data[0], self._through_hooks).of(self.present_agent(), rows)
+            found = privacy.gradients(objective, self.data.first, self._through_hooks).of(self.present_agent(), rows)
         return torch.stack([((p - p.detach()) * gradient).sum() for p, gradient in found.items()]).sum()
 
     @override
@@ -125,23 +99,13 @@ class OrdinaryFit(Fit):
     def present_agent(self) -> int:
         return self.team.placement.local[self.agents.turns.row]
 
-    @property
     @override
-    def taking_turns(self) -> bool:
-        return self.agents.turns.running
-
-    @override
-    def needs_pooling(self) -> bool:
-        """On random shards it normalises as under DDP."""
-        return isinstance(self.data[0].source, PerAgent)
-
-    @override
-    def stepping(self) -> AbstractContextManager[None]:
-        return self._crowd.stepping() if self._crowd else nullcontext()
+    def around_hooks(self) -> AbstractContextManager[None]:
+        return self._crowd.around_hooks() if self._crowd else nullcontext()
 
     @override
     def step_agents(self, run: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> Any:
-        for step in filter(None, (loader.current for loader in self.loaders)):
+        for step in filter(None, (loader.current for loader in self.data.loaders)):
             self._counted += sum(step.draws[0].sizes)
             self.agents.optimizer_gossip.draws = step.draws[0]
         self.agents.samples += self._counted
@@ -151,11 +115,11 @@ class OrdinaryFit(Fit):
     def metrics_by_agent(self) -> list[dict[str, float]]:
         """The `callback_metrics` that each local agent would have in a process of its own."""
         first = self.trainer.callback_metrics
-        logged = self._crowd.logged if self._crowd else [{}]
+        logged = self._crowd.logs.latest if self._crowd else [{}]
         return [{key: float(own.get(key, value)) for key, value in first.items()} for own in logged]
 
     def _batch_of(self, row: int) -> Any:
-        steps = (loader.current for loader in self.loaders)
+        steps = (loader.current for loader in self.data.loaders)
         return stepping.combined(self.trainer, [step and step.draws[0].each[row].batch for step in steps])
 
     @override
@@ -173,28 +137,43 @@ class OrdinaryFit(Fit):
 
     @override
     def start_agents(self) -> None:
-        self.agents.start(self.trainer.optimizers, self._tracks, partial(stepping.changed_by_a_step, self.trainer))
-        self._tracked: dict[int, Optimizer] = {}  # by agent, the one whose present gradients have been tracked
-        if self.team.placement.agents > self.team.placement.processes:
-            self._crowd = Crowd(self.trainer, self.agents, self._batch_of, partial(self._reseed, self.seed))
+        trainer, placement = self.trainer, self.team.placement
+        if placement.agents > placement.processes and not self._crowd:
+            self._crowd = Crowd(trainer, self.agents, self._batch_of, self._reseed)
             self.cleanup.callback(self.agents.turns.close)
+            self.cleanup.enter_context(joined_over(self.agents, self.team.apart() if self.privacy else self.team))
+        self.agents.start(trainer.optimizers, self._tracks, partial(stepping.schedulers, trainer), self._common)
+        self._tracked: dict[int, Optimizer] = {}  # by agent, the one whose present gradients have been tracked
         plugin = self.trainer.precision_plugin
         if self._tracks and not self.module.automatic_optimization and "clip_gradients" not in vars(plugin):
             # As under DDP, `self.clip_gradients` must meet the agents' common gradient.
             vars(plugin)["clip_gradients"] = partial(self._track_and_clip, plugin.clip_gradients)
             self.cleanup.callback(delattr, plugin, "clip_gradients")
 
+    def _common(self) -> list[Any]:
+        """What the agents of a process do not copy: Lightning's objects, and the rows that the loaders read."""
+        common = [*stepping.process_wide(self.trainer), self._crowd]
+        loaders = stepping.given_loaders(self.trainer)
+        if list(map(id, loaders)) != list(map(id, self._loaders)):
+            skipped = {
+                id(each): each for each in (*common, *self.module.modules(), *named_tensors(self.module).values())
+            }
+            datasets = [getattr(loader, "dataset", None) for loader in loaders]
+            self._loaders, self._rows = loaders, arrays_in(datasets, skipped)
+        return [*common, *self._loaders, *self._rows]
+
     @override
     def before_epoch(self) -> None:
-        self._reseed(randomness.derive(self.seed, "epoch"))
+        self._reseed(0, for_epoch=True)
 
     @override
     def before_step(self) -> None:
         super().before_step()
         self._counted = 0
-        self._reseed(self.seed)
+        self._reseed(0, for_epoch=False)
 
-    def _reseed(self, seed: int, row: int = 0) -> None:
+    def _reseed(self, row: int, for_epoch: bool) -> None:
+        seed = randomness.derive(self.seed, "epoch") if for_epoch else self.seed
         position = self.team.placement.local[row], fitting.batches_done(self.trainer)
         randomness.reseed(randomness.derive(seed, "step", *position), self.module.device)
 
@@ -241,23 +220,5 @@ class OrdinaryFit(Fit):
         return torch.autocast(self.module.device.type, enabled=False)
 
     @override
-    def save_agents(self, checkpoint: dict[str, Any]) -> list[dict[str, Any]]:
-        half_way = self.module.automatic_optimization and fitting.accumulating(self.trainer)
-        states = self.agents.save()
-        for row in self.agents.each():
-            gradients = {name: p.grad for name, p in self.module.named_parameters() if half_way and p.grad is not None}
-            optimizers = [optimizer.state_dict() for optimizer in self.trainer.optimizers]
-            schedulers = [config.scheduler.state_dict() for config in self.trainer.lr_scheduler_configs]
-            states[row] |= {"gradients": gradients, "optimizers": optimizers, "schedulers": schedulers}
-        return states
-
-    @override
-    def load_agents(self, states: list[dict[str, Any]]) -> None:
-        self.agents.load(states)
-        for state in (states[row] for row in self.agents.each()):
-            for name, gradient in state["gradients"].items():
-                self.module.get_parameter(name).grad = gradient.to(self.module.device)
-            for optimizer, saved in zip(self.trainer.optimizers, state["optimizers"], strict=True):
-                load_in_place(optimizer, saved)
-            for config, saved in zip(self.trainer.lr_scheduler_configs, state["schedulers"], strict=False):
-                config.scheduler.load_state_dict(saved)
+    def agent_parts(self) -> list[Part]:
+        return [*super().agent_parts(), OptimizerStates(self.trainer, self.agents)]

@@ -5,6 +5,7 @@ import math
 from lightning_vrlm.agents.minimax import MinimaxAgents
 from lightning_vrlm.agents.trials import Trials
 from lightning_vrlm.optim.adaptive import AdaptiveVRLM
+from lightning_vrlm.rules import Fact, refusal
 
 _VERY_UNLIKE = 3.0  # the agents' squared distance from their mean gradient, over its own squared size
 _FEWEST_ROUNDS = 50  # With fewer, one step for each gets nowhere.
@@ -19,11 +20,13 @@ def plan_rounds(method: AdaptiveVRLM, agents: MinimaxAgents, trials: Trials, don
     """
     every = agents.gossip.options.every
     primal, dual = trials.unlikeness(every)
-    if method.against_a_network and dual > 1 and steps < _ROUNDS_FOR_A_GAME * every:
-        raise ValueError(
-            f"The agents' data are unlike, and the dual is a network. In {steps // every:.0f} exchanges each agent "
-            "would end with a game of its own, and a GAN would lose most of its modes. Pass "
-            f"`gossip_every_n_steps={max(math.floor(steps / _ROUNDS_FOR_A_GAME), 1)}`, or "
-            f"`max_steps={done + _ROUNDS_FOR_A_GAME * every}`."
+    if method.duals.have_a_network and dual > 1 and steps < _ROUNDS_FOR_A_GAME * every:
+        raise refusal(
+            Fact.LOCAL_STEPS,
+            Fact.UNLIKE_DATA,
+            Fact.NETWORK_DUAL,
+            exchanges=steps // every,
+            every=max(math.floor(steps / _ROUNDS_FOR_A_GAME), 1),
+            steps=done + _ROUNDS_FOR_A_GAME * every,
         )
-    method.plan_rounds(accumulate=primal > _VERY_UNLIKE and steps >= _FEWEST_ROUNDS * every)
+    method.plan.decide(accumulate=primal > _VERY_UNLIKE and steps >= _FEWEST_ROUNDS * every)

@@ -1,4 +1,4 @@
-"""What privacy adds to a `fit`: its refusals, its accounts and the length of its run."""
+"""What privacy adds to a `fit`: its accounts and the length of its run."""
 
 import math
 import tempfile
@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import Trainer, callbacks
+from lightning.pytorch import Trainer
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents import row_checks
-from lightning_vrlm.agents.batch_norm import KINDS
 from lightning_vrlm.agents.noisy import NoisyGradients, RowObjective
 from lightning_vrlm.agents.row_gradients import RowGradients
 from lightning_vrlm.checkpoints import layout
@@ -27,10 +26,10 @@ from lightning_vrlm.privacy import accounting, secret
 from lightning_vrlm.privacy.account import Account
 from lightning_vrlm.privacy.budget import Privacy
 from lightning_vrlm.privacy.ledger import Ledger
+from lightning_vrlm.rules import Fact, refusal, refuse
 from lightning_vrlm.transport.team import Team
 
 KEY = "privacy"
-_TUNERS = callbacks.LearningRateFinder, callbacks.BatchSizeFinder, callbacks.GradientAccumulationScheduler
 
 
 class Spending:
@@ -72,13 +71,14 @@ class PrivateRun:
     def open_for(self, source: Any, index: int) -> dict[int, Account]:
         """The accounts, for the training loader with that place. A collective."""
         with self._team.together():
-            if index:
-                raise ValueError("Under privacy a module trains on one loader. Join the data sets into one.")
-            if self._trainer.num_nodes > 1 and not isinstance(source, PerAgent):
-                raise ValueError(
-                    "To divide a plain loader, the machines would have to compare their rows. Under privacy, give each "
-                    "agent its own with `PerAgent(lambda agent: DataLoader(...))`."
-                )
+            refuse(
+                {
+                    Fact.PRIVACY: True,
+                    Fact.SEVERAL_LOADERS: index > 0,
+                    Fact.SEVERAL_MACHINES: self._trainer.num_nodes > 1,
+                    Fact.PLAIN_LOADER: not isinstance(source, PerAgent),
+                }
+            )
             spending = self._spending
             if spending.folder is None and self._team.leader:
                 (root := spending.root or Path(self._trainer.default_root_dir, "privacy")).mkdir(
@@ -102,8 +102,7 @@ class PrivateRun:
             self.accounts[agent] = Account(self.privacy, path)
             self._cleanup.callback(self.accounts[agent].close)
 
-    def resume(self, saved: dict[str, Any]) -> None:
-        """From the agents' part of a checkpoint."""
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
         self._spending.others = {key: saved[KEY][key] for key in self._spending.others}
         self._saved_steps = {agent: state["paid"] for agent, state in saved["agents"].items() if "paid" in state}
         if self.privacy.ledger is None and Path(saved[KEY]["ledger"]) != self._spending.folder:
@@ -111,34 +110,11 @@ class PrivateRun:
                 account.close()
             self._spending.folder, self.accounts = Path(saved[KEY]["ledger"]), {}
 
-    def save(self, saved: dict[str, Any]) -> None:
-        saved[KEY] = {"budget": str(self.privacy), "ledger": str(self._spending.folder), **self.spent()}
-        for agent, state in saved["agents"].items():
-            state["paid"] = self.accounts[agent].ledger.steps
-
-    def refuse_unsound(self, accumulation: int) -> None:
-        trainer, module = self._trainer, self._trainer.lightning_module
-        for name, layer in module.named_modules():
-            if isinstance(layer, KINDS) and (layer.training or layer.running_mean is None):
-                raise ValueError(
-                    f"The BatchNorm `{name}` mixes a batch's rows, so privacy cannot bound what one row does. Use "
-                    "GroupNorm or LayerNorm, as `model=small_cnn` does, or keep a pretrained one in `.eval()` mode."
-                )
-        hooked = getattr(trainer, "callbacks", [])
-        for each in (*hooked, *trainer.lr_scheduler_configs):
-            if monitor := getattr(each, "monitor", None):
-                raise ValueError(
-                    f"Under privacy, nothing may act on `{monitor}`, since that would give the metric away. "
-                    f"Remove the `monitor` of {type(getattr(each, 'scheduler', each)).__name__}. To choose a "
-                    "checkpoint, save several and score them on public data afterwards."
-                )
-        for each in (each for each in hooked if isinstance(each, _TUNERS)):
-            raise ValueError(f"Privacy fixes the batch and the steps beforehand. Remove {type(each).__name__}.")
-        if accumulation != 1:
-            raise ValueError(
-                "Under privacy a step has one batch, whose rows are evaluated a few at a time whatever its size. "
-                "Multiply the batch size by `accumulate_grad_batches`, and leave that out."
-            )
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            KEY: {"budget": str(self.privacy), "ledger": str(self._spending.folder), **self.spent()},
+            "agents": {agent: {"paid": account.ledger.steps} for agent, account in self.accounts.items()},
+        }
 
     def plan(self) -> None:
         """Fix the noise, and end the run where an agent's budget does. A collective."""
@@ -211,12 +187,6 @@ def _each(rows: SingleRows, prepare: Callable[[Any], Any]) -> SingleRows:
 
 def require_as_saved(saved: dict[str, Any], privacy: Privacy | None) -> None:
     if KEY in saved and privacy is None:
-        raise ValueError(
-            f"The checkpoint was trained under privacy, with {saved[KEY]['budget']}, and one step without it would "
-            f"end that guarantee. Resume with the same privacy. {layout.START_AFRESH}"
-        )
+        raise refusal(Fact.NO_PRIVACY, Fact.PRIVATE_CHECKPOINT, budget=saved[KEY]["budget"], afresh=layout.START_AFRESH)
     if KEY not in saved and privacy is not None:
-        raise ValueError(
-            "The checkpoint was trained without privacy, so no guarantee can cover the rows that it has seen. If those "
-            f"were public or other rows, start from its weights. {layout.START_AFRESH}"
-        )
+        raise refusal(Fact.PRIVACY, Fact.OPEN_CHECKPOINT, afresh=layout.START_AFRESH)

@@ -29,7 +29,7 @@ def probe(trainer: Trainer, agents: MinimaxAgents, loader: TrainingLoader, prepa
     if not isinstance(method, AdaptiveVRLM):
         return
     unmeasured = method.step_size.needs_measuring(bool(trainer.lr_scheduler_configs))
-    if not (unmeasured or method.rounds_unplanned):
+    if not (unmeasured or method.plan.undecided):
         return
     if (steps := fitting.last_step(trainer) - trainer.global_step) < FEWEST_STEPS:
         return
@@ -40,7 +40,7 @@ def probe(trainer: Trainer, agents: MinimaxAgents, loader: TrainingLoader, prepa
         return Batches(loader.data, copy.deepcopy(coming[step % len(coming)].draws), prepare)
 
     seed = randomness.derive(seed, "probe")
-    if method.rounds_unplanned:
+    if method.plan.undecided:
         plan_rounds(method, agents, Trials(agents, batches, seed), trainer.global_step, steps)
     if unmeasured:
         _measure_step_size(trainer, method, agents, Trials(agents, batches, seed), steps)
@@ -57,9 +57,9 @@ def _measure_step_size(
     def trial(factor: float) -> Outcome:
         groups = (group for group, _ in method.primal.blocks)
         step_sizes = [factor * guess if id(group) in probed else first_step_size(group) for group in groups]
-        return trials.run([method.local_share * each for each in step_sizes])
+        return trials.run([method.plan.local_share * each for each in step_sizes])
 
-    start, factor = trials.begin(method.dual_for_trials(agents.state.y)), None
+    start, factor = trials.begin(method.duals.for_trials(agents.state.y)), None
     if math.isfinite(start):
         factor = best_factor(
             trial,
@@ -68,7 +68,9 @@ def _measure_step_size(
             step_size.smoothing,
             bool(method.dual.blocks),
         )
-    if factor and method.accumulates:  # The run lengthens its steps itself, and the trials' local ones tell little.
+    if (
+        factor and method.plan.one_step_a_round
+    ):  # The run lengthens its steps itself, and the trials' local ones tell little.
         factor = min(factor, 1)
     found = guess if factor is None else float(f"{factor * guess:.2g}")
     rescale(trainer, step_size.factors_for(found))

@@ -8,9 +8,6 @@ from lightning_vrlm.plugin.settings import Settings
 from lightning_vrlm.transport.placement import name_agents
 from lightning_vrlm.transport.team import Team
 
-# What holds for a file without these.
-_UNRECORDED = {"`gossip_every_n_steps`": "1", "`compression`": "None", "`track_gradients`": "False"}
-
 
 class Changes(NamedTuple):
     """In what a resumed run is not the one that wrote the checkpoint, in words."""
@@ -21,11 +18,11 @@ class Changes(NamedTuple):
 
 def find_changes(saved: dict[str, Any], present: Settings, data: list[TrainingData], team: Team) -> Changes:
     """A collective."""
-    earlier = _UNRECORDED | saved.get("settings", {})
+    earlier = saved["settings"]
     found = [f"{key} was {old}, and is {present[key]}" for key, old in earlier.items() if present.get(key, old) != old]
     other_data, batch_sizes = [], []
     for agent in team.placement.local:
-        for each, (old_size, old_data) in zip(data, saved["agents"][agent].get("data", ()), strict=False):
+        for each, (old_size, old_data) in zip(data, saved["agents"][agent]["data"], strict=False):
             size, fingerprint = each.describe(agent)
             other_data += [agent] * differ(old_data, fingerprint)
             batch_sizes += [f"the batch size was {old_size}, and is {size}"] * (size != old_size)

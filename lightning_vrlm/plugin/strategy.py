@@ -10,7 +10,6 @@ from lightning.fabric.utilities.seed import reset_seed
 from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.plugins import CheckpointIO, ClusterEnvironment, Precision
-from lightning.pytorch.strategies import StrategyRegistry
 from lightning.pytorch.trainer.states import TrainerFn
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch import Tensor
@@ -19,7 +18,6 @@ from typing_extensions import override
 
 from lightning_vrlm.agents.buffers import named_tensors
 from lightning_vrlm.agents.constraints import ConstraintError
-from lightning_vrlm.agents.ordinary import WITHIN_A_TURN
 from lightning_vrlm.agents.private import PrivateValues, unshared
 from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.gossip.compression import check_links
@@ -166,12 +164,10 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     @override
     def follow_graph(self, saved: dict[str, Any]) -> None:
-        digest = saved.get("settings", {}).get("the graph")
+        digest = saved["settings"].get("the graph")
         if self._given is not None or digest == self.topology.fingerprint:
             return
-        graph = find_graph(
-            digest, saved.get("graph", {}), len(self.topology), self.link_loss, self.gossip_every_n_steps
-        )
+        graph = find_graph(digest, saved["graph"], len(self.topology), self.link_loss, self.gossip_every_n_steps)
         if graph is None:
             raise ValueError(
                 "The checkpoint was trained on a graph that it does not hold, such as a list or a function, or with "
@@ -274,8 +270,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     def _scorers(self) -> Team:
         """Those that `reduce`, `all_gather` and torchmetrics reach. They carry metrics, which privacy keeps here."""
-        if self.current_fit and self.current_fit.taking_turns:
-            raise RuntimeError(WITHIN_A_TURN)
+        if self.current_fit:
+            self.current_fit.agents.require_no_turn()
         return self._processes().apart() if self.privacy else self._processes()
 
     @override
@@ -318,11 +314,3 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
     def on_exception(self, exception: BaseException) -> None:
         if not isinstance(exception, SIGTERMException):
             self.end_children_at_exit()
-
-    @classmethod
-    @override
-    def register_strategies(cls, strategy_registry: Any) -> None:
-        strategy_registry.register("gossip", cls, description="Gossip with one agent in each process", override=True)
-
-
-GossipStrategy.register_strategies(StrategyRegistry)

@@ -16,12 +16,14 @@ from lightning_vrlm.optim import Method
 from lightning_vrlm.optim.side import Side
 from lightning_vrlm.plugin.agent_strategy import AgentStrategy
 from lightning_vrlm.plugin.compat.fitting import last_step
+from lightning_vrlm.plugin.minimax_fit import MinimaxFit
 from lightning_vrlm.problems.feasibility import Measures, best_feasible
 from lightning_vrlm.problems.losses import Loss, labelled
 from lightning_vrlm.problems.problem import Problem
 from lightning_vrlm.problems.scores import GapScores, Scores
-from lightning_vrlm.problems.supervised import Group, evaluating, private_run, team_of
+from lightning_vrlm.problems.supervised import Group, evaluating, team_of
 from lightning_vrlm.problems.tasks import Task
+from lightning_vrlm.rules import Fact, Facts
 
 Constraint = Literal["demographic_parity", "equal_opportunity", "equalized_odds"]
 
@@ -98,12 +100,11 @@ class FairnessConstrained(Problem):
         return {"problem": type(self).__name__, "constraint": self.constraint, "bound": self.bound}
 
     @override
+    def facts_for_rules(self) -> Facts:
+        return {Fact.EXACT_CONSTRAINT: type(self).__name__}
+
+    @override
     def prepare_objective(self) -> None:
-        if private_run(self):
-            raise ValueError(
-                f"{type(self).__name__} meets its bound by exact passes over the rows, which privacy rules out. "
-                "For a private model that serves each group, use `GroupDRO`."
-            )
         super().prepare_objective()
         team, counts = team_of(self), torch.zeros(2 * self.num_groups, dtype=torch.int64, device=self.device)
         with team.together():
@@ -165,7 +166,6 @@ class FairnessConstrained(Problem):
         """Shift all agents alike, so that their average meets the bound on the training data. A collective."""
         strategy, method = cast("AgentStrategy", self.trainer.strategy), cast("Method", self.trainer.optimizers[0])
         primal = method.primal
-        assert method.iterates is not None
         with strategy.averaged(), evaluating(self):
             average, shown = primal.flatten(), [parameter.data for parameter in primal.parameters]
             start = self._measure(primal, average)
@@ -186,9 +186,9 @@ class FairnessConstrained(Problem):
                     f"bound of {self.bound:g}. The module and its checkpoints hold the nearest model that was found. "
                     f"{_WAY_OUT}"
                 )
-            method.iterates.x += shifted - average
             for parameter, value in zip(primal.parameters, shown, strict=True):
                 parameter.data = value
+        cast("MinimaxFit", strategy.current_fit).agents.shift(shifted - average)
 
     def _passing(self, primal: Side, x: Tensor) -> Iterator[_Batch]:
         """This process's training data under the model x."""

@@ -18,6 +18,7 @@ from lightning_vrlm.problems.private_groups import PrivateGroups
 from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.problems.shares import NearShares
 from lightning_vrlm.problems.supervised import Group, private_run, team_of
+from lightning_vrlm.rules import Fact, Facts
 
 _MOST_DRIFT = 0.01  # of a group's size between two passes, which dropping a last batch may cause
 
@@ -114,6 +115,14 @@ class GroupDRO(Reweighting):
         return self.groups(batch)
 
     @override
+    def facts_for_rules(self) -> Facts:
+        by_class = self.loss is cross_entropy and self.names.classes
+        return {
+            Fact.OWN_GROUP_OBJECTIVE: type(self).objective is not GroupDRO.objective,
+            Fact.UNKNOWN_BASELINE: self._weights == "robust" and not self._baseline and not by_class,
+        }
+
+    @override
     def prepare_objective(self) -> None:
         super().prepare_objective()
         team = team_of(self)
@@ -147,8 +156,6 @@ class GroupDRO(Reweighting):
     def row_objective(self) -> PrivateGroups:
         privacy, dual = private_run(self), cast("Method", self.trainer.optimizers[0]).dual
         assert privacy is not None
-        if type(self).objective is not GroupDRO.objective:
-            raise TypeError("Under privacy, a group problem's `objective` is not called. Override `losses` instead.")
         moving = not isinstance(self.h, prox.Box) and any(group["lr"] for group, _ in dual.blocks)
         return PrivateGroups(self, self._known, self._public_groups, moving, privacy.privacy.loss_bound)
 
@@ -162,8 +169,6 @@ class GroupDRO(Reweighting):
         The robust weights also need each group's labels, so there the rows are counted by group and class.
         """
         team, public, by_class = team_of(self), self._public_groups, self._weights == "robust" and not self._baseline
-        if by_class and (self.loss is not cross_entropy or not self.names.classes):
-            raise ValueError('Under privacy, `weights="robust"` needs a `baseline`, or else classes and `class_names`.')
         width = len(self.names.classes) if by_class else 1
         counts = {
             agent: torch.zeros(len(self.y) * width, dtype=torch.int64, device="cpu") for agent in privacy.accounts

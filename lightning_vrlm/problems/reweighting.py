@@ -4,9 +4,8 @@ from typing import cast
 
 from typing_extensions import override
 
-from lightning_vrlm.agents.minimax import Shortcut
 from lightning_vrlm.plugin.agent_strategy import AgentStrategy
-from lightning_vrlm.problems import diagnostics, perceptron
+from lightning_vrlm.problems import diagnostics
 from lightning_vrlm.problems.supervised import private_run
 from lightning_vrlm.problems.weighted import WeightedLoss
 
@@ -20,10 +19,6 @@ class Reweighting(WeightedLoss):
     """
 
     diagnose = measures_stationarity = True
-
-    @override
-    def gradient_shortcut(self) -> Shortcut | None:
-        return perceptron.shortcut(self)
 
     def diagnostics(self) -> dict[str, float]:
         """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""

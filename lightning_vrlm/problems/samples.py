@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_vrlm.agents.noisy import NO_ROW_WEIGHTS
 from lightning_vrlm.problems.losses import Loss
 from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.problems.scores import Scores
-from lightning_vrlm.problems.supervised import Group, private_run, team_of
+from lightning_vrlm.problems.supervised import Group, team_of
+from lightning_vrlm.rules import Fact, Facts
 
 
 class _PerSample(Reweighting):
@@ -28,10 +28,12 @@ class _PerSample(Reweighting):
         return indices.to(self.device, non_blocking=True)
 
     @override
+    def facts_for_rules(self) -> Facts:
+        return {Fact.ROW_WEIGHTS: True}
+
+    @override
     def prepare_objective(self) -> None:
         """Use the indices that the batches carry if they number every sample once, and else the loaders' own."""
-        if private_run(self):
-            raise ValueError(NO_ROW_WEIGHTS)
         super().prepare_objective()
         team, size = team_of(self), len(self.y)
         if sum(self.shard_sizes) != size:

@@ -64,7 +64,8 @@ class WeightedLoss(Problem):
             kept = counted(self.loss, targets)
             shifted = losses - (self._level * kept if isinstance(kept, Tensor) else self._level)
         slots = self.slots(batch)
-        scales = self.sample_scales(self.agent, slots)
+        scales = self._agent_scales[self.agent] / slots.shape[-1]  # m n_i / (|B| N_k) for each sample
+        scales = scales if self.slot_sizes is None else scales / self.slot_sizes[slots]
         if self.sample_weights is not None:
             scales = scales * self.sample_weights.to(scales, non_blocking=True)
         value = (self.y[slots] * scales * shifted).sum() - self.mu / 2 * (self.y - self.centre).square().sum()
@@ -76,11 +77,6 @@ class WeightedLoss(Problem):
         """The y that maximises the objective at these L_k, and the objective there."""
         best = self.h((self.centre + means / self.mu)[None], 1.0)[0]
         return best, best @ means - self.mu / 2 * (best - self.centre).square().sum()
-
-    def sample_scales(self, agents: int | slice, slots: Tensor) -> Tensor:
-        """m n_i / (|B| N_k) for each sample, given one agent and its slots, or a row of slots for each of several."""
-        scales = self._agent_scales[agents] / slots.shape[-1]
-        return scales if self.slot_sizes is None else scales / self.slot_sizes[slots]
 
     @override
     def prepare_objective(self) -> None:

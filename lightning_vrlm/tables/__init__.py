@@ -1,4 +1,4 @@
-"""Sites' tables as tensors, by an encoding on which they agree without sharing rows. Needs the `recipes` extra."""
+"""Sites' tables as tensors, by an encoding on which they agree without sharing rows. Needs the `sites` extra."""
 
 from lightning_vrlm.tables.encoding import Encoding
 from lightning_vrlm.tables.errors import TableError

@@ -11,11 +11,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+from lightning_vrlm.privacy.thresholds import LEAST_SUPPORT
 from lightning_vrlm.tables.errors import CellError
 from lightning_vrlm.tables.options import Plan
 from lightning_vrlm.tables.profiles import Category, Moments, Shape, Values
 
-LEAST_SUPPORT = 10
 Gather = Callable[[str], list[str]]
 
 

@@ -152,7 +152,7 @@ class Team:
 
     def means(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
         """`mean` of each real tensor, in few collectives."""
-        found = {}
+        found: dict[str, Tensor] = {}
         for names in releasing(grouped(named, lambda name: named[name][0].numel())):
             if len(names) == 1 or self.alone:
                 found |= {name: self.mean(named[name]) for name in names}

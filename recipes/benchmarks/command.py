@@ -25,7 +25,7 @@ from benchmarks import (
 )
 from benchmarks.defaults import tables as defaults
 from lightning_vrlm.experiments.datasets import DataError
-from lightning_vrlm.runs import console
+from lightning_vrlm.experiments.runs import console
 
 
 def main(argv: list[str] | None = None) -> None:

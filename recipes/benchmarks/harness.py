@@ -14,7 +14,7 @@ from torch.utils.data import TensorDataset
 
 from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, MinimaxModule, prox
 from lightning_vrlm.experiments import models
-from lightning_vrlm.runs import console, launch
+from lightning_vrlm.experiments.runs import console, launch
 
 T = TypeVar("T")
 

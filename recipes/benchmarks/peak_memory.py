@@ -23,9 +23,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import harness
 from lightning_vrlm import GossipStrategy, Task, problems
-from lightning_vrlm.runs import launch
-from lightning_vrlm.runs.task import Site
-from lightning_vrlm.transport.secure.keys import PrivateKey
+from lightning_vrlm.consortium.secure.keys import PrivateKey
+from lightning_vrlm.experiments.runs import launch
+from lightning_vrlm.task import Site
 
 WIDTH = 1000
 LAYER = 4 * WIDTH * (WIDTH + 1)  # bytes
@@ -96,7 +96,7 @@ def _site_peak(layers: int) -> int:
         Path(folder, "plan.yaml").write_text(json.dumps({"sites": sites, "train": train, "timeout": 120}))
         for name in sites:
             own = name, "--key", f"{name}.key", "--out", name, "--allow", target
-            line = [sys.executable, "-m", "lightning_vrlm.sites.command", "plan.yaml", *own]
+            line = [sys.executable, "-m", "lightning_vrlm.commands.site", "plan.yaml", *own]
             commands.append(subprocess.Popen(line, stdout=subprocess.DEVNULL, cwd=folder, env=environment))
             stack.callback(commands[-1].kill)
         if any(command.wait(600) for command in commands):

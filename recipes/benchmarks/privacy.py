@@ -56,7 +56,7 @@ def table(data_root: str | None) -> Iterator[list[str]]:
 
 def _recipe(*options: str, epsilon: float = 1) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-m", "lightning_vrlm.runs.command", *options, f"privacy.epsilon={epsilon}"]
+        command = [sys.executable, "-m", "lightning_vrlm.commands.train", *options, f"privacy.epsilon={epsilon}"]
         subprocess.run([*command, f"hydra.run.dir={folder}"], check=True, capture_output=True)
         return json.loads(Path(folder, "summary.json").read_text(encoding="utf-8"))
 

@@ -19,8 +19,8 @@ import lightning_vrlm as lib
 from benchmarks import harness
 from lightning_vrlm import SPIDER, STORM, VRLM, GossipStrategy, PerAgent, problems
 from lightning_vrlm.experiments import partitions
+from lightning_vrlm.experiments.reporting.styles import line_styles
 from lightning_vrlm.optim import Method, Oracle, Pair
-from lightning_vrlm.reporting.styles import line_styles
 
 ROWS, BATCH, PASSES, ROUNDS, SEEDS = 896, 128, 200, 500, 3
 """The rows of each half of the data, and the batch of all agents together. A run's budget is so many passes."""

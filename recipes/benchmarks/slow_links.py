@@ -18,7 +18,7 @@ from torch.utils.data import DataLoader
 from benchmarks import harness, namespaces
 from lightning_vrlm import GossipStrategy
 from lightning_vrlm.experiments import datasets
-from lightning_vrlm.runs import console
+from lightning_vrlm.experiments.runs import console
 
 TARGET, MOST_STEPS, EVERY = 0.80, 400, 12
 PROCESSES, MEGABITS, ROUND_TRIP_MS = 4, 50, 20

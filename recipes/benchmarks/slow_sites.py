@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from benchmarks import namespaces
-from lightning_vrlm.transport.secure.keys import PrivateKey
+from lightning_vrlm.consortium.secure.keys import PrivateKey
 
 TRAIN = [
     *("+experiment=fashion_fair", "algorithm=vrlm_adaptive", "trainer.val_check_interval=1000"),
@@ -40,7 +40,7 @@ def _train(hosts: list[namespaces.Host], folder: Path, data: Path) -> dict[str, 
         commands = []
         for name, host in zip(sites, hosts, strict=True):
             own = name, "--key", f"{name}.key", "--out", name, "--data", str(data.absolute())
-            line = [*host.prefix, sys.executable, "-m", "lightning_vrlm.sites.command", "plan.yaml", *own]
+            line = [*host.prefix, sys.executable, "-m", "lightning_vrlm.commands.site", "plan.yaml", *own]
             environment = os.environ | {"OMP_NUM_THREADS": "1"}
             commands.append(subprocess.Popen(line, stdout=subprocess.DEVNULL, cwd=folder, env=environment))
             stack.callback(commands[-1].kill)

@@ -18,8 +18,9 @@ from benchmarks import harness
 from benchmarks.harness import Stopwatch, in_processes
 from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, GossipStrategy, problems
 from lightning_vrlm.experiments import models
-from lightning_vrlm.runs import config, job, tasks
-from lightning_vrlm.runs.deployment import Launched
+from lightning_vrlm.experiments.runs import config, job
+from lightning_vrlm.experiments.runs.deployment import Launched
+from lightning_vrlm.experiments.runs.tasks.images import ImageTask
 
 
 def recipe(data_root: str | None) -> tuple[float, float]:
@@ -34,8 +35,8 @@ def _recipe(data_root: str | None) -> tuple[float, float]:
     net, (inputs, labels) = models.mlp([784], 10), harness.noise(100).tensors
     watch = Stopwatch(harness.gradients(lambda: F.cross_entropy(net(inputs), labels), list(net.parameters()), 8))
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-        task = tasks.build(settings)
-        task.make_callbacks = lambda: [watch]  # type: ignore[method-assign]
+        task = ImageTask.load(settings)
+        task.callbacks = lambda: [watch]  # type: ignore[method-assign]
         job.Job(settings, task, Launched(settings, Path(folder))).run()
     return watch.step, watch.floor
 

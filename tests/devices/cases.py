@@ -13,7 +13,7 @@ from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_vrlm import AdaptiveVRLM, PerAgent, Privacy, problems, prox
-from lightning_vrlm.problems.survival import cox_loss
+from lightning_vrlm.consortium.cox import cox_loss
 from tests.support.training import FOR_ONE_AGENT, METHODS, Fair, Ordinary, blobs, loader
 
 

@@ -2,9 +2,9 @@
 
 import sys
 
-from lightning_vrlm.runs import command as training
-from lightning_vrlm.runs import launch
-from lightning_vrlm.sites import command as site
+from lightning_vrlm.commands import site
+from lightning_vrlm.commands import train as training
+from lightning_vrlm.experiments.runs import launch
 from tests.devices.support import DEVICE
 
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.optim.lr_scheduler import OneCycleLR
 
 from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, Topology, prox
-from lightning_vrlm.optim import Gossip, Pair, adaptive
+from lightning_vrlm.optim import Gossip, Pair, adaptive_steps
 from lightning_vrlm.optim.dual_steps import MultiplierStep, NetworkStep, SimplexStep, step_for
 from tests.support.quadratic import Quadratic, loaders
 from tests.support.training import distance, trainer
@@ -169,7 +169,7 @@ def test_unlike_agents_on_a_ring_agree_sooner_for_catching_up(monkeypatch):
         return float(solve(method, lambda x, y: (x - targets, y.clone()), agents=8, steps=60).x.std())
 
     helped = apart()
-    monkeypatch.setattr(adaptive, "catch_up_gain", lambda gossip: 0.0)
+    monkeypatch.setattr(adaptive_steps, "catch_up_gain", lambda gossip: 0.0)
     assert helped < apart() / 30
 
 

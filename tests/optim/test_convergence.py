@@ -45,6 +45,24 @@ def saddle(agents):
     return np.r_[x.value, np.maximum(pull.value - level.value, 0) / MU]
 
 
+class Exact:
+    """The oracle of `Quadratic` on whole shards, in closed form."""
+
+    def __init__(self, agents):
+        data = [[torch.tensor(each) for each in samples(agent)] for agent in range(agents)]
+        moments = [(a.T @ a / len(a), a.T @ b / len(a), a.T @ c / len(a)) for a, b, c in data]
+        self.aa, self.ab, self.ac = map(torch.stack, zip(*moments, strict=True))
+
+    def gradient(self, at, batches=None):
+        x, y = (rows[..., None] for rows in at)
+        return Pair((self.aa @ x + self.ab @ y)[..., 0] - self.ac, (self.ab.mT @ x - MU * y)[..., 0])
+
+    large_gradient = gradient
+
+    def difference(self, at, previous, weight):
+        return Pair(*(now - weight * before for now, before in zip(*map(self.gradient, (at, previous)), strict=True)))
+
+
 def error(module, agents, topology, steps, full):
     fit = trainer(agents, topology=topology, max_steps=steps)
     fit.fit(module, loaders(full))
@@ -69,7 +87,15 @@ def error(module, agents, topology, steps, full):
     ],
 )
 def test_unlike_agents_reach_the_saddle_point(method, full):
-    assert error(Quadratic(partial(method, lr_primal=0.04, lr_dual=0.1)), 4, directed(4), 550, full) < 1e-6
+    module = Quadratic(partial(method, lr_primal=0.04, lr_dual=0.1))
+    if not full:  # These need the shards' mini-batches.
+        assert error(module, 4, directed(4), 550, full) < 1e-6
+        return
+    (made,), _ = module.configure_optimizers()
+    state = made.start(Exact(4), Gossip(Topology(directed(4))))
+    for _ in range(550):
+        made.step()
+    assert np.abs(torch.cat(state.point, 1).numpy() - saddle(4)).max() < 1e-6
 
 
 @pytest.mark.parametrize(

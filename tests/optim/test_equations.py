@@ -111,7 +111,7 @@ def test_the_methods_for_one_agent_follow_their_equations_and_refuse_more(name, 
     trainer(1, max_steps=STEPS, callbacks=[trace]).fit(Quadratic(make), loaders())
     found = np.array([torch.cat([step["x"], step["y"]], 1).numpy() for step in trace.steps])
     assert np.abs(found - one_agent(name, STEPS, EX, EY)).max() < 1e-10
-    with pytest.raises(ValueError, match="for one agent, but there are 2"):
+    with pytest.raises(ValueError, match="for one agent, but there are several"):
         trainer(2, max_steps=1).fit(Quadratic(make), loaders())
 
 

@@ -3,15 +3,18 @@
 import copy
 import threading
 from collections import deque
+from types import SimpleNamespace
 
 import lightning as L
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.callbacks import ModelCheckpoint, ModelPruning, StochasticWeightAveraging
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, ModelPruning, StochasticWeightAveraging
 from torch import nn
 from torch.utils.data import DataLoader, WeightedRandomSampler
-from torchmetrics import MeanMetric
+from torchmetrics import MeanMetric, MetricCollection
+from torchmetrics.classification import MulticlassAccuracy, MulticlassRecall
 
 from lightning_vrlm import DivergenceError, PerAgent
 from tests.support.processes import on_processes
@@ -105,6 +108,93 @@ class Remembering(Ordinary):
         return loss * (scale + self.shadow["bias"] + self.lazy["sum"])
 
 
+class Hoarding(Ordinary):
+    """State that is large, deeply nested, of other libraries' classes, changed in place, or held by a closure."""
+
+    def __init__(self):
+        super().__init__()
+        self.bank, self.counts, self.draws = [0.0] * 5000, np.zeros(3), np.random.default_rng(0)
+        self.nested = [{"inner": [SimpleNamespace(sums={"loss": [0.0]})]}]
+        self.total, self.hidden = torch.zeros(()), [nn.BatchNorm1d(5, dtype=torch.float64)]
+        self.window, self.features = self.total.view(1), (features := [])
+        self.net[2].register_forward_hook(lambda layer, _, out: features.append(out.mean().item() * layer.training))
+
+    def training_step(self, batch):
+        loss = super().training_step(batch)
+        self.bank[self.global_step] = value = loss.item()
+        self.counts[batch[1][0].item()] += self.draws.random()
+        self.nested[0]["inner"][0].sums["loss"][0] += value
+        self.total.data.add_(value)
+        self.hidden[0](batch[0])
+        kept = sum(self.bank) + self.counts[0] + self.nested[0]["inner"][0].sums["loss"][0] + sum(self.features)
+        return loss * (kept + self.window.item() + self.hidden[0].running_mean[0].item())
+
+
+class Measuring(Ordinary):
+    """Metrics that steer the loss: by their own state, computed in a step, and computed at the epoch's end."""
+
+    def __init__(self):
+        super().__init__()
+        self.mean, self.level = MeanMetric(), 1.0
+        self.scores = MetricCollection([MulticlassAccuracy(3), MulticlassRecall(3)])
+
+    def training_step(self, batch):
+        outputs = self.net(batch[0])
+        loss = F.cross_entropy(outputs, batch[1])
+        self.mean.update(float(batch[1].sum()))
+        self.scores.update(outputs, batch[1])
+        return loss * (self.level + self.mean.mean_value.item() + self.mean.compute().item())
+
+    def on_train_epoch_end(self):
+        self.level = sum(score.item() for score in self.scores.compute().values())
+        self.scores.reset()
+
+
+class Adapting(Ordinary):
+    """An epoch's hook that computes from what each agent has kept, and changes a parameter."""
+
+    def __init__(self):
+        super().__init__()
+        self.losses, self.level, self.history = [], 1.0, {"last": 0.0, "validated": 1}
+
+    def training_step(self, batch):
+        loss = super().training_step(batch)
+        self.losses.append(loss.item())
+        loss = loss * (self.level + self.history["last"]) / self.history["validated"]
+        self.history["last"] = self.losses[-1]
+        return loss
+
+    def on_validation_epoch_end(self):
+        self.history["validated"] += 1
+
+    def on_train_epoch_end(self):
+        self.level = sum(self.losses)
+        self.log("level", self.level)
+        self.losses.clear()
+        if self.current_epoch == 1:
+            self.net[0].weight.data.mul_(0.5)
+
+
+class Relabelling(Ordinary):
+    """It writes into the rows that its loader reads."""
+
+    def __init__(self):
+        super().__init__()
+        self.inputs, self.labels = blobs(24).tensors
+
+    def train_dataloader(self):
+        return DataLoader(torch.utils.data.TensorDataset(self.inputs, self.labels, torch.arange(24)), 4, shuffle=True)
+
+    def training_step(self, batch):
+        self.labels[batch[2]] = (batch[1] + 1) % 3
+        return super().training_step(batch)
+
+
+class Clearing(L.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        module.losses.clear()
+
+
 class Syncing(Ordinary):
     def training_step(self, batch):
         value = batch[0].mean()
@@ -141,6 +231,11 @@ def weighted():
 CASES = {
     "frozen BatchNorm": lambda: (Ordinary("plateau"), PerAgent(unlike), {"max_steps": 24}),
     "containers": lambda: (Remembering(), loader(48), {}),
+    "any object": lambda: (Hoarding(), loader(48), {}),
+    "metrics": lambda: (Measuring(), loader(24), {}),
+    "an epoch's hook": lambda: (Adapting(), loader(24), {}),
+    "rows": lambda: (Relabelling(), None, {}),
+    "a callback's reset": lambda: (Remembering(), loader(24), {"callbacks": [Clearing()]}),
     "synced logs": lambda: (Syncing(), PerAgent(unequal_batches), {}),
     "hooks": lambda: (Hooked(), loader(48), {}),
     "game": lambda: (Game(), loader(), {}),
@@ -193,7 +288,7 @@ def test_one_process_gives_what_one_each_gives(apart, case):
 
 
 def test_so_do_processes_with_unequal_numbers_of_agents(apart):
-    for case, found in on_processes(2, outcomes, 2, ("synced logs", "hooks"))[0].items():
+    for case, found in on_processes(2, outcomes, 2, ("synced logs", "hooks", "metrics"))[0].items():
         assert_alike(found, apart, case)
 
 
@@ -232,7 +327,8 @@ def test_a_checkpoint_moves_between_layouts(devices):
 class Faulty(Ordinary):
     def __init__(self, fault):
         super().__init__()
-        self.fault, self.total, self.totals = fault, torch.zeros(()), {"loss": torch.zeros(())}
+        self.fault, self.total = fault, 0.0
+        self.numbers = (number for number in range(3)) if fault == "generates" else None
 
     def training_step(self, batch):
         loss, last = super().training_step(batch), batch[0].mean() > 5
@@ -240,15 +336,17 @@ class Faulty(Ordinary):
             raise KeyError("the last agent's")
         if self.fault == "gathers":
             self.all_gather(loss)
-        if self.fault == "adds":
-            self.total += 1
-        if self.fault == "adds within":
-            self.totals["loss"].add_(1)
+        self.total += loss.item()
         return loss * (torch.nan if self.fault == "diverges" and last else 1)
 
-    def on_train_epoch_end(self):
-        if self.fault == "edits":
-            self.net[0].weight.data.zero_()
+    def configure_callbacks(self):
+        def edit(trainer, module):
+            if module.fault == "edits":
+                module.net[0].weight.data.zero_()
+            if module.fault == "halves":
+                module.total /= 2
+
+        return LambdaCallback(on_train_epoch_end=edit)
 
 
 class Choosy(Game):
@@ -261,10 +359,10 @@ class Choosy(Game):
     ("make", "kind", "message"),
     [
         (lambda: Faulty("raises"), KeyError, "the last agent's"),
-        (lambda: Faulty("gathers"), RuntimeError, "cannot hold a collective"),
-        (lambda: Faulty("adds"), RuntimeError, "`total` in place"),
-        (lambda: Faulty("adds within"), RuntimeError, r"`totals\[.loss.\]` in place"),
-        (lambda: Faulty("edits"), RuntimeError, "A hook changed `net.0.weight`"),
+        (lambda: Faulty("gathers"), ValueError, "cannot hold a collective"),
+        (lambda: Faulty("generates"), ValueError, "own copy of `numbers`"),
+        (lambda: Faulty("halves"), ValueError, "`total` differs between the agents"),
+        (lambda: Faulty("edits"), ValueError, "A hook changed `net.0.weight`"),
         (lambda: Faulty("diverges"), DivergenceError, "gent 2"),
         (Choosy, RuntimeError, "did not step the same optimizers"),
     ],

@@ -144,7 +144,7 @@ def test_an_edit_that_would_reach_one_of_several_agents_is_refused(edit):
         def on_train_batch_end(self, *_):
             edit(self.net[1].weight)
 
-    with pytest.raises(RuntimeError, match=r"changed `net.1.weight`.*prox.Box.*averaged\(\)"):
+    with pytest.raises(ValueError, match=r"changed `net.1.weight`.*averaged\(\).*prox.Box"):
         fitted(Editing)
 
 

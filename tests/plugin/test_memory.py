@@ -4,14 +4,14 @@ import sys
 
 import pytest
 
-from tests.support.processes import run
+from tests.support.processes import ROOT, run
 
 pytestmark = [pytest.mark.long, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 
 
 def measured(call):
     """In a fresh interpreter, whose allocator has no free memory left over."""
-    script = f"import sys; sys.path += {sys.path}; from benchmarks.peak_memory import *; print('\\n', {call})"
+    script = f"import sys; sys.path.insert(0, {str(ROOT / 'recipes')!r}); from benchmarks.peak_memory import *; print('\\n', {call})"
     return float(run("-c", script, fresh=True).split()[-1])
 
 

@@ -10,8 +10,9 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from lightning_vrlm import load_network
-from lightning_vrlm.checkpoints import merging, per_site
+from lightning_vrlm.checkpoints import per_site
 from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
+from lightning_vrlm.commands import merge as merge_command
 from lightning_vrlm.transport import values
 from tests.plugin.test_resume import FIXTURES, fit
 from tests.support.processes import on_processes, rank
@@ -62,11 +63,11 @@ def test_a_torn_save_loses_nothing_older_and_the_parts_merge(capsys):
     for place, part in enumerate(files):
         os.mkdir(f"site{place}"), shutil.copy(part.path, f"site{place}")
     with pytest.raises(SystemExit):
-        merging.main(["site0", "--out", "whole.ckpt"])
+        merge_command.main(["site0", "--out", "whole.ckpt"])
     assert "step 12 lacks agents 2-3" in capsys.readouterr().err
     with pytest.raises(FileNotFoundError, match=r"no step of site0/last.ckpt in common"):
         fit(Fair(scheduler="step"), "site0/last.ckpt", max_steps=13)
-    merging.main(["site0", "site1", "--out", "whole.ckpt"])
+    merge_command.main(["site0", "site1", "--out", "whole.ckpt"])
     for path in ("whole.ckpt", "Fair/last.ckpt", files[1].path):  # on one process, and without the option
         assert distance(fit(Fair(scheduler="step"), path, max_steps=13).state, results[0][1]) < 1e-10
 

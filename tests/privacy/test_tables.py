@@ -9,7 +9,7 @@ import pytest
 import torch
 import yaml
 
-from lightning_vrlm.sites.predict import predict
+from lightning_vrlm.consortium.scoring.predict import predict
 from lightning_vrlm.tables import TableError, splits
 from tests.support import recipe
 from tests.support.processes import ROOT

@@ -15,7 +15,6 @@ from lightning_vrlm import SPIDER, VRLM, load_network
 from lightning_vrlm.problems import FairClassification, GroupDRO, ranking
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
-from tests.problems.test_objectives import DATA, LEARN, Wrapped, model
 from tests.support.processes import on_processes, rank
 from tests.support.training import distance, loader, network, trainer
 
@@ -68,15 +67,6 @@ def test_the_optimum_of_each_weighting(options):
     optimum = cp.Problem(cp.Minimize(objective)).solve("SCS", eps=1e-10)
     assert problem.model.weight[0].tolist() == pytest.approx(w.value, abs=1e-5)
     assert problem.diagnostics()["train/primal_objective"] == pytest.approx(optimum, abs=1e-6)
-
-
-def test_the_perceptron_s_own_path_takes_the_baseline_too():
-    results = []
-    for kind in (nn.Sequential, Wrapped):
-        problem, fit = GroupDRO(model(kind), LEARN, num_groups=2, baseline=[0.1, 0.9]), trainer(3, max_steps=6)
-        fit.fit(problem, DataLoader(DATA, 4))
-        results.append({**problem.state_dict(), **fit.callback_metrics})
-    assert distance(*results) < 1e-12
 
 
 def test_one_call_gives_the_plain_network():

@@ -1,6 +1,5 @@
 """Each ready problem's mini-batch gradients average to those of its global objective, on any shards."""
 
-import copy
 from functools import partial
 
 import cvxpy as cp
@@ -36,13 +35,9 @@ PROBLEMS = {
 LEARN = partial(VRLM, lr_primal=0.1, lr_dual=0.003, estimator=STORM(0.3), mix_dual=True)
 
 
-class Wrapped(nn.Sequential):
-    """Not recognised as a plain perceptron, so it takes the general path."""
-
-
-def model(kind=nn.Sequential):
+def model():
     torch.manual_seed(0)
-    return kind(nn.Flatten(), nn.Linear(5, 4), nn.Tanh(), nn.Linear(4, 3, bias=False)).double()
+    return nn.Sequential(nn.Flatten(), nn.Linear(5, 4), nn.Tanh(), nn.Linear(4, 3, bias=False)).double()
 
 
 def private(shards):
@@ -71,11 +66,10 @@ class Averaging(Method):
         state.total += torch.cat(oracle.gradient(state.point), 1)
 
 
-@pytest.mark.parametrize("kind", [nn.Sequential, Wrapped])
 @pytest.mark.parametrize("shards", SHARDS.values(), ids=SHARDS)
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_gradients_are_unbiased(name, shards, kind):
-    problem = PROBLEMS[name][0](model(kind), partial(Averaging, lr_primal=0, lr_dual=0), mu=MU).double()
+def test_gradients_are_unbiased(name, shards):
+    problem = PROBLEMS[name][0](model(), partial(Averaging, lr_primal=0, lr_dual=0), mu=MU).double()
     problem.y.data = torch.rand_like(problem.y).softmax(0)
     fit = trainer(3, max_steps=6)  # a whole number of passes over every shard
     fit.fit(problem, private(shards))
@@ -83,33 +77,6 @@ def test_gradients_are_unbiased(name, shards, kind):
     value = problem.y @ slot_means(problem.model, slots(name, shards)) - MU / 2 * (problem.y - centre).square().sum()
     expected = parameters_to_vector(torch.autograd.grad(value, [*problem.model.parameters(), problem.y]))
     torch.testing.assert_close(fit.optimizers[0].iterates.total.mean(0) / 6, expected, atol=1e-12, rtol=0)
-
-
-@pytest.mark.parametrize("estimator", [STORM(0.3, 3), SPIDER(3)])
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_the_stacked_path_equals_the_objective(name, estimator):
-    results = []
-    for kind in (nn.Sequential, Wrapped):
-        problem, fit = PROBLEMS[name][0](model(kind), partial(LEARN, estimator=estimator)), trainer(3, max_steps=21)
-        fit.fit(problem, private(SHARDS["unequal"]))
-        assert ("perceptrons" in fit.strategy.describe_gradients()) == (kind is nn.Sequential)
-        results.append({**fit.strategy.gather_parameters(), **fit.callback_metrics})
-    assert distance(*results) < 1e-12
-
-
-def test_the_stacked_path_equals_the_objective_for_large_float32_layers():
-    data, results = TensorDataset(torch.randn(400, 300), torch.arange(400) % 3), []
-    for kind in (nn.Sequential, Wrapped):
-        torch.manual_seed(0)
-        problem = SparseDRO(
-            kind(nn.Linear(300, 120), nn.ReLU(), nn.Linear(120, 3)), partial(LEARN, lr_dual=1e-5), num_samples=400
-        )
-        start, fit = copy.deepcopy(problem.state_dict()), trainer(2, max_steps=5, precision="32-true")
-        fit.fit(problem, DataLoader(data, 100))
-        assert ("perceptrons" in fit.strategy.describe_gradients()) == (kind is nn.Sequential)
-        results.append({name: value - start[name] for name, value in problem.state_dict().items()})
-    for name, move in results[0].items():
-        assert (move - results[1][name]).norm() < 1e-3 * move.norm(), name
 
 
 def diagnose(name, devices):
@@ -216,17 +183,16 @@ def test_indexed_data_works_behind_a_custom_sampler():
 
 
 def test_a_loss_that_reads_the_parameters_gets_their_gradient():
-    def fitted(kind):
-        net = model(kind)
+    def fitted(decay):
+        net = model()
 
         def decayed(outputs, targets):
-            return F.cross_entropy(outputs, targets, reduction="none") + net[1].weight.square().sum()
+            return F.cross_entropy(outputs, targets, reduction="none") + decay * net[1].weight.square().sum()
 
-        problem = FairClassification(net, LEARN, num_groups=3, loss=decayed)
-        trainer(2, max_steps=5).fit(problem, DataLoader(DATA, 4))
-        return problem.state_dict()
+        trainer(2, max_steps=5).fit(FairClassification(net, LEARN, num_groups=3, loss=decayed), DataLoader(DATA, 4))
+        return net[1].weight.norm()
 
-    assert distance(fitted(nn.Sequential), fitted(Wrapped)) == 0
+    assert fitted(1) < 0.5 * fitted(0)
 
 
 def test_a_trainer_validates_another_problem_after_a_fit():

@@ -98,6 +98,14 @@ class Slopes(Task):
         return {"train": DataLoader(rows, 16, shuffle=True), "test": DataLoader(rows, 8), **own}
 
 
+class Stopping(Slopes):
+    def callbacks(self):
+        def stop(trainer, *_):
+            trainer.should_stop = trainer.global_step >= 7
+
+        return [L.pytorch.callbacks.LambdaCallback(on_train_batch_end=stop)]
+
+
 class Ready(Task):
     def module(self):
         return problems.GroupDRO(torch.nn.Linear(2, 2), self.algorithm, num_groups=self.num_sites, group="agent")

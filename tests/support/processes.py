@@ -14,13 +14,22 @@ from pathlib import Path
 
 import torch
 
-from lightning_vrlm.runs.launch import enter_group, free_port
+from lightning_vrlm.experiments.runs.launch import enter_group, free_port
 
 ROOT = Path(__file__).parents[2]
 
 # Forks of a server that has done the imports start in a fraction of a second.
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["pytest", "torch._dynamo", "sklearn.datasets", "lightning_vrlm.sites.command"])
+_OURS = "consortium.sites.supervisor", "experiments.runs.hydra_job", "commands.train", "finder"
+CONTEXT.set_forkserver_preload(
+    [
+        "pytest",
+        "torch._dynamo",
+        "sklearn.datasets",
+        *(f"lightning_vrlm.{name}" for name in _OURS),
+        "tests.support.quick",
+    ]
+)
 
 
 def on_processes(count, function, *args, timeout=120):

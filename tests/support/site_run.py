@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 from benchmarks.namespaces import Host
+from lightning_vrlm.commands.site import main
+from lightning_vrlm.consortium.secure.link import Link
 from lightning_vrlm.gossip.mixing import Gossip
-from lightning_vrlm.sites.command import main
-from lightning_vrlm.transport.secure.link import Link
 
 
 def copying(send):

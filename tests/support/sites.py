@@ -14,8 +14,8 @@ import yaml
 
 from benchmarks import namespaces
 from lightning_vrlm.checkpoints import per_site
-from lightning_vrlm.runs.launch import free_port
-from lightning_vrlm.transport.secure.keys import PrivateKey
+from lightning_vrlm.consortium.secure.keys import PrivateKey
+from lightning_vrlm.experiments.runs.launch import free_port
 from tests.support.processes import Command, survivors, wait_for
 from tests.support.tables import site_table, with_private_text
 

@@ -11,10 +11,10 @@ import torch
 from torch import nn
 
 from lightning_vrlm import problems
-from lightning_vrlm.analysis.likelihood import Likelihood
-from lightning_vrlm.analysis.study import Study
-from lightning_vrlm.analysis.totals import Totals
-from lightning_vrlm.problems.survival import cox_loss
+from lightning_vrlm.consortium.analysis.likelihood import Likelihood
+from lightning_vrlm.consortium.analysis.study import Study
+from lightning_vrlm.consortium.analysis.totals import Totals
+from lightning_vrlm.consortium.cox import cox_loss
 from lightning_vrlm.tables import Encoding, Plan, read_table, splits
 
 # Python 3.11's cached_property has one lock for all instances, which the threads would wait for within a collective.

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import torch
 
-from lightning_vrlm.runs import config
-from lightning_vrlm.runs.tasks.problem import data_options
+from lightning_vrlm.experiments.runs import config
+from lightning_vrlm.experiments.runs.tasks.problem import data_options
 from lightning_vrlm.tables import Encoding, Plan, TableError, read_table
 from lightning_vrlm.tables.splits import load
 from tests.support.tables import site_table

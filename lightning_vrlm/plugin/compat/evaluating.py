@@ -11,8 +11,10 @@ from lightning.pytorch.trainer.states import TrainerFn
 
 from lightning_vrlm.data.draws import length
 from lightning_vrlm.data.evaluation import DealtBatches, Owned, PrivateBatches, SharedLoader
+from lightning_vrlm.plugin.compat.fitting import show_given_loaders
 from lightning_vrlm.plugin.compat.metrics import MergedResults, deferred
 from lightning_vrlm.plugin.metric_states import even_out
+from lightning_vrlm.rules import Fact, refusal
 
 
 def adapt(trainer: Trainer) -> None:
@@ -34,10 +36,7 @@ def _share_limits(loop: Any) -> None:
     loaders, mode = loop._combined_loader.flattened, loop._combined_loader._mode
     placement = loop.trainer.strategy.team.placement
     if mode != "sequential" and placement.agents > placement.processes and PrivateBatches in map(type, loaders):
-        raise ValueError(
-            "A `CombinedLoader` of `PerAgent`s could pair one agent's batch with another's. Turn it inside out: "
-            "`PerAgent(lambda agent: CombinedLoader(...))`."
-        )
+        raise refusal(Fact.AGENTS_SHARE_A_PROCESS, Fact.COMBINED_PER_AGENT)
     longest = max(loop.max_batches, default=0)
     for loader, limit in zip(loaders, loop.max_batches, strict=True):
         if isinstance(loader, SharedLoader):
@@ -60,6 +59,10 @@ def _unwrapped(loop: Any, item: Any) -> Iterator[Any]:
 
 
 class _AgentPredictionLoop(_PredictionLoop):
+    def setup_data(self) -> None:
+        super().setup_data()
+        show_given_loaders(self)
+
     def reset(self) -> None:
         _share_limits(self)
         super().reset()
@@ -76,6 +79,10 @@ class _AgentEvaluationLoop(_EvaluationLoop):
     def run(self) -> Any:
         with self.trainer.strategy.evaluating():
             return super().run()
+
+    def setup_data(self) -> None:
+        super().setup_data()
+        show_given_loaders(self)
 
     def reset(self) -> None:
         _share_limits(self)
@@ -99,4 +106,5 @@ class _AgentEvaluationLoop(_EvaluationLoop):
         self._has_run |= not self.trainer.sanity_checking
         if self._trainer_fn == TrainerFn.FITTING and not self.trainer.sanity_checking:
             self.trainer.fit_loop.epoch_loop.phase = "validated"
+        self.trainer.strategy.after_evaluation_steps()
         return super().on_run_end()

@@ -10,11 +10,13 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.loops import _FitLoop, _TrainingEpochLoop
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
+from torch.utils._pytree import tree_unflatten
 
 from lightning_vrlm.agents.constraints import ConstraintError
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.plugin.compat import stepping
 from lightning_vrlm.plugin.compat.metrics import MergedResults
+from lightning_vrlm.plugin.loader_views import view_of
 
 
 def adapt(trainer: Trainer) -> None:
@@ -38,6 +40,12 @@ class ManyAgentModule(LightningModule):
 def before_transfer(module: LightningModule, batch: Any) -> Any:
     """The module's or the data module's `on_before_batch_transfer`, whichever Lightning would call."""
     return module._on_before_batch_transfer(batch)
+
+
+def show_given_loaders(loop: Any) -> None:
+    """`trainer.train_dataloader` and its kin give the `iterables`, while the loops read those that are `flattened`."""
+    if (combined := loop._combined_loader) is not None:
+        combined._iterables = tree_unflatten(list(map(view_of, combined.flattened)), combined._spec)
 
 
 class _LeaderCheckpoints(_CheckpointConnector):
@@ -79,18 +87,20 @@ class _AgentFitLoop(_FitLoop):
 
     def setup_data(self) -> None:
         if self.trainer.strategy.current_fit and (self._combined_loader is None or self._should_reload_train_dl):
-            self.trainer.strategy.current_fit.unload()
+            self.trainer.strategy.current_fit.data.unload()
         self.loading = True
         try:
             super().setup_data()
         finally:
             self.loading = False
+        show_given_loaders(self)
 
     def on_advance_start(self) -> None:
         if not self.epoch_loop.reopened:
             self.trainer.strategy.current_fit.before_epoch()
-            super().on_advance_start()
-            if self.trainer.strategy.current_fit.data_resized():  # The hooks above may have done it.
+            with self.trainer.strategy.current_fit.around_hooks():
+                super().on_advance_start()
+            if self.trainer.strategy.current_fit.data.resized():  # The hooks above may have done it.
                 self._combined_loader = None
                 self.setup_data()
 
@@ -99,7 +109,8 @@ class _AgentFitLoop(_FitLoop):
         if self.trainer.strategy.current_fit.logs_by_epoch:
             results.merge(self.trainer.strategy.scoring_team, self.trainer.lightning_module)
         results.calls = {}
-        super().on_advance_end()
+        with self.trainer.strategy.current_fit.around_hooks():
+            super().on_advance_end()
 
     def on_run_end(self) -> None:
         self.trainer.strategy.current_fit.after_last_step()
@@ -129,7 +140,7 @@ class _AgentEpochLoop(_TrainingEpochLoop):
 
     def on_run_start(self, data_fetcher: Any) -> None:
         super().on_run_start(data_fetcher)
-        self.trainer.strategy.current_fit.rewind()
+        self.trainer.strategy.current_fit.data.rewind()
         if data_fetcher.length is None:  # It reads ahead, and may have begun twice.
             iter(data_fetcher)
             data_fetcher.fetched += self.batch_progress.current.ready
@@ -142,19 +153,19 @@ class _AgentEpochLoop(_TrainingEpochLoop):
         self.trainer.strategy.current_fit.before_step()
         self.phase = "stepping"
         try:
-            with self.trainer.strategy.current_fit.stepping():
+            with self.trainer.strategy.current_fit.around_hooks():
                 super().advance(data_fetcher)
         except StopIteration:
             self.phase = "between"
             raise
         finally:
-            self.trainer.strategy.current_fit.note_trained()
+            self.trainer.strategy.current_fit.data.note_trained()
 
     def on_advance_end(self, data_fetcher: Any) -> None:
         self.trainer.strategy.current_fit.after_step()
         super().on_advance_end(data_fetcher)
         self.phase = "between"
-        self.trainer.strategy.current_fit.between_steps()
+        self.trainer.strategy.current_fit.events.act()
 
     def _should_check_val_fx(self, data_fetcher: Any) -> bool:
         if self.trainer._val_check_time_interval is None or self.trainer.should_stop:

@@ -1,6 +1,6 @@
 """Reducing what `self.log` was given over all processes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import MappingProxyType
 from typing import Any, cast
@@ -32,13 +32,37 @@ def agreed(trainer: Trainer) -> Iterator[None]:
         results.agreed = False
 
 
+@contextmanager
+def diverted(trainer: Trainer, note: Callable[..., None]) -> Iterator[Callable[..., None]]:
+    """In this block, what is logged goes to `note(log, hook, name, value, **options)`. It yields that `log` too."""
+    results = cast("MergedResults", trainer._results)
+    before, results.note = results.note, note
+    try:
+        yield results.store
+    finally:
+        results.note = before
+
+
+def correct_step_value(trainer: Trainer, hook: str, name: str, value: torch.Tensor) -> None:
+    """Replace what `self.log` has just found for this step, and leave its sum for the epoch."""
+    result = cast("MergedResults", trainer._results)[f"{hook}.{name}"]
+    result._forward_cache = value.to(result._forward_cache)
+
+
 class MergedResults(_ResultCollection):
     """Reduces once, at the end, so that the processes need not log the same names, or take equally many batches."""
 
     in_batch = agreed = False
+    note: Any = None
     calls: Mapping[str, Any] = MappingProxyType({})  # `adapt` sets the class of a built object, so no constructor runs.
 
     def log(self, fx: str, name: str, value: Any, **options: Any) -> None:
+        if self.note:
+            self.note(self.store, fx, name, value, **options)
+        else:
+            self.store(fx, name, value, **options)
+
+    def store(self, fx: str, name: str, value: Any, **options: Any) -> None:
         if self.agreed:
             options.update(sync_dist_fn=_Sync.no_op)
         elif self.in_batch:

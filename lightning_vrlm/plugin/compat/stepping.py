@@ -4,13 +4,14 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.loops.optimization import _AutomaticOptimization, _ManualOptimization
 from lightning.pytorch.profilers import PassThroughProfiler
-from torch import Tensor
 from torch.utils._pytree import tree_unflatten
+
+from lightning_vrlm.agents.turns import Turns
 
 
 def adapt(trainer: Trainer) -> None:
@@ -28,56 +29,59 @@ class _Manual(_ManualOptimization):
         return self.trainer.strategy.current_fit.optimize(super().run, kwargs)
 
 
-def changed_by_a_step(trainer: Trainer) -> list[Any]:
-    """The objects, beside the module and its optimizers, that each process would have for itself."""
-    loop, schedulers = trainer.fit_loop.epoch_loop, [each.scheduler for each in trainer.lr_scheduler_configs]
-    for scheduler in schedulers:
-        schedulers += getattr(scheduler, "_schedulers", [])
-    wrappers = trainer.strategy._lightning_optimizers
-    return [trainer, loop.automatic_optimization, loop.manual_optimization, *wrappers, *schedulers]
+def schedulers(trainer: Trainer) -> list[Any]:
+    """With those that they chain."""
+    found = [config.scheduler for config in trainer.lr_scheduler_configs]
+    for scheduler in found:
+        found += getattr(scheduler, "_schedulers", [])
+    return found
 
 
-def _counter(trainer: Trainer) -> tuple[Any, str]:
-    loop = trainer.fit_loop.epoch_loop
-    automatic = trainer.lightning_module.automatic_optimization
-    return (
-        (loop.automatic_optimization, "optim_progress")
-        if automatic
-        else (loop.manual_optimization, "optim_step_progress")
-    )
+def process_wide(trainer: Trainer) -> list[Any]:
+    """Lightning's objects that a module may refer to, and that a process has only one of."""
+    strategy, module = trainer.strategy, trainer.lightning_module
+    owned = [*trainer.callbacks, *trainer.loggers, *strategy._lightning_optimizers, module._compiler_ctx]
+    return [trainer, strategy, trainer.datamodule, *owned]
 
 
-def step_count(trainer: Trainer) -> Any:
-    """For `count_apart`."""
-    return copy.deepcopy(getattr(*_counter(trainer)))
+def given_loaders(trainer: Trainer) -> list[Any]:
+    """The user's loaders for training and validation."""
+    combined = trainer.fit_loop._combined_loader, trainer.fit_loop.epoch_loop.val_loop._combined_loader
+    used = [loader for each in combined if each is not None for loader in each.flattened]
+    return [given for loader in used for given in getattr(loader, "given_loaders", [loader])]
 
 
-def count_apart(trainer: Trainer, count: Any) -> None:
-    """In an agent's turn: let its optimizer steps add to a copy of `count`, and not to the Trainer's or the profile."""
-    setattr(*_counter(trainer), copy.deepcopy(count))
-    trainer.profiler = PassThroughProfiler()
+class LoopStates:
+    """What the optimization loops note during a step, for each agent. Only the first agent's notes last."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer = trainer
+
+    @contextmanager
+    def apart(self, turns: Turns) -> Iterator[None]:
+        """Within it the other agents' optimizer steps add neither to the Trainer's count nor to its profile."""
+        trainer, loop = self._trainer, self._trainer.fit_loop.epoch_loop
+        owners = [loop.automatic_optimization, loop.manual_optimization, *trainer.strategy._lightning_optimizers]
+        profilers = trainer.profiler, PassThroughProfiler()
+        states = [[_with_own_progress(vars(owner)) for owner in owners] for _ in range(turns.agents)]
+
+        def switch(row: int) -> None:
+            states[turns.row] = [dict(vars(owner)) for owner in owners]
+            for owner, state in zip(owners, states[row], strict=True):
+                vars(owner).update(state)
+            trainer.profiler = profilers[row > 0]
+
+        turns.followers.append(switch)
+        try:
+            yield
+        finally:
+            turns.followers.remove(switch)
+
+
+def _with_own_progress(state: dict[str, Any]) -> dict[str, Any]:
+    return {name: copy.deepcopy(value) if name.endswith("_progress") else value for name, value in state.items()}
 
 
 def combined(trainer: Any, batches: list[Any]) -> Any:
     """One batch from each training loader, arranged as the loaders are."""
     return tree_unflatten(batches, trainer.fit_loop._combined_loader._spec)
-
-
-def correct_step_value(trainer: Trainer, hook: str | None, name: str, value: Tensor) -> None:
-    """Replace what `self.log` has just found for this step, and leave its sum for the epoch."""
-    result = cast(Any, trainer._results)[f"{hook}.{name}"]
-    result._forward_cache = value.to(result._forward_cache)
-
-
-def present_hook(module: LightningModule) -> str | None:
-    return module._current_fx_name
-
-
-@contextmanager
-def within_hook(module: LightningModule, name: str | None) -> Iterator[None]:
-    """`self.log` takes its defaults from the hook that calls it."""
-    before, module._current_fx_name = module._current_fx_name, name
-    try:
-        yield
-    finally:
-        module._current_fx_name = before

@@ -1,0 +1,67 @@
+from . import optim, problems, prox
+from .agents.constraints import ConstraintError
+from .agents.health import DivergenceError
+from .checkpoints.exporting import load_network
+from .data.per_agent import PerAgent
+from .finder import find_step_sizes
+from .gossip.compressors import Compressor, TopK
+from .graphs.topology import Topology
+from .optim import (
+    DMHSGD,
+    DPOSG,
+    DREAM,
+    DSGDA,
+    GTDA,
+    GTSRVR,
+    PRECISION,
+    SPIDER,
+    SREDA,
+    STORM,
+    VRLM,
+    AccMDA,
+    AdaptiveVRLM,
+    DGDMax,
+    SAPDPlus,
+    theory,
+)
+from .plugin.module import MinimaxModule
+from .plugin.strategy import GossipStrategy
+from .privacy.budget import Privacy
+from .task import Site, Task
+
+__version__: str
+
+__all__ = [
+    "DMHSGD",
+    "DPOSG",
+    "DREAM",
+    "DSGDA",
+    "GTDA",
+    "GTSRVR",
+    "PRECISION",
+    "SPIDER",
+    "SREDA",
+    "STORM",
+    "VRLM",
+    "AccMDA",
+    "AdaptiveVRLM",
+    "Compressor",
+    "ConstraintError",
+    "DGDMax",
+    "DivergenceError",
+    "GossipStrategy",
+    "MinimaxModule",
+    "PerAgent",
+    "Privacy",
+    "SAPDPlus",
+    "Site",
+    "Task",
+    "TopK",
+    "Topology",
+    "find_step_sizes",
+    "load_network",
+    "optim",
+    "problems",
+    "prox",
+    "theory",
+]

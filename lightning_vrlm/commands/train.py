@@ -1,0 +1,51 @@
+"""The `vrlm-train` command: one job per Hydra config, alone or in a sweep."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+import hydra
+from omegaconf import DictConfig
+
+from lightning_vrlm.experiments.runs import config, overrides, resuming
+
+if TYPE_CHECKING:
+    from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
+
+_CANCELLED = 130  # a shell's code for Ctrl-C
+
+
+def make_task(settings: config.Settings) -> "RecipeTask":
+    """The user's own, or the built-in one for the data."""
+    if "task" in settings:
+        from lightning_vrlm.experiments.runs.tasks.own import OwnTask
+
+        return OwnTask(settings)
+    if settings["data"]["name"] == "tables":
+        from lightning_vrlm.consortium.table_task import TableTask
+
+        return TableTask.load(settings)
+    from lightning_vrlm.experiments.runs.tasks.images import ImageTask
+
+    return ImageTask.load(settings)
+
+
+@hydra.main(config_path=str(config.FOLDER), config_name="train", version_base="1.3")
+def train(cfg: DictConfig) -> float:
+    from lightning_vrlm.experiments.runs import hydra_job
+
+    return hydra_job.run(cfg, make_task)
+
+
+def main(cfg: DictConfig | None = None) -> None:
+    sys.argv[1:] = resuming.with_saved_choices(overrides.quoted(sys.argv[1:]))  # Hydra's keys depend on it.
+    # From Python 3.14 on, argparse checks each help text, and fails on one that Hydra forms lazily.
+    setattr(argparse.ArgumentParser, "_check_help", lambda *_: None)  # noqa: B010 (older versions lack the name)
+    try:
+        train(cfg)
+    except KeyboardInterrupt:
+        sys.exit(_CANCELLED)
+
+
+if __name__ == "__main__":
+    main()

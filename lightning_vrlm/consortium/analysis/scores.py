@@ -1,0 +1,83 @@
+"""Scores with 95% intervals, over all sites' rows. Each function is a collective."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit, log_softmax, ndtri
+
+from lightning_vrlm.consortium.analysis.concordance import across_sites, count_pairs
+from lightning_vrlm.consortium.analysis.totals import Totals
+
+Z = float(ndtri(0.975))
+
+
+class Score(NamedTuple):
+    """`constant` is that of predicting the same for every row. What does not exist is NaN."""
+
+    value: float
+    lower: float = np.nan
+    upper: float = np.nan
+    constant: float = np.nan
+
+
+def mean(values: np.ndarray, constant: np.ndarray, totals: Totals) -> Score:
+    """Of values that are never negative."""
+    rows, total, squares, other = totals([len(values), values.sum(), np.square(values).sum(), constant.sum()])
+    if rows < 2:
+        return Score(total if rows else np.nan)
+    margin = stats.t.ppf(0.975, rows - 1) * np.sqrt(max(squares / rows - (total / rows) ** 2, 0) / (rows - 1))
+    return Score(total / rows, max(total / rows - margin, 0), total / rows + margin, other / rows)
+
+
+def share(hits: float, rows: float, constant: float = np.nan) -> Score:
+    """With Wilson's interval."""
+    if not rows:
+        return Score(np.nan)
+    lower, upper = stats.binomtest(round(hits), round(rows)).proportion_ci(method="wilson")
+    return Score(hits / rows, lower, upper, constant)
+
+
+def of_classes(outputs: np.ndarray, labels: np.ndarray, shares: np.ndarray, totals: Totals) -> dict[str, Score]:
+    """`shares` are the classes' among the training rows."""
+    logs, truth = log_softmax(outputs, 1), np.eye(len(shares))[labels]
+    rows, hits, commonest = totals([len(labels), (outputs.argmax(1) == labels).sum(), truth[:, shares.argmax()].sum()])
+    errors = (np.square(each - truth).sum(1) / (2 if len(shares) == 2 else 1) for each in (np.exp(logs), shares))
+    return {
+        "loss": mean(-(logs * truth).sum(1), -np.log(shares.clip(1e-12))[labels], totals),
+        "brier": mean(next(errors), next(errors), totals),
+        "accuracy": share(hits, rows, commonest / max(rows, 1)),
+    }
+
+
+def of_regression(estimates: np.ndarray, targets: np.ndarray, constant: float, totals: Totals) -> dict[str, Score]:
+    errors, others = np.abs(estimates - targets), np.abs(constant - targets)
+    return {"rmse": Score(*np.sqrt(mean(errors**2, others**2, totals))), "mae": mean(errors, others, totals)}
+
+
+def of_survival(risks: np.ndarray, targets: np.ndarray, sites: list[str], totals: Totals) -> dict[str, Score]:
+    """`targets` has rows of a time, an event and a site's number."""
+    times, events, places = targets.T
+    own = {int(place): places == place for place in np.unique(places)}
+    counted = {place: count_pairs(times[rows], events[rows], risks[rows]) for place, rows in own.items()}
+    right, pairs = totals(np.sum([[0, 0], *([each.right.sum(), each.pairs.sum()] for each in counted.values())], 0))
+    within = right / pairs if pairs else np.nan
+    squares = totals(sum(np.square(each.right - np.nan_to_num(within) * each.pairs).sum() for each in counted.values()))
+    within_error, whole = 2 * np.sqrt(squares) / max(pairs, 1), count_pairs(times, events, risks)
+    if totals.apart:
+        overall = index_score(across_sites(times, events, risks, whole, totals), within_error)
+    else:
+        overall = index_score(whole.value, whole.error)
+    by_site = {sites[place]: (each.value, each.error) for place, each in counted.items()}
+    found = {
+        f"group_c_index/{site}": index_score(*each) for told in totals.gather(by_site) for site, each in told.items()
+    }
+    return {"c_index": overall, "c_index_within_sites": index_score(within, within_error)} | found
+
+
+def index_score(value: float, error: float) -> Score:
+    """The interval is formed for the log odds. An index of 0 or 1 has none."""
+    if not 0 < value < 1 or not error:
+        return Score(value, constant=0.5)
+    odds, margin = np.log(value / (1 - value)), Z * error / (value * (1 - value))
+    return Score(value, expit(odds - margin), expit(odds + margin), 0.5)

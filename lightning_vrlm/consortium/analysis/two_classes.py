@@ -1,0 +1,110 @@
+"""How well a chance of class 1 ranks the rows, how well it is calibrated, and where to cut it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.special import expit, logit, ndtri
+
+from lightning_vrlm.consortium.analysis.likelihood import Likelihood
+from lightning_vrlm.consortium.analysis.scores import Score, Z, share
+from lightning_vrlm.consortium.analysis.totals import Totals
+from lightning_vrlm.privacy.thresholds import LEAST_SUPPORT
+
+_MOST_BINS = 2000  # in a curve, a resample or a message
+_RESAMPLES = 1000
+
+
+class Ranked:
+    """All sites' rows, counted by class in bins of their log odds. Making it, and each method, is a collective.
+
+    On one machine, each value has a bin of its own. Between sites, a bin has at least 10 rows.
+
+    Attributes:
+        edges: Each bin's lower end, from the lowest.
+        counts: For each bin, its rows of class 0 and of class 1.
+    """
+
+    def __init__(self, margins: np.ndarray, labels: np.ndarray, totals: Totals) -> None:
+        self._margins, self._labels, self._totals = margins, labels, totals
+        self.edges = self._coarse_edges() if totals.apart else np.r_[-np.inf, np.unique(margins)[1:]]
+        self.counts = totals(np.column_stack([self._binned(self.edges, labels == label) for label in (0, 1)]))
+
+    def _binned(self, edges: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(edges.searchsorted(self._margins, "right") - 1, weights, len(edges))
+
+    def _coarse_edges(self) -> np.ndarray:
+        margins = self._margins
+        rows, total, squares = self._totals([len(margins), margins.sum(), np.square(margins).sum()])
+        mean, bins = total / max(rows, 1), int(np.clip(rows // 4, 1, _MOST_BINS))
+        edges = mean + max(squares / max(rows, 1) - mean**2, 1e-24) ** 0.5 * ndtri(np.arange(bins) / bins)
+        return edges[_starts(self._totals(self._binned(edges)), LEAST_SUPPORT)]
+
+    def ranking(self) -> dict[str, Score]:
+        """With intervals from resampled rows."""
+        rows, (zeros, ones) = self.counts.sum(), self.counts.sum(0)
+        if not zeros or not ones:
+            return {}
+        coarse = np.add.reduceat(self.counts, _starts(self.counts.sum(1), rows / _MOST_BINS))
+        drawn = np.random.default_rng(0).multinomial(round(rows), coarse.ravel() / rows, _RESAMPLES)
+        bounds = np.nanquantile(_areas(drawn.reshape(_RESAMPLES, -1, 2)), (0.025, 0.975), axis=1).T
+        pairs = zip(("auroc", "average_precision"), _areas(self.counts), bounds, (0.5, ones / rows), strict=True)
+        return {name: Score(value, low, high, constant) for name, value, (low, high), constant in pairs}
+
+    def roc(self) -> list[list[float]]:
+        """The rates of false and of true positives."""
+        above = np.add.reduceat(self.counts, _starts(self.counts.sum(1), self.counts.sum() / 400))[::-1].cumsum(0)
+        return [[0, 0], *(above / above[-1]).tolist()] if above[-1].all() else []
+
+    def calibration(self) -> list[list[float]]:
+        """For up to ten groups of rows: the mean predicted chance, and the observed share with its interval."""
+        starts = _starts(self.counts.sum(1), max(self.counts.sum() / 10.5, 2 * LEAST_SUPPORT))
+        counts, chances = np.add.reduceat(self.counts, starts), self._binned(self.edges[starts], expit(self._margins))
+        groups = zip(self._totals(chances), counts.sum(1), counts[:, 1], strict=True)
+        return [[total / rows, *share(ones, rows)[:3]] for total, rows, ones in groups if rows]
+
+    def slope(self) -> Score:
+        """Of a logistic regression of the labels on the log odds. Below 1, the chances are too extreme."""
+        inputs, labels = self._margins[:, None], torch.from_numpy(self._labels).double()
+
+        def losses(outputs: torch.Tensor) -> Any:
+            return torch.nn.functional.binary_cross_entropy_with_logits(outputs[:, 0], labels, reduction="none")
+
+        likelihood = Likelihood(inputs, inputs, np.ones(len(inputs)), losses, 1, 0.0, self._totals)
+        known = likelihood.uncertainty(weights := likelihood.fit(np.zeros((1, 2))), weighted=False)
+        margin = Z * known.covariance[0, 0] ** 0.5
+        exists = not known.free.size and margin < 100
+        return Score(*weights[0, 0] + np.array([0, -margin, margin])) if exists else Score(np.nan)
+
+    def threshold_for(self, sensitivity: float) -> float:
+        """The highest under which at least that share of class 1 is called so."""
+        reached = self.counts[::-1, 1].cumsum()[::-1] >= sensitivity * self.counts[:, 1].sum() - 1e-9
+        return float(expit(self.edges[reached][-1] - 1e-5))  # Another batch may round a row's log odds otherwise.
+
+    def decisions(self, threshold: float) -> dict[str, Score]:
+        called, labels = self._margins >= logit(threshold), self._labels
+        (right_no, false_yes), (false_no, right_yes) = self._totals(
+            np.bincount(2 * labels + called, minlength=4)
+        ).reshape(2, 2)
+        return {
+            "sensitivity": share(right_yes, right_yes + false_no),
+            "specificity": share(right_no, right_no + false_yes),
+            "precision": share(right_yes, right_yes + false_yes, self.counts[:, 1].sum() / self.counts.sum()),
+        }
+
+
+def _starts(sizes: np.ndarray, least: float) -> np.ndarray:
+    """Where runs of neighbouring bins begin, so that each has at least so many rows."""
+    before, starts = np.r_[0, sizes.cumsum()], [0]
+    while before[-1] - before[min(after := before.searchsorted(before[starts[-1]] + least), len(sizes))] >= least > 0:
+        starts.append(int(after))
+    return np.array(starts)
+
+
+def _areas(counts: np.ndarray) -> np.ndarray:
+    """The AUROC and the average precision."""
+    zeros, ones = counts[..., ::-1, 0], counts[..., ::-1, 1]
+    found, called = ones.cumsum(-1), (zeros + ones).cumsum(-1)
+    with np.errstate(invalid="ignore"):
+        auroc = (zeros * (found - ones / 2)).sum(-1) / (zeros.sum(-1) * ones.sum(-1))
+        return np.stack([auroc, (ones * found / called.clip(1)).sum(-1) / ones.sum(-1)])

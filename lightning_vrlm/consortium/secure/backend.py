@@ -1,0 +1,100 @@
+"""A `TreeTransport` as torch's default process group, so that Lightning and a user's module run on it unchanged."""
+
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Any, NoReturn
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from lightning_vrlm.consortium.secure.tree import TreeTransport
+from lightning_vrlm.transport.process_group import SITES
+
+
+def start(transport: TreeTransport) -> None:
+    """For a process of our own, since it also turns off torch's collectives of pickled objects."""
+
+    def create(store: Any, rank: int, size: int, timeout: timedelta) -> "_Group":
+        if size != len(transport.names):
+            raise ValueError("Between sites, a process group must have all of them.")
+        return _Group(transport.for_gossip(timeout))
+
+    dist.Backend.register_backend(SITES, create, devices=["cpu", "cuda"])
+    place = {"rank": transport.rank, "world_size": len(transport.names), "timeout": transport.timeout}
+    dist.init_process_group(SITES, store=dist.HashStore(), **place)  # type: ignore[arg-type]
+    vars(dist.distributed_c10d)["_unpickler"] = _refuse_pickles
+
+
+def _refuse_pickles(*_: Any) -> NoReturn:
+    raise ValueError(
+        "torch.distributed's collectives of objects would unpickle what another site has sent. Send plain values "
+        "with `trainer.strategy.team.gather` or `trainer.strategy.broadcast`."
+    )
+
+
+class _Work(dist.Work):
+    """Done already, or done by `wait`."""
+
+    def __init__(self, rest: Callable[[], None] | None = None) -> None:
+        super().__init__()
+        self._rest = rest
+
+    def wait(self, timeout: Any = None) -> bool:
+        rest, self._rest = self._rest, None
+        if rest:
+            rest()
+        return True
+
+
+class _Group(dist.ProcessGroup):
+    def __init__(self, transport: TreeTransport) -> None:
+        super().__init__(transport.rank, len(transport.names))  # type: ignore[call-arg]
+        self._transport, self._name = transport, ""
+
+    def getBackendName(self) -> str:
+        return SITES
+
+    def _set_group_name(self, name: str) -> None:
+        self._name = name
+
+    def _set_group_desc(self, description: str) -> None:
+        """torch would pass it on to backends that this group does not have."""
+
+    @property
+    def group_name(self) -> Any:
+        return self._name
+
+    def allreduce(self, tensors: list[Tensor], options: Any) -> _Work:  # type: ignore[override]
+        operation = next(n for n in ("sum", "avg", "product", "min", "max") if options.reduceOp == _operation(n))
+        for tensor in tensors:
+            self._transport.all_reduce_(tensor, "sum" if operation == "avg" else operation)
+            if operation == "avg":
+                tensor.detach().div_(self.size())
+        return _Work()
+
+    def allgather(self, outputs: list[list[Tensor]], tensors: list[Tensor], options: Any) -> _Work:  # type: ignore[override]
+        for places, tensor in zip(outputs, tensors, strict=True):
+            for place, value in zip(places, self._transport.all_gather(tensor), strict=True):
+                place.detach().copy_(value)
+        return _Work()
+
+    def broadcast(self, tensors: list[Tensor], options: Any) -> _Work:  # type: ignore[override]
+        for tensor in tensors:
+            self._transport.broadcast_(tensor, options.rootRank)
+        return _Work()
+
+    def barrier(self, opts: Any = None) -> _Work:
+        self._transport.all_reduce_(torch.zeros(1, device="cpu"))
+        return _Work()
+
+    def send(self, tensors: list[Tensor], rank: int, tag: int) -> _Work:
+        self._transport.exchange({rank: tensors[0]}, {})
+        return _Work()
+
+    def recv(self, tensors: list[Tensor], rank: int, tag: int) -> _Work:
+        return _Work(self._transport.post({}, {rank: tensors[0]}))
+
+
+def _operation(name: str) -> Any:
+    return getattr(dist.ReduceOp, name.upper())

@@ -1,0 +1,152 @@
+"""One site's end of its connections. It talks only to those who hold a listed key, each under that key's name."""
+
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from typing import Any, NamedTuple, cast
+
+import grpc
+from cryptography import x509
+
+from lightning_vrlm.consortium.secure.keys import PrivateKey, PublicKey
+from lightning_vrlm.consortium.secure.link import Link
+
+MOST_MESSAGE_BYTES = 2**22
+_OPTIONS = [
+    ("grpc.max_receive_message_length", MOST_MESSAGE_BYTES),
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.enable_retries", 0),
+    ("grpc.use_local_subchannel_pool", 1),
+    ("grpc.so_reuseport", 0),
+    ("grpc.server_handshake_timeout_ms", 10_000),
+]
+
+
+class Peer(NamedTuple):
+    """`address` is `host:port`, or None for a site that only dials out."""
+
+    key: PublicKey
+    address: str | None
+
+
+class CallError(ConnectionError):
+    """A call got no answer. `refused` says that something listens there, and has not accepted TLS with us."""
+
+    def __init__(self, message: str, refused: bool) -> None:
+        super().__init__(message)
+        self.refused = refused
+
+
+class Endpoint:
+    """It must be made after the last fork of a process that is to use gRPC.
+
+    Args:
+        peers: The other sites, by name.
+        answer: Gives the answer to a site's call, given its name, its address and its message.
+        turned_away: Hears of a caller, by address, whose message was not taken, and why.
+    """
+
+    def __init__(
+        self,
+        key: PrivateKey,
+        peers: Mapping[str, Peer],
+        answer: Callable[[str, str, bytes], bytes],
+        turned_away: Callable[[str, str], None],
+    ) -> None:
+        self._key, self._peers, self._answer, self._turned_away = key, peers, answer, turned_away
+        self._names = {peer.key: name for name, peer in peers.items()}
+        self._channels: dict[str, grpc.Channel] = {}
+        self._kept: list[Any] = []  # gRPC ends a stream whose channel is collected
+        self._accepted: dict[str, tuple[str, Link]] = {}
+        self._arrival = threading.Condition()
+        self._server: grpc.Server | None = None
+
+    def listen(self, address: str) -> None:
+        most = 4 * len(self._peers) + 8
+        self._server = grpc.server(ThreadPoolExecutor(most), options=_OPTIONS, maximum_concurrent_rpcs=most)
+        # A call is a stream of one message, since gRPC would drop a single one that is too large without telling us.
+        methods: dict[str, grpc.RpcMethodHandler] = {
+            "Call": grpc.stream_unary_rpc_method_handler(self._on_call),
+            "Link": grpc.stream_stream_rpc_method_handler(self._on_link),
+        }
+        self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("vrlm.Site", methods)])
+        trusted = b"".join(key.pem for key in (self._key.public, *self._names))
+        credentials = grpc.ssl_server_credentials([(self._key.pem, self._key.public.pem)], trusted, True)
+        try:
+            self._server.add_secure_port(address, credentials)
+        except RuntimeError as error:
+            raise OSError(f"Cannot listen on {address}.") from error
+        self._server.start()
+
+    def call(self, site: str, message: bytes, timeout: float) -> bytes:
+        """Each site must be called from one thread only."""
+        channel = self._channels[site] = self._channels.get(site) or self._dial(site)
+        method: grpc.StreamUnaryMultiCallable[bytes, bytes] = channel.stream_unary("/vrlm.Site/Call")
+        try:
+            return method(iter([message]), timeout)
+        except grpc.RpcError as error:
+            self.hang_up(site)  # A connection that a firewall has cut would never recover.
+            details = str(error.details())
+            signs = "ssl", "tls", "handshake", "socket closed", "reset by peer", "broken pipe", "end of tcp"
+            refused = any(sign in details.lower() for sign in signs) and "timed out" not in details.lower()
+            raise CallError(details, refused) from None
+
+    def hang_up(self, site: str) -> None:
+        if channel := self._channels.pop(site, None):
+            channel.close()
+
+    def open(self, site: str, purpose: str) -> Link:
+        """A link to a site that will `accept` it for the same purpose."""
+        link, channel = Link(dialled=True), self._dial(site)
+        self._kept.append(channel)
+        method: grpc.StreamStreamMultiCallable[bytes, bytes] = channel.stream_stream("/vrlm.Site/Link")
+        link.read(method(link.outgoing(), metadata=(("purpose", purpose),)))
+        return link
+
+    def accept(self, site: str, purpose: str, timeout: float) -> Link | None:
+        with self._arrival:
+            if self._arrival.wait_for(lambda: self._accepted.get(site, ("",))[0] == purpose, timeout):
+                return self._accepted.pop(site)[1]
+        return None
+
+    def close(self) -> None:
+        for channel in (*self._kept, *self._channels.values()):
+            channel.close()
+        if self._server:
+            self._server.stop(None).wait()
+
+    def _dial(self, site: str) -> grpc.Channel:
+        key, address = self._peers[site]
+        credentials = grpc.ssl_channel_credentials(key.pem, self._key.pem, self._key.public.pem)
+        options = [*_OPTIONS, ("grpc.ssl_target_name_override", key.host)]
+        return grpc.secure_channel(f"dns:///{address}", credentials, options)
+
+    def _caller(self, context: grpc.ServicerContext) -> str:
+        """TLS has checked that the caller holds the key of the certificate that it shows."""
+        shown = map(
+            x509.load_pem_x509_certificate, cast("list[bytes]", context.auth_context().get("x509_pem_cert", []))
+        )
+        if (name := next((self._names.get(PublicKey(each)) for each in shown), None)) is None:
+            self._turned_away(context.peer(), "its key is not another site's in the plan")
+            context.abort(grpc.StatusCode.PERMISSION_DENIED, "The plan does not list this key.")
+        return name
+
+    def _on_call(self, messages: Iterator[bytes], context: grpc.ServicerContext) -> bytes:
+        name, address = self._caller(context), context.peer()
+        try:
+            (message,) = islice(messages, 1)
+            return self._answer(name, address, message)
+        except (grpc.RpcError, ValueError, KeyError, TypeError, IndexError, RecursionError):
+            self._turned_away(address, f"a message of {name} is too large, cut short or not understood")
+            context.abort(grpc.StatusCode.INVALID_ARGUMENT, "The message is too large, or not understood.")
+
+    def _on_link(self, chunks: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
+        name, link = self._caller(context), Link(dialled=False)
+        link.read(chunks)
+        with self._arrival:
+            if name in self._accepted:  # Nobody has wanted it.
+                self._accepted[name][1].abort()
+            self._accepted[name] = str(dict(context.invocation_metadata()).get("purpose")), link
+            self._arrival.notify_all()
+        return link.outgoing()

@@ -1,0 +1,188 @@
+"""One attempt of a site, in a process of its own: a meeting, and then training until the group ends."""
+
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+import zlib
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import torch
+from joblib import cpu_count
+
+from lightning_vrlm.consortium.secure import backend
+from lightning_vrlm.consortium.secure.keys import PrivateKey
+from lightning_vrlm.consortium.sites import handing_over, linking, spending
+from lightning_vrlm.consortium.sites.audit import Audit
+from lightning_vrlm.consortium.sites.deployment import SiteDeployment
+from lightning_vrlm.consortium.sites.meeting import Contact, Meeting, digest, say
+from lightning_vrlm.consortium.sites.plan import Consortium
+from lightning_vrlm.consortium.sites.presence import Group
+from lightning_vrlm.consortium.sites.site_data import SiteData
+from lightning_vrlm.experiments.runs import builders, console, job, launch
+from lightning_vrlm.experiments.runs.config import Settings
+from lightning_vrlm.experiments.runs.folder import RunFolder
+from lightning_vrlm.task import Site
+from lightning_vrlm.transport.errors import PeerError, PeerFailedError, PeerTimeoutError
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.team import Team
+
+# How an attempt ends, as its exit code. Any other, such as a kill's, leads to a new attempt too.
+DONE, FAILED, AGAIN, SILENCE = 0, 1, 10, 11
+_LONGEST_LAST_CALL = 8  # seconds, once the run has begun
+
+
+@dataclass
+class Attempt:
+    """What the command hands to each of its forks.
+
+    Attributes:
+        listen: Where this site takes calls, if it does.
+        patience: The seconds of silence after which a site counts as lost.
+        begun: Whether this site has a save, `finished` whether its run has ended, and `announced` whether the command
+            has said what it trains.
+    """
+
+    plan: Consortium
+    site: Site
+    settings: Settings
+    data: SiteData
+    facts: dict[str, Any]
+    key: PrivateKey
+    listen: str | None
+    out: Path
+    life: int
+    patience: float
+    begun: bool = False
+    finished: bool = False
+    announced: bool = False
+
+    def run(self, met: Any) -> int:
+        """`met` gets a checksum of the group's sites."""
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS") or cpu_count()))
+        self._audit = Audit(self.out)
+        self._audit.keep()
+        cause = None
+        try:
+            return self._meet(met)
+        except Exception as error:
+            fault = error.__cause__ if isinstance(error.__cause__, PeerFailedError) else error
+            if not isinstance(fault, PeerError):
+                expected = isinstance(error, ValueError | OSError)
+                text = f"Error: {console.explain(error, self.settings)}" if expected else traceback.format_exc()
+                print(text, file=sys.stderr)
+                cause = "This site has failed."
+                return FAILED
+            failed = isinstance(fault, PeerFailedError)
+            cause = f"{self._members[fault.ranks[0]]} has failed ({fault})." if failed else str(fault)
+            say(f"{cause} Meeting again, to go on from the last checkpoint.")
+            return SILENCE if isinstance(fault, PeerTimeoutError) else AGAIN
+        finally:
+            with suppress(OSError, ValueError):
+                self._audit.flush()
+                self._note_spending()
+                self._audit.write("ended", cause=cause)
+
+    def _note_spending(self) -> None:
+        if spent := spending.of_site(self.out, self.settings):
+            self._audit.write("spent", **spent)
+
+    def _meet(self, met: Any) -> int:
+        plan, name = self.plan, self.site.name
+        # The first meeting waits longer, since it fixes how the columns are scaled.
+        last_call = min(plan.timeout / 3, _LONGEST_LAST_CALL) if self.begun else plan.timeout
+        meeting = Meeting(plan, name, self.key, self.life, self.facts, last_call, self._audit)
+        self._audit.write(
+            "started", site=name, key=self.key.public.fingerprint, plan=digest(self.facts), listens=self.listen
+        )
+        self._note_spending()  # A kill may have kept the last attempt from it.
+        if self.finished:
+            return self._offer_result(meeting)
+        self._begin(meeting)
+        found = meeting.wait()
+        if isinstance(found, Contact):
+            own = {"site": name} | spending.for_summary(self.out, self.settings)
+            absences = handing_over.take(meeting.endpoint, found, self.life, RunFolder(self.out), own, self.patience)
+            say(f"The run has ended without this site. {found.site} has sent the model, which is now in {self.out}.")
+            if absences:
+                say(absences)
+            return DONE
+        self._members = [plan.sites[site] for site, _ in found.members]
+        met.value = zlib.crc32(ascii(self._members).encode()) + 1
+        return self._train(meeting, found)
+
+    def _begin(self, meeting: Meeting) -> None:
+        try:
+            meeting.begin(self.listen, self.finished)
+        except OSError as error:
+            raise ValueError(
+                f"{self.site.name} cannot listen on {self.listen}. No other command may use that port. If the plan's "
+                "address is not this machine's own, as behind a port forward, add --listen HOST:PORT"
+            ) from error
+
+    def _train(self, meeting: Meeting, group: Group) -> int:
+        members, rank = self._members, self._members.index(self.site.name)
+        settings = self.settings | {"strategy": self.settings["strategy"] | {"gossip_timeout": self.patience}}
+        wanted = builders.topology(settings, members)
+        if (graph := linking.possible_graph(wanted, linking.dials_by_rank(group))) is not wanted:
+            say(f"Some neighbours in the {wanted.name} graph cannot reach each other, so it goes round those links.")
+        transport = linking.connect(meeting, group, members, rank, graph, self.patience, self._audit.sent)
+        self._audit.write("met", sites=members, neighbours=[members[other] for other in sorted(transport.links)])
+        # Lightning reads its place from these. It finds the process group made, and never uses the address.
+        os.environ.update(LOCAL_RANK="0", NODE_RANK=str(rank), MASTER_ADDR="127.0.0.1", MASTER_PORT="0")
+        if len(members) > 1:
+            backend.start(transport)
+        team = Team(Placement(len(members), len(members), rank), torch.device("cpu"), timedelta(seconds=self.patience))
+        team.withholds_errors = "privacy" in settings
+        sites = [self.site if name == self.site.name else self.plan.site(name) for name in members]
+        grace = 3.0
+        try:
+            deployment = SiteDeployment(self.plan, settings, sites, graph, team, self.data, self.out)
+            stretch = job.Job(settings, self.data.task(deployment.terms, team), deployment)
+            if not self.announced:
+                stretch.announce()
+            meeting.on_waiting = deployment.request_stop
+            outcome = stretch.run()
+            if outcome == launch.FINISHED and (away := [name for name in self.plan.sites if name not in members]):
+                say(f"{', '.join(away)} missed the end, and can get the model while any other runs this command again.")
+        except PeerError:
+            grace = 0
+            raise
+        finally:
+            linking.close(transport, grace)
+        return {launch.FINISHED: DONE, launch.INTERRUPTED: AGAIN}.get(outcome, FAILED)
+
+    def _offer_result(self, meeting: Meeting) -> int:
+        """It changes nothing in the folder but the audit."""
+        result, offered, served = handing_over.result(RunFolder(self.out)), set(), set()
+        givers: list[threading.Thread] = []
+
+        def give(contact: Contact, life: int) -> None:
+            with suppress(PeerError):
+                handing_over.give(meeting.endpoint, contact, life, result, self.patience, self._audit.sent)
+                served.add(contact.site)
+                say(f"{contact.site} has got the model.")
+
+        def offer(contact: Contact, life: int) -> None:
+            if (contact, life) not in offered:
+                offered.add((contact, life))
+                givers.append(threading.Thread(target=give, args=(contact, life), daemon=True))
+                givers[-1].start()
+
+        meeting.on_wanting, seconds = offer, 2 * self.plan.timeout
+        say(f"This run has finished. For {seconds:g} s, a site that has missed the end can get the model from here.")
+        self._begin(meeting)
+        deadline, others = time.monotonic() + seconds, set(self.plan.sites) - {self.site.name}
+        while others - served - set(meeting.finished):
+            if time.monotonic() > deadline and not any(each.is_alive() for each in givers):
+                break
+            time.sleep(0.2)
+        say(f"The results are in {self.out}.")
+        return DONE

@@ -1,0 +1,58 @@
+"""What a plan may do at a site only if the site's own command line allows it."""
+
+import re
+import shlex
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from hydra.utils import get_object
+
+from lightning_vrlm.experiments.runs import config
+from lightning_vrlm.experiments.runs.config import Settings
+
+ROW_LOSSES, WANDB = "row-losses", "wandb"
+
+
+def require_allowed(settings: Settings, allowed: Collection[str]) -> None:
+    """Before any class that the plan names is imported."""
+    named = {str(value) for key, value in config.flatten(settings) if key.endswith("_target_")}
+    if foreign := sorted(name for name in named - set(allowed) if not _is_ours(name)):
+        raise ValueError(
+            f"The plan would run {', '.join(foreign)} on this machine. If you have read and trust that code, add "
+            + " ".join(f"--allow {shlex.quote(name)}" for name in foreign)
+        )
+    root = settings["data"]["root"]
+    for path in (str(each) for each in (settings["init_from"], settings["data"].get("test")) if each):
+        if path not in allowed and not (
+            root and Path(path).expanduser().resolve().is_relative_to(Path(root).resolve())
+        ):
+            raise ValueError(
+                f"The plan would read {path}, which is outside `--data`, and share what follows from it. To agree to "
+                f"that, add --allow {shlex.quote(path)}"
+            )
+    if settings["logger"]["name"] == WANDB and WANDB not in allowed:
+        raise ValueError(
+            "The plan has `logger=wandb`, which uploads the settings and this site's own scores to Weights & Biases. "
+            f"To agree to that, add --allow {WANDB}"
+        )
+
+
+def require_row_losses(allowed: Collection[str]) -> None:
+    if ROW_LOSSES not in allowed:
+        raise ValueError(
+            "The plan's problem has a weight for each row, so the other sites would learn each row's loss. To agree to "
+            f"that, add --allow {ROW_LOSSES}"
+        )
+
+
+def _is_ours(name: str) -> bool:
+    """A name from our own configs, or a public class. A longer path could lead to anything that our files import."""
+    if any(
+        re.search(rf"_target_: {re.escape(name)}\s", file.read_text("utf-8")) for file in config.FOLDER.rglob("*.yaml")
+    ):
+        return True
+    with suppress(ImportError):
+        public = re.fullmatch(r"lightning_vrlm(\.(optim|problems|prox))?\.[A-Z]\w*", name)
+        return bool(public) and get_object(name).__module__.startswith("lightning_vrlm.")
+    return False

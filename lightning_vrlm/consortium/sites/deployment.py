@@ -1,0 +1,187 @@
+"""One stretch of training at one site, with the sites that have met."""
+
+import os
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from typing_extensions import override
+
+from lightning_vrlm import GossipStrategy, problems
+from lightning_vrlm.checkpoints.layout import KEY, Checkpoint
+from lightning_vrlm.consortium.sites import regrouping, spending
+from lightning_vrlm.consortium.sites.meeting import say
+from lightning_vrlm.consortium.sites.plan import Consortium
+from lightning_vrlm.consortium.sites.regrouping import SECTION
+from lightning_vrlm.consortium.sites.site_data import SiteData
+from lightning_vrlm.experiments.runs import builders, console, launch
+from lightning_vrlm.experiments.runs.config import Settings
+from lightning_vrlm.experiments.runs.deployment import Deployment
+from lightning_vrlm.experiments.runs.folder import RunFolder
+from lightning_vrlm.experiments.runs.recorder import Recorder
+from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
+from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.problems.reweighting import Reweighting
+from lightning_vrlm.task import Site
+from lightning_vrlm.transport.team import Team
+
+
+class SiteDeployment(Deployment):
+    """Each site that is present is one process and one agent. Making it is a collective.
+
+    Attributes:
+        members: Their names, in rank order.
+        terms: What the first meeting has settled.
+        checkpoint: This site's, until the strategy has read it.
+    """
+
+    folder_per_process = True
+
+    def __init__(
+        self,
+        plan: Consortium,
+        settings: Settings,
+        sites: list[Site],
+        graph: Graph,
+        team: Team,
+        data: SiteData,
+        out: Path,
+    ) -> None:
+        self.plan, self._graph = plan, graph
+        self._settings, self._sites, self.folder = settings, sites, _SiteFolder(out)
+        self.members = [site.name for site in sites]
+        self.name = self.members[team.placement.rank]
+        self._strategy: GossipStrategy | None = None
+        saves = regrouping.held(self.folder.checkpoint, self.name)
+        self.checkpoint = regrouping.resume(saves, self.members, team)
+        self._resumes = self.checkpoint is not None
+        if self.checkpoint:
+            self._start, self._section = self.checkpoint["global_step"], self.checkpoint[KEY][SECTION]
+        else:
+            run, terms = team.broadcast(os.urandom(8).hex()), data.agree(team)
+            self._start, self._section = 0, {"run": run, "terms": terms, "attendance": []}
+        if any(save.run != self._section["run"] for save in saves):
+            self.folder.set_aside()
+        self.terms = self._section["terms"]
+        with team.together():
+            if "privacy" in settings and any(self.name in each["sites"] for each in self._section["attendance"]):
+                spending.require_ledger(out)
+
+    def section(self, step: int) -> dict[str, Any]:
+        """What a checkpoint of that step says of the sites."""
+        attendance = regrouping.attendance(self._section["attendance"], self.members, self._start, step)
+        return self._section | {"site": self.name, "sites": self.members, "attendance": attendance}
+
+    def request_stop(self) -> None:
+        """Ask all sites to save and stop soon, so that they can meet again."""
+        if self._strategy:
+            self._strategy.request_stop()
+
+    @override
+    def place(self, module: L.LightningModule, agents: int) -> None:
+        launch.fit_machine(self._settings["trainer"], 1)
+        self._settings["trainer"]["num_nodes"] = len(self.members)
+        if isinstance(module, problems.GroupDRO):
+            module.allow_absence()
+        if isinstance(module, Reweighting):  # That measure needs each site's gradient over all of its rows.
+            module.measures_stationarity = self.plan.asks_for_diagnostics
+
+    @override
+    def agents(self, task: RecipeTask) -> tuple[Graph, list[Site]]:
+        return self._graph, self._sites
+
+    @override
+    def strategy(self, graph: Graph) -> GossipStrategy:
+        self._strategy = _SiteStrategy(self, graph, builders.strategy_options(self._settings))
+        return self._strategy
+
+    @override
+    def environment(self) -> list[ClusterEnvironment]:
+        return [LightningEnvironment()]
+
+    @override
+    def locate(self) -> tuple[RunFolder, str | None]:
+        return self.folder, str(self.folder.checkpoint) if self._resumes else None
+
+    @property
+    @override
+    def resumes(self) -> bool:
+        return self._resumes
+
+    @override
+    def callbacks(self, recorder: Recorder) -> list[L.Callback]:
+        recorder.summary |= {"site": self.name, "attendance": self._section["attendance"]}
+        return [_SiteReport(self, recorder)]
+
+    @override
+    def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
+        recorder.summary |= spending.for_summary(self.folder.path, self._settings)
+        if status in ("finished", "diverged"):
+            recorder.end(status, error)
+            console.conclude(recorder, status, error)
+        else:  # The command will meet the others again, or print the error itself.
+            recorder.end("interrupted", error if status == "failed" else None)
+
+
+class _SiteFolder(RunFolder):
+    @override
+    def begin(self, resumed_from: Path | None, step: int) -> None:
+        """The folder is this run's, also if an earlier attempt ended before its first save."""
+        super().begin(self.checkpoint, step or -1)
+
+
+class _SiteStrategy(GossipStrategy):
+    """Lightning gives every process the first one's paths, which mean nothing on another site's machine."""
+
+    def __init__(self, site: SiteDeployment, graph: Graph, options: dict[str, Any]) -> None:
+        timeout = timedelta(seconds=options["gossip_timeout"])  # The meeting has formed the process group with it.
+        # Pooling would send every batch's activations to all sites, and wait for them in each layer.
+        options.update(per_site_checkpoints=True, pool_batch_norm=False, timeout=timeout)
+        if options["privacy"]:
+            options["privacy"] = replace(options["privacy"], ledger=site.folder.ledgers)
+        super().__init__(graph, **options)
+        if self.spending:
+            self.spending.file = spending.FILE
+        self._site = site
+
+    @override
+    def write_checkpoint(self, checkpoint: Checkpoint, filepath: Any, storage_options: Any) -> None:
+        checkpoint[KEY][SECTION] = self._site.section(checkpoint["global_step"])
+        super().write_checkpoint(checkpoint, self._site.folder.checkpoint, storage_options)
+
+    @override
+    def read_checkpoint(self, path: Any, weights_only: bool | None, fitting: bool) -> Checkpoint:
+        checkpoint, self._site.checkpoint = self._site.checkpoint, None
+        assert checkpoint is not None
+        return checkpoint
+
+    @override
+    def remove_checkpoint(self, filepath: Any) -> None:
+        """There is only one, which each save renews."""
+
+
+class _SiteReport(L.Callback):
+    """Says that training has begun, and adds the attendance and the site's own scores to the summary."""
+
+    def __init__(self, site: SiteDeployment, recorder: Recorder) -> None:
+        self._site, self._recorder = site, recorder
+
+    @override
+    def on_train_start(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        say(f"Training from step {trainer.global_step:,} with {', '.join(self._site.members)}.")
+
+    @override
+    def on_validation_end(self, trainer: L.Trainer, pl_module: L.LightningModule) -> None:
+        scores = getattr(pl_module, "own_scores", {})  # A ready problem has them.
+        self._recorder.summary.update({f"own/{name}": value for name, value in scores.items()})
+
+    @override
+    def on_save_checkpoint(self, trainer: L.Trainer, pl_module: L.LightningModule, checkpoint: Checkpoint) -> None:
+        attendance = self._site.section(trainer.global_step)["attendance"]
+        self._recorder.summary |= {
+            "attendance": attendance,
+            "absences": regrouping.absences(attendance, self._site.plan.sites),
+        }

@@ -1,0 +1,114 @@
+"""Choosing the save from which the sites that are present go on, and handing it to those who lack it."""
+
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lightning_vrlm.checkpoints import per_site
+from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
+from lightning_vrlm.checkpoints.layout import KEY, Checkpoint, require_known
+from lightning_vrlm.optim.adaptive_duals import DUAL_MEMORY
+from lightning_vrlm.transport.team import Team
+
+SECTION = "consortium"
+_HANDED_ON = "momentum", "squares", DUAL_MEMORY  # They all follow from what gossip has sent already.
+
+
+class Save(NamedTuple):
+    step: int
+    token: str
+    run: str
+
+
+def held(head: Path, site: str) -> dict[Save, Checkpoint]:
+    """The saves in a site's folder."""
+    found = {}
+    for part in per_site.beside(head):
+        try:
+            checkpoint = AtomicCheckpointIO().load_checkpoint(part.path, weights_only=True)
+        except ValueError as error:
+            warnings.warn(f"{error} The other sites' state can stand in for it.", stacklevel=2)
+            continue
+        require_known(checkpoint)
+        section = checkpoint[KEY].get(SECTION, {})
+        if section.get("site") != site:
+            owner = f"the site {section['site']!r}" if section else "another kind of run"
+            raise ValueError(f"{head.parent} holds the state of {owner}. Give {site!r} a folder of its own.")
+        found[Save(*part.save, section["run"])] = checkpoint
+    return found
+
+
+def choose(reports: list[list[Save]]) -> Save | None:
+    """The newest save that all present hold, apart from those who have been away since before it.
+
+    >>> old, last, torn = (Save(step, "", "") for step in (100, 500, 600))
+    >>> choose([[last, torn], [last], [old], []]).step
+    500
+    """
+    runs = Counter(run for saves in reports for run in {save.run for save in saves})
+    holders = Counter(save for saves in reports for save in saves)
+    if not holders:
+        return None
+    newest = max(holders, key=lambda save: (runs[save.run], save))
+    common = set.intersection(*(set(saves) for saves in reports if newest in saves))
+    return max(common, key=lambda save: (holders[save], save))
+
+
+def resume(own: dict[Save, Checkpoint], members: list[str], team: Team) -> Checkpoint | None:
+    """This site's checkpoint for a run of `members`, or None if nobody has one. A collective."""
+    reports = [[Save(*save) for save in saves] for saves in team.gather(list(own))]
+    if (save := choose(reports)) is None:
+        return None
+    checkpoint, holders = own.get(save), [rank for rank, saves in enumerate(reports) if save in saves]
+    if len(holders) < len(members):
+        handed = team.broadcast(checkpoint and _for_newcomers(checkpoint), holders[0])
+        checkpoint = checkpoint or handed
+    assert checkpoint is not None
+    saved = checkpoint[KEY]
+    (state,) = saved["agents"].values()
+    regrouped = len(holders) < len(members) or saved[SECTION]["sites"] != members
+    return checkpoint | {KEY: saved | {"agents": {team.placement.rank: state}, "regrouped": regrouped}}
+
+
+def _for_newcomers(checkpoint: Checkpoint) -> Checkpoint:
+    """Without this site's iterates, gradient estimates, buffers, or anything about its rows."""
+    (state,) = checkpoint[KEY]["agents"].values()
+    if "state" in state:
+        names = () if "private" in state else _HANDED_ON  # Adam's means would cover the unshared parameters too.
+        shared = {name: value for name, value in state["state"].items() if name.startswith(names)}
+        agent = {"step": state["step"], "state": shared, "buffers": {}}
+    else:  # an ordinary module
+        agent = {"steps": state["steps"], "tensors": {}}
+    callbacks = {
+        name: {key: value for key, value in saved.items() if key != "data"} | {"wandb_id": None}
+        for name, saved in checkpoint["callbacks"].items()
+        if name == "Recorder"
+    } | {name: saved for name, saved in checkpoint["callbacks"].items() if name == "BestWeights"}
+    return checkpoint | {KEY: checkpoint[KEY] | {"agents": {0: agent}}, "callbacks": callbacks}
+
+
+def attendance(before: list[dict[str, Any]], members: list[str], start: int, end: int) -> list[dict[str, Any]]:
+    """Who was present for which steps, once `members` have taken the steps after `start` up to `end`."""
+    if end <= start:
+        return before
+    if before and before[-1]["sites"] == members:
+        return [*before[:-1], before[-1] | {"last_step": end}]
+    return [*before, {"first_step": start + 1, "last_step": end, "sites": members}]
+
+
+def absences(periods: list[dict[str, Any]], sites: list[str]) -> str | None:
+    """A sentence on the sites that have missed over a tenth of the steps, or the end.
+
+    >>> absences([{"first_step": 1, "last_step": 30, "sites": ["a", "b"]}], ["a", "b", "c"])
+    'c missed 100% of the steps, and the end. The model and the metrics cover a site only while it was present.'
+    """
+    if not periods:
+        return None
+    found = []
+    for site in sites:
+        missed = sum(each["last_step"] - each["first_step"] + 1 for each in periods if site not in each["sites"])
+        share, at_the_end = missed / periods[-1]["last_step"], site not in periods[-1]["sites"]
+        if share > 0.1 or at_the_end:
+            found.append(f"{site} missed {share:.0%} of the steps{', and the end' * at_the_end}")
+    return f"{'; '.join(found)}. The model and the metrics cover a site only while it was present." if found else None

@@ -1,0 +1,171 @@
+"""A site's part in a run, from reading its data to the last of its attempts."""
+
+import json
+import multiprocessing
+import os
+import secrets
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Collection
+from contextlib import ExitStack
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+from typing import Any
+
+import filelock
+import torch
+
+from lightning_vrlm.checkpoints.per_site import Part, beside
+from lightning_vrlm.consortium.secure.keys import PrivateKey
+from lightning_vrlm.consortium.sites import consent, plan, preview, site_data
+from lightning_vrlm.consortium.sites.attempt import AGAIN, DONE, FAILED, SILENCE, Attempt
+from lightning_vrlm.consortium.sites.audit import NETWORK_LOG
+from lightning_vrlm.consortium.sites.meeting import ATTEMPTS, say
+from lightning_vrlm.experiments.runs import builders, config, console, launch
+from lightning_vrlm.experiments.runs.folder import RunFolder
+from lightning_vrlm.rules import Fact, refusal, refuse
+
+_MOST_DEATHS = 3
+
+
+class Supervisor:
+    """Runs one attempt after another, each in a fork. So a failed one leaves no socket or thread behind.
+
+    This process itself starts no thread, not even those of torch, since they would spoil a fork.
+    """
+
+    def __init__(self, consortium: plan.Consortium, name: str, data: Path | None, allowed: Collection[str]) -> None:
+        self.plan, self.name, self._allowed = consortium, consortium.member(name), allowed
+        self.settings = consortium.settings(data)
+        consent.require_allowed(self.settings, allowed)
+        self.site = consortium.site(self.name, data)
+        torch.set_num_threads(1)
+        try:
+            self.data = site_data.read(consortium, self.site, self.settings)
+        except (ValueError, OSError) as error:
+            raise ValueError(console.explain(error, self.settings)) from error
+        refuse({Fact.PRIVACY: "privacy" in self.settings, Fact.ROW_WEIGHTS: self.data.shares_row_losses})
+        self._check_every_size()
+        self.facts = consortium.facts(self.settings) | self.data.facts()
+        self._silent_among = self._deaths = 0
+        self._signals: list[int] = []
+
+    def _check_every_size(self) -> None:
+        """Refuse now what could not go on when a site is lost."""
+        sites, least = len(self.plan.sites), self.plan.min_sites
+        if least < sites and self.data.needs_all:
+            raise refusal(Fact.ABSENCES, Fact.NEEDS_ALL_SITES, name=self.data.needs_all, sites=sites)
+        for size in range(sites, least - 1, -1):
+            try:
+                builders.strategy(self.settings, builders.topology(self.settings | {"agents": size}))
+            except ValueError as error:
+                advice = " Choose a graph of any size, such as ring, or raise `min_sites`." * (size < sites)
+                raise ValueError(f"With {size} sites present: {error}{advice}") from error
+
+    def preview(self) -> str:
+        return preview.describe(self.plan, self.name, self.settings, self.data, self.facts)
+
+    def run(self, key_file: Path, listen: str | None, out: Path) -> int:
+        if self.data.shares_row_losses:
+            consent.require_row_losses(self._allowed)
+        key, listed = PrivateKey.load(key_file), self.plan.peers[self.name]
+        if key.public != listed.key:
+            owner = next((f"{name}'s" for name, peer in self.plan.peers.items() if peer.key == key.public), "not in it")
+            raise ValueError(
+                f"The plan lists another key for {self.name} than that in {key_file}, which is {owner}. Pass this "
+                f"site's own file, or give all sites a plan with this key:\n{key.public.line}"
+            )
+        if listen and not listed.address:
+            raise ValueError(f"The plan gives {self.name} no address, so no site would call it. Leave out --listen.")
+        self.out, life = out, (1 + secrets.randbits(38)) * ATTEMPTS
+        common = self.plan, self.site, self.settings, self.data, self.facts
+        self._attempt = Attempt(
+            *common, key, plan.address(listen) if listen else listed.address, out, life, self.plan.timeout
+        )
+        self.out.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(filelock.FileLock(self.out / ".lock", timeout=2))
+            except filelock.Timeout:
+                raise ValueError(f"The name or the folder is in use already: vrlm-site runs in {self.out}.") from None
+            for number in (signal.SIGTERM, signal.SIGINT):
+                signal.signal(number, lambda number, _: self._signals.append(number))
+            while (outcome := self._supervise()) not in (DONE, FAILED) and not self._signals:
+                time.sleep(0.5)
+            if outcome not in (DONE, FAILED):
+                say("Stopped. The same command takes this site back into the run.")
+                return 130 if signal.SIGINT in self._signals else 0
+            return outcome
+
+    def _supervise(self) -> int:
+        met = multiprocessing.get_context("fork").Value("q", 0, lock=False)  # a checksum of those who have met
+        given, saves = self._attempt, self._saves()
+        given.life, given.begun, given.finished = given.life + 1, bool(saves), self._finished()
+        attempt, stopping = _fork(self.out, given.run, met), None
+        while attempt.is_alive():
+            attempt.join(0.2)
+            if self._signals and stopping is None:
+                stopping = time.monotonic()
+                say("Saving and stopping. A second signal stops at once.")
+                attempt.terminate()
+            if stopping and (not met.value or len(self._signals) > 1 or time.monotonic() - stopping > given.patience):
+                _end(attempt)
+        died = attempt.exitcode not in (DONE, FAILED, AGAIN, SILENCE) and not self._signals
+        self._deaths = self._deaths * (self._saves() == saves) + died
+        if self._deaths >= _MOST_DEATHS:  # Give up: each crash restarts all the sites.
+            raise OSError(f"Training has died {self._deaths} times without a save. Check {NETWORK_LOG} and the memory.")
+        if died:
+            say(f"The training process ended with the code {attempt.exitcode}. Starting it again.")
+        silent_among, given.announced = met.value * (attempt.exitcode == SILENCE), given.announced or bool(met.value)
+        if silent_among and silent_among == self._silent_among and self._saves() == saves:
+            given.patience *= 2
+            say(f"The same sites timed out twice, so one may just be slow. Waiting {given.patience:g} s from now on.")
+        self._silent_among = silent_among
+        return attempt.exitcode or DONE
+
+    def _saves(self) -> list[Part]:
+        return beside(RunFolder(self.out).checkpoint)
+
+    def _finished(self) -> bool:
+        """Only more steps reopen a run that has ended."""
+        try:
+            summary = json.loads((self.out / "summary.json").read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            return False
+        ran, asked = summary.get("settings", {}), json.loads(json.dumps(config.decisive(self.settings)))
+        if summary.get("status") != "finished" or asked["trainer.max_steps"] > ran["trainer.max_steps"]:
+            return False
+        unsettled = "default", launch.QUICKEST
+        if changed := [f"{key}={ran[key]}" for key in ran if asked.get(key, "default") not in (ran[key], *unsettled)]:
+            raise ValueError(f"The run in {self.out} has finished, with {' '.join(changed)}. {site_data.ANEW}")
+        return True
+
+
+def _fork(out: Path, function: Callable[..., int | None], *args: Any) -> BaseProcess:
+    process = multiprocessing.get_context("fork").Process(target=_child, args=(out, function, args))
+    process.start()
+    return process
+
+
+def _child(out: Path, function: Callable[..., int | None], args: tuple[Any, ...]) -> None:
+    def follow_parent() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(AGAIN)
+
+    for number in (signal.SIGINT, signal.SIGTERM):  # They may reach every process, and the parent answers them.
+        signal.signal(number, signal.SIG_IGN)
+    # gRPC prints a line for every failed connection, which would bury our own messages.
+    sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
+    with (out / NETWORK_LOG).open("a") as log:
+        os.dup2(log.fileno(), 2)
+    threading.Thread(target=follow_parent, daemon=True).start()
+    code = function(*args) or DONE
+    sys.stdout.flush()
+    os._exit(code)  # Closing a group whose members are gone could hang.
+
+
+def _end(process: BaseProcess) -> None:
+    process.kill()
+    process.join()

@@ -1,0 +1,163 @@
+"""Draws a comparison: one panel a metric, one curve a group."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from lightning_vrlm.experiments.reporting.averages import Curve, mean_curve
+from lightning_vrlm.experiments.reporting.groups import Comparison
+from lightning_vrlm.experiments.reporting.panels import Axis, Panel
+from lightning_vrlm.experiments.reporting.styles import line_styles
+
+_DIVERGED: dict[str, Any] = {"marker": "X", "markersize": 7, "markeredgewidth": 0, "linestyle": ""}
+_STOPPED: dict[str, Any] = {"marker": "o", "markersize": 5, "markerfacecolor": "white", "linestyle": ""}
+
+
+class _Line(NamedTuple):
+    curve: Curve
+    status: str
+    style: dict[str, Any]
+
+
+def draw(comparison: Comparison, panels: Sequence[Panel], axis: Axis, keep_constant: bool = False) -> Figure | None:
+    """Returns the figure, or None if no run logged any of the panels against `axis`."""
+    styles = line_styles([group.method for group in comparison.groups])
+    contents = [(panel, lines) for panel in panels if (lines := _lines(comparison, styles, panel, axis))]
+    if not contents:
+        return None
+    if not keep_constant:
+        contents = [(panel, lines) for panel, lines in contents if not _constant(lines)] or contents
+
+    columns = 2 if len(contents) == 4 else min(3, len(contents))
+    rows = math.ceil(len(contents) / columns)
+    width = max(6.0, 4.0 * columns)
+    handles = _legend(comparison, styles)
+    labels = [textwrap.fill(str(handle.get_label()), int(12 * width)) for handle in handles]
+    longest = max(len(line) for label in labels for line in label.splitlines())
+    legend_columns = max(1, min(4, int(width / (0.075 * longest + 0.7))))
+    legend_rows = math.ceil(sum(label.count("\n") + 1 for label in labels) / legend_columns)
+
+    figure = Figure(figsize=(width, 2.9 * rows + 0.22 * legend_rows + 0.5), layout="constrained")
+    for index, (panel, lines) in enumerate(contents, start=1):
+        _draw_panel(figure.add_subplot(rows, columns, index), panel, axis, lines)
+    figure.suptitle(comparison.title, fontweight="bold", parse_math=False)
+    legend = figure.legend(
+        handles, labels, loc="outside lower center", ncols=legend_columns, frameon=False, handlelength=3.2, fontsize=9.5
+    )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure
+
+
+def _lines(comparison: Comparison, styles: list[dict[str, Any]], panel: Panel, axis: Axis) -> list[_Line]:
+    return [
+        _Line(curve, runs[0].status, style)
+        for group, style in zip(comparison.groups, styles, strict=True)
+        for runs in [group.finished, *([run] for run in group.incomplete)]
+        if (curve := mean_curve(runs, panel.key, axis.key)) is not None
+    ]
+
+
+def _constant(lines: list[_Line]) -> bool:
+    """Whether all curves lie on one level, as the share of non-zero weights does without a sparse penalty."""
+    values = np.concatenate([line.curve.mean for line in lines])
+    return len(values) > len(lines) and bool(np.allclose(values, values[0], rtol=1e-4, atol=0))
+
+
+def _legend(comparison: Comparison, styles: list[dict[str, Any]]) -> list[Line2D]:
+    handles = [
+        Line2D([], [], label=f"{comparison.label(group)} [{group.census()}]", linewidth=1.8, markersize=4, **style)
+        for group, style in zip(comparison.groups, styles, strict=True)
+    ]
+    statuses = {run.status for run in comparison.runs}
+    if "diverged" in statuses:
+        handles.append(Line2D([], [], color="black", label="diverged here (in no mean)", **_DIVERGED))
+    if statuses - {"finished", "diverged"}:
+        handles.append(Line2D([], [], color="black", label="stopped here (in no mean)", **_STOPPED))
+    return handles
+
+
+def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line]) -> None:
+    values = _values_in_view(lines, zoom="acc" in panel.key.lower())
+    log = bool(panel.log and values.min() >= 0 and values.max() > 0)
+    low, high = _limits(np.r_[values, _bands_in_view(lines, values, log)], log)
+    axes.set(yscale="log" if log else "linear", ylim=(low, high), xlabel=axis.title)
+    axes.set_title(panel.title, fontsize=11, parse_math=False)
+    if any(np.isfinite(line.curve.margin).any() for line in lines):
+        axes.set_ylabel("bands: the seeds' range" if log else "bands: 95% intervals", fontsize=8, color="0.4")
+
+    for curve, status, style in lines:
+        x, mean = curve.x, curve.mean
+        if log:
+            mean = np.where(mean > 0, mean, np.nan)
+        # Values near the largest float overflow the renderer's transforms.
+        mean = np.clip(mean, -1e100, 1e100)
+        if status == "finished":
+            style = style | {"marker": style["marker"] or ("s" if len(x) == 1 else "")}
+            axes.plot(x, mean, linewidth=1.7, markersize=4, markevery=max(1, len(x) // 8), zorder=3, **style)
+            band = np.clip(curve.band(log), 1e-100 if log else -1e100, 1e100)
+            axes.fill_between(x, band[0], band[1], color=style["color"], alpha=0.15, linewidth=0)
+            if len(x) == 1:
+                axes.vlines(x, *band, color=style["color"], alpha=0.3, linewidth=5)
+        else:
+            axes.plot(x, mean, linewidth=0.9, alpha=0.8, markersize=3, markevery=max(1, len(x) // 8), **style)
+            end = _DIVERGED if status == "diverged" else _STOPPED
+            # A curve that leaves the panel for good is marked where it does so.
+            inside = np.flatnonzero((mean >= low) & (mean <= high))
+            last = min(inside[-1] + 1, len(x) - 1) if inside.size else 0
+            axes.plot(x[last], np.clip(mean[last], low, high), color=style["color"], clip_on=False, zorder=4, **end)
+
+    if log and high / low < 30:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 6 else MaxNLocator(5))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axes.yaxis.set_minor_formatter(NullFormatter())
+    ends = [line.curve.x[-1] for line in lines if line.status == "finished"]
+    if ends and max(ends) > 5 * min(ends) > 0:  # Compressed runs would all huddle at the left edge.
+        axes.set_xscale("log", nonpositive="mask")
+        axes.set_xlim(min(line.curve.x[line.curve.x > 0].min(initial=np.inf) for line in lines) / 1.3, max(ends) * 1.3)
+    else:
+        axes.set_xlim(left=0)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    if axes.get_xlim()[1] >= 10_000:
+        axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.grid(color="0.92")
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _values_in_view(lines: list[_Line], zoom: bool) -> np.ndarray:
+    """Picks what the y axis must show. With `zoom`, that leaves out the climb of the first 5% of each curve."""
+    sound = [line.curve for line in lines if line.status != "diverged"]
+    if not sound:
+        means = [line.curve.mean for line in lines]
+        return np.concatenate([mean[np.abs(mean) <= 100 * max(abs(mean[0]), 1)] for mean in means])
+    values = []
+    for x, mean, *_ in sound:
+        shown = x >= x[0] + 0.05 * (x[-1] - x[0]) if zoom else slice(None)
+        values.append(mean[shown])
+    return np.concatenate(values)
+
+
+def _bands_in_view(lines: list[_Line], means: np.ndarray, log: bool) -> np.ndarray:
+    """The bands' later halves are worth room, but not so much that it would flatten the curves."""
+    curves = [line.curve for line in lines if line.status == "finished"]
+    ends = np.concatenate([[], *(edge[len(edge) // 2 :] for curve in curves for edge in curve.band(log))])
+    low, high = np.clip([means[means > 0].min() if log else means.min(), means.max()], -1e100, 1e100)
+    room = max(high - low, abs(high) / 2, abs(low) / 2)
+    bounds = (low / 10, high * 10) if log else (low - room, high + room)
+    return np.clip(ends[np.isfinite(ends)], *bounds)
+
+
+def _limits(values: np.ndarray, log: bool) -> tuple[float, float]:
+    values = np.clip(values, -1e100, 1e100)
+    scaled = np.log10(values[values > 0]) if log else values
+    low, high = float(scaled.min()), float(scaled.max())
+    pad = 0.05 * ((high - low) if high - low > 1e-9 * abs(high) else abs(high) or 1)
+    return (10 ** (low - pad), 10 ** (high + pad)) if log else (low - pad, high + pad)

@@ -1,0 +1,108 @@
+"""Where a job runs: its agents, its processes and its folder."""
+
+import os
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+import lightning as L
+from lightning.pytorch.plugins.environments import ClusterEnvironment
+from typing_extensions import override
+
+from lightning_vrlm import GossipStrategy
+from lightning_vrlm.experiments.runs import builders, console, launch
+from lightning_vrlm.experiments.runs.config import Settings
+from lightning_vrlm.experiments.runs.folder import RunFolder, continued
+from lightning_vrlm.experiments.runs.recorder import Recorder
+from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
+from lightning_vrlm.graphs.changing import Graph
+from lightning_vrlm.task import Site
+from lightning_vrlm.transport.placement import Placement
+
+
+class Deployment(ABC):
+    """What differs between processes that were launched together, and sites that have met.
+
+    Attributes:
+        folder_per_process: Whether every process has a folder and a console, and not only the first.
+    """
+
+    folder_per_process = False
+
+    @abstractmethod
+    def agents(self, task: RecipeTask) -> tuple[Graph, list[Site]]:
+        """The graph, and the site that each of its agents is."""
+
+    @abstractmethod
+    def place(self, module: L.LightningModule, agents: int) -> None:
+        """Settle the Trainer's processes in the settings."""
+
+    @abstractmethod
+    def strategy(self, graph: Graph) -> GossipStrategy: ...
+
+    @abstractmethod
+    def environment(self) -> list[ClusterEnvironment]: ...
+
+    @abstractmethod
+    def locate(self) -> tuple[RunFolder, str | None]:
+        """The folder to write to, and the checkpoint to resume."""
+
+    @property
+    @abstractmethod
+    def resumes(self) -> bool:
+        """Whether every process knows that the run goes on from a checkpoint."""
+
+    @abstractmethod
+    def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
+        """Record and report how the job has ended."""
+
+    def callbacks(self, recorder: Recorder) -> list[L.Callback]:
+        return []
+
+
+class Launched(Deployment):
+    """Processes that `vrlm-train`, torchrun or srun has started, and that share one run folder."""
+
+    def __init__(self, settings: Settings, path: Path) -> None:
+        self._settings, self._path = settings, path
+
+    @override
+    def place(self, module: L.LightningModule, agents: int) -> None:
+        launch.fit_machine(self._settings["trainer"], agents)
+        Placement(agents, launch.processes(self._settings["trainer"]))
+
+    @override
+    def agents(self, task: RecipeTask) -> tuple[Graph, list[Site]]:
+        names, root = task.list_sites(), self._settings["data"]["root"]
+        graph = builders.topology(self._settings, names)
+        data = None if root is None else Path(os.path.expanduser(str(root)))
+        names = names or list(map(str, range(len(graph))))
+        return graph, [Site(index, len(graph), name, data) for index, name in enumerate(names)]
+
+    @override
+    def strategy(self, graph: Graph) -> GossipStrategy:
+        self._strategy = builders.strategy(self._settings, graph)
+        return self._strategy
+
+    @override
+    def environment(self) -> list[ClusterEnvironment]:
+        return launch.environment(self._settings["trainer"])
+
+    @override
+    def locate(self) -> tuple[RunFolder, str | None]:
+        path, restarted = continued(self._path)
+        folder = RunFolder(path)
+        if spending := self._strategy.spending:
+            earlier = sorted(folder.ledgers.glob("*/"), key=os.path.getmtime) if restarted else []
+            spending.root, spending.folder = folder.ledgers, spending.folder or next(reversed(earlier), None)
+        own = restarted and folder.checkpoint.exists()
+        return folder, str(folder.checkpoint) if own else self._settings["ckpt_path"]
+
+    @property
+    @override
+    def resumes(self) -> bool:
+        return bool(self._settings["ckpt_path"])  # Only the leader knows of a restart.
+
+    @override
+    def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
+        recorder.end(status, error)
+        console.conclude(recorder, status, error if trainer.local_rank == 0 else None)

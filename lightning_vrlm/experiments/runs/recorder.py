@@ -1,0 +1,287 @@
+"""Timing a run, and writing its metrics to the run folder and to W&B."""
+
+import time
+from pathlib import Path
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger
+from typing_extensions import override
+
+from lightning_vrlm import GossipStrategy
+from lightning_vrlm.experiments.runs import config, launch, resuming
+from lightning_vrlm.experiments.runs.builders import Algorithm
+from lightning_vrlm.experiments.runs.config import Settings
+from lightning_vrlm.experiments.runs.folder import RunFolder
+from lightning_vrlm.experiments.runs.summary import describe_method, describe_probe
+from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
+from lightning_vrlm.plugin.ordinary_fit import OrdinaryFit
+from lightning_vrlm.problems.reweighting import Reweighting
+from lightning_vrlm.rules import Fact, refuse
+
+if TYPE_CHECKING:
+    from lightning_vrlm.experiments.reporting.tracking import WandbRun
+
+
+class Recorder(Callback):
+    """Stamps each row of metrics with the step, the epochs of samples drawn, the bytes sent and the training time.
+
+    Args:
+        everywhere: Whether every process keeps a folder, not only the first.
+
+    Attributes:
+        summary: What describes the run, and the latest value of each metric.
+        evaluated_at: The step of the last evaluation.
+        untrained: The scores before the first step, with which the curves begin.
+        scores: The names of the metrics that validation and testing have logged.
+    """
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        settings: Settings,
+        summary: dict[str, Any],
+        task: RecipeTask,
+        algorithm: Algorithm,
+        everywhere: bool,
+    ) -> None:
+        self.folder, self.summary = folder, summary
+        self.evaluated_at = -1
+        self.untrained: dict[str, float] = {}
+        self.begun, self._everywhere = False, everywhere
+        self.scores: dict[str, None] = {}
+        self._settings, self.task, self._algorithm = settings, task, algorithm
+        self._private = "privacy" in settings
+        several = everywhere or launch.processes(settings["trainer"]) > 1
+        self._own = self._private and several and not task.pool_evaluation()
+        self._data = None if self._private else task.fingerprint_data()
+        self._saved: dict[str, Any] | None = None
+        self._reserved = {
+            "status",
+            "error",
+            "steps",
+            "seconds_per_step",
+            "format_version",
+            "site",
+            "attendance",
+            "absences",
+            "probe",
+        }
+        self._evaluating = False
+        self._means: dict[str, float] = {}
+        self._epoch_values: dict[str, float] | None = None
+        self._trainer: Trainer | None = None
+        self._row: dict[str, float] = {}
+        self._seconds = 0.0
+        self._since: float | None = None
+        self._tracker: WandbRun | None = None
+        self._tracker_id: str | None = None
+
+    @property
+    def seconds(self) -> float:
+        """Wall time of training, without start-up and evaluation."""
+        return self._seconds + (0 if self._since is None else time.perf_counter() - self._since)
+
+    @override
+    def state_dict(self) -> dict[str, Any]:
+        described = {key: self.summary[key] for key in ("method", "seed", "lr_primal", "lr_dual", "settings")}
+        return {"seconds": self.seconds, "wandb_id": self._tracker_id, "data": self._data, **described}
+
+    @override
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        resuming.require_same_data(self._data, state_dict.get("data"))
+        self._saved, self._seconds, self._tracker_id = state_dict, state_dict["seconds"], state_dict["wandb_id"]
+
+    @override
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """The optimizers exist now, and a checkpoint has not yet changed them."""
+        used = self._algorithm.used
+        refuse({Fact.OWN_OPTIMIZER: not used, Fact.ALGORITHM_OPTION: self._settings.get("algorithm_named")})
+        self.summary |= describe_method(trainer.optimizers, self._settings["algorithm"]["name"] if used else None)
+        self.summary["settings"] = config.in_use(self.summary["settings"], used)
+        self._reserved |= self.summary.keys()
+        if self._saved:
+            resuming.reconcile(self.summary, self._saved)
+
+    def begin(self, trainer: Trainer) -> None:
+        """Touch the folder only once every check has passed and any checkpoint has been accepted."""
+        first, self.begun = not self.begun, True
+        if not first or not (trainer.is_global_zero or self._everywhere):
+            return
+        self._trainer = trainer
+        self.folder.begin(Path(trainer.ckpt_path) if trainer.ckpt_path else None, trainer.global_step)
+        self.folder.summarize({**self.summary, "status": "running", "steps": trainer.global_step})
+        for name, text in self.task.export_files().items():
+            self.folder.write(name, text)
+        options = dict(self._settings["logger"])
+        if options.pop("name") == "wandb":
+            from lightning_vrlm.experiments.reporting.tracking import WandbRun
+
+            self._tracker = WandbRun(self.folder.path, self.summary, self._settings, run_id=self._tracker_id, **options)
+            self._tracker_id = self._tracker.id
+            self._tracker.log_graph(_strategy(trainer).topology.draw())
+
+    @override
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._algorithm.extend_schedule()
+        self.begin(trainer)
+
+    @override
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        scores, self.untrained = self.untrained, {}
+        if scores and trainer.global_step == 0:
+            self._row = {}
+            measures = pl_module.diagnostics() if isinstance(pl_module, Reweighting) and pl_module.diagnose else {}
+            self._write(self.named(scores) | measures)
+
+    @override
+    def on_train_batch_start(self, *args: Any) -> None:
+        self._since = self._since or time.perf_counter()
+
+    @override
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
+        self._evaluating, every = False, self._settings["trainer"]["log_every_n_steps"]
+        fit = _strategy(trainer).current_fit
+        if isinstance(fit, OrdinaryFit) and every and trainer.global_step % every == 0:
+            self._count(trainer)  # A MinimaxModule logs the counts, and its means over the agents, itself.
+            reports = [each for own in _strategy(trainer).scoring_team.poll(fit.metrics_by_agent()) for each in own]
+            self._means = {key: fmean(each[key] for each in reports if key in each) for key in reports[0]}
+
+    @override
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._epoch_values = {} if "task" in self._settings else None
+
+    @override
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """What a step logs is reduced over the processes, but what a hook logs at the epoch's end is not."""
+        values, self._epoch_values = self._epoch_values, None
+        first, *others = [{}] if values is None else _strategy(trainer).scoring_team.gather(values)
+        for key in first:
+            if not all(np.isclose(first[key], other.get(key, first[key]), equal_nan=True) for other in others):
+                raise ValueError(
+                    f"The module logs {key!r} from the rows of one process alone. Log it in the step, use a metric "
+                    "from torchmetrics, or first join the processes' rows with `self.trainer.strategy.team.gather`."
+                )
+
+    on_test_epoch_end, on_test_end = on_validation_epoch_end, on_validation_end
+
+    @override
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._pause()
+        if self.begun and not trainer.sanity_checking:
+            self.evaluated_at, self._evaluating = trainer.global_step, True
+            self._count(trainer)
+
+    @override
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.on_validation_start(trainer, pl_module)
+
+    @override
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._pause()
+
+    def _pause(self) -> None:
+        self._seconds, self._since = self.seconds, None
+
+    def _count(self, trainer: Trainer) -> None:
+        self._row |= {f"count/{name}": count for name, count in _strategy(trainer).counters().items()}
+
+    def named(self, metrics: dict[str, float]) -> dict[str, float]:
+        """A metric must not overwrite a key that describes the run, nor pass for all agents' if it is not."""
+        found = {f"logged/{k}" if k in self._reserved else k: v for k, v in metrics.items() if k != "epoch"}
+        return {f"own/{k}" if self._own and not k.startswith(("count/", "method/")) else k: v for k, v in found.items()}
+
+    def add(self, metrics: dict[str, float]) -> None:
+        if not self._evaluating:
+            metrics, self._means = {key: self._means.get(key, value) for key, value in metrics.items()}, {}
+        self._row |= (named := self.named(metrics))
+        if self._epoch_values is not None:
+            self._epoch_values |= named
+        self.scores |= dict.fromkeys(named if self._evaluating else ())
+
+    def complete(self, metrics: dict[str, float], files: dict[str, str]) -> None:
+        """Add what the task has found at the end, without replacing what validation has logged."""
+        self.flush()
+        kept = self.scores.keys() - {"test/auroc"}  # Between sites, the report's masked bins give a closer one.
+        self._row = {key: value for key, value in self.named(metrics).items() if key not in kept}
+        self.flush()
+        for name, text in files.items() if self._trainer else ():
+            self.folder.write(name, text)
+
+    def flush(self) -> None:
+        row, self._row = self._row, {}
+        if row and self._trainer is not None:
+            self.summary.update(row)
+            self._write(row)
+
+    def _write(self, row: dict[str, float]) -> None:
+        if self._trainer is None:
+            return
+        fit = _strategy(self._trainer).current_fit
+        sizes = fit.agents.sizes if fit else ()
+        samples = 0 if None in sizes else sum(filter(None, sizes))  # A stream has no epochs.
+        stamp = {
+            "step": self._trainer.global_step,
+            **({"progress/epochs": self.summary.get("count/samples", 0) / samples} if samples else {}),
+            "progress/bytes": self.summary.get("count/bytes", 0),
+            "progress/seconds": self.seconds,
+        }
+        self.summary.update({key: value for key, value in stamp.items() if key != "step"})
+        self.folder.append(stamp | row)
+        if self._tracker:
+            self._tracker.log(stamp | row)
+
+    def end(self, status: str, error: str | None) -> None:
+        if self._trainer is None:
+            return
+        self.flush()
+        steps = self._trainer.global_step
+        self.summary.update(status=status, steps=steps, seconds_per_step=self.seconds / max(steps, 1))
+        self.summary |= describe_probe(self._trainer.optimizers)
+        if self._private:
+            self.summary |= {f"privacy/{key}": value for key, value in _strategy(self._trainer).privacy_spent().items()}
+            self.summary["privacy/delta"] = self._settings["privacy"]["delta"]
+        if error:
+            self.summary["error"] = error
+        try:
+            self.folder.summarize(self.summary)
+        finally:
+            if self._tracker:
+                self._tracker.finish(self.summary, self.task.list_classes())
+
+
+class RecorderLogger(Logger):
+    """Hands what Lightning logs to the recorder."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self._recorder = recorder
+
+    @property
+    @override
+    def name(self) -> str:
+        return "run"
+
+    @property
+    @override
+    def version(self) -> int:
+        return 0
+
+    @override
+    def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
+        self._recorder.add(metrics)
+
+    @override
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        """The summary holds the settings."""
+
+    @override
+    def save(self) -> None:
+        self._recorder.flush()
+
+
+def _strategy(trainer: Trainer) -> GossipStrategy:
+    assert isinstance(trainer.strategy, GossipStrategy)
+    return trainer.strategy

@@ -1,0 +1,82 @@
+"""What `self.log` does while several agents of an ordinary module take turns."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.utilities.data import extract_batch_size
+from torch import Tensor
+
+from lightning_vrlm.agents.turns import Turns
+from lightning_vrlm.devices import upload
+from lightning_vrlm.plugin.compat import metrics
+
+
+class _Call(NamedTuple):
+    """One agent's `self.log` with `sync_dist`."""
+
+    value: Tensor
+    options: dict[str, Any]
+    batch: Any
+
+
+class CrowdLogs:
+    """As under DDP, a value is the first agent's unless it is to be synced.
+
+    Attributes:
+        latest: For each other local agent, the values of its last step.
+    """
+
+    def __init__(self, trainer: Trainer, turns: Turns) -> None:
+        self._trainer, self._turns = trainer, turns
+        self.latest: list[dict[str, Tensor]] = [{} for _ in range(turns.agents)]
+
+    @contextmanager
+    def collecting(self, batches: Mapping[int, Any]) -> Iterator[None]:
+        """Around the agents' turns at these batches. What is to be synced is logged at the end."""
+        synced: dict[tuple[str, str], list[_Call]] = defaultdict(list)
+
+        def note(log: Callable[..., None], hook: str, name: str, value: Any, **options: Any) -> None:
+            row, plain = self._turns.row, isinstance(value, Tensor)
+            if plain and options["sync_dist"] and not options["rank_zero_only"]:
+                synced[hook, name].append(_Call(value, options, batches[row]))
+            elif not row:
+                log(hook, name, value, **options)
+            elif plain and options["on_step"]:
+                self.latest[row] |= dict.fromkeys((name, f"{name}_step"), value.detach())
+
+        with metrics.diverted(self._trainer, note) as log:
+            yield
+        for (hook, name), calls in synced.items():
+            self._log_for_all(partial(log, hook, name), hook, name, calls)
+
+    def dropping_others(self) -> AbstractContextManager[Any]:
+        """Around code that the others run only after the first agent has logged."""
+
+        def note(log: Callable[..., None], *call: Any, **options: Any) -> None:
+            if not self._turns.row:
+                log(*call, **options)
+
+        return metrics.diverted(self._trainer, note)
+
+    def _log_for_all(self, log: Callable[..., None], hook: str, name: str, calls: list[_Call]) -> None:
+        """An epoch's mean weights the agents by their batches, and a step's weights them alike, on any layout."""
+        on_device = torch.empty(0, device=self._trainer.lightning_module.device)  # where NCCL wants them
+        values = torch.stack([upload(call.value.detach(), on_device) for call in calls])
+        values, options = values.to(torch.promote_types(values.dtype, torch.float32)), calls[0].options
+        if (how := getattr(options["reduce_fx"], "__name__", str(options["reduce_fx"])).lower()) not in ("mean", "avg"):
+            log(getattr(values, how)(), **options)
+            return
+        sizes = [1] * len(calls)
+        if options["on_epoch"]:
+            sizes = [call.options["batch_size"] or extract_batch_size(call.batch) for call in calls]
+        weights = upload(torch.tensor(sizes, device="cpu"), values, values.dtype)
+        log(values @ weights / sum(sizes), **options | {"batch_size": sum(sizes)})
+        if options["on_step"]:
+            own = torch.stack([values.sum(), values.new_full((), len(values))])
+            total, count = self._trainer.strategy.reduce(own, options["sync_dist_group"], "sum")
+            metrics.correct_step_value(self._trainer, hook, name, total / count)

@@ -1,0 +1,141 @@
+"""A fit's training loaders, and where they stand through reloads, changes of size and checkpoints."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from lightning.pytorch import Trainer
+
+from lightning_vrlm.agents.base import Agents
+from lightning_vrlm.checkpoints.parts import Saved
+from lightning_vrlm.data.draws import Draws
+from lightning_vrlm.data.steps import TrainingLoader
+from lightning_vrlm.data.training import TrainingData
+from lightning_vrlm.plugin.compat import fitting
+from lightning_vrlm.plugin.options import StepOptions
+from lightning_vrlm.plugin.privacy import PrivateRun
+
+
+class FitData:
+    """The agents' steps, for each of the user's training loaders.
+
+    Args:
+        as_ddp: Treat a loader that cannot be cut into shards as DDP would.
+        packer: For a loader's data, gives what turns a step's mini-batches into Lightning's batch.
+    """
+
+    def __init__(
+        self,
+        trainer: Trainer,
+        agents: Agents,
+        options: StepOptions,
+        privacy: PrivateRun | None,
+        as_ddp: bool,
+        packer: Callable[[TrainingData], Callable[[list[Draws]], Any]],
+    ) -> None:
+        self._trainer, self._agents, self._team, self._options = trainer, agents, agents.team, options
+        self._privacy, self._as_ddp, self._packer = privacy, as_ddp, packer
+        self.loaders: list[TrainingLoader] = []
+        self._positions: list[int] = []  # from which the next loaders go on
+        self._resized: list[Any] = []  # sources that stand in for the user's at the next load
+        self._resumed: Saved | None = None  # a checkpoint's, until the first step
+        self._sizes_compared = 0
+        self._in_step = False
+
+    @property
+    def each(self) -> list[TrainingData]:
+        return [loader.data for loader in self.loaders]
+
+    @property
+    def first(self) -> TrainingData:
+        return self.loaders[0].data
+
+    def load(self, source: Any) -> TrainingLoader:
+        """Turn one of the user's training loaders into the agents'."""
+        trainer, index = self._trainer, len(self.loaders)
+        source = self._resized.pop(0) if self._resized else source
+        # A second `fit` goes on with new batches.
+        position = self._positions[index] if index < len(self._positions) else fitting.batches_done(trainer)
+        accounts = self._privacy.open_for(source, index) if self._privacy else None
+        data = TrainingData(source, self._team, self._agents.gossip.seed, position, self._as_ddp, accounts)
+        if not self.loaders:
+            self._agents.sizes = data.sizes
+        pack = self._packer(data)
+        limited = isinstance(trainer.limit_train_batches, int)
+        count_epochs = trainer.max_epochs != -1 and not limited
+        if data.length is None and not (count_epochs or limited) and self._team.leader:
+            warnings.warn(
+                "The training data is a stream of unknown length, so the whole run is one epoch, and whatever waits "
+                "for an epoch's end will not run before then. To get epochs, set `limit_train_batches` to a number.",
+                stacklevel=2,
+            )
+        self.loaders.append(loader := TrainingLoader(data, pack, self._options.batches_per_step, count_epochs))
+        if self._resumed and index < len(self._resumed["positions"]):
+            marks = {agent: state["marks"].get(index) for agent, state in self._resumed["agents"].items()}
+            loader.return_to(self._resumed["places"].get(index, {}), marks)
+        return loader
+
+    def unload(self) -> None:
+        """Let go of the loaders. Their successors carry on from the same positions."""
+        if self.loaders:
+            self._positions = [loader.position for loader in self.loaders]
+        self.close()
+        self.loaders = []
+
+    def forget(self) -> None:
+        """Have the loaders set up anew, from their beginning."""
+        self.loaders, self._positions = [], []
+        fitting.forget_training_data(self._trainer)
+
+    def resized(self) -> bool:
+        """At the start of an epoch, whether the loaders must be set up again, since a data set has changed its size.
+
+        Only its own process sees an agent's own data change. So that short epochs stay free of collectives, the others
+        are told at most once in `sync_every_n_steps`.
+        """
+        resized, done = any(data.resized() for data in self.each), fitting.batches_done(self._trainer)
+        if not self._team.alone and not all(data.shared for data in self.each):
+            if done and done - self._sizes_compared < self._agents.health.every:
+                return False
+            resized, self._sizes_compared = any(self._team.poll(resized)), done
+        self._resized = [data.source for data in self.each] if resized else []
+        return resized
+
+    def rewind(self) -> None:
+        for loader in self.loaders:
+            loader.rewind()
+
+    def before_step(self) -> None:
+        self._in_step, self._resumed = True, None
+
+    def note_trained(self) -> None:
+        """The step's batch has been trained on or skipped, so a checkpoint must no longer go back to it."""
+        if self._in_step and not fitting.batch_begun(self._trainer):
+            self._in_step = False
+            for loader in self.loaders:
+                loader.trained()
+
+    def close(self) -> None:
+        for data in self.each:
+            data.close()
+
+    def state_dict(self) -> Saved:
+        self.note_trained()
+        marks = dict(enumerate(loader.marks() for loader in self.loaders))
+        return {
+            "positions": [loader.position for loader in self.loaders],
+            "places": dict(enumerate(loader.place() for loader in self.loaders)),
+            "shard_sizes": [data.sizes for data in self.each],
+            "agents": {
+                agent: {
+                    "data": [data.describe(agent) for data in self.each],
+                    "marks": {index: each[agent] for index, each in marks.items() if agent in each},
+                }
+                for agent in self._team.placement.local
+            },
+        }
+
+    def load_state_dict(self, saved: Saved) -> None:
+        self.close()  # A `setup` hook may have asked for the data before its seed and position were known.
+        self.forget()
+        self._positions, self._resumed = saved["positions"], saved

@@ -1,1 +1,0 @@
-"""The transport between sites: gRPC with mutual TLS, over only those links that can exist."""

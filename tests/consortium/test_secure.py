@@ -1,0 +1,104 @@
+"""Keys, who gets in, and collectives along a tree, on loopback."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+
+from lightning_vrlm.commands import key
+from lightning_vrlm.consortium.secure.endpoint import MOST_MESSAGE_BYTES, CallError, Endpoint, Peer
+from lightning_vrlm.consortium.secure.keys import PrivateKey, PublicKey
+from lightning_vrlm.consortium.secure.tree import TreeTransport
+from lightning_vrlm.experiments.runs.launch import free_port
+from lightning_vrlm.transport.errors import PeerLostError, PeerTimeoutError
+from tests.support.processes import on_processes
+
+
+def test_a_key_is_made_once_and_only_its_owner_can_read_it(capsys):
+    key.main(["a.key"]), key.main(["a.key"])
+    first, second = capsys.readouterr().out.splitlines()
+    assert first == second and Path("a.key").stat().st_mode & 0o777 == 0o600
+    assert PublicKey.parse(f" {first[:60]}\n  {first[60:]}") == PrivateKey.load(Path("a.key")).public
+    Path("a.key").chmod(0o644)
+    Path("notes.txt").write_text("mine")
+    for file, message in (("a.key", "mode 600"), ("notes.txt", "not a key")):
+        with pytest.raises(SystemExit):
+            key.main([file])
+        assert message in capsys.readouterr().err
+    assert Path("notes.txt").read_text() == "mine"
+
+
+def endpoints(stack, names, refusals=None):
+    keys = {name: PrivateKey.generate() for name in names}
+    peers = {name: Peer(keys[name].public, f"127.0.0.1:{free_port()}") for name in names}
+    made = {}
+    for name in names:
+        others = {other: peer for other, peer in peers.items() if other != name}
+        made[name] = Endpoint(
+            keys[name], others, lambda who, _, text: who.encode() + text, lambda _, why: refusals.append(why)
+        )
+        made[name].listen(peers[name].address)
+        stack.callback(made[name].close)
+    return made, keys, peers
+
+
+def callers(_):
+    with ExitStack() as stack:
+        made, keys, peers = endpoints(stack, "abc", refusals := [])
+        assert made["a"].call("b", b"?", 10) == b"a?" and made["c"].call("b", b"?", 10) == b"c?"
+        unlisted = Endpoint(PrivateKey.generate(), peers, None, None)
+        misled = Endpoint(keys["a"], {"b": peers["b"]._replace(address=peers["c"].address)}, None, None)
+        for caller in (unlisted, misled):
+            with pytest.raises(CallError) as failure:
+                caller.call("b", b"?", 10)
+            assert failure.value.refused, failure.value
+        for caller, message in (
+            (Endpoint(keys["b"], peers, None, None), b"?"),
+            (made["a"], bytes(MOST_MESSAGE_BYTES + 1)),
+        ):
+            with pytest.raises(CallError):
+                caller.call("b", message, 10)
+        assert made["a"].call("b", b"!", 10) == b"a!"
+    return refusals
+
+
+def test_only_listed_keys_get_in_each_under_its_own_name():
+    own, large = on_processes(2, callers, None)[0]  # gRPC must not start in a process that later forks.
+    assert "not another site's" in own and "too large" in large
+
+
+def collectives(_):
+    edges, names = [(0, 3), (1, 3), (1, 2), (3, 4)], "abcde"
+
+    def run(rank):
+        links = {other: made[names[rank]].open(names[other], "test") for one, other in edges if one == rank}
+        links |= {one: made[names[rank]].accept(names[one], "test", 10) for one, other in edges if other == rank}
+        transport, found = TreeTransport(rank, names, edges, links, timedelta(seconds=20)), {}
+        for operation in ("sum", "max"):
+            transport.all_reduce_(found.setdefault(operation, torch.full((300_000,), rank + 1.0)), operation)
+        found["gathered"] = transport.all_gather(torch.tensor([rank, -rank], dtype=torch.bfloat16))
+        for source in range(5):
+            transport.broadcast_(found.setdefault(source, torch.tensor(rank)), source)
+        transport.all_reduce_(torch.zeros(0))
+        return found, transport
+
+    with ExitStack() as stack, ThreadPoolExecutor(5) as pool:
+        made, *_ = endpoints(stack, names)
+        results, transports = zip(*pool.map(run, range(5)), strict=True)
+        with pytest.raises(PeerTimeoutError, match="from b"):
+            transports[2].for_gossip(timedelta(seconds=0.1)).exchange({}, {1: torch.zeros(1)})
+        transports[1].exchange({2: torch.zeros(2)}, {})
+        for _ in range(2):  # A message of the wrong size ends the link.
+            with pytest.raises(PeerLostError, match="to b"):
+                transports[2].exchange({}, {1: torch.zeros(1)})
+    return results
+
+
+def test_collectives_reach_all_over_a_few_links():
+    for found in on_processes(2, collectives, None)[0]:
+        assert found["sum"].unique().tolist() == [15] and found["max"].unique().tolist() == [5]
+        assert torch.stack(found["gathered"]).tolist() == [[rank, -rank] for rank in range(5)]
+        assert [found[source].item() for source in range(5)] == [*range(5)]
