@@ -163,11 +163,12 @@ class Box(_BuiltIn):
         return _indicator(rows, ((lower <= rows) & (rows <= upper)).all(-1))
 
     def _bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = (
-            upload(torch.as_tensor(default if bound is None else bound, dtype=like.dtype), like).flatten()
-            for bound, default in ((self.lower, -math.inf), (self.upper, math.inf))
-        )
-        return lower, upper
+        def as_tensor(bound: float | Tensor) -> Tensor:
+            given = bound if isinstance(bound, Tensor) else torch.tensor(bound, dtype=like.dtype, device="cpu")
+            return upload(given, like, like.dtype).flatten()
+
+        lower, upper = -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+        return as_tensor(lower), as_tensor(upper)
 
 
 class NonNegative(Box):

@@ -168,6 +168,10 @@ class Agents(ABC):
         """After an exception, which a hook's edit may have caused."""
         return None
 
+    @abstractmethod
+    def adopt_module(self) -> None:
+        """After the fit, give every agent the shared weights that the module holds now. A collective."""
+
     def finish(self) -> None:
         """Leave the average in the module for good."""
         self.keep_average()
@@ -215,6 +219,7 @@ class Agents(ABC):
 
     def counters(self, samples: int | None = None) -> dict[str, int]:
         """A collective, unless all processes' `samples` have been summed already."""
+        self.require_no_turn()
         samples = sum(self.team.poll(self.samples)) if samples is None else samples
         return {"samples": samples, "messages": self.gossip.messages, "bytes": self.gossip.bytes}
 

@@ -17,13 +17,13 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torchmetrics import Metric
 
-from lightning_vrlm.agents.attributes import ABSENT, Attribute, snapshots
+from lightning_vrlm.agents.attributes import ABSENT, Attribute, Reader
 from lightning_vrlm.agents.deep_copy import Copier, Snapshot, unequal
 from lightning_vrlm.agents.edits import edited, refuse_edit
 from lightning_vrlm.rules import Fact, refusal
 
 _CROWDED = Fact.ORDINARY, Fact.AGENTS_SHARE_A_PROCESS
-_OF_TORCH = frozenset(vars(nn.Module()))
+_METRIC_CACHES = "_update_count", "_computed", "_forward_cache"
 
 
 class _Place(NamedTuple):
@@ -32,6 +32,7 @@ class _Place(NamedTuple):
     content: dict[str, Any]
     path: str
     kind: str
+    layer: nn.Module | None = None
 
 
 @dataclass
@@ -76,7 +77,9 @@ class Copies:
         # The first agent's state, as its last turn left it.
         self._seen: dict[Attribute, Snapshot] = {}
         self._values: dict[Tensor, Tensor] = {}
+        self._deep = True
         self._places: dict[int, _Place] = {}
+        self._readers: dict[int, Reader] = {}
         self._at_start: dict[Attribute, Snapshot] = {}
         self.spread_edits()
 
@@ -99,6 +102,7 @@ class Copies:
 
         If the module is `averaged`, its parameters and buffers are not the first agent's, and say nothing of edits.
         """
+        self.watch()
         self.spread_edits(averaged=averaged, strict=not averaged)
         try:
             yield
@@ -121,15 +125,26 @@ class Copies:
     def others_values(self, layer: nn.Module, name: str) -> list[Any]:
         return [contents.get(id(vars(layer)), {}).get(name) for contents in self._contents[1:]]
 
-    def settle(self, averaged: bool = False) -> None:
-        """The first agent's state is its own doing, and no edit."""
+    def settle(self, averaged: bool = False, deep: bool = True) -> None:
+        """The first agent's state is its own doing, and no edit.
+
+        Args:
+            deep: Whether code that may change an attribute in place will run before the next `watch`.
+        """
+        self._deep = deep
         self._find_places()
         self._keep()
-        self._seen = {attribute: seen for attribute, seen in self._seen.items() if self._hidden(attribute, averaged)}
+        self._seen = {each: seen for each, seen in self._seen.items() if self._hidden(each, True)} if averaged else {}
         self._seen |= {attribute: each.frozen() for attribute, each in self._snapshots(averaged).items()}
         if not averaged:
             self._values = {}  # The earlier copies' memory is free for the new ones.
             self._values = {parameter: parameter.detach().clone() for parameter in self._names}
+
+    def watch(self) -> None:
+        """From now on, notice any change."""
+        if not self._deep:
+            self.spread_edits()
+            self.settle()
 
     def spread_edits(self, for_all: Collection[Tensor] = (), averaged: bool = False, strict: bool = True) -> None:
         """Give the others what has changed since `settle`, or raise if that would not be right for them.
@@ -147,7 +162,8 @@ class Copies:
             if parameter not in for_all:
                 refuse_edit(self._names[parameter])
         changed = self._changed(averaged)
-        own = {row: self._own_among(row, changed) for row in range(1, len(self._contents))}
+        shared = {attribute: now for attribute, now in changed.items() if not self._is_metric_update(attribute, now)}
+        own = {row: self._own_among(row, shared) for row in range(1, len(self._contents))}
         for attribute, present in changed.items():
             self._seen[attribute] = present.frozen()
             if self._kind(attribute) in ("layer", "metric"):
@@ -157,23 +173,28 @@ class Copies:
                 raise refusal(*_CROWDED, Fact.HOOK_EDITS_OWN_STATE, name=self._name(kept[0]))
             copier = Copier(self._kept)
             self._spread_parameters(row, set(written), copier)
-            for attribute in (attribute for attribute in changed if attribute not in kept):
+            for attribute in (attribute for attribute in shared if attribute not in kept):
                 self._spread_attribute(row, attribute, copier)
         self._keep()
         self._values |= {p: p.detach().clone() for p in self._names if p not in self._values}
 
-    def edits_are_the_first_s_alone(self) -> bool:
-        """Whether the code that has just run on the first agent might have done something else to another.
+    def agents_differ(self) -> bool:
+        """In an attribute or a buffer of the user's own layers. Their weights always do."""
+        self.watch()
+        self.spread_edits()
+        own = {
+            key
+            for key, place in self._places.items()
+            if place.kind in ("layer", "buffers")
+            and not isinstance(place.layer, Metric)
+            and not type(place.layer).__module__.startswith("torch.")
+        }
+        compared = [attribute for attribute in self._seen if attribute.place in own and not attribute.of_torch]
+        return any(self._differing(row, compared) for row in range(1, len(self._contents)))
 
-        That is so if it changed a parameter, or if it computed a new value while the agents held different ones.
-        """
+    def parameters_edited(self) -> bool:
         self._find_places()
-        if self._edited_parameters():
-            return True
-        new = [attribute for attribute, now in self._changed(False).items() if not self._is_reset(attribute, now)]
-        new = [attribute for attribute in new if self._places[attribute.place].kind != "metric"]
-        read = [each for each in self._seen if self._kind(each) == "layer" and each.keys[0] not in _OF_TORCH]
-        return bool(new) and any(self._differing(row, [*new, *read]) for row in range(1, len(self._contents)))
+        return bool(self._edited_parameters())
 
     def _edited_parameters(self) -> list[Tensor]:
         watched = [parameter for parameter in self._names if parameter in self._values]
@@ -182,13 +203,22 @@ class Copies:
     def _changed(self, averaged: bool) -> dict[Attribute, Snapshot]:
         """The first agent's attributes that are not as they were seen, each with what it holds now."""
         present = self._snapshots(averaged)
-        gone = (each for each in self._seen if each not in present and not self._hidden(each, averaged))
+        gone = (each for each in self._seen.keys() - present.keys() if not self._hidden(each, averaged))
         present |= {attribute: ABSENT for attribute in gone if attribute.place in self._places}
+        present = {attribute: now for attribute, now in present.items() if now is not self._seen.get(attribute)}
         flags = unequal([(now, self._seen.get(attribute, ABSENT)) for attribute, now in present.items()])
         return dict(compress(present.items(), flags))
 
+    def _is_metric_update(self, attribute: Attribute, now: Snapshot) -> bool:
+        """What evaluation adds to a metric must count once, so it stays with the first agent."""
+        if self._kind(attribute) != "metric" or attribute not in self._seen or self._is_reset(attribute, now):
+            return False
+        return attribute.keys[0] in (*_METRIC_CACHES, *self._places[attribute.place].content["_defaults"])
+
     def _own_among(self, row: int, changed: dict[Attribute, Snapshot]) -> list[Attribute]:
         """Those whose new value may not suit that agent. It does if both had the same before, or if it is a reset."""
+        if not self._deep:  # Only Lightning and this library have had the module since.
+            return []
         doubtful = [
             attribute
             for attribute, now in changed.items()
@@ -234,8 +264,12 @@ class Copies:
                 own.requires_grad = parameter.requires_grad
 
     def _snapshots(self, averaged: bool) -> dict[Attribute, Snapshot]:
-        shown = {key: place for key, place in self._places.items() if not (averaged and place.kind == "buffers")}
-        return dict(each for key, place in shown.items() for each in snapshots(key, place.content, self._kept))
+        found: dict[Attribute, Snapshot] = {}
+        for key, place in self._places.items():
+            if not (averaged and place.kind == "buffers"):
+                # Lightning steps the schedulers between two steps, and they change their lists in place.
+                found |= self._readers[key].read(self._kept, self._deep or place.kind in ("buffers", "scheduler"))
+        return found
 
     def _snapshot(self, row: int, attribute: Attribute) -> Snapshot:
         return attribute.snapshot(self._contents[row].get(attribute.place, {}), self._kept)
@@ -264,20 +298,20 @@ class Copies:
                 raise refusal(*_CROWDED, Fact.UNCOPYABLE, name=path, error="TorchScript keeps its state outside Python")
             own, prefix = vars(layer), f"{path}.".lstrip(".")
             owners.append(layer)
-            places.append(_Place(own, prefix, "metric" if isinstance(layer, Metric) else "layer"))
-            places += [_Place(own[f"_{kind}"], prefix, kind) for kind in ("buffers", "parameters", "modules")]
+            places.append(_Place(own, prefix, "metric" if isinstance(layer, Metric) else "layer", layer))
+            places += [_Place(own[f"_{kind}"], prefix, kind, layer) for kind in ("buffers", "parameters", "modules")]
         self._names: dict[Tensor, str] = {parameter: name for name, parameter in self._module.named_parameters()}
         for optimizer in _with_wrapped(self._optimizers):
             owners += [optimizer, optimizer.param_groups]
             places.append(_Place(vars(optimizer), "optimizer.", "optimizer"))
             for group in optimizer.param_groups:
-                places.append(_Place(group, "optimizer.param_groups.", "optimizer"))
+                places.append(_Place(group, "optimizer.param_groups.", "scheduler"))
                 self._names |= {
                     each: "a tensor in the optimizer" for each in group["params"] if each not in self._names
                 }
         for scheduler in self._schedulers():
             owners.append(scheduler)
-            places.append(_Place(vars(scheduler), "scheduler.", "optimizer"))
+            places.append(_Place(vars(scheduler), "scheduler.", "scheduler"))
 
         gone = self._places.keys() - {id(place.content) for place in places}
         self._seen = {each: seen for each, seen in self._seen.items() if each.place not in gone} if gone else self._seen
@@ -285,6 +319,7 @@ class Copies:
             for key in gone:
                 contents.pop(key, None)
         self._places = {id(place.content): place for place in places}
+        self._readers = {key: self._readers.get(key) or Reader(place.content) for key, place in self._places.items()}
         identities = (*owners, *self._names, *self._common(), *(place.content for place in places))
         self._kept = {id(each): each for each in identities}
 

@@ -315,6 +315,13 @@ class MinimaxAgents(Agents):
         self.drop_edits()  # The module is the user's again.
 
     @override
+    def adopt_module(self) -> None:
+        views = self._columns.views(self.state.point)
+        for name, view, parameter in zip(self.names, views, self._columns.parameters, strict=True):
+            if name not in self.private_names:
+                view.copy_(parameter.data)
+
+    @override
     def drop_edits(self) -> None:
         self._held = None
 

@@ -20,11 +20,19 @@ from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.team import Team, write_
 
+_OTHER_COLLECTIVES = "The agents did not call the same collectives in the same order."
+
 
 class OrdinaryAgents(Agents):
-    """The module's own tensors are the first local agent's, and are set aside while it shows the average."""
+    """The module's own tensors are the first local agent's, and are set aside while it shows the average.
+
+    Attributes:
+        watched_between_steps: Whether the user's code runs between two steps, so that any attribute may change there.
+    """
 
     optimizer_gossip: OptimizerGossip
+    watched_between_steps = True
+    _may_work_alone = False
 
     def __init__(self, module: nn.Module, team: Team, gossip: Gossip) -> None:
         super().__init__(module, team, gossip)
@@ -48,26 +56,60 @@ class OrdinaryAgents(Agents):
         self.started, self.batch_norms = True, BatchNorms(self.module, self.team)
         self.optimizer_gossip = OptimizerGossip(optimizers, tracks, self.team, self.gossip, self.turns, self.health)
 
-    def in_turns(self, first: Callable[[], Any], other: Callable[[int], Any]) -> Any:
-        """Do the first agent's work, and each other's, with its own state in the module."""
+    def in_turns(self, first: Callable[[], Any], other: Callable[[int], Any], begun: bool = False) -> Any:
+        """Do the first agent's work, and each other's, with its own state in the module.
+
+        Args:
+            begun: Whether the first has done part of its work already, since `spread_edits`.
+        """
         if self._copies is None:
             return first()
-        self._copies.spread_edits()
+        if not begun:
+            self._copies.spread_edits()
         try:
             return self.turns.run(first, other)
         finally:
-            self._copies.settle()
+            self._copies.settle(deep=self.watched_between_steps)
 
-    def once_or_for_each(self, first: Callable[[], Any], other: Callable[[int], Any]) -> None:
-        """Do the first agent's work, whose changes are for all. If they may not suit the others, do theirs too."""
+    def spread_edits(self) -> None:
+        """Give all agents what has changed since their last turns."""
         if self._copies:
             self._copies.spread_edits()
-        first()
-        if self._copies and self._copies.edits_are_the_first_s_alone():
-            try:
+
+    def watch(self) -> None:
+        """Before the user's code runs outside the turns."""
+        if self._copies:
+            self._copies.watch()
+
+    def once_or_for_each(self, first: Callable[[], Any], other: Callable[[int], Any]) -> None:
+        """Do the first agent's work for all, unless the agents hold different values or it changes a parameter.
+
+        Work that turns out to need the whole process, as `averaged` does, is done once in any case.
+        """
+        if self._copies is None:
+            return first()
+        self._may_work_alone = for_each = self._copies.agents_differ()
+        try:
+            if for_each:
+                self.turns.run(first, other)
+                for_each = self._may_work_alone
+            else:
+                first()
+            if not for_each and (for_each := self._copies.parameters_edited()):
                 self.turns.run(lambda: None, other)
-            finally:
+        finally:
+            self._may_work_alone = False
+            if for_each:
                 self._copies.settle()
+
+    def of_every_agent(self, place: str, value: Any, team: Team) -> list[Any]:
+        """What all agents bring to a collective of the user's code. Code that runs once brings the same for each."""
+
+        def together(values: list[Any]) -> list[Any]:
+            own = values if len(values) == self.turns.agents else values * self.turns.agents
+            return [each for report in team.gather(own) for each in report]
+
+        return self.turns.meet(place, value, together, _OTHER_COLLECTIVES)
 
     def others_values(self, layer: nn.Module, name: str) -> list[Any]:
         """An attribute of one of the module's layers, for each local agent but the first."""
@@ -75,8 +117,11 @@ class OrdinaryAgents(Agents):
 
     @override
     def require_no_turn(self) -> None:
-        if self.turns.running:
+        if not self.turns.running:
+            return
+        if not (self._may_work_alone and self.turns.dismiss_others()):
             raise refusal(Fact.ORDINARY, Fact.AGENTS_SHARE_A_PROCESS, Fact.COLLECTIVE_IN_STEP)
+        self._may_work_alone = False
 
     @contextmanager
     def pooling(self) -> Iterator[None]:
@@ -107,6 +152,7 @@ class OrdinaryAgents(Agents):
 
     @override
     def rows(self) -> dict[str, Rows]:
+        self.require_no_turn()
         first = {}
         for name, tensor in named_tensors(self.module).items():
             own, shown = self._aside.get(tensor) or self._aside.get(name) or (tensor, tensor)
@@ -114,8 +160,8 @@ class OrdinaryAgents(Agents):
             first[name] = (tensor if edited else own).detach()
         if self._copies is None:
             return {name: as_rows([own]) for name, own in first.items()}
-        self.require_no_turn()
         if not self._aside:
+            self._copies.watch()
             self._copies.spread_edits()
         others = self._copies.tensors()
         return {name: as_rows([own, *(each.get(name, own) for each in others)]) for name, own in first.items()}
@@ -145,6 +191,11 @@ class OrdinaryAgents(Agents):
     def take_edits_of_average(self, strict: bool) -> None:
         if self._copies and self._aside:
             self._copies.spread_edits(averaged=True, strict=strict)
+
+    @override
+    def adopt_module(self) -> None:
+        self._drop_average()
+        self.keep_average()
 
     @override
     def forget(self) -> None:

@@ -108,6 +108,13 @@ class Turns:
         self._next = {row: [result] for row in self._workers}
         return result
 
+    def dismiss_others(self) -> bool:
+        """If none of them has begun, let the first agent finish its work alone, and say so."""
+        if self.row or not all(map(callable, self._next.values())) or len(self._next) < len(self._workers):
+            return False
+        self._next, self.running = {}, False
+        return True
+
     def close(self) -> None:
         for worker in self._workers.values():
             worker.orders.put(None)

@@ -18,7 +18,7 @@ class Combined:
     """Each pass has its own iterators, so that a full pass can run in the middle of an epoch."""
 
     def __init__(self, loader: Any) -> None:
-        self._loader, self.members = loader, list(loader.flattened)
+        self.given, self.members = loader, list(loader.flattened)
         if len(self.members) > 1 and next(self._iterate([range(1)] * len(self.members)))[0] == 0:
             raise refusal(Fact.PER_AGENT, Fact.SEQUENTIAL_LOADERS)
 
@@ -43,7 +43,7 @@ class Combined:
             announce_epoch(member, epoch)
 
     def _iterate(self, members: list[Any]) -> Any:
-        twin = copy.copy(self._loader)
+        twin = copy.copy(self.given)
         twin.flattened = members
         return iter(twin)
 

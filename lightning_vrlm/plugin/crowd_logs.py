@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -22,6 +22,10 @@ class _Call(NamedTuple):
     value: Tensor
     options: dict[str, Any]
     batch: Any
+
+    @property
+    def size(self) -> int:
+        return self.options["batch_size"] or (1 if self.batch is None else extract_batch_size(self.batch))
 
 
 class CrowdLogs:
@@ -43,7 +47,7 @@ class CrowdLogs:
         def note(log: Callable[..., None], hook: str, name: str, value: Any, **options: Any) -> None:
             row, plain = self._turns.row, isinstance(value, Tensor)
             if plain and options["sync_dist"] and not options["rank_zero_only"]:
-                synced[hook, name].append(_Call(value, options, batches[row]))
+                synced[hook, name].append(_Call(value, options, batches.get(row)))
             elif not row:
                 log(hook, name, value, **options)
             elif plain and options["on_step"]:
@@ -52,16 +56,9 @@ class CrowdLogs:
         with metrics.diverted(self._trainer, note) as log:
             yield
         for (hook, name), calls in synced.items():
+            if len(calls) == 1 and hook.startswith("on_train_epoch"):  # It has run once, for all local agents.
+                calls = calls * self._turns.agents
             self._log_for_all(partial(log, hook, name), hook, name, calls)
-
-    def dropping_others(self) -> AbstractContextManager[Any]:
-        """Around code that the others run only after the first agent has logged."""
-
-        def note(log: Callable[..., None], *call: Any, **options: Any) -> None:
-            if not self._turns.row:
-                log(*call, **options)
-
-        return metrics.diverted(self._trainer, note)
 
     def _log_for_all(self, log: Callable[..., None], hook: str, name: str, calls: list[_Call]) -> None:
         """An epoch's mean weights the agents by their batches, and a step's weights them alike, on any layout."""
@@ -73,7 +70,7 @@ class CrowdLogs:
             return
         sizes = [1] * len(calls)
         if options["on_epoch"]:
-            sizes = [call.options["batch_size"] or extract_batch_size(call.batch) for call in calls]
+            sizes = [call.size for call in calls]
         weights = upload(torch.tensor(sizes, device="cpu"), values, values.dtype)
         log(values @ weights / sum(sizes), **options | {"batch_size": sum(sizes)})
         if options["on_step"]:

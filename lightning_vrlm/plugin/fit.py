@@ -111,9 +111,18 @@ class Fit(ABC):
         """The batch on its device, or None to leave that to Lightning."""
         return None
 
-    def around_hooks(self) -> AbstractContextManager[None]:
-        """Around one batch of the Trainer, and around the start and the end of an epoch."""
+    def around_batch(self) -> AbstractContextManager[None]:
+        """Around one batch of the Trainer, with its hooks."""
         return nullcontext()
+
+    def around_epoch_hooks(self) -> AbstractContextManager[None]:
+        """Around the start of an epoch, and around its end."""
+        return nullcontext()
+
+    @property
+    def in_agents_code(self) -> bool:
+        """Whether the user's code at hand stands for agents that share a process, so its collectives are theirs."""
+        return False
 
     def step_agents(self, run: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> Any:
         """`run` is Lightning's `training_step` with its backward pass and optimizer step."""
@@ -309,6 +318,11 @@ class Fit(ABC):
         saved = parts.save([*self._run_parts(), *self._progress_parts(), *self.agent_parts()])
         health.require_finite(step, parts.not_finite(saved))
         checkpoint[layout.KEY] = saved
+
+    def adopt_module(self) -> None:
+        """If a callback has left other weights than the average, let the agents go on from those. A collective."""
+        if self.agents.started and not self._module_is_average():
+            self.agents.adopt_module()
 
     def _module_is_average(self) -> bool:
         """After the fit, other weights may have been loaded, and the agents' state would not belong to them."""

@@ -1,11 +1,14 @@
 """What hooks get as `trainer.train_dataloader` and its kin: the user's own loader, as far as that holds."""
 
+import copy
+import inspect
 from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
 import wrapt
 
+from lightning_vrlm.data.combined import Combined
 from lightning_vrlm.data.steps import TrainingLoader
 from lightning_vrlm.rules import Fact, refusal
 
@@ -24,6 +27,18 @@ class LoaderView(wrapt.ObjectProxy):
         super().__init__(loaders[0])
         self._self_loaders, self._self_used = loaders, used
 
+    @property
+    def dataset(self) -> Any:
+        datasets = [loader.dataset for loader in self._self_loaders]
+        distinct = list({id(each): each for each in datasets}.values())
+        return _AllDatasets(distinct) if len(distinct) > 1 else distinct[0]
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return _itself, (self.__wrapped__,)
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return copy.deepcopy(self.__wrapped__, memo)
+
     def __len__(self) -> int:
         return len(self._self_used)
 
@@ -33,7 +48,37 @@ class LoaderView(wrapt.ObjectProxy):
         return chain.from_iterable(self._self_loaders)
 
 
+class _AllDatasets(wrapt.ObjectProxy):
+    """It reads as the first local agent's. An assignment, or a call such as `set_epoch`, reaches every agent's."""
+
+    def __init__(self, datasets: list[Any]) -> None:
+        super().__init__(datasets[0])
+        self._self_datasets = datasets
+
+    def __getattr__(self, name: str) -> Any:
+        if not inspect.ismethod(first := super().__getattr__(name)):
+            return first
+
+        def for_all(*arguments: Any, **options: Any) -> Any:
+            results = [getattr(each, name)(*arguments, **options) for each in self._self_datasets]
+            return results[0]
+
+        return for_all
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if not name.startswith(("_self_", "__")):
+            for each in self._self_datasets[1:]:
+                setattr(each, name, value)
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
 def view_of(used: Any) -> Any:
     """`used` is what the strategy has made of a user's loader. That may be the loader itself."""
     loaders = getattr(used, "given_loaders", None)
-    return LoaderView(loaders, used) if loaders else used
+    return (
+        LoaderView([each.given if isinstance(each, Combined) else each for each in loaders], used) if loaders else used
+    )

@@ -68,17 +68,27 @@ class _JoinedCompute:
         turns = self._agents.turns
         if turns.running:
             return self._in_turn()
-        if not any(self._agents.others_values(self._metric, "_update_count")):  # Evaluation has updated it.
+        if not any(self._agents.others_values(self._metric, "_update_count")):
             return self._compute()
         return turns.run(self._in_turn, lambda row: self._in_turn())
 
     def _in_turn(self) -> Any:
+        metric, meet = self._metric, self._agents.turns.meet
+
         def gather(state: Tensor, group: None = None) -> list[Tensor]:
-            return self._agents.turns.meet(("compute", id(self)), state, self._gather.of_several, _APART)
+            return meet(("state", id(self)), state, self._gather.of_several, _APART)
 
         _share_states(self._agents.module)
-        with replaced(self._metric, "dist_sync_fn", gather), replaced(self._metric, "distributed_available_fn", _yes):
+        if alone := meet(("compute", id(self)), (metric.update_called, metric._computed), self._by_the_first, _APART):
+            return alone[0]
+        metric._computed = None
+        with replaced(metric, "dist_sync_fn", gather), replaced(metric, "distributed_available_fn", _yes):
             return self._compute()
+
+    def _by_the_first(self, reports: list[tuple[bool, Any]]) -> list[Any]:
+        """The result, if the others have nothing to add: evaluation alone has updated it, or all have computed it."""
+        known = all(computed is not None for _, computed in reports)
+        return [self._compute()] if known or not any(updated for updated, _ in reports[1:]) else []
 
 
 def _yes() -> bool:

@@ -23,7 +23,7 @@ from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.plugin.compat import fitting, metrics, stepping
-from lightning_vrlm.plugin.crowd import Crowd
+from lightning_vrlm.plugin.crowd import Crowd, has_code_between_steps
 from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.metric_states import joined_over
 from lightning_vrlm.plugin.optimizer_states import OptimizerStates
@@ -70,7 +70,7 @@ class OrdinaryFit(Fit):
     def transfer(self, batch: Any) -> Any:
         if self.privacy and isinstance(batch, Draws):
             return self.privacy.prepared(batch, self._through_hooks, self.batch_hooks)
-        return None
+        return self._crowd.transfer(batch) if self._crowd and self._crowd.transfer_due else None
 
     def _through_hooks(self, batch: Any) -> Any:
         batch = self.trainer.precision_plugin.convert_input(batch)
@@ -100,8 +100,17 @@ class OrdinaryFit(Fit):
         return self.team.placement.local[self.agents.turns.row]
 
     @override
-    def around_hooks(self) -> AbstractContextManager[None]:
-        return self._crowd.around_hooks() if self._crowd else nullcontext()
+    def around_batch(self) -> AbstractContextManager[None]:
+        return self._crowd.around_batch(bool(self.batch_hooks) and not self.privacy) if self._crowd else nullcontext()
+
+    @override
+    def around_epoch_hooks(self) -> AbstractContextManager[None]:
+        return self._crowd.around_epoch_hooks() if self._crowd else nullcontext()
+
+    @property
+    @override
+    def in_agents_code(self) -> bool:
+        return self._crowd is not None and self._crowd.active
 
     @override
     def step_agents(self, run: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> Any:
@@ -140,6 +149,7 @@ class OrdinaryFit(Fit):
         trainer, placement = self.trainer, self.team.placement
         if placement.agents > placement.processes and not self._crowd:
             self._crowd = Crowd(trainer, self.agents, self._batch_of, self._reseed)
+            self.agents.watched_between_steps = has_code_between_steps(trainer)
             self.cleanup.callback(self.agents.turns.close)
             self.cleanup.enter_context(joined_over(self.agents, self.team.apart() if self.privacy else self.team))
         self.agents.start(trainer.optimizers, self._tracks, partial(stepping.schedulers, trainer), self._common)

@@ -3,7 +3,7 @@
 from contextlib import ExitStack, suppress
 from datetime import timedelta
 from operator import attrgetter
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from lightning.fabric.utilities.seed import reset_seed
@@ -18,6 +18,7 @@ from typing_extensions import override
 
 from lightning_vrlm.agents.buffers import named_tensors
 from lightning_vrlm.agents.constraints import ConstraintError
+from lightning_vrlm.agents.ordinary import OrdinaryAgents
 from lightning_vrlm.agents.private import PrivateValues, unshared
 from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.gossip.compression import check_links
@@ -270,38 +271,60 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     def _scorers(self) -> Team:
         """Those that `reduce`, `all_gather` and torchmetrics reach. They carry metrics, which privacy keeps here."""
-        if self.current_fit:
-            self.current_fit.agents.require_no_turn()
         return self._processes().apart() if self.privacy else self._processes()
+
+    def _of_agents(self, collective: str, value: Any, team: Team) -> list[Any]:
+        """Every agent's value, if the caller is the code of agents that share a process. Otherwise none."""
+        if self.current_fit is None or not self.current_fit.in_agents_code:
+            return []
+        return cast("OrdinaryAgents", self.current_fit.agents).of_every_agent(collective, value, team)
+
+    @property
+    @override
+    def is_global_zero(self) -> bool:
+        """So what prints or saves under this condition does so once, also if it runs for each of a process's agents."""
+        fit = self.current_fit
+        return super().is_global_zero and not (fit is not None and fit.in_agents_code and fit.present_agent() > 0)
 
     @override
     def reduce_boolean_decision(self, decision: bool, all: bool = True) -> bool:
-        decisions = self._processes().gather(bool(decision))
+        decisions = self._of_agents("decision", bool(decision), self._processes())
+        decisions = decisions or self._processes().gather(bool(decision))
         return min(decisions) if all else max(decisions)
 
     @override
     def barrier(self, *args: Any, **kwargs: Any) -> None:
-        self._processes().barrier()
+        if not self._of_agents("barrier", None, self._processes()):
+            self._processes().barrier()
 
     @override
     def broadcast(self, obj: Any, src: int = 0) -> Any:
         """As DDP's, but for plain data only, since nothing that a process receives is unpickled."""
-        return self._processes().broadcast(obj, src)
+        values = self._of_agents("broadcast", obj, self._processes())
+        return values[src] if values else self._processes().broadcast(obj, src)
 
     @override
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
         if (group is not None or sync_grads) and not self.privacy:  # Both are features of torch.distributed itself.
+            if self.current_fit:
+                self.current_fit.agents.require_no_turn()
             return super().all_gather(tensor, group, sync_grads)
         team = self._scorers()
+        if values := self._of_agents("all_gather", tensor.detach(), team):
+            return torch.stack([value.to(tensor.device) for value in values])
         return tensor if team.alone else torch.stack(team.transport.all_gather(tensor.detach().contiguous()))
 
     @override
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
-        if (team := self._scorers()).alone or not isinstance(tensor, Tensor):
+        if not isinstance(tensor, Tensor):
+            return tensor
+        team, operation = self._scorers(), str(getattr(reduce_op, "name", reduce_op or "sum")).lower()
+        if values := self._of_agents("reduce", tensor.detach(), team):
+            return _reduced(torch.stack([value.to(tensor.device) for value in values]), operation)
+        if team.alone:
             return tensor
         if group is not None:
             return super().reduce(tensor, group, reduce_op)
-        operation = str(getattr(reduce_op, "name", reduce_op or "sum")).lower()
         if operation not in ("mean", "avg"):
             team.transport.all_reduce_(tensor, operation)
             return tensor
@@ -314,3 +337,9 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
     def on_exception(self, exception: BaseException) -> None:
         if not isinstance(exception, SIGTERMException):
             self.end_children_at_exit()
+
+
+def _reduced(values: Tensor, operation: str) -> Tensor:
+    if operation in ("mean", "avg"):
+        return values.sum(0) / len(values)
+    return {"sum": torch.sum, "max": torch.amax, "min": torch.amin, "product": torch.prod}[operation](values, 0)  # type: ignore[operator]

@@ -28,7 +28,7 @@ class Fact(Enum):
     FREEZING = "freezing it during the run"
     HOOK_EDITS_PARAMETER = "a callback that changes a parameter"
     HOOK_EDITS_OWN_STATE = "a callback or a validation hook that changes an attribute in which the agents differ"
-    COLLECTIVE_IN_STEP = "a collective such as `all_gather` in a training step"
+    COLLECTIVE_IN_STEP = "`averaged()`, `gather_parameters()` or `all_gather(sync_grads=True)` in a training step"
     UNCOPYABLE = "an attribute that `copy.deepcopy` cannot copy"
 
     # The method

@@ -106,8 +106,8 @@ _IN_ONE_PROCESS = [
     ),
     Rule(
         (F.ORDINARY, F.AGENTS_SHARE_A_PROCESS, F.COLLECTIVE_IN_STEP),
-        "The agents of one process run this code one after another, so it cannot hold a collective.",
-        f"Move that to a callback, {_OR_A_PROCESS_EACH}",
+        "The agents of one process run this code one after another, so it cannot hold this collective.",
+        f"Use a plain `self.all_gather`, move that to a callback, {_OR_A_PROCESS_EACH}",
     ),
     Rule(
         (F.ORDINARY, F.AGENTS_SHARE_A_PROCESS, F.SCALER),

@@ -10,9 +10,13 @@ from lightning_vrlm.gossip.mixing import Gossip
 from tests.support.agents import alone
 
 
+class Network(nn.Sequential):
+    """A class of the user's."""
+
+
 @pytest.fixture
 def agents():
-    module = nn.Sequential(nn.Linear(2, 1), nn.BatchNorm1d(1))
+    module = Network(nn.Linear(2, 1), nn.BatchNorm1d(1))
     module.seen, module.level, module.state = [], 1.0, {"own": 0, "common": 0}
     made = OrdinaryAgents(module, alone(3), Gossip(Topology.named("complete", 3)))
     made.optimizer = torch.optim.SGD(module.parameters(), 0.1, momentum=0.5)
@@ -72,6 +76,14 @@ def test_a_hook_runs_for_each_only_if_the_result_may_differ(agents):
     diverge(agents)
     agents.once_or_for_each(hook, hook)
     assert calls == [0, 0, 1, 2] and in_turns(agents, lambda row: module.level) == [3, 4, 5]
+
+
+def test_a_change_in_place_is_found_once_it_is_watched_for(agents):
+    agents.watched_between_steps = False
+    diverge(agents)
+    agents.watch()
+    agents.module.seen.clear()
+    assert in_turns(agents, lambda row: agents.module.seen[:]) == [[]] * 3
 
 
 def test_on_the_complete_graph_they_step_along_the_mean_gradient(agents):

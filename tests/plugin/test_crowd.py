@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections import deque
+from collections import defaultdict, deque
 from types import SimpleNamespace
 
 import lightning as L
@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, ModelPruning, StochasticWeightAveraging
 from torch import nn
 from torch.utils.data import DataLoader, WeightedRandomSampler
-from torchmetrics import MeanMetric, MetricCollection
+from torchmetrics import MaxMetric, MeanMetric, MetricCollection
 from torchmetrics.classification import MulticlassAccuracy, MulticlassRecall
 
 from lightning_vrlm import DivergenceError, PerAgent
@@ -155,7 +155,7 @@ class Adapting(Ordinary):
 
     def __init__(self):
         super().__init__()
-        self.losses, self.level, self.history = [], 1.0, {"last": 0.0, "validated": 1}
+        self.losses, self.level, self.history = [], 1.0, defaultdict(float, validated=1)
 
     def training_step(self, batch):
         loss = super().training_step(batch)
@@ -173,6 +173,60 @@ class Adapting(Ordinary):
         self.losses.clear()
         if self.current_epoch == 1:
             self.net[0].weight.data.mul_(0.5)
+
+
+class Gathering(Ordinary):
+    """Collectives in a step and in an epoch's hook, which also reads a buffer, branches, and counts on the Trainer."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("running", torch.zeros(()))
+        self.outputs, self.level, self.best = [], 1.0, MaxMetric()
+
+    def training_step(self, batch):
+        loss = super().training_step(batch)
+        self.outputs.append(loss.detach())
+        self.running += loss.detach()
+        return loss * self.level * self.all_gather(loss.detach()).mean()
+
+    def on_train_epoch_end(self):
+        mean = torch.stack(self.outputs).mean()
+        self.log("synced mean", mean, sync_dist=True)
+        self.trainer.epochs_seen = getattr(self.trainer, "epochs_seen", 0) + 1
+        self.log("epochs seen", float(self.trainer.epochs_seen))
+        most = self.trainer.strategy.reduce(mean.clone(), reduce_op="max").item()
+        if mean > self.all_gather(mean).mean():
+            self.level = self.running.item() + most
+        self.outputs.clear()
+
+    def on_validation_epoch_end(self):
+        self.best(float(self.global_step))
+        self.log("metric best", self.best.compute())
+
+
+class Mixing(Ordinary):
+    """Hooks that prepare a batch, and keep state for the step."""
+
+    def __init__(self):
+        super().__init__()
+        self.draws, self.share = np.random.default_rng(0), 0.0
+
+    def on_before_batch_transfer(self, batch, _):
+        self.share = float(batch[0].mean()) if self.trainer.training else self.share
+        return batch
+
+    def on_after_batch_transfer(self, batch, _):
+        return [batch[0] + self.draws.random(), batch[1]] if self.trainer.training else batch
+
+    def training_step(self, batch):
+        return super().training_step(batch) * (1 + self.share)
+
+
+class Averaging(Adapting):
+    def on_train_epoch_end(self):
+        with self.trainer.strategy.averaged():
+            self.net[0].weight.data.mul_(0.5)
+        self.losses.clear()
 
 
 class Relabelling(Ordinary):
@@ -234,6 +288,9 @@ CASES = {
     "any object": lambda: (Hoarding(), loader(48), {}),
     "metrics": lambda: (Measuring(), loader(24), {}),
     "an epoch's hook": lambda: (Adapting(), loader(24), {}),
+    "collectives": lambda: (Gathering(), loader(24), {}),
+    "transfer hooks": lambda: (Mixing(), loader(24), {}),
+    "the average in an epoch's hook": lambda: (Averaging(), loader(24), {}),
     "rows": lambda: (Relabelling(), None, {}),
     "a callback's reset": lambda: (Remembering(), loader(24), {"callbacks": [Clearing()]}),
     "synced logs": lambda: (Syncing(), PerAgent(unequal_batches), {}),
@@ -288,7 +345,7 @@ def test_one_process_gives_what_one_each_gives(apart, case):
 
 
 def test_so_do_processes_with_unequal_numbers_of_agents(apart):
-    for case, found in on_processes(2, outcomes, 2, ("synced logs", "hooks", "metrics"))[0].items():
+    for case, found in on_processes(2, outcomes, 2, ("synced logs", "hooks", "metrics", "collectives"))[0].items():
         assert_alike(found, apart, case)
 
 
@@ -335,7 +392,7 @@ class Faulty(Ordinary):
         if self.fault == "raises" and last:
             raise KeyError("the last agent's")
         if self.fault == "gathers":
-            self.all_gather(loss)
+            self.trainer.strategy.gather_parameters()
         self.total += loss.item()
         return loss * (torch.nan if self.fault == "diverges" and last else 1)
 
@@ -359,7 +416,7 @@ class Choosy(Game):
     ("make", "kind", "message"),
     [
         (lambda: Faulty("raises"), KeyError, "the last agent's"),
-        (lambda: Faulty("gathers"), ValueError, "cannot hold a collective"),
+        (lambda: Faulty("gathers"), ValueError, "cannot hold this collective"),
         (lambda: Faulty("generates"), ValueError, "own copy of `numbers`"),
         (lambda: Faulty("halves"), ValueError, "`total` differs between the agents"),
         (lambda: Faulty("edits"), ValueError, "A hook changed `net.0.weight`"),

@@ -1,5 +1,8 @@
 """Hooks reach the user's loaders through the Trainer, as they do under DDP."""
 
+import copy
+import pickle
+
 import lightning as L
 import pytest
 import torch
@@ -35,3 +38,26 @@ def test_with_a_loader_for_each_agent_it_gives_all_their_rows():
     fit.fit(Ordinary(), PerAgent(lambda agent: DataLoader(blobs(8, agent), 4)), loader(10, 5, False))
     rows = torch.cat([blobs(8, agent).tensors[0] for agent in range(3)])
     torch.testing.assert_close(reading.norm.running_mean, rows.mean(0))
+
+
+class Levelled(torch.utils.data.TensorDataset):
+    level = epoch = 0
+
+    def set_epoch(self, epoch):
+        self.epoch = epoch
+
+
+def test_a_hook_s_change_of_the_data_set_reaches_every_agent_s_and_a_copy_is_the_plain_loader():
+    class Raising(L.Callback):
+        def on_train_epoch_start(self, trainer, module):
+            trainer.train_dataloader.dataset.level += 2
+            trainer.train_dataloader.dataset.set_epoch(trainer.current_epoch)
+
+    datasets, fit = [Levelled(*blobs(8).tensors) for _ in range(3)], trainer(3, max_epochs=2, callbacks=[Raising()])
+    fit.fit(Ordinary(), PerAgent(lambda agent: DataLoader(datasets[agent], 4)))
+    assert [(each.level, each.epoch) for each in datasets] == [(4, 1)] * 3
+    assert (
+        type(copy.deepcopy(fit.train_dataloader))
+        is type(pickle.loads(pickle.dumps(fit.train_dataloader)))
+        is DataLoader
+    )

@@ -11,8 +11,8 @@ pytestmark = [pytest.mark.long, pytest.mark.skipif(sys.platform != "linux", reas
 
 def measured(call):
     """In a fresh interpreter, whose allocator has no free memory left over."""
-    script = f"import sys; sys.path.insert(0, {str(ROOT / 'recipes')!r}); from benchmarks.peak_memory import *; print('\\n', {call})"
-    return float(run("-c", script, fresh=True).split()[-1])
+    script = f"from benchmarks.peak_memory import *; print('\\n', {call})"
+    return float(run("-c", script, fresh=True, env={"PYTHONPATH": f"{ROOT / 'recipes'}:{ROOT}"}).split()[-1])
 
 
 @pytest.mark.parametrize(

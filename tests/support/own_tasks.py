@@ -103,7 +103,7 @@ class Stopping(Slopes):
         def stop(trainer, *_):
             trainer.should_stop = trainer.global_step >= 7
 
-        return [L.pytorch.callbacks.LambdaCallback(on_train_batch_end=stop)]
+        return [L.pytorch.callbacks.LambdaCallback(on_train_batch_end=stop), L.pytorch.callbacks.EMAWeightAveraging()]
 
 
 class Ready(Task):

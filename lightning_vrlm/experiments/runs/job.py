@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import lightning as L
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
@@ -94,6 +94,8 @@ class Job:
         recorder.begin(trainer)  # A resumed run may have had no step left.
         if refined := self.task.refine(module):
             cast("Method", trainer.optimizers[0]).take_parameters()
+        elif self._callbacks and self._strategy.current_fit:  # One that averages weights leaves its own in the module.
+            self._strategy.current_fit.adopt_module()
         trainer.save_checkpoint(recorder.folder.checkpoint)
         # The task's callbacks may have changed the weights too.
         if validates and (recorder.evaluated_at != trainer.global_step or refined or self._callbacks):
@@ -112,7 +114,7 @@ class Job:
             enable_version_counter=False,
         )
         callbacks = [recorder, *self._callbacks, *self.deployment.callbacks(recorder), saving, StopEarly()]
-        if options["enable_progress_bar"]:
+        if options["enable_progress_bar"] and not any(isinstance(each, ProgressBar) for each in self._callbacks):
             callbacks.append(StepBar(options["accumulate_grad_batches"], self.deployment.folder_per_process))
         return L.Trainer(
             strategy=self._strategy,

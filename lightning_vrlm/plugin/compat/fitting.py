@@ -98,7 +98,7 @@ class _AgentFitLoop(_FitLoop):
     def on_advance_start(self) -> None:
         if not self.epoch_loop.reopened:
             self.trainer.strategy.current_fit.before_epoch()
-            with self.trainer.strategy.current_fit.around_hooks():
+            with self.trainer.strategy.current_fit.around_epoch_hooks():
                 super().on_advance_start()
             if self.trainer.strategy.current_fit.data.resized():  # The hooks above may have done it.
                 self._combined_loader = None
@@ -109,7 +109,7 @@ class _AgentFitLoop(_FitLoop):
         if self.trainer.strategy.current_fit.logs_by_epoch:
             results.merge(self.trainer.strategy.scoring_team, self.trainer.lightning_module)
         results.calls = {}
-        with self.trainer.strategy.current_fit.around_hooks():
+        with self.trainer.strategy.current_fit.around_epoch_hooks():
             super().on_advance_end()
 
     def on_run_end(self) -> None:
@@ -153,7 +153,7 @@ class _AgentEpochLoop(_TrainingEpochLoop):
         self.trainer.strategy.current_fit.before_step()
         self.phase = "stepping"
         try:
-            with self.trainer.strategy.current_fit.around_hooks():
+            with self.trainer.strategy.current_fit.around_batch():
                 super().advance(data_fetcher)
         except StopIteration:
             self.phase = "between"

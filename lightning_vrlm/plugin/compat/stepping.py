@@ -52,24 +52,33 @@ def given_loaders(trainer: Trainer) -> list[Any]:
 
 
 class LoopStates:
-    """What the optimization loops note during a step, for each agent. Only the first agent's notes last."""
+    """The attributes of the Trainer, its optimization loops and its data, of which a process has one set."""
 
     def __init__(self, trainer: Trainer) -> None:
         self._trainer = trainer
 
     @contextmanager
     def apart(self, turns: Turns) -> Iterator[None]:
-        """Within it the other agents' optimizer steps add neither to the Trainer's count nor to its profile."""
+        """Within it, what the other agents assign does not last, so that a count grows by one and not by one each."""
         trainer, loop = self._trainer, self._trainer.fit_loop.epoch_loop
-        owners = [loop.automatic_optimization, loop.manual_optimization, *trainer.strategy._lightning_optimizers]
-        profilers = trainer.profiler, PassThroughProfiler()
+        owners = [
+            trainer,
+            loop.automatic_optimization,
+            loop.manual_optimization,
+            *trainer.strategy._lightning_optimizers,
+        ]
+        data = trainer.datamodule, *(getattr(loader, "dataset", None) for loader in given_loaders(trainer))
+        owners += {id(each): each for each in data if hasattr(each, "__dict__")}.values()
         states = [[_with_own_progress(vars(owner)) for owner in owners] for _ in range(turns.agents)]
+        for state in states[1:]:
+            state[0]["profiler"] = PassThroughProfiler()
 
         def switch(row: int) -> None:
             states[turns.row] = [dict(vars(owner)) for owner in owners]
             for owner, state in zip(owners, states[row], strict=True):
                 vars(owner).update(state)
-            trainer.profiler = profilers[row > 0]
+                for name in vars(owner).keys() - state.keys():
+                    del vars(owner)[name]
 
         turns.followers.append(switch)
         try:

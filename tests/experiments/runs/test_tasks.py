@@ -37,9 +37,13 @@ def test_a_minimax_module_is_scored_under_its_own_names_and_resumes_exactly():
     torch.testing.assert_close(weights("rest"), weights("run"), rtol=0, atol=0)
 
 
-def test_a_task_s_callbacks_reach_the_trainer():
-    train("run", "+task._target_=tests.support.own_tasks.Stopping", "agents=2", "trainer.devices=1")
+@pytest.mark.parametrize("options", [[], ["+task.kind=plain"]], ids=["minimax", "ordinary"])
+def test_a_task_s_callbacks_reach_the_trainer_and_averaged_weights_can_be_resumed(options):
+    task = "+task._target_=tests.support.own_tasks.Stopping", "agents=2", "trainer.devices=1", *options
+    train("run", *task)
     assert (summary("run")["status"], summary("run")["steps"]) == ("finished", 7)
+    train("more", *task, "ckpt_path=run")
+    assert (summary("more")["status"], summary("more")["steps"]) == ("finished", 8)
 
 
 def test_an_ordinary_module_logs_the_mean_of_all_agents_however_they_share_the_processes():
