@@ -14,7 +14,7 @@ def widest_float(device: torch.device | Tensor) -> torch.dtype:
 
 def upload(tensor: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The tensor on the device of `like`. The host does not wait for the device's earlier work."""
-    tensor = tensor.to(dtype or tensor.dtype)
+    tensor = (tensor.cpu() if like.is_cpu else tensor).to(dtype or tensor.dtype)  # MPS could not widen it.
     return tensor.to(like.device, non_blocking=tensor.is_cpu and not like.is_mps)  # On MPS that would be unsafe.
 
 

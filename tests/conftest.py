@@ -3,11 +3,14 @@ import os
 from pathlib import Path
 
 import pytest
-import torch
-
-import tests.support.quick  # noqa: F401
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", GLOO_SOCKET_IFNAME="lo")
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin, on the cores that the other tests need.
+
+
+def pytest_collection_finish():
+    """In the processes that run tests, once all is imported. The one that only hands them out needs no torch."""
+    import tests.support.quick  # noqa: F401
 
 
 @pytest.fixture
@@ -26,6 +29,8 @@ def real_data():
 @pytest.fixture(autouse=True)
 def clean_slate(tmp_path, monkeypatch):
     """Each test runs seeded, on one thread, in its own folder, and leaves the environment and loggers as they were."""
+    import torch
+
     environment = dict(os.environ)
     loggers = map(logging.getLogger, ("lightning", "lightning.pytorch", "lightning.fabric"))
     levels = {logger: logger.level for logger in loggers}

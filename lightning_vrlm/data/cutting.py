@@ -4,6 +4,7 @@ import dataclasses
 import math
 import zlib
 from collections.abc import Iterator
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -115,8 +116,13 @@ def _digest(leaf: Any) -> float:
     if isinstance(leaf, Real) or hasattr(leaf, "__array_interface__"):
         values = np.asarray(leaf).ravel()
         if values.dtype.kind in "biuf":
-            return float(np.nan_to_num(values.astype(float), posinf=0, neginf=0) @ np.linspace(1, 2, len(values)))
+            return float(np.where(np.isfinite(values), values.astype(float), 0) @ _ramp(len(values)))
     return 0.0
+
+
+@lru_cache(maxsize=8)
+def _ramp(length: int) -> np.ndarray:
+    return np.linspace(1, 2, length)
 
 
 def _differing_fields(one: dict[tuple[int, int], float], other: dict[tuple[int, int], float]) -> set[int]:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-TRIALS = 5
 TRAINING_STEPS, SCORING_STEPS = 14, 5  # of each trial. With one scoring of the start, that is 100 steps in all.
 _RATIO = 3.0
 _CLOSE = 0.05  # of the best trial's gain

@@ -66,6 +66,8 @@ class _JoinedCompute:
 
     def __call__(self) -> Any:
         turns = self._agents.turns
+        if not self._metric._to_sync:  # as within `forward`, which gives the batch's own value
+            return self._compute()
         if turns.running:
             return self._in_turn()
         if not any(self._agents.others_values(self._metric, "_update_count")):

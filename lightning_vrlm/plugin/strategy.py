@@ -305,13 +305,13 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     @override
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
-        if (group is not None or sync_grads) and not self.privacy:  # Both are features of torch.distributed itself.
-            if self.current_fit:
-                self.current_fit.agents.require_no_turn()
-            return super().all_gather(tensor, group, sync_grads)
         team = self._scorers()
-        if values := self._of_agents("all_gather", tensor.detach(), team):
+        if sync_grads and self.current_fit:
+            self.current_fit.agents.require_no_turn()
+        elif values := self._of_agents("all_gather", tensor.detach(), team):
             return torch.stack([value.to(tensor.device) for value in values])
+        if (group is not None or sync_grads) and not self.privacy:  # Both are features of torch.distributed itself.
+            return super().all_gather(tensor, group, sync_grads)
         return tensor if team.alone else torch.stack(team.transport.all_gather(tensor.detach().contiguous()))
 
     @override

@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 History = tuple[tuple[float, float, int], ...]
 """Gaussian releases, each kind as its noise multiplier, its sample rate and how often it is made."""
 
+_WHOLE_ORDERS = [2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 63]
 _LEAST_NOISE = 0.2  # Below it, the accountant's own arithmetic overflows.
 _MOST_STEPS = 2**20
 
@@ -26,7 +27,7 @@ def _accountants() -> Any:
     return accountants
 
 
-def _epsilon(kind: Any, history: History, delta: float, **options: float) -> float:
+def _epsilon(kind: Any, history: History, delta: float, **options: Any) -> float:
     accountant = kind()
     accountant.history = list(history)
     with warnings.catch_warnings(action="ignore"):  # about the logarithm of 1 − 1, and about the range of orders
@@ -35,6 +36,11 @@ def _epsilon(kind: Any, history: History, delta: float, **options: float) -> flo
 
 def _loose_epsilon(history: History, delta: float) -> float:
     return _epsilon(_accountants().RDPAccountant, history, delta)
+
+
+def _quick_epsilon(history: History, delta: float) -> float:
+    """Looser still. Rényi's divergence has a short formula at whole orders, and a long series between them."""
+    return _epsilon(_accountants().RDPAccountant, history, delta, alphas=_WHOLE_ORDERS)
 
 
 @lru_cache(maxsize=1024)
@@ -61,8 +67,8 @@ def noise_multiplier(before: History, rate: float, steps: int, budget: float, de
 
     low = math.log(_LEAST_NOISE / 10)
     high = math.log(1e3 * max(rate * math.sqrt(steps), 1))
-    if excess(_loose_epsilon, high) < 0:  # The quick bound narrows the search.
-        high = brentq(lambda log: excess(_loose_epsilon, log), low, high, xtol=0.01) + 0.02
+    if excess(_quick_epsilon, high) < 0:  # The quick bound narrows the search.
+        high = brentq(lambda log: excess(_quick_epsilon, log), low, high, xtol=0.01) + 0.02
     low = high - 0.15
     while excess(epsilon, low) < 0:
         low, high = low - 0.5, low

@@ -141,7 +141,7 @@ class Measuring(Ordinary):
     def training_step(self, batch):
         outputs = self.net(batch[0])
         loss = F.cross_entropy(outputs, batch[1])
-        self.mean.update(float(batch[1].sum()))
+        loss = loss * self.mean(float(batch[1].sum())).item()
         self.scores.update(outputs, batch[1])
         return loss * (self.level + self.mean.mean_value.item() + self.mean.compute().item())
 

@@ -175,13 +175,13 @@ class Rotating(Trace):
             layer.requires_grad_(index == trainer.global_step // 2 % len(module.net))
 
     def on_train_batch_end(self, trainer, module, *args):
-        super().on_train_batch_end(trainer)
-        self.steps[-1] = {name: rows.numpy().copy() for name, rows in self.steps[-1].items()}
-        if trainer.global_step in (8, 24):
+        if trainer.global_step in (8, 24):  # Before the gathering below, whose last message gloo may hold for a while.
             gc.collect()
             live = (each for each in gc.get_objects() if type(each) in (torch.Tensor, nn.Parameter))
             storages = [tensor.untyped_storage() for tensor in live if tensor.layout == torch.strided]
             self.bytes.append(sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values()))
+        super().on_train_batch_end(trainer)
+        self.steps[-1] = {name: rows.numpy().copy() for name, rows in self.steps[-1].items()}
 
 
 def rotate(kind, agents):
