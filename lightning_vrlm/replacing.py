@@ -1,4 +1,4 @@
-"""Standing in for one object's method for a while."""
+"""Standing in for one object's method, or for all its attributes."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,3 +15,10 @@ def replaced(owner: object, name: str, method: Callable[..., Any]) -> Iterator[N
     finally:
         del own[name]
         own.update(before)
+
+
+def replace_content(content: dict[str, Any], new: dict[str, Any]) -> None:
+    """In place. It is never empty in between, since it may be the `__dict__` of an object that is in use."""
+    content.update(new)
+    for name in content.keys() - new.keys():
+        del content[name]

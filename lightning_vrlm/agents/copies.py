@@ -20,6 +20,7 @@ from torchmetrics import Metric
 from lightning_vrlm.agents.attributes import ABSENT, Attribute, Reader
 from lightning_vrlm.agents.deep_copy import Copier, Snapshot, unequal
 from lightning_vrlm.agents.edits import edited, refuse_edit
+from lightning_vrlm.replacing import replace_content
 from lightning_vrlm.rules import Fact, refusal
 
 _CROWDED = Fact.ORDINARY, Fact.AGENTS_SHARE_A_PROCESS
@@ -89,10 +90,7 @@ class Copies:
         self._keep()
         self.row = row
         for key, own in self._contents[row].items():
-            content = self._places[key].content
-            content.update(own)
-            for name in content.keys() - own.keys():
-                del content[name]
+            replace_content(self._places[key].content, own)
         for parameter, held in self._parameters[row].items():
             held.put_in(parameter)
 
@@ -102,8 +100,7 @@ class Copies:
 
         If the module is `averaged`, its parameters and buffers are not the first agent's, and say nothing of edits.
         """
-        self.watch()
-        self.spread_edits(averaged=averaged, strict=not averaged)
+        self.spread_and_watch(averaged)
         try:
             yield
         finally:
@@ -146,6 +143,13 @@ class Copies:
             self.spread_edits()
             self.settle()
 
+    def spread_and_watch(self, averaged: bool = False) -> None:
+        """`watch`, with the edits spread in any case. `averaged` is as for `visiting`."""
+        if self._deep:
+            self.spread_edits(averaged=averaged, strict=not averaged)
+        else:
+            self.watch()
+
     def spread_edits(self, for_all: Collection[Tensor] = (), averaged: bool = False, strict: bool = True) -> None:
         """Give the others what has changed since `settle`, or raise if that would not be right for them.
 
@@ -180,8 +184,7 @@ class Copies:
 
     def agents_differ(self) -> bool:
         """In an attribute or a buffer of the user's own layers. Their weights always do."""
-        self.watch()
-        self.spread_edits()
+        self.spread_and_watch()
         own = {
             key
             for key, place in self._places.items()

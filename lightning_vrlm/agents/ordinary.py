@@ -161,8 +161,7 @@ class OrdinaryAgents(Agents):
         if self._copies is None:
             return {name: as_rows([own]) for name, own in first.items()}
         if not self._aside:
-            self._copies.watch()
-            self._copies.spread_edits()
+            self._copies.spread_and_watch()
         others = self._copies.tensors()
         return {name: as_rows([own, *(each.get(name, own) for each in others)]) for name, own in first.items()}
 

@@ -54,7 +54,6 @@ class Crowd:
         self._batches: dict[int, Any] = {}
         self._outputs: dict[int, Any] = {}
         self.active = self.transfer_due = False
-        self._loops = stepping.LoopStates(trainer)
         self.logs = CrowdLogs(trainer, agents.turns)
 
     @contextmanager
@@ -130,7 +129,7 @@ class Crowd:
 
     @contextmanager
     def _agents_code(self) -> Iterator[None]:
-        with self.logs.collecting(self._batches), self._loops.apart(self._agents.turns):
+        with self.logs.collecting(self._batches), stepping.assignments_apart(self._trainer, self._agents.turns):
             self.active = True
             try:
                 yield

@@ -152,7 +152,7 @@ class OrdinaryFit(Fit):
             self.agents.watched_between_steps = has_code_between_steps(trainer)
             self.cleanup.callback(self.agents.turns.close)
             self.cleanup.enter_context(joined_over(self.agents, self.team.apart() if self.privacy else self.team))
-        self.agents.start(trainer.optimizers, self._tracks, partial(stepping.schedulers, trainer), self._common)
+        self.agents.start(trainer.optimizers, self._tracks, partial(fitting.schedulers, trainer), self._common)
         self._tracked: dict[int, Optimizer] = {}  # by agent, the one whose present gradients have been tracked
         plugin = self.trainer.precision_plugin
         if self._tracks and not self.module.automatic_optimization and "clip_gradients" not in vars(plugin):

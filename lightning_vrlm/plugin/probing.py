@@ -94,7 +94,7 @@ def describe(measurement: Mapping[str, Any], option: str = "lr_primal") -> str:
 def rescale(trainer: Trainer, factors: Mapping[int, float]) -> None:
     """Multiply the step sizes of the parameter groups at these places, in the schedulers' own records too."""
     groups = trainer.optimizers[0].param_groups
-    schedulers = [part for config in trainer.lr_scheduler_configs for part in fitting.parts_of(config.scheduler)]
+    schedulers = fitting.schedulers(trainer)
     for place, factor in factors.items():
         for key in groups[place].keys() & {"lr", "initial_lr"}:
             groups[place][key] *= factor

@@ -201,6 +201,11 @@ def automatic_schedulers(trainer: Trainer) -> Iterator[None]:
         trainer.lightning_module.automatic_optimization = False
 
 
+def schedulers(trainer: Trainer) -> list[Any]:
+    """The Trainer's, and those that they chain."""
+    return [part for config in trainer.lr_scheduler_configs for part in parts_of(config.scheduler)]
+
+
 def parts_of(scheduler: Any) -> list[Any]:
     """A scheduler, and those that it chains."""
     return [scheduler, *(part for inner in getattr(scheduler, "_schedulers", ()) for part in parts_of(inner))]

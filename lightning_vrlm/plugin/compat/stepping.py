@@ -12,6 +12,7 @@ from lightning.pytorch.profilers import PassThroughProfiler
 from torch.utils._pytree import tree_unflatten
 
 from lightning_vrlm.agents.turns import Turns
+from lightning_vrlm.replacing import replace_content
 
 
 def adapt(trainer: Trainer) -> None:
@@ -29,14 +30,6 @@ class _Manual(_ManualOptimization):
         return self.trainer.strategy.current_fit.optimize(super().run, kwargs)
 
 
-def schedulers(trainer: Trainer) -> list[Any]:
-    """With those that they chain."""
-    found = [config.scheduler for config in trainer.lr_scheduler_configs]
-    for scheduler in found:
-        found += getattr(scheduler, "_schedulers", [])
-    return found
-
-
 def process_wide(trainer: Trainer) -> list[Any]:
     """Lightning's objects that a module may refer to, and that a process has only one of."""
     strategy, module = trainer.strategy, trainer.lightning_module
@@ -51,40 +44,35 @@ def given_loaders(trainer: Trainer) -> list[Any]:
     return [given for loader in used for given in getattr(loader, "given_loaders", [loader])]
 
 
-class LoopStates:
-    """The attributes of the Trainer, its optimization loops and its data, of which a process has one set."""
+@contextmanager
+def assignments_apart(trainer: Trainer, turns: Turns) -> Iterator[None]:
+    """Within it, what the other agents assign to the Trainer, its loops or its data does not last.
 
-    def __init__(self, trainer: Trainer) -> None:
-        self._trainer = trainer
+    A process has one set of those, so a count must grow by one and not by one for each agent.
+    """
+    loop = trainer.fit_loop.epoch_loop
+    owners = [
+        trainer,
+        loop.automatic_optimization,
+        loop.manual_optimization,
+        *trainer.strategy._lightning_optimizers,
+    ]
+    data = trainer.datamodule, *(getattr(loader, "dataset", None) for loader in given_loaders(trainer))
+    owners += {id(each): each for each in data if hasattr(each, "__dict__")}.values()
+    states = [[_with_own_progress(vars(owner)) for owner in owners] for _ in range(turns.agents)]
+    for state in states[1:]:
+        state[0]["profiler"] = PassThroughProfiler()
 
-    @contextmanager
-    def apart(self, turns: Turns) -> Iterator[None]:
-        """Within it, what the other agents assign does not last, so that a count grows by one and not by one each."""
-        trainer, loop = self._trainer, self._trainer.fit_loop.epoch_loop
-        owners = [
-            trainer,
-            loop.automatic_optimization,
-            loop.manual_optimization,
-            *trainer.strategy._lightning_optimizers,
-        ]
-        data = trainer.datamodule, *(getattr(loader, "dataset", None) for loader in given_loaders(trainer))
-        owners += {id(each): each for each in data if hasattr(each, "__dict__")}.values()
-        states = [[_with_own_progress(vars(owner)) for owner in owners] for _ in range(turns.agents)]
-        for state in states[1:]:
-            state[0]["profiler"] = PassThroughProfiler()
+    def switch(row: int) -> None:
+        states[turns.row] = [dict(vars(owner)) for owner in owners]
+        for owner, state in zip(owners, states[row], strict=True):
+            replace_content(vars(owner), state)
 
-        def switch(row: int) -> None:
-            states[turns.row] = [dict(vars(owner)) for owner in owners]
-            for owner, state in zip(owners, states[row], strict=True):
-                vars(owner).update(state)
-                for name in vars(owner).keys() - state.keys():
-                    del vars(owner)[name]
-
-        turns.followers.append(switch)
-        try:
-            yield
-        finally:
-            turns.followers.remove(switch)
+    turns.followers.append(switch)
+    try:
+        yield
+    finally:
+        turns.followers.remove(switch)
 
 
 def _with_own_progress(state: dict[str, Any]) -> dict[str, Any]:
