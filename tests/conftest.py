@@ -28,17 +28,15 @@ def real_data():
 
 @pytest.fixture(autouse=True)
 def clean_slate(tmp_path, monkeypatch):
-    """Each test runs seeded, on one thread, in its own folder, and leaves the environment and loggers as they were."""
+    """Each test runs seeded, on one thread, in its own folder, and leaves the environment as it was."""
     import torch
 
     environment = dict(os.environ)
-    loggers = map(logging.getLogger, ("lightning", "lightning.pytorch", "lightning.fabric"))
-    levels = {logger: logger.level for logger in loggers}
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.INFO)  # A command that an earlier test or fixture ran has raised it.
     monkeypatch.chdir(tmp_path)
     torch.set_num_threads(1)
     torch.manual_seed(0)
     yield
     os.environ.clear()
     os.environ.update(environment)
-    for logger, level in levels.items():
-        logger.setLevel(level)
