@@ -14,6 +14,7 @@ TRAINING_STEPS, SCORING_STEPS = 14, 5  # of each trial. With one scoring of the 
 _RATIO = 3.0
 _CLOSE = 0.05  # of the best trial's gain
 _SHORT_RUN = 40  # steps, for which the best trial's step suits as it is. A longer run does better with a shorter one.
+_LONG_RUN, _ENOUGH = 400, 0.5  # steps, and a share of the best trial's gain
 
 
 class Outcome(NamedTuple):
@@ -73,7 +74,10 @@ def best_factor(
     longest = smoothing * _RATIO ** (round(2 * power) / 2)
     suited = longest * min(_SHORT_RUN / steps, 1) ** 0.25
     # So short a trial tells no more than this range, and a guess within it is as good as any other choice.
-    return 1.0 if suited <= 1 <= 2 * longest else suited
+    # A deep network from scratch starts quickest below the step that suits a long run. If the guess keeps half of the
+    # gain, it wrecks nothing that the model knows, and the run has the time to gain from it.
+    harmless_guess = steps >= _LONG_RUN and smoothing == 1 and -change(0) >= _ENOUGH * gain
+    return 1.0 if suited <= 1 and (2 * longest >= 1 or harmless_guess) else suited
 
 
 def trial_share(step: int) -> float:

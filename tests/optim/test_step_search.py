@@ -37,6 +37,17 @@ def test_a_longer_run_and_a_smoother_estimate_get_a_shorter_step():
     assert choose(valley(1 / 9), smoothing=0.3) == pytest.approx(0.3 * choose(valley(1 / 9)))
 
 
+def test_a_long_run_keeps_a_guess_whose_trial_has_half_of_the_gain():
+    from_scratch = {1: -0.344, 1 / 3: -0.429, 1 / 9: -0.352, 1 / 27: -0.2, 1 / 81: -0.105}
+
+    def change(factor, at_guess=from_scratch[1]):
+        return at_guess if factor == 1 else from_scratch[min(from_scratch, key=lambda known: abs(known - factor))]
+
+    assert choose(change, steps=1500) == 1
+    assert choose(change, steps=100) < 1 / 3
+    assert choose(lambda factor: change(factor, at_guess=-0.1), steps=1500) < 1 / 3
+
+
 def test_trials_that_fail_are_passed_over():
     assert choose(lambda factor: -factor if factor < 0.05 else math.inf) == pytest.approx(1 / 27)
     assert choose(lambda factor: math.inf) is None
