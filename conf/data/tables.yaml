@@ -27,4 +27,5 @@ sheet: null
 test: null # the test tables, if they are not under root
 test_size: 0.25
 val_size: 0
-batch_size: 256 # per site. A step costs little more than with 64, and ends nearer the optimum.
+# Per site. With 256 a step costs little more than with 64, and ends nearer the optimum. Privacy's noise wants many more.
+batch_size: ${private:8192,256}

@@ -81,6 +81,7 @@ class NoisyGradients:
     def of(self, agent: int, sample: SingleRows) -> dict[Tensor, Tensor]:
         """At the module's present values. It reseeds the global generators."""
         objective, account, parameters = self.objective, self.accounts[agent], self.rows.parameters
+        account.take(sample)
         clip, share = account.privacy.clip, objective.extra_share
         randomness.reseed(secret.seed(), parameters[0].device)
         edits = list(map(edit_count, self.rows.module.parameters()))

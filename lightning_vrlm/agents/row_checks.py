@@ -3,10 +3,12 @@
 It reads a few real rows without noise, so all that may come of it is a refusal and the choice of a path.
 """
 
+import copy
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, MutableMapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,6 +20,7 @@ from lightning_vrlm.agents.buffers import is_cache, named_tensors, same
 from lightning_vrlm.agents.looped import without_cudnn
 from lightning_vrlm.agents.purity import Observed
 from lightning_vrlm.agents.row_gradients import Row, RowFunction, RowGradients
+from lightning_vrlm.data.draws import Draw, Draws, leaves
 from lightning_vrlm.data.poisson_feed import SingleRows
 from lightning_vrlm.transport.team import write_
 
@@ -58,8 +61,8 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
                 randomness.reseed(seed, device)
                 return torch.cat([each.flatten() for each in gradients.gradient(unweighted, batch)[0]])
 
-            def mean(way: RowGradients) -> Tensor:
-                return way.clipped_sum(unweighted, rows, math.inf, 0)[0] / len(rows.agents)
+            def mean(way: RowGradients, each: SingleRows = rows) -> Tensor:
+                return way.clipped_sum(unweighted, each, math.inf, 0)[0] / len(each.agents)
 
             looped = RowGradients(module, gradients.parameters)
             looped.obstacle = "it is the reference"
@@ -68,7 +71,9 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
                 raise ValueError("The objective's gradient is not finite at the start. Check the data for NaN cells.")
             if not _close(whole, on_batch(1), gradients):  # Its draws cannot be held still, so nothing can be compared.
                 gradients.obstacle = "the objective draws random numbers in a way that cannot be checked"
-            elif not _close(whole, expected, gradients):
+            elif not _close(whole, expected, gradients) and not any(
+                _close(whole, mean(looped, padded), gradients) for padded in _as_padded(rows, batch)
+            ):
                 raise ValueError(_COUPLED)
             if gradients.obstacle:
                 return
@@ -77,6 +82,40 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
                 if _close(mean(gradients), expected, gradients) and not gradients.obstacle:
                     return
             gradients.obstacle = gradients.obstacle or "the objective gives another result under vmap"
+
+
+def _as_padded(rows: SingleRows, batch: Any) -> list[SingleRows]:
+    """If the rows differ in length, the ways to cut them out of the batch with the padding that they have there.
+
+    Padding may change a row's loss. That couples no rows in training, where each is collated alone.
+    """
+    count = len(rows.agents)
+    shapes = {tuple(each.shape for each in leaves(draw.batch) if isinstance(each, Tensor)) for draw in rows.each}
+    tensors = [each for each in leaves(batch) if isinstance(each, Tensor)]
+
+    def cut(tensor: Tensor, row: int, first_axis: int) -> Tensor:
+        axes = [axis for axis in (first_axis, 1 - first_axis) if tensor.shape[axis : axis + 1] == (count,)]
+        return tensor.narrow(axes[0], row, 1) if axes else tensor
+
+    if len(shapes) == 1:
+        return []
+    return [
+        Draws(
+            rows.agents, [Draw(_with_tensors(batch, partial(cut, row=row, first_axis=axis)), 1) for row in range(count)]
+        )
+        for axis in ((0, 1) if any(each.shape[:2] == (count, count) for each in tensors) else (0,))
+    ]
+
+
+def _with_tensors(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(batch, MutableMapping):
+        batch = copy.copy(batch)
+        batch.update({key: _with_tensors(value, change) for key, value in batch.items()})
+        return batch
+    if isinstance(batch, list | tuple):
+        parts = [_with_tensors(each, change) for each in batch]
+        return getattr(batch, "_make", type(batch))(parts)
+    return change(batch) if isinstance(batch, Tensor) else batch
 
 
 def _side_effect(module: nn.Module, function: RowFunction, rows: SingleRows) -> str | None:

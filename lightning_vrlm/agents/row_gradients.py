@@ -102,8 +102,10 @@ class RowGradients:
         if not self.obstacle and rows.stack is not None:
             weights, cpu = {layer.weight for layer in self.factored}, self.parameters[0].is_cpu
             entries = sum(p.numel() for p in self.parameters if p not in weights)
-            entries += 8 * sum(leaf[0].numel() for leaf in leaves(rows.stack.batch))
-            parts = list(rows.split(min(_MOST_ROWS[cpu], _MOST_ENTRIES[cpu] // max(entries, 1))))
+            row = sum(leaf[0].numel() for leaf in leaves(rows.stack.batch))
+            # A tiny model's activations are few, even if each of its weights met each entry of a row.
+            tiny = _MOST_ENTRIES[cpu] // max(row * sum(p.numel() for p in self.module.parameters()), 1)
+            parts = list(rows.split(min(max(_MOST_ROWS[cpu], tiny), _MOST_ENTRIES[cpu] // max(entries + 8 * row, 1))))
         for part in parts:
             if not self.obstacle and part.stack is not None:
                 try:

@@ -2,9 +2,12 @@
 
 import argparse
 import multiprocessing
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+
+_FORK_SAFETY = "OBJC_DISABLE_INITIALIZE_FORK_SAFETY"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -15,10 +18,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="this site's run folder")
     parser.add_argument("--key", type=Path, metavar="FILE", help="this site's private key, from vrlm-key")
     parser.add_argument("--listen", metavar="HOST:PORT", help="where to take calls, if not on the plan's address")
-    allowing = "a class or a file that the plan names, row-losses or wandb; may be repeated"
+    allowing = "few-rows, changed-data, earlier-run, row-losses, wandb, or a class or file in the plan; may be repeated"
     parser.add_argument("--allow", action="append", default=[], metavar="WHAT", help=allowing)
     parser.add_argument("--preview", action="store_true", help="print what would leave this site, and stop")
     args = parser.parse_args(argv)
+    if sys.platform == "darwin" and _FORK_SAFETY not in os.environ and argv is None:
+        # Objective-C aborts in a fork of a process that has used it, and reads this only as a process starts.
+        os.execve(sys.executable, sys.orig_argv, os.environ | {_FORK_SAFETY: "YES"})
 
     from lightning_vrlm.consortium.sites import plan
     from lightning_vrlm.consortium.sites.supervisor import Supervisor

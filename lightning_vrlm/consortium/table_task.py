@@ -14,47 +14,56 @@ from typing_extensions import override
 
 from lightning_vrlm import randomness
 from lightning_vrlm.consortium.analysis import record, study
-from lightning_vrlm.consortium.analysis.totals import Totals
+from lightning_vrlm.consortium.analysis.totals import Totals, support_of
 from lightning_vrlm.consortium.best_weights import BestWeights
 from lightning_vrlm.consortium.cox import cox_loss
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.folder import ANALYSIS, ENCODING, SCHEMA
 from lightning_vrlm.experiments.runs.tasks.problem import ProblemTask, data_options
+from lightning_vrlm.privacy.gate import Gate
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems import GroupDRO
 from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.tables import Encoding, splits
+from lightning_vrlm.tables.generalizing import Generalized
 from lightning_vrlm.tables.splits import TableSplits
-from lightning_vrlm.transport.team import Team
 
 _load = lru_cache(maxsize=1)(splits.load)  # The jobs of a sweep share one copy.
 _MOST_GROUPS_SHOWN = 30
+_IN_EVERY_BATCH = 40  # subjects on average, so that under 10 come once in 250 million batches
 _MOST_AT_RISK = 2**20  # rows in an evaluation batch
 
 
 class TableTask(ProblemTask[TableSplits]):
-    """Making it with a `team` is a collective, and `splits` then holds only this site's rows."""
+    """Making it with a `gate` is a collective, and `splits` then holds only this site's rows.
+
+    Args:
+        generalized: What the site has changed in its training rows.
+    """
 
     evaluation_batch = 10_000
 
-    def __init__(self, settings: Settings, splits: TableSplits, team: Team | None = None) -> None:
-        private = "privacy" in settings
-        if private and settings["model"]["_target_"].endswith(".linear"):
-            # About the length of a row, times its error. A tighter bound would understate a rare outcome's chance.
-            share = min(settings["privacy"]["epsilon"] ** 0.25, math.sqrt(2))
-            settings["privacy"].setdefault("clip", round(share * math.sqrt(len(splits.encoding.fields) + 1), 2))
-        self._present = list(splits.sizes["train"])
-        if team:
-            self._present = [site for sites in team.gather(self._present) for site in sites]
-        sums = [_target_sums(each.tensors[1].numpy(), len(splits.classes)) for each in (splits.train, splits.test)]
-        self._team = None if private else team
+    def __init__(
+        self, settings: Settings, splits: TableSplits, gate: Gate | None = None, generalized: Generalized | None = None
+    ) -> None:
+        self._private_linear = "privacy" in settings and settings["model"]["_target_"].endswith(".linear")
+        if self._private_linear:
+            # A usual row's gradient when it is wholly wrong. A tighter bound would understate a rare outcome's chance.
+            settings["privacy"].setdefault("clip", round(math.sqrt(2 * (len(splits.encoding.fields) + 1)), 2))
+        self._present, self._generalized = (gate or Gate()).names(splits.sizes["train"]), generalized
+        self._gate = (gate or Gate()).reach(Release.SIZES)
         self._study: study.Study | None = None
         self._require_sound_threshold(settings, splits)
         if splits.encoding.plan.event:
             self.evaluation_batch = _MOST_AT_RISK
-        team = team.apart() if team and private else team
-        self._sums = Totals(team)(sums)
-        super().__init__(settings, splits, sum(team.gather(len(splits.train))) if team else None)
+        train, test, classes = splits.train.tensors[1].numpy(), splits.test.tensors[1].numpy(), len(splits.classes)
+        self._sizes = Totals(self._gate, Release.SIZES, support_of(train, classes))
+        tested = Totals(self._gate, Release.SCORES, support_of(test, classes))
+        self._train_sums = self._sizes(_target_sums(train, classes))
+        # The constant's loss stands beside the model's, so it must cover the same rows.
+        self._test_sums = tested(_target_sums(test, classes)) if tested.complete() or not classes else None
+        super().__init__(settings, splits, round(float(self._sizes(len(train)))) if gate else None)
 
     @staticmethod
     def _require_sound_threshold(settings: Settings, splits: TableSplits) -> None:
@@ -76,6 +85,9 @@ class TableTask(ProblemTask[TableSplits]):
     @override
     def module(self) -> Reweighting:
         problem, encoding = super().module(), self.splits.encoding
+        if self._private_linear:  # Noisy gradients would never undo a random start for a rare input.
+            for parameter in problem.model.parameters():
+                torch.nn.init.zeros_(parameter)
         if type(problem) is GroupDRO and self.list_sites() and not encoding.plan.group:
             problem.agent_groups = [encoding.groups.index(site) for site in self._present]
         return problem
@@ -98,7 +110,7 @@ class TableTask(ProblemTask[TableSplits]):
     def _complete_cox(self, options: Settings) -> None:
         if "weights" not in options or not self.list_sites():
             raise refusal(Fact.COX, Fact.OTHER_PROBLEM)
-        if not self._sums[0][1]:
+        if not self._train_sums[1]:
             raise ValueError("No training row has an event. Check `data.event` and `data.event_is`.")
         options.update(loss=cox_loss)
         if options["weights"] == "robust" and options["baseline"] is None:
@@ -107,26 +119,35 @@ class TableTask(ProblemTask[TableSplits]):
                 batches = rows[randomness.permutation(len(rows), 0)].split(self.batch_size(len(rows)))
                 losses = (cox_loss(torch.zeros(len(each)), self.splits.train.tensors[1][each]) for each in batches)
                 own[site] = float(torch.cat(list(losses)).mean())
-            told = {
-                site: loss for each in (self._team.gather(own) if self._team else [own]) for site, loss in each.items()
-            }
+            told = {site: loss for each in self._sizes.gather(own) for site, loss in each.items()}
             options["baseline"] = [told.get(site, 0.0) for site in self.splits.encoding.groups]
 
     @override
     def batch_size(self, rows: int) -> int:
-        """A row that stood twice in a batch would be its own rival in Cox's loss."""
-        return min(super().batch_size(rows), rows) if self.splits.encoding.plan.event else super().batch_size(rows)
+        """Between sites, so large that no input, class or group has only a few rows in it. Nor may few be left out.
+
+        A row that stood twice in a batch would be its own rival in Cox's loss.
+        """
+        size = super().batch_size(rows)
+        if self._generalized and math.isfinite(self._generalized.rarest):
+            size = max(size, math.ceil(rows * _IN_EVERY_BATCH / self._generalized.rarest))
+            return rows if 2 * size > rows else size
+        return min(size, rows) if self.splits.encoding.plan.event else size
+
+    @override
+    def describe_data(self) -> list[str]:
+        return super().describe_data() + (self._generalized.describe() if self._generalized else [])
 
     @override
     def refine(self, module: LightningModule) -> bool:
         problem, private = cast("Reweighting", module), "privacy" in self.settings
-        self._study = study.Study(problem, self.splits, Totals(self._team), self.options, private)
+        self._study = study.Study(problem, self.splits, self._gate, self.options, private)
         return bool(self.settings.get("refine")) and self._study.refine()
 
     @override
     def analyse(self, module: LightningModule) -> tuple[dict[str, float], dict[str, str]]:
         assert self._study is not None
-        found = self._study.analyse(self.settings.get("threshold"), self.settings.get("sensitivity"))
+        found = self._study.analyse(self.settings.get("threshold"), self.settings.get("sensitivity"), self._generalized)
         metrics = {name: score["value"] for name, score in found["scores"].items() if math.isfinite(score["value"])}
         if by_site := [value for name, value in metrics.items() if name.startswith("test/group_c_index/")]:
             metrics["test/worst_group_c_index"] = min(by_site)
@@ -161,9 +182,11 @@ class TableTask(ProblemTask[TableSplits]):
     @override
     def list_references(self) -> dict[str, float]:
         """The test loss of predicting the training rows' class shares, or their mean."""
+        train, test = self._train_sums, self._test_sums
+        if test is None:
+            return {}
         if self.splits.encoding.plan.event:
-            return {"test/constant_loss": float(self._sums[1][2] / self._sums[1][0])} if self._sums[1][0] else {}
-        train, test = self._sums
+            return {"test/constant_loss": float(test[2] / test[0])} if test[0] else {}
         if self.splits.classes:
             rows, total = test.sum(), -test @ np.log((train / train.sum()).clip(1e-12))
         else:
@@ -181,7 +204,9 @@ class TableTask(ProblemTask[TableSplits]):
         columns = {key: title for key, title in columns.items() if any(f"{key}/{name}" in summary for name in groups)}
         shown = sorted(groups, key=lambda name: -summary.get(f"test/group_loss/{name}", 0))[:_MOST_GROUPS_SHOWN]
         width = max(len(repr(name)) for name in shown)
-        lines = [f"test loss {summary['test/loss']:.4f}, against {summary['test/constant_loss']:.4f} for a constant"]
+        lines = [f"test loss {summary['test/loss']:.4f}"]
+        if "test/constant_loss" in summary:
+            lines[0] += f", against {summary['test/constant_loss']:.4f} for a constant"
         if "threshold" in summary:
             lines.append(f"a row is called {self.splits.classes[1]!r} from a chance of {summary['threshold']:.4g}")
         elif len(self.splits.classes) == 2 and summary.get("test/worst_class_accuracy", 1) < 0.2:

@@ -17,6 +17,7 @@ from lightning_vrlm.data.poisson_feed import PoissonFeed
 from lightning_vrlm.data.samplers import DealtSampler, altered, common_batches, undistributed
 from lightning_vrlm.data.shard_feed import ShardFeed
 from lightning_vrlm.privacy.account import Account
+from lightning_vrlm.privacy.blind_comparison import BlindComparison
 from lightning_vrlm.rules import Fact, refusal, refuse
 from lightning_vrlm.transport.placement import Placement, name_agents
 from lightning_vrlm.transport.team import Team
@@ -192,11 +193,20 @@ def _private_feeds(source: Any, team: Team, seed: int, accounts: Mapping[int, Ac
             refuse({Fact.PRIVACY: True, Fact.OWN_ORDER: obstacle(loader)})
     if not apart:
         require_cuttable(loaders[0], team)
+    if not next(iter(accounts.values())).privacy.public_sizes:
+        _require_one_batch_size(list(loaders.values()), team)
     cut = partial(_random_shards, team.placement, seed)
     with team.together():
         return [
             PoissonFeed(loader, partial(_whole, agent) if apart else cut, accounts) for agent, loader in loaders.items()
         ]
+
+
+def _require_one_batch_size(loaders: list[Any], team: Team) -> None:
+    """One that all agents have in common tells nothing of any one's rows. A collective."""
+    sizes, comparison = sorted({loader.batch_sampler.batch_size for loader in loaders}), BlindComparison()
+    differs = comparison.find_difference(team.gather(comparison.seal({"sizes": sizes})), team)
+    refuse({Fact.PRIVACY: True, Fact.OWN_BATCH_SIZES: bool(differs) or len(sizes) > 1})
 
 
 def _random_shards(placement: Placement, seed: int, size: int) -> dict[int, torch.Tensor]:

@@ -128,8 +128,8 @@ class AdaptiveVRLM(Method):
         dual_heading = partial(self.duals.heading, state, gradient.y.clone(), share)
         self.plan.steps(state, gossip).update(self, state, gradient, gossip, dual_heading)
 
-    def suit_privacy(self, steps: float) -> dict[int, float]:
-        return self.step_size.for_privacy(steps) | self.duals.for_privacy(steps, self.step_size.entries)
+    def suit_privacy(self, steps: float, signal: float) -> dict[int, float]:
+        return self.step_size.for_privacy(steps, signal) | self.duals.for_privacy(steps, self.step_size.entries)
 
     def anneal(self, progress: float) -> None:
         self.step_size.anneal(progress, self.group_state)

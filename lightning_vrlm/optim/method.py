@@ -120,8 +120,11 @@ class Method(torch.optim.Optimizer):
         """Take one step for every local agent."""
         raise NotImplementedError(f"{type(self).__name__} must define `update(self, state, oracle, gossip)`.")
 
-    def suit_privacy(self, steps: float) -> dict[int, float]:
-        """The factors, by the groups' places, that make the default step sizes suit a private run of so many steps."""
+    def suit_privacy(self, steps: float, signal: float) -> dict[int, float]:
+        """The factors, by the groups' places, that make the default step sizes suit a private run of so many steps.
+
+        `signal` is a gradient of length 1, over the noise that the whole run leaves in each entry of the mean gradient.
+        """
         return {}
 
     def anneal(self, progress: float) -> None:

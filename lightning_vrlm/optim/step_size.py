@@ -9,6 +9,7 @@ Group = dict[str, Any]
 _LARGEST_GUESS = 0.03
 _FLOOR = 0.01
 _PRIVATE_STEPS = 600  # for which the first guess suits a private run as it is
+_LINEAR_PRIVATE_STEP, _LARGEST_LINEAR_STEP = 0.024, 0.5
 
 
 class Unset(float):
@@ -84,11 +85,22 @@ class StepSize:
         """What a schedule or the cosine has left of these groups' step."""
         return min(max(map(share_left, groups), default=1.0) or 1.0, self.share)
 
-    def for_privacy(self, steps: float) -> dict[int, float]:
-        """In place of a probe, which would spend the budget, the groups' factors for a private run of that length."""
+    def for_privacy(self, steps: float, signal: float) -> dict[int, float]:
+        """In place of a probe, which would spend the budget, the groups' factors for a private run of that length.
+
+        A linear model must travel far for a rare outcome or category. The less noise there is, the longer its step can
+        be before the weights that few rows hold in place start to wander.
+
+        Args:
+            signal: A gradient of length 1, over the noise that the whole run leaves in each entry of the mean gradient.
+        """
         if self.default is None:
             return {}
-        return self.factors_for(min(private_factor(steps) * self.default, _LARGEST_GUESS))
+        step_size = min(private_factor(steps) * self.default, _LARGEST_GUESS)
+        if _is_linear(self._groups):
+            linear = _LINEAR_PRIVATE_STEP * private_factor(steps) * math.sqrt(signal / max(self.entries, 1))
+            step_size = max(step_size, min(linear, _LARGEST_LINEAR_STEP))
+        return self.factors_for(step_size)
 
     def state_dict(self) -> dict[str, Any]:
         return {"default": self.default, "measurement": self.measurement}
@@ -116,6 +128,12 @@ def share_left(group: Group) -> float:
 
 def primal_entries(groups: list[Group]) -> int:
     return _trainable_entries([group for group in groups if group["role"] == "primal"])
+
+
+def _is_linear(groups: list[Group]) -> bool:
+    """Whether x is one matrix of weights, with or without its bias."""
+    primal = (parameter for group in groups if group["role"] == "primal" for parameter in group["params"])
+    return sorted(parameter.ndim for parameter in primal if parameter.requires_grad) in ([2], [1, 2])
 
 
 def _trainable_entries(groups: list[Group]) -> int:

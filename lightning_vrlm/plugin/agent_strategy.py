@@ -33,8 +33,10 @@ from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.minimax_fit import MinimaxFit
 from lightning_vrlm.plugin.options import StepOptions
 from lightning_vrlm.plugin.ordinary_fit import OrdinaryFit
-from lightning_vrlm.plugin.privacy import Spending
+from lightning_vrlm.plugin.privacy import PrivateRun, Spending
 from lightning_vrlm.privacy.budget import Privacy
+from lightning_vrlm.privacy.gate import Gate, Private
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
 
@@ -55,6 +57,7 @@ class AgentStrategy(Strategy):
 
     _topology: Graph
     team: Team
+    gate: Gate
     current_fit: Fit | None = None
     _fit_type: type[Fit]
     _options: StepOptions | None = None
@@ -70,17 +73,16 @@ class AgentStrategy(Strategy):
     def privacy(self) -> Privacy | None:
         return self.spending.privacy if self.spending else None
 
-    @property
-    def scoring_team(self) -> Team:
-        """The processes whose metrics are joined. Under privacy, each keeps its own."""
-        return self.team.apart() if self.privacy else self.team
+    def gate_for(self, team: Team) -> Gate:
+        """The way by which what is computed from this process's rows reaches that team."""
+        return Private(team) if self.privacy else Gate(team)
 
     def privacy_spent(self) -> dict[str, float]:
         """The most `epsilon` that any agent has spent so far, and the largest `noise_multiplier`."""
         if self.spending is None:
             raise RuntimeError("This strategy has no `privacy`, so its messages have no guarantee at all.")
-        if self.current_fit and self.current_fit.privacy:
-            return self.current_fit.privacy.spent()
+        if self.current_fit and isinstance(self.current_fit.rows, PrivateRun):
+            return self.current_fit.rows.spent()
         return dict(self.spending.others)
 
     def gather_parameters(self) -> dict[str, Tensor]:
@@ -120,7 +122,7 @@ class AgentStrategy(Strategy):
 
     def join(self, trainer: Trainer, topology: Graph, team: Team) -> None:
         """Take up the work of one Trainer call, once the processes have met."""
-        self._topology, self.team, team.withholds_errors = topology, team, self.privacy is not None
+        self._topology, self.team, self.gate = topology, team, self.gate_for(team)
         self._seed = team.broadcast(torch.initial_seed())
         module = trainer.lightning_module
         if type(self.checkpoint_io) is TorchCheckpointIO:
@@ -132,7 +134,7 @@ class AgentStrategy(Strategy):
             gossip = Gossip(topology, team.links, self.gossip_options)
             assert self._options is not None
             self.current_fit = self._fit_type(
-                trainer, team, gossip, self._options, self._seed, self.sync_every_n_steps, self.spending
+                trainer, team, self.gate, gossip, self._options, self._seed, self.sync_every_n_steps, self.spending
             )
         elif self.current_fit and self.current_fit.agents.module is not module:
             self.current_fit = None
@@ -160,7 +162,7 @@ class AgentStrategy(Strategy):
         if loading_training_data(self._trainer):
             return self._require_fit().data.load(dataloader)
         seed = self.current_fit.seed if self.current_fit else self._seed
-        shared = evaluation_loader(as_given(dataloader), self.team, seed, self.privacy is not None)
+        shared = evaluation_loader(as_given(dataloader), self.team, seed, not self.gate.allows(Release.SCORES))
         return dataloader if shared is None else shared
 
     @override
@@ -326,3 +328,12 @@ class SoloStrategy(AgentStrategy, SingleDeviceStrategy):
     def setup_environment(self) -> None:
         super().setup_environment()
         self.join(self._trainer, Topology([[1.0]]), Team(Placement(1), self.root_device))
+
+
+def gate_of(module: LightningModule) -> Gate:
+    """The strategy's, or for a plain Trainer that only evaluates, an open one between its processes."""
+    trainer = module.trainer
+    if isinstance(trainer.strategy, AgentStrategy) and hasattr(trainer.strategy, "gate"):
+        return trainer.strategy.gate
+    placement = Placement(trainer.world_size, trainer.world_size, trainer.global_rank)
+    return Gate(Team(placement, trainer.strategy.root_device))

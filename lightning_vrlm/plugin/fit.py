@@ -27,9 +27,10 @@ from lightning_vrlm.plugin.events import Events
 from lightning_vrlm.plugin.fit_data import FitData
 from lightning_vrlm.plugin.normalization import Normalization
 from lightning_vrlm.plugin.options import StepOptions
-from lightning_vrlm.plugin.privacy import PrivateRun, Spending, require_as_saved
+from lightning_vrlm.plugin.privacy import ExactRun, PrivateRun, Spending
 from lightning_vrlm.plugin.run_record import Counters, RunRecord
 from lightning_vrlm.plugin.starting import start_alike
+from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.rules import Fact, Facts, refuse
 from lightning_vrlm.transport.team import Team
 
@@ -48,6 +49,7 @@ class Fit(ABC):
     It outlives the fit, so that a checkpoint saved afterwards can still be resumed.
 
     Attributes:
+        rows: How training may read them: exactly, or through a privacy budget's accounts.
         broken_constraint: What to tell the user about one, once the callbacks have saved the result.
     """
 
@@ -60,20 +62,21 @@ class Fit(ABC):
         self,
         trainer: Trainer,
         team: Team,
+        gate: Gate,
         gossip: Gossip,
         options: StepOptions,
         seed: int,
         every: int,
         spending: Spending | None = None,
     ) -> None:
-        self.trainer, self.team, self.gossip, self.options = trainer, team, gossip, options
+        self.trainer, self.team, self.gate, self.gossip, self.options = trainer, team, gate, gossip, options
         self.module, gossip.seed = trainer.lightning_module, seed
         self.stage, self.cleanup = Stage.SETTING_UP, ExitStack()
         self.agents = self.agents_type(self.module, team, gossip)
         self.agents.health.every, self.events = every, Events(trainer, team, every)
-        self.privacy = PrivateRun(trainer, team, spending, self.cleanup) if spending else None
+        self.rows = PrivateRun(trainer, team, gate, spending, self.cleanup) if spending else ExactRun()
         self.record = RunRecord(gossip, options)
-        self.data = FitData(trainer, self.agents, options, self.privacy, self.as_ddp, self.packer)
+        self.data = FitData(trainer, self.agents, options, self.rows, self.as_ddp, self.packer)
         self._saved: Saved | None = None  # this process's part of a checkpoint, until the agents exist
 
     @property
@@ -148,7 +151,7 @@ class Fit(ABC):
     def describe_gradients(self) -> str:
         if self.agents.batch_norms.pooled:
             return InTurns.describe()
-        return (self.privacy and self.privacy.describe_gradients()) or "one agent at a time"
+        return self.rows.describe_gradients() or "one agent at a time"
 
     def load_changed(self, saved: Saved, changes: resuming.Changes) -> None:
         """Load the agents of a run that differs from its checkpoint: keep what is still right, or raise."""
@@ -165,7 +168,7 @@ class Fit(ABC):
 
     def _run_parts(self) -> list[Part]:
         """Those that the data depends on."""
-        return [self.record, *filter(None, [self.privacy]), self.data]
+        return [self.record, self.rows, self.data]
 
     def _progress_parts(self) -> list[Part]:
         """Those that hold whatever has changed since the save."""
@@ -186,7 +189,7 @@ class Fit(ABC):
                 f"The checkpoint holds weights but no agents' state, so it cannot be resumed. {layout.START_AFRESH}"
             )
         if self._saved:
-            require_as_saved(self._saved, self.privacy.privacy if self.privacy else None)
+            self.rows.require_as_saved(self._saved)
             parts.load(self._run_parts(), self._saved)
 
     def set_up_optimizers(self, set_up: Callable[[], None]) -> None:
@@ -207,21 +210,23 @@ class Fit(ABC):
         """Raise on every process if the rules refuse this run. Returns the parameters' layout."""
         with self.team.together():
             shapes = self.check_optimizers()
-            own = {Fact.PRIVACY: self.privacy, Fact.HOOK_BEFORE_TRANSFER: _BATCH_HOOKS[0] in self.batch_hooks}
+            own = {**self.rows.facts(), Fact.HOOK_BEFORE_TRANSFER: _BATCH_HOOKS[0] in self.batch_hooks}
             refuse({**facts.of_run(self.trainer, self.agents, self.options), **own, **self.facts()})
         return shapes
 
     def agree(self, shapes: Any) -> None:
         """Raise unless all processes train the same parameters in the same way."""
         own = {"the method or its parameters": (self.record.method, shapes), **self.record.shared_settings()}
-        settings.require_same(self.team, own)
-        self._compare_groups(self.team.gather(settings.of_groups(self.trainer.optimizers)))
+        settings.require_same(self.team, own | self.rows.shared_settings(), self.gate)
+        self._compare_groups(self.team.gather(self._sealed_groups()))
 
-    def _compare_groups(self, reports: list[settings.Settings]) -> None:
+    def _sealed_groups(self) -> Any:
+        return self.gate.seal(settings.of_groups(self.trainer.optimizers))
+
+    def _compare_groups(self, sealed: list[Any]) -> None:
         """Unequal step sizes weight the agents unequally, and so move the solution."""
-        if message := settings.disagreement(reports):
-            hint = " Log a scheduler's metric with `sync_dist=True`." if self.trainer.lr_scheduler_configs else ""
-            raise ValueError(message + hint)
+        hint = " Log a scheduler's metric with `sync_dist=True`." if self.trainer.lr_scheduler_configs else ""
+        settings.refuse_difference(self.gate.find_difference(sealed), hint)
 
     def enter(self) -> None:
         """The fit loop begins. A resumed run gets its agents back now, since it may have no step left to take."""
@@ -260,8 +265,7 @@ class Fit(ABC):
             start_alike(self.module, self.team, unshared(self.trainer.optimizers))
             self.record.first_step = self.trainer.global_step
             self.start_agents()
-        if self.privacy:
-            self.privacy.plan()
+        self.rows.start()
 
     def before_step(self) -> None:
         self.data.before_step()
@@ -273,7 +277,7 @@ class Fit(ABC):
     def after_step(self) -> None:
         health, events = self.agents.health, self.events
         if fitting.batches_done(self.trainer) % health.every == 0:
-            reports = self.team.poll((health.report(), events.report(), settings.of_groups(self.trainer.optimizers)))
+            reports = self.team.poll((health.report(), events.report(), self._sealed_groups()))
             of_health, of_events, of_groups = map(list, zip(*reports, strict=True))
             health.review(self.trainer.global_step, of_health)
             events.agree(of_events)
@@ -292,8 +296,7 @@ class Fit(ABC):
         self.gossip.settle()
         self.agents.finish()
         self.stage = Stage.FINISHED
-        if self.privacy:
-            self.privacy.spent()  # The strategy keeps it.
+        self.rows.finish()
 
     def abandon(self) -> None:
         """An exception may have come in the middle of a step. The weights are worth keeping, but not the state."""

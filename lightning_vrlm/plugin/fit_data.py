@@ -13,7 +13,7 @@ from lightning_vrlm.data.steps import TrainingLoader
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.options import StepOptions
-from lightning_vrlm.plugin.privacy import PrivateRun
+from lightning_vrlm.plugin.privacy import ExactRun
 
 
 class FitData:
@@ -29,12 +29,12 @@ class FitData:
         trainer: Trainer,
         agents: Agents,
         options: StepOptions,
-        privacy: PrivateRun | None,
+        rows: ExactRun,
         as_ddp: bool,
         packer: Callable[[TrainingData], Callable[[list[Draws]], Any]],
     ) -> None:
         self._trainer, self._agents, self._team, self._options = trainer, agents, agents.team, options
-        self._privacy, self._as_ddp, self._packer = privacy, as_ddp, packer
+        self._rows, self._as_ddp, self._packer = rows, as_ddp, packer
         self.loaders: list[TrainingLoader] = []
         self._positions: list[int] = []  # from which the next loaders go on
         self._resized: list[Any] = []  # sources that stand in for the user's at the next load
@@ -56,7 +56,7 @@ class FitData:
         source = self._resized.pop(0) if self._resized else source
         # A second `fit` goes on with new batches.
         position = self._positions[index] if index < len(self._positions) else fitting.batches_done(trainer)
-        accounts = self._privacy.open_for(source, index) if self._privacy else None
+        accounts = self._rows.open_for(source, index)
         data = TrainingData(source, self._team, self._agents.gossip.seed, position, self._as_ddp, accounts)
         if not self.loaders:
             self._agents.sizes = data.sizes

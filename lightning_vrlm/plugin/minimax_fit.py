@@ -29,7 +29,8 @@ from lightning_vrlm.plugin.agent_module import AgentModule
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.logs import StepLogs
-from lightning_vrlm.privacy import secret
+from lightning_vrlm.plugin.privacy import PrivateRun
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.rules import Fact, Facts, refusal
 
 _MOST_GROUPS = 32  # A shorter dual may match the number of rows by chance.
@@ -56,8 +57,7 @@ class MinimaxFit(Fit):
             super().set_up_optimizers(set_up)
         with self.team.together():
             self.agents.method.check(self.gossip)
-        if self.privacy:
-            probing.rescale(self.trainer, self.agents.method.suit_privacy(self.trainer.estimated_stepping_batches))
+        probing.rescale(self.trainer, self.rows.step_factors(self.agents.method, lambda: self.data.first.sizes))
 
     @override
     def check_optimizers(self) -> Any:
@@ -96,7 +96,7 @@ class MinimaxFit(Fit):
         self._reloaded, self._logs = False, StepLogs(self.module, self.agents)
         listening = (getattr(each, "on_agents_progress", None) for each in getattr(self.trainer, "callbacks", []))
         self._listeners = list(filter(None, listening))
-        if self.privacy:
+        if isinstance(self.rows, PrivateRun):
             self._refuse_row_weights()
         self.module.prepare_objective()
         self._start_method()
@@ -131,7 +131,6 @@ class MinimaxFit(Fit):
             self.broken_constraint = self._check_constraints()
 
     def _check_constraints(self) -> str | None:
-        """Under privacy the verdict would rest on the rows' exact values."""
         if self.module.checks_own_constraints:
             return None if getattr(self.trainer, "fast_dev_run", False) else self.module.broken_constraint
         steps, length, last = (
@@ -140,7 +139,7 @@ class MinimaxFit(Fit):
             self._last_batches,
         )
         self._last_batches = None
-        if last is None or steps < probing.FEWEST_STEPS or self.privacy:
+        if last is None or steps < probing.FEWEST_STEPS or not self.gate.allows(Release.CONSTRAINTS):
             return None
         whole_pass = length is not None and length <= max(steps, _SHORT_PASS)
         message = find_broken_constraint(self.agents, last, self.seed, whole_pass)
@@ -198,7 +197,7 @@ class MinimaxFit(Fit):
             else:
                 self._follow_changes()
                 self._last_batches = batches
-                if not self.privacy:
+                if self.gate.allows(Release.GRADIENTS):
                     probing.probe(self.trainer, self.agents, self.data.loaders[0], self._prepare, self.seed)
                     self._examine_weights(batches)
                 done, noisy = fitting.batches_done(self.trainer), self._noisy_gradients()
@@ -213,7 +212,7 @@ class MinimaxFit(Fit):
             method.duals.examine_weights(partial(linear_entries, self.agents, batches, self.seed))
 
     def _noisy_gradients(self) -> NoisyGradients | None:
-        if not self.privacy:
+        if not isinstance(self.rows, PrivateRun):
             return None
 
         def row(agent: int, batch: Any) -> Row:
@@ -223,7 +222,7 @@ class MinimaxFit(Fit):
         objective = self.module.row_objective() or RowObjective(
             row, [*method.primal.parameters, *method.dual.parameters]
         )
-        return self.privacy.gradients(objective, self.data.first, self._through_hooks)
+        return self.rows.gradients(objective, self.data.first, self._through_hooks)
 
     @property
     @override
@@ -232,7 +231,7 @@ class MinimaxFit(Fit):
 
     @override
     def describe_gradients(self) -> str:
-        plain = self.agents.started and not (self.privacy or self.agents.batch_norms.pooled)
+        plain = self.agents.started and self.gate.allows(Release.GRADIENTS) and not self.agents.batch_norms.pooled
         return self.agents.gradients.describe() if plain else super().describe_gradients()
 
     def local_batches(self) -> Iterator[Any]:
@@ -259,11 +258,11 @@ class MinimaxFit(Fit):
             listener(self.trainer, work, samples)
 
     def _prepare(self, number: int, draws: Draws) -> Draws:
-        if not self.privacy:
+        if not isinstance(self.rows, PrivateRun):
             return self._prepare_whole(number, draws)
         ready = []
         for self.module.agent, draw in zip(draws.agents, draws.each, strict=True):
-            ready.append(draw._replace(batch=self.privacy.prepared(draw.batch, self._through_hooks, self.batch_hooks)))
+            ready.append(draw._replace(batch=self.rows.prepared(draw.batch, self._through_hooks, self.batch_hooks)))
         return Draws(draws.agents, ready)
 
     def _through_hooks(self, batch: Any) -> Any:
@@ -277,7 +276,7 @@ class MinimaxFit(Fit):
             draws = draws.with_indices(partial(move_data_to_device, device=device))
         if not self.batch_hooks:
             return draws.map(lambda batch: move_data_to_device(convert(batch), device), device.type != "cpu")
-        ready, step, seed = [], fitting.batches_done(self.trainer), secret.seed() if self.privacy else self.seed
+        ready, step, seed = [], fitting.batches_done(self.trainer), self.rows.seed_for_hooks(self.seed)
         with randomness.preserved(device):
             for self.module.agent, draw in zip(draws.agents, draws.each, strict=True):
                 randomness.reseed(randomness.derive(seed, "transfer", self.module.agent, step, number), device)

@@ -15,6 +15,7 @@ from lightning_vrlm.plugin.agent_module import AgentModule, attached_trainer
 from lightning_vrlm.plugin.agent_strategy import NO_AGENTS, AgentStrategy, SoloStrategy
 from lightning_vrlm.plugin.compat.fitting import load_training_data
 from lightning_vrlm.plugin.minimax_fit import MinimaxFit
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.placement import name_agents
 
@@ -55,7 +56,7 @@ class MinimaxModule(AgentModule):
 
         Where training has `sample_weights`, it gives each sample once.
         """
-        if (fit := self._require_fit()).privacy:
+        if not (fit := self._require_fit()).gate.allows(Release.GRADIENTS):
             raise refusal(Fact.PRIVACY, Fact.LOCAL_BATCHES)
         return fit.local_batches()
 

@@ -68,8 +68,8 @@ class OrdinaryFit(Fit):
 
     @override
     def transfer(self, batch: Any) -> Any:
-        if self.privacy and isinstance(batch, Draws):
-            return self.privacy.prepared(batch, self._through_hooks, self.batch_hooks)
+        if isinstance(self.rows, PrivateRun) and isinstance(batch, Draws):
+            return self.rows.prepared(batch, self._through_hooks, self.batch_hooks)
         return self._crowd.transfer(batch) if self._crowd and self._crowd.transfer_due else None
 
     def _through_hooks(self, batch: Any) -> Any:
@@ -101,7 +101,8 @@ class OrdinaryFit(Fit):
 
     @override
     def around_batch(self) -> AbstractContextManager[None]:
-        return self._crowd.around_batch(bool(self.batch_hooks) and not self.privacy) if self._crowd else nullcontext()
+        hooked = bool(self.batch_hooks) and not isinstance(self.rows, PrivateRun)
+        return self._crowd.around_batch(hooked) if self._crowd else nullcontext()
 
     @override
     def around_epoch_hooks(self) -> AbstractContextManager[None]:
@@ -133,7 +134,9 @@ class OrdinaryFit(Fit):
 
     @override
     def training_step(self, usual: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        return self._private_loss(self.privacy, usual, *args) if self.privacy else usual(*args, **kwargs)
+        return (
+            self._private_loss(self.rows, usual, *args) if isinstance(self.rows, PrivateRun) else usual(*args, **kwargs)
+        )
 
     @override
     def trained_samples(self) -> int:
@@ -151,7 +154,7 @@ class OrdinaryFit(Fit):
             self._crowd = Crowd(trainer, self.agents, self._batch_of, self._reseed)
             self.agents.watched_between_steps = has_code_between_steps(trainer)
             self.cleanup.callback(self.agents.turns.close)
-            self.cleanup.enter_context(joined_over(self.agents, self.team.apart() if self.privacy else self.team))
+            self.cleanup.enter_context(joined_over(self.agents, self.gate.team_for_metrics()))
         self.agents.start(trainer.optimizers, self._tracks, partial(fitting.schedulers, trainer), self._common)
         self._tracked: dict[int, Optimizer] = {}  # by agent, the one whose present gradients have been tracked
         plugin = self.trainer.precision_plugin

@@ -1,4 +1,4 @@
-"""What privacy adds to a `fit`: its accounts and the length of its run."""
+"""How a `fit` reads its rows: exactly, or behind the private gate, which supplies its batches and its gradients."""
 
 import math
 import tempfile
@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from typing_extensions import override
 
 from lightning_vrlm import randomness
 from lightning_vrlm.agents import row_checks
@@ -21,15 +22,20 @@ from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.data.per_agent import PerAgent
 from lightning_vrlm.data.poisson_feed import PoissonFeed, SingleRows
 from lightning_vrlm.data.training import TrainingData
+from lightning_vrlm.optim.method import Method
+from lightning_vrlm.plugin import settings
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.privacy import accounting, secret
 from lightning_vrlm.privacy.account import Account
 from lightning_vrlm.privacy.budget import Privacy
+from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.privacy.ledger import Ledger
-from lightning_vrlm.rules import Fact, refusal, refuse
+from lightning_vrlm.privacy.releases import Release
+from lightning_vrlm.rules import Fact, Facts, refusal, refuse
 from lightning_vrlm.transport.team import Team
 
 KEY = "privacy"
+_NOISE_AT_ONE = 4  # about the noise multiplier of a single release at ε = 1
 
 
 class Spending:
@@ -53,23 +59,105 @@ class Spending:
         return self.folder / self.file.format(agent)
 
 
-class PrivateRun:
-    """The privacy of one `fit`.
+class ExactRun:
+    """A `fit` without a budget, whose rows need no accounts."""
+
+    def facts(self) -> Facts:
+        return {}
+
+    def shared_settings(self) -> settings.Settings:
+        """What all processes must have in common, beyond the method's settings."""
+        return {}
+
+    def open_for(self, source: Any, index: int) -> dict[int, Account] | None:
+        """The accounts, for the training loader with that place. A collective."""
+        return None
+
+    def step_factors(self, method: Method, sizes: Callable[[], list[int | None]]) -> dict[int, float]:
+        """What each group's step size is multiplied by, before the first step. `sizes` gives the agents'."""
+        return {}
+
+    def seed_for_hooks(self, seed: int) -> int:
+        """That of the batch hooks' random draws, given the run's."""
+        return seed
+
+    def start(self) -> None:
+        """Before the first step. A collective."""
+
+    def finish(self) -> None:
+        """After the last."""
+
+    def describe_gradients(self) -> str | None:
+        return None
+
+    def require_as_saved(self, saved: dict[str, Any]) -> None:
+        if KEY in saved:
+            budget = saved[KEY]["budget"]
+            raise refusal(Fact.NO_PRIVACY, Fact.PRIVATE_CHECKPOINT, budget=budget, afresh=layout.START_AFRESH)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, saved: dict[str, Any]) -> None:
+        """There is nothing to load."""
+
+
+class PrivateRun(ExactRun):
+    """A `fit` under a budget.
 
     Attributes:
         accounts: The local agents', once the data has been loaded.
     """
 
-    def __init__(self, trainer: Trainer, team: Team, spending: Spending, cleanup: ExitStack) -> None:
+    def __init__(self, trainer: Trainer, team: Team, gate: Gate, spending: Spending, cleanup: ExitStack) -> None:
         self._trainer, self._team, self._spending, self._cleanup = trainer, team, spending, cleanup
-        self.privacy = spending.privacy
+        self.privacy, self._gate = spending.privacy, gate
         self.accounts: dict[int, Account] = {}
         self._saved_steps: dict[int, int] = {}
         self._plans: list[tuple[float, accounting.History, dict[str, Any], int]] = []
         self._gradients: NoisyGradients | None = None
 
+    @override
+    def facts(self) -> Facts:
+        return {Fact.PRIVACY: True, Fact.SHORT_SCHEDULE: self._short_schedule()}
+
+    def _short_schedule(self) -> str | None:
+        """A scheduler that raises an error at its end, if the run may go beyond that."""
+        trainer = self._trainer
+        last = math.inf if trainer.max_steps == -1 else trainer.max_steps
+        if self.accounts:  # The epochs' length is known, as after `estimated_stepping_batches`.
+            last = fitting.last_step(trainer)
+        elif self.privacy.public_sizes and math.isinf(last):
+            return None
+        by_step = (each.scheduler for each in trainer.lr_scheduler_configs if each.interval == "step")
+        return next((type(each).__name__ for each in by_step if getattr(each, "total_steps", last) < last), None)
+
+    @override
+    def shared_settings(self) -> settings.Settings:
+        return settings.of_schedules(fitting.schedulers(self._trainer))
+
+    @override
+    def step_factors(self, method: Method, sizes: Callable[[], list[int | None]]) -> dict[int, float]:
+        steps = self._trainer.estimated_stepping_batches
+        fitting.load_training_data(self._trainer)
+        noise = _NOISE_AT_ONE / self.privacy.epsilon * self.privacy.clip * math.sqrt(self._team.placement.agents)
+        return method.suit_privacy(steps, sum(filter(None, sizes())) / noise)
+
+    @override
+    def seed_for_hooks(self, seed: int) -> int:
+        return secret.seed()
+
+    @override
+    def finish(self) -> None:
+        self.spent()  # The strategy keeps it.
+
+    @override
+    def require_as_saved(self, saved: dict[str, Any]) -> None:
+        if KEY not in saved:
+            raise refusal(Fact.PRIVACY, Fact.OPEN_CHECKPOINT, afresh=layout.START_AFRESH)
+
+    @override
     def open_for(self, source: Any, index: int) -> dict[int, Account]:
-        """The accounts, for the training loader with that place. A collective."""
         with self._team.together():
             refuse(
                 {
@@ -102,6 +190,7 @@ class PrivateRun:
             self.accounts[agent] = Account(self.privacy, path)
             self._cleanup.callback(self.accounts[agent].close)
 
+    @override
     def load_state_dict(self, saved: dict[str, Any]) -> None:
         self._spending.others = {key: saved[KEY][key] for key in self._spending.others}
         self._saved_steps = {agent: state["paid"] for agent, state in saved["agents"].items() if "paid" in state}
@@ -110,13 +199,15 @@ class PrivateRun:
                 account.close()
             self._spending.folder, self.accounts = Path(saved[KEY]["ledger"]), {}
 
+    @override
     def state_dict(self) -> dict[str, Any]:
         return {
             KEY: {"budget": str(self.privacy), "ledger": str(self._spending.folder), **self.spent()},
             "agents": {agent: {"paid": account.ledger.steps} for agent, account in self.accounts.items()},
         }
 
-    def plan(self) -> None:
+    @override
+    def start(self) -> None:
         """Fix the noise, and end the run where an agent's budget does. A collective."""
         trainer, step = self._trainer, self._trainer.global_step
         wanted = fitting.last_step(trainer) - step
@@ -124,7 +215,7 @@ class PrivateRun:
             left = min(account.make_plan(wanted) for account in self.accounts.values())
         ledgers = [(account.ledger, account.plan) for account in self.accounts.values()]
         own = [(each.size["epsilon"], each.before_steps, plan, each.steps - step) for each, plan in ledgers]
-        reports = self._team.gather((left, own))
+        reports = list(filter(None, self._gate.tell(Release.NOISY_SIZES, (left, own), support=0)))
         self._plans = [plan for _, plans in reports for plan in plans]
         if (left := min(left for left, _ in reports)) < wanted:
             self._cleanup.enter_context(fitting.ending_at(trainer, step + left))
@@ -164,6 +255,7 @@ class PrivateRun:
         self._gradients = NoisyGradients(objective, rows, self.accounts)
         return self._gradients
 
+    @override
     def describe_gradients(self) -> str | None:
         return self._gradients.rows.describe() if self._gradients else None
 
@@ -183,10 +275,3 @@ def _probe(feed: PoissonFeed, agent: int, prepare: Callable[[Any], Any]) -> tupl
 
 def _each(rows: SingleRows, prepare: Callable[[Any], Any]) -> SingleRows:
     return Draws(rows.agents, [draw._replace(batch=prepare(draw.batch)) for draw in rows.each])
-
-
-def require_as_saved(saved: dict[str, Any], privacy: Privacy | None) -> None:
-    if KEY in saved and privacy is None:
-        raise refusal(Fact.NO_PRIVACY, Fact.PRIVATE_CHECKPOINT, budget=saved[KEY]["budget"], afresh=layout.START_AFRESH)
-    if KEY not in saved and privacy is not None:
-        raise refusal(Fact.PRIVACY, Fact.OPEN_CHECKPOINT, afresh=layout.START_AFRESH)

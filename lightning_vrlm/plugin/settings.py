@@ -2,11 +2,14 @@
 
 import dataclasses
 import re
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 from torch.optim import Optimizer
 
 from lightning_vrlm.optim.method import Method
+from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.transport.team import Team
 
 Settings = dict[str, str]
@@ -37,19 +40,38 @@ def _text(value: Any) -> str:
     return getattr(value, "__qualname__", type(value).__qualname__)
 
 
-def disagreement(reports: list[dict[str, Any]]) -> str | None:
-    """Names the first setting on which some process differs from process 0."""
-    first, *others = reports
-    for rank, other in enumerate(others, 1):
-        for name in {**first, **other}:
-            if first.get(name) != other.get(name):
-                return (
-                    f"The processes disagree on {name}: process 0 has {first.get(name)}, and process {rank} has "
-                    f"{other.get(name)}. Give all of them the same model, topology and settings, with fixed seeds."
-                )
-    return None
+def of_schedules(schedulers: list[Any]) -> Settings:
+    """The numbers that shape each scheduler. Of a function of the step, its values at a few."""
+    found: Settings = {}
+    for number, scheduler in enumerate(schedulers):
+        numbers = {key: value for key, value in vars(scheduler).items() if _is_numbers(value)}
+        if functions := getattr(scheduler, "lr_lambdas", None):
+            numbers["lr_lambda"] = [_value_at(each, step) for each in functions for step in (1, 10, 100, 1000)]
+        name = type(scheduler).__name__
+        found |= {f"`{key}` of scheduler {number} ({name})": str(value) for key, value in numbers.items()}
+    return found
 
 
-def require_same(team: Team, facts: dict[str, Any]) -> None:
-    if message := disagreement(team.gather(facts)):
-        raise ValueError(message)
+def _is_numbers(value: Any) -> bool:
+    return all(isinstance(each, int | float) for each in (value if isinstance(value, list | Counter) else [value]))
+
+
+def _value_at(function: Callable[[int], float], step: int) -> str:
+    try:
+        return _text(function(step))
+    except (LookupError, ArithmeticError, ValueError):  # It need not be defined beyond the run's end.
+        return "none"
+
+
+def require_same(team: Team, facts: dict[str, Any], gate: Gate | None = None) -> None:
+    """A collective. What may have been computed from the rows needs the run's `gate`."""
+    gate = gate or Gate(team)
+    refuse_difference(gate.find_difference(team.gather(gate.seal(facts))))
+
+
+def refuse_difference(difference: str | None, hint: str = "") -> None:
+    if difference:
+        raise ValueError(
+            f"The processes disagree on {difference}. Give all of them the same model, topology and settings, with "
+            f"fixed seeds.{hint}"
+        )

@@ -194,20 +194,22 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
                 )
         topology = self._graph(self.world_size)
         # Every process must get as far as the comparison, even one whose own graph is too small.
-        trainer = self._trainer
+        trainer, processes = self._trainer, self._processes()
+        require_same(processes, {"`privacy`": self.privacy and str(self.privacy)})  # It decides how the rest compares.
         require_same(
-            self._processes(),
+            processes,
             {
                 "the number of agents": len(topology),
                 "the mixing matrix W (by its digest)": topology.fingerprint,
                 **self.gossip_options.settings(),
                 "`sync_every_n_steps`": self.sync_every_n_steps,
-                "`privacy`": self.privacy and f"{self.privacy}, clipped at {self.privacy.clip:g}",
+                "privacy's `clip`": self.privacy and float(self.privacy.clip),
                 "`pool_batch_norm`": self.pool_batch_norm,
                 "`per_site_checkpoints`": self.per_site_checkpoints,
                 "`accumulate_grad_batches`": self._options and self._options.accumulation,
                 **{f"`{name}`": getattr(trainer, name, None) for name in _TRAINER_SETTINGS},
             },
+            self.gate_for(processes),
         )
         placement = Placement(len(topology), self.world_size, self.global_rank)
         self.join(self._trainer, topology, Team(placement, self.root_device, self._start_up_timeout))
@@ -271,7 +273,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     def _scorers(self) -> Team:
         """Those that `reduce`, `all_gather` and torchmetrics reach. They carry metrics, which privacy keeps here."""
-        return self._processes().apart() if self.privacy else self._processes()
+        return self.gate_for(self._processes()).team_for_metrics()
 
     def _of_agents(self, collective: str, value: Any, team: Team) -> list[Any]:
         """Every agent's value, if the caller is the code of agents that share a process. Otherwise none."""

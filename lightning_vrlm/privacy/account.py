@@ -20,6 +20,7 @@ from lightning_vrlm.disk import writing
 from lightning_vrlm.privacy import accounting, secret
 from lightning_vrlm.privacy.budget import Privacy
 from lightning_vrlm.privacy.ledger import Ledger
+from lightning_vrlm.rules import Fact, refusal
 
 _SIZE_SHARE = 0.05  # of ε
 _SUMS_NOISE = 4  # times that of one release which takes the whole budget, so they raise the steps' noise by 3%
@@ -44,6 +45,7 @@ class Account:
             raise ValueError(f"Another run is spending from the privacy ledger {path}. Stop it first.") from None
         self.privacy, self.ledger = privacy, Ledger(path)
         self.plan: dict[str, Any] = self.ledger.plan
+        self._last_sample: object = None
         if self.plan and self.plan["budget"] != str(privacy):
             self.close()
             raise ValueError(
@@ -98,6 +100,12 @@ class Account:
             self.plan = {"budget": str(self.privacy), "delta": self.privacy.delta, "batch_size": self._batch_size}
             self.plan |= {"sample_rate": self.rate, "noise_multiplier": noise, "steps": int(steps)}
         return self.plan["steps"] - self.ledger.steps
+
+    def take(self, sample: object) -> None:
+        """Before each `mean`. The accountant supposes a fresh sample, and a second release of one would cost more."""
+        if sample is self._last_sample:
+            raise refusal(Fact.PRIVACY, Fact.REPEATED_CLOSURE)
+        self._last_sample = sample
 
     def mean(self, total: Tensor) -> Tensor:
         """Of a sum over a fresh sample, to which each row adds a norm of at most `clip`. It pays for one step."""

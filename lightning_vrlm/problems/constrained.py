@@ -14,14 +14,15 @@ from lightning_vrlm.agents.looped import differentiate, without_cudnn
 from lightning_vrlm.devices import widest_float
 from lightning_vrlm.optim import Method
 from lightning_vrlm.optim.side import Side
-from lightning_vrlm.plugin.agent_strategy import AgentStrategy
+from lightning_vrlm.plugin.agent_strategy import AgentStrategy, gate_of
 from lightning_vrlm.plugin.compat.fitting import last_step
 from lightning_vrlm.plugin.minimax_fit import MinimaxFit
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems.feasibility import Measures, best_feasible
 from lightning_vrlm.problems.losses import Loss, labelled
 from lightning_vrlm.problems.problem import Problem
 from lightning_vrlm.problems.scores import GapScores, Scores
-from lightning_vrlm.problems.supervised import Group, evaluating, team_of
+from lightning_vrlm.problems.supervised import Group, evaluating
 from lightning_vrlm.problems.tasks import Task
 from lightning_vrlm.rules import Fact, Facts
 
@@ -106,8 +107,8 @@ class FairnessConstrained(Problem):
     @override
     def prepare_objective(self) -> None:
         super().prepare_objective()
-        team, counts = team_of(self), torch.zeros(2 * self.num_groups, dtype=torch.int64, device=self.device)
-        with team.together():
+        gate, counts = gate_of(self), torch.zeros(2 * self.num_groups, dtype=torch.int64, device=self.device)
+        with gate.together():
             for batch in self.checked_batches():
                 groups, targets = self.numbered_groups(batch, self.num_groups), self.unpack(batch)[1]
                 labels, kept = targets.flatten(), labelled(self.loss, targets).flatten()
@@ -117,7 +118,9 @@ class FairnessConstrained(Problem):
                         f"of shape {tuple(targets.shape)} with the values {labels.unique()[:5].tolist()}. Recode them."
                     )
                 counts += self._cells(targets, groups)[kept].bincount(minlength=len(counts))
-        cells = team.total(counts[None]).view(2, -1).cpu()
+            self._support = counts.tolist()
+            gate.require(Release.SIZES, self._support, "This site has a group with under 10 rows of a class")
+        cells = gate.total(Release.SIZES, counts[None], self._support).view(2, -1).cpu()
         shares = torch.zeros(len(self._rates), 2, self.num_groups, dtype=torch.float64)
         for share, (name, classes) in zip(shares, self._rates.items(), strict=True):
             if empty := (cells[classes].sum(0) == 0).nonzero().flatten().tolist():
@@ -211,9 +214,8 @@ class FairnessConstrained(Problem):
             log_losses = nn.functional.softplus(torch.where(positive, -margins, margins))
             rates.append(shares.to(wide := widest_float(x)) @ (margins > 0).to(wide))
             means.append(torch.stack([losses.to(margins), log_losses, margins, margins.square()]) @ weights)
-        team = team_of(self)
-        loss, log_loss, mean, square = team.total(torch.stack(means)).tolist()
-        return Measures(team.total(torch.stack(rates)), loss, log_loss, math.sqrt(max(square - mean**2, 0)))
+        loss, log_loss, mean, square = self._total(torch.stack(means)).tolist()
+        return Measures(self._total(torch.stack(rates)), loss, log_loss, math.sqrt(max(square - mean**2, 0)))
 
     def _slopes(self, primal: Side, x: Tensor, prices: Tensor, width: float) -> tuple[Tensor, Tensor]:
         def gradient(value_of: Callable[[_Batch], Tensor]) -> Tensor:
@@ -223,12 +225,15 @@ class FairnessConstrained(Problem):
                     total += torch.cat([part.flatten() for part in differentiate(value_of(batch), primal.parameters)])
             for group, columns in primal.blocks:
                 total[columns] *= group["shared"]
-            return team_of(self).total(total[None]).to(x) * (x != 0)  # What an L1 term has zeroed stays so.
+            return self._total(total[None]).to(x) * (x != 0)  # What an L1 term has zeroed stays so.
 
         return (
             gradient(lambda batch: batch.losses.to(x) @ batch.weights),
             gradient(lambda batch: (prices.to(x) * (batch.shares @ (batch.margins / width).sigmoid())).sum()),
         )
+
+    def _total(self, rows: Tensor) -> Tensor:
+        return gate_of(self).total(Release.CONSTRAINTS, rows, self._support)
 
     def _cells(self, targets: Tensor, groups: Tensor) -> Tensor:
         """Numbers the pairs of a class and a group."""

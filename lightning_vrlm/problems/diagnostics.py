@@ -8,22 +8,24 @@ from torch import Tensor, nn
 from lightning_vrlm.agents.looped import differentiate, without_cudnn
 from lightning_vrlm.agents.private import unshared
 from lightning_vrlm.buckets import grouped, releasing
+from lightning_vrlm.plugin.agent_strategy import gate_of
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems.losses import counted
 from lightning_vrlm.problems.scores import Names, is_classification
-from lightning_vrlm.problems.supervised import evaluating, team_of
+from lightning_vrlm.problems.supervised import evaluating
 from lightning_vrlm.problems.weighted import WeightedLoss
 
 _PIECE = 2**18  # entries, of which several copies in double precision exist at once
 
 
-def measure(problem: WeightedLoss, names: Names, stationarity: bool = True) -> dict[str, float]:
+def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
     """With the module at the average x̄, and y* the best response to it:
 
     train/loss              the mean loss
     train/primal_objective  f(x̄, y*) + g(x̄)
     stationarity            ‖x̄ − prox_g(x̄ − ∇x f(x̄, y*))‖² + ‖X⊥‖² + ‖Y⊥‖²
     """
-    team, left_out = team_of(problem), {problem.y, *unshared(problem.trainer.optimizers)}
+    gate, left_out = gate_of(problem), {problem.y, *unshared(problem.trainer.optimizers)}
     primal = [parameter for parameter in problem.parameters() if parameter.requires_grad and parameter not in left_out]
     consensus = problem.consensus()
     penalty = sum(float(problem.g.value(x.cpu().double()[None])) for x in _pieces(primal))
@@ -33,12 +35,12 @@ def measure(problem: WeightedLoss, names: Names, stationarity: bool = True) -> d
         means = sums / sizes - (0 if problem.baseline is None else problem.baseline.to(sums))
         best, value = problem.best_response(means)
         weights = (best / sizes).to(problem.y.dtype).to(problem.device)
-        gradients = _gradient(problem, primal, weights) if stationarity else None
+        gradients = _gradient(problem, primal, weights) if gate.allows(Release.FULL_GRADIENT) else None
     found = {"train/loss": float(sums.sum()) / max(samples, 1), "train/primal_objective": float(value) + penalty}
     if gradients is not None:
         residual = 0.0
         for piece, own in zip(_pieces(primal), _pieces(gradients), strict=True):
-            gradient = team.total(own[None])[None]
+            gradient = gate.total(Release.FULL_GRADIENT, own[None], problem.shard_sizes[problem.agent])[None]
             x = piece.to(gradient.device).double()[None]
             residual += float((x - problem.g(x - gradient, 1.0)).square().sum())
         found["stationarity"] = residual + consensus["consensus/primal"] + consensus["consensus/dual"]
@@ -53,7 +55,7 @@ def _pieces(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
 
 def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
     """The summed loss in each slot, the labelled samples, and for a classifier the part of y on each class."""
-    team = team_of(problem)
+    gate = gate_of(problem)
     sums, by_class = torch.zeros(len(problem.y), dtype=torch.float64, device="cpu"), None
     samples = 0
     for batch in problem.local_batches():
@@ -64,11 +66,17 @@ def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
             sums.index_add_(0, slots.cpu(), losses.cpu().double())
         kept = counted(problem.loss, targets)
         slots, samples = slots[kept], samples + len(slots[kept])
-        if is_classification(outputs, targets):
+        # As the groups' weights change, the classes' would tell how many rows of each class a group has.
+        if is_classification(outputs, targets) and (problem.group == "label" or not gate.apart):
             weights = problem.y[slots] / (1 if problem.slot_sizes is None else problem.slot_sizes[slots])
             part = targets[kept].cpu().bincount(weights.cpu().double(), minlength=outputs.shape[1])
             by_class = part if by_class is None else by_class + part
-    return team.total(sums[None]), sum(team.gather(samples)), None if by_class is None else team.total(by_class[None])
+
+    def total(values: Tensor) -> Tensor:
+        """The problem has seen to it that each group has enough rows."""
+        return gate.total(Release.TRAINING_LOSS, values[None], samples)
+
+    return total(sums), int(total(sums.new_tensor(samples))), None if by_class is None else total(by_class)
 
 
 def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) -> list[Tensor]:

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, cast
 
 import torch
@@ -12,12 +12,14 @@ from typing_extensions import override
 
 from lightning_vrlm import prox
 from lightning_vrlm.optim import Method
+from lightning_vrlm.plugin.agent_strategy import gate_of
 from lightning_vrlm.plugin.privacy import PrivateRun
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems.losses import Loss, counted, cross_entropy
 from lightning_vrlm.problems.private_groups import PrivateGroups
 from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.problems.shares import NearShares
-from lightning_vrlm.problems.supervised import Group, private_run, team_of
+from lightning_vrlm.problems.supervised import Group, private_run
 from lightning_vrlm.rules import Fact, Facts
 
 _MOST_DRIFT = 0.01  # of a group's size between two passes, which dropping a last batch may cause
@@ -125,10 +127,9 @@ class GroupDRO(Reweighting):
     @override
     def prepare_objective(self) -> None:
         super().prepare_objective()
-        team = team_of(self)
-        privacy = private_run(self)
+        gate, privacy = gate_of(self), private_run(self)
         totals, ours = (self._noisy_count(privacy), True) if privacy else self._count()
-        if not all(team.gather(ours)) and ((self._count()[0] - totals).abs() > _MOST_DRIFT * totals).any():
+        if not all(gate.poll(ours)) and ((self._count()[0] - totals).abs() > _MOST_DRIFT * totals).any():
             raise ValueError(
                 "The groups' sizes differ from one pass over the training data to the next, so their weights in the "
                 "objective would be off by as much. Use a `WeightedRandomSampler` with replacement, whose chances are "
@@ -136,7 +137,7 @@ class GroupDRO(Reweighting):
             )
         if isinstance(self.h, _AmongPresent):
             self.h.present = None if totals.all() else totals.nonzero().flatten().to(self.device)
-        if team.leader and not self._absence_allowed and (empty := (totals == 0).nonzero().flatten().tolist()):
+        if gate.leader and not self._absence_allowed and (empty := (totals == 0).nonzero().flatten().tolist()):
             few = "Privacy's noise hides the few rows" if privacy else "No agent has a training sample"
             warnings.warn(f"{few} of the groups {empty}, so they get no weight of their own.", stacklevel=2)
         self._known = (totals > 0).to(self.device)
@@ -168,12 +169,12 @@ class GroupDRO(Reweighting):
 
         The robust weights also need each group's labels, so there the rows are counted by group and class.
         """
-        team, public, by_class = team_of(self), self._public_groups, self._weights == "robust" and not self._baseline
+        gate, public, by_class = gate_of(self), self._public_groups, self._weights == "robust" and not self._baseline
         width = len(self.names.classes) if by_class else 1
         counts = {
             agent: torch.zeros(len(self.y) * width, dtype=torch.int64, device="cpu") for agent in privacy.accounts
         }
-        with team.together():
+        with gate.together():
             for batch in self.checked_batches():
                 targets = self.unpack(batch)[1]
                 cells = self.numbered_groups(batch, len(self.y)) * width + (targets.long().flatten() if by_class else 0)
@@ -181,7 +182,8 @@ class GroupDRO(Reweighting):
             told = {
                 a: privacy.accounts[a].sums("the groups' sizes", counts[a]) for a in counts if by_class or not public
             }
-        told = {agent: each for report in team.gather(told) for agent, each in report.items()}
+        reports = filter(None, gate.tell(Release.NOISY_SIZES, told, support=0))
+        told = {agent: each for report in reports for agent, each in report.items()}
         table = torch.zeros(len(self.y), width, dtype=torch.float64, device="cpu")
         for agent, (noisy, _) in told.items():
             rows = slice(public[agent], public[agent] + 1) if public else slice(None)
@@ -203,33 +205,48 @@ class GroupDRO(Reweighting):
         """Each group's least loss under one prediction for all its samples: its labels' entropy, or their variance."""
         if private_run(self):
             return torch.special.entr(self._labels / self._labels.sum(1, keepdim=True)).sum(1)
-        team, sums = team_of(self), Counter[tuple[int, int]]()
-        with team.together():
-            for batch in self.local_batches():
-                groups, targets = self.groups(batch).tolist(), self.unpack(batch)[1]
-                if targets.numel() != len(groups) or targets.is_floating_point() == (self.loss is cross_entropy):
-                    raise ValueError('`weights="robust"` needs one class or number for each sample, or a `baseline`.')
-                for group, target in zip(groups, targets.flatten().tolist(), strict=True):
-                    if self.loss is not cross_entropy:
-                        sums.update({(group, 0): 1, (group, 1): target, (group, 2): target**2})
-                    elif target >= 0:
-                        sums[group, target] += 1
-        reports = team.gather(sums)
-        table = torch.zeros(len(totals), 2 + max(place for each in reports for _, place in each), dtype=torch.float64)
-        for place, value in (entry for each in reports for entry in each.items()):
-            table[place] += value
-        table /= (table.sum(1) if self.loss is cross_entropy else table[:, 0]).clamp(min=1)[:, None]
-        return torch.special.entr(table).sum(1) if self.loss is cross_entropy else table[:, 2] - table[:, 1] ** 2
+        if self.loss is cross_entropy:
+            table = self._classes_by_group()
+            return torch.special.entr(table / table.sum(1, keepdim=True).clamp(min=1)).sum(1)
+        gate, sums = gate_of(self), torch.zeros(len(totals), 3, dtype=torch.float64)
+        with gate.together():
+            for groups, targets in self._groups_and_targets():
+                sums.index_add_(0, groups, targets.double()[:, None] ** torch.arange(3))
+        rows, total, squares = gate.total(Release.SIZES, sums[None], sums[:, 0].tolist()).cpu().T
+        return squares / rows.clamp(min=1) - (total / rows.clamp(min=1)) ** 2
+
+    def _classes_by_group(self) -> Tensor:
+        """All agents' samples. A site that may not tell its own gives each group the site's shares of the classes."""
+        gate, counts = gate_of(self), Counter[tuple[int, int]]()
+        with gate.together():
+            for groups, targets in self._groups_and_targets():
+                counts.update(zip(groups[targets >= 0].tolist(), targets[targets >= 0].tolist(), strict=True))
+            own = torch.zeros(len(self.y), 1 + max((label for _, label in counts), default=0), dtype=torch.float64)
+            for place, count in counts.items():
+                own[place] = count
+            gate.require(Release.SIZES, classes := own.sum(0).tolist(), "This site has a class with under 10 rows")
+        if not gate.covers(Release.SIZES, own.tolist()):
+            own = own.sum(1, keepdim=True) * own.sum(0) / own.sum()
+        tables = [table for table in gate.tell(Release.SIZES, own, classes) if table is not None]
+        return nn.utils.rnn.pad_sequence([table.T for table in tables]).sum(1).T
+
+    def _groups_and_targets(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for batch in self.local_batches():
+            groups, targets = self.groups(batch), self.unpack(batch)[1]
+            if targets.numel() != len(groups) or targets.is_floating_point() == (self.loss is cross_entropy):
+                raise ValueError('`weights="robust"` needs one class or number for each sample, or a `baseline`.')
+            yield groups.cpu(), targets.flatten().cpu()
 
     def _count(self) -> tuple[Tensor, bool]:
         """All agents' labelled samples in each group, and whether we chose this process's samples ourselves."""
-        team, size, ours = team_of(self), len(self.y), True
+        gate, size, ours = gate_of(self), len(self.y), True
         counts = torch.zeros(size, dtype=torch.int64, device=self.device)
-        with team.together():
+        with gate.together():
             for batch in self.checked_batches():
                 groups, ours = self.numbered_groups(batch, size), ours and self.sample_indices is not None
                 counts += groups[counted(self.loss, self.unpack(batch)[1])].bincount(minlength=size)
-        return team.total(counts[None]), ours
+            gate.require(Release.SIZES, support := counts.tolist(), "This site has a group with under 10 rows")
+        return gate.total(Release.SIZES, counts[None], support), ours
 
 
 class FairClassification(GroupDRO):

@@ -9,11 +9,13 @@ from typing_extensions import override
 
 from lightning_vrlm import prox
 from lightning_vrlm.optim import AdaptiveVRLM
+from lightning_vrlm.plugin.agent_strategy import gate_of
 from lightning_vrlm.plugin.compat.metrics import agreed
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems import calling, tasks
 from lightning_vrlm.problems.losses import Loss, counted, cross_entropy
 from lightning_vrlm.problems.scores import Names, Scores
-from lightning_vrlm.problems.supervised import Group, Supervised, team_of
+from lightning_vrlm.problems.supervised import Group, Supervised
 
 
 class Problem(Supervised):
@@ -130,13 +132,12 @@ class Problem(Supervised):
 
     @override
     def on_test_epoch_end(self) -> None:
-        team = getattr(self.trainer.strategy, "scoring_team", None) or team_of(self)
-        scores, private = self._scores, self._private
-        self._scores, self._private = {}, set()
-        reports, self.own_scores = team.gather((list(scores), private)), {}
-        for split in sorted({split for splits, _ in reports for split in splits}):
+        gate = gate_of(self).reach(Release.SCORES)
+        scores, private = self._scores, gate.names(sorted(self._private))
+        self._scores, self._private, self.own_scores = {}, set(), {}
+        for split in sorted(gate.names(scores)):
             own = scores.get(split) or self.new_scores()
-            merged = own.merged(team, any(split in kept for _, kept in reports))
+            merged = own.merged(gate, private=split in private or gate.apart)
             merged.require_task()
             self._log_agreed(self._named(split, merged))
             self.own_scores |= self._named(split, own)

@@ -1,16 +1,18 @@
 """The area under the ROC curve, also where the samples' scores must stay with their processes."""
 
+from itertools import compress
+
 import numpy as np
-from scipy.interpolate import PchipInterpolator
-from scipy.special import ndtr
 from scipy.stats import rankdata
 
-from lightning_vrlm.transport.team import Team
+from lightning_vrlm.privacy import blurring
+from lightning_vrlm.privacy.gate import Gate
+from lightning_vrlm.privacy.releases import Release
 
 Key = int | None
 """A group, or None for all samples."""
 
-_SAMPLES_PER_BIN, _MOST_BINS = 4, 256
+_SHORTEST_RUN = 4  # of scores that are told together, where no threshold asks for more
 
 
 def aurocs(samples: np.ndarray) -> dict[Key, float]:
@@ -19,34 +21,40 @@ def aurocs(samples: np.ndarray) -> dict[Key, float]:
     return {key: wins / pairs for key, (wins, pairs) in counted.items() if pairs}
 
 
-def private_aurocs(samples: np.ndarray, team: Team) -> dict[Key, float]:
-    """`aurocs` of all processes' samples. A collective.
+def private_aurocs(samples: np.ndarray, gate: Gate) -> tuple[dict[Key, float], bool]:
+    """`aurocs` of all processes' samples, and whether this process has withheld any. A collective.
 
-    Pairs within a process are compared exactly. For the others, each process tells a histogram of its class 0, with a
-    bin for every four such samples, and then how many of the others' samples its class 1 outranks in all.
+    Pairs within a process are compared exactly. For the others, each process tells blurred scores of its class 0, and
+    then how many of the others' its class 1 outranks in all.
     """
-    own, margins = _by_group(samples), samples[:, 0]
-    reports = team.gather((list(own), len(margins), float(margins.sum()), float(np.square(margins).sum())))
-    total, *sums = np.sum([report[1:] for report in reports], 0)
-    mean, square = np.divide(sums, max(total, 1))
-    deviation, places, histograms = max(square - mean**2, 1e-300) ** 0.5, {}, {}
-    for key, rows in own.items():
-        places[key] = np.nan_to_num(ndtr((rows[:, 0] - mean) / deviation))
-        if sum(key in report[0] for report in reports) > 1:
-            zeros = places[key][rows[:, 1] == 0]
-            histograms[key] = np.histogram(zeros, np.clip(len(zeros) // _SAMPLES_PER_BIN, 1, _MOST_BINS), (0, 1))[0]
-    others = [each for rank, each in enumerate(team.gather(histograms)) if rank != team.placement.rank]
+    by_group = _by_group(samples)
+    own = {key: by_group[key] for key in _told(by_group, gate)}
+    support = [_classes(rows) for rows in own.values()]
+    least = max(gate.least(Release.RANKING), _SHORTEST_RUN)
+    runs = {key: blurring.summarize_runs(rows[rows[:, 1] == 0, 0], least) for key, rows in own.items()}
+    others = [each for rank, each in enumerate(gate.tell(Release.RANKING, runs, support)) if each and rank != gate.rank]
     counts = {}
     for key, rows in own.items():
-        ones = places[key][rows[:, 1] == 1]
-        across = sum(_outranked(each[key], ones) for each in others if key in each)
+        ones = rows[rows[:, 1] == 1, 0]
+        across = sum(_outranked(blurring.stand_ins(each[key]), ones) for each in others if key in each)
         counts[key] = float(_wins(rows) + across), len(ones), len(rows)
-    shared, found = team.gather(counts), {}
+    shared, found = list(filter(None, gate.tell(Release.RANKING, counts, support))), {}
     for key in {key for each in shared for key in each}:
         wins, positives, size = np.sum([each[key] for each in shared if key in each], 0)
         if pairs := _pairs(positives, size):
-            found[key] = float(wins / pairs) if np.isfinite(mean) else np.nan
-    return found
+            found[key] = float(wins / pairs)
+    return found, len(own) < len(by_group)
+
+
+def _told(by_group: dict[Key, np.ndarray], gate: Gate) -> list[Key]:
+    if not by_group or not gate.covers(Release.RANKING, _classes(by_group[None])):
+        return []
+    groups = [key for key in by_group if key is not None]
+    return [None, *compress(groups, gate.cells(Release.RANKING, [_classes(by_group[key]) for key in groups]))]
+
+
+def _classes(rows: np.ndarray) -> tuple[int, int]:
+    return int((rows[:, 1] == 0).sum()), int((rows[:, 1] == 1).sum())
 
 
 def _by_group(samples: np.ndarray) -> dict[Key, np.ndarray]:
@@ -66,7 +74,6 @@ def _wins(rows: np.ndarray) -> float:
     return float(rankdata(rows[:, 0]) @ rows[:, 1] - ones * (ones + 1) / 2)
 
 
-def _outranked(histogram: np.ndarray, places: np.ndarray) -> float:
-    """The histogram's samples below each place, summed. A smooth curve says how they lie within a bin."""
-    below = PchipInterpolator(np.linspace(0, 1, len(histogram) + 1), np.r_[0, histogram.cumsum()])
-    return float(below(places).sum())
+def _outranked(ordered: np.ndarray, margins: np.ndarray) -> float:
+    """The ordered values below each margin, summed. A tie counts half."""
+    return float(ordered.searchsorted(margins, "left").sum() + ordered.searchsorted(margins, "right").sum()) / 2

@@ -4,9 +4,9 @@ from typing import cast
 
 from typing_extensions import override
 
-from lightning_vrlm.plugin.agent_strategy import AgentStrategy
+from lightning_vrlm.plugin.agent_strategy import AgentStrategy, gate_of
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems import diagnostics
-from lightning_vrlm.problems.supervised import private_run
 from lightning_vrlm.problems.weighted import WeightedLoss
 
 
@@ -15,22 +15,25 @@ class Reweighting(WeightedLoss):
 
     Attributes:
         diagnose: Whether each validation also logs `diagnostics()`, which reads all training data twice.
-        measures_stationarity: Whether they include `stationarity`, for which each process shares its full gradient.
     """
 
-    diagnose = measures_stationarity = True
+    diagnose = True
+
+    @property
+    def diagnoses(self) -> bool:
+        """Whether the diagnostics are wanted, and may be computed."""
+        return self.diagnose and gate_of(self).allows(Release.TRAINING_LOSS)
 
     def diagnostics(self) -> dict[str, float]:
         """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""
         with cast("AgentStrategy", self.trainer.strategy).averaged():
-            return diagnostics.measure(self, self.names, self.measures_stationarity)
+            return diagnostics.measure(self, self.names)
 
     @override
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
         if (
-            self.diagnose
-            and not private_run(self)
+            self.diagnoses
             and getattr(self.trainer.strategy, "agents_started", False)
             and not self.trainer.sanity_checking
         ):

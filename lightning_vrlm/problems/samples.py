@@ -7,10 +7,12 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
+from lightning_vrlm.plugin.agent_strategy import gate_of
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems.losses import Loss
 from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.problems.scores import Scores
-from lightning_vrlm.problems.supervised import Group, team_of
+from lightning_vrlm.problems.supervised import Group
 from lightning_vrlm.rules import Fact, Facts
 
 
@@ -35,21 +37,21 @@ class _PerSample(Reweighting):
     def prepare_objective(self) -> None:
         """Use the indices that the batches carry if they number every sample once, and else the loaders' own."""
         super().prepare_objective()
-        team, size = team_of(self), len(self.y)
+        gate, size = gate_of(self), len(self.y)
         if sum(self.shard_sizes) != size:
             raise ValueError(
                 f"`num_samples` is {size}, but the agents hold {sum(self.shard_sizes)} training samples in all. "
                 f"Pass `num_samples={sum(self.shard_sizes)}`."
             )
         seen, sampled = torch.zeros(size, dtype=torch.int64), True
-        with team.together():
+        with gate.together():
             for batch in self.checked_batches():
                 sampled &= self.sample_indices is not None
                 if (carried := _carried_indices(batch)) is not None:
                     carried = carried[(carried >= 0) & (carried < size)].cpu()
                     seen.index_add_(0, carried, torch.ones_like(carried))
-        self._indexed = bool((team.total(seen[None]) == 1).all())
-        if not self._indexed and not all(team.gather(sampled)):
+        self._indexed = bool((gate.total(Release.ROW_LOSSES, seen[None], support=1) == 1).all())
+        if not self._indexed and not all(gate.poll(sampled)):
             raise ValueError(
                 f"{type(self).__name__} needs to know each sample's index, and a stream or a custom sampler hides it. "
                 "Wrap each agent's data set as `Indexed(dataset, offset)`, so that one pass over all agents' loaders "

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,14 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
+from lightning_vrlm.privacy.gate import Gate, differing_from_the_rest
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems import ranking
 from lightning_vrlm.problems.tasks import HOW_TO_NAME, Task
-from lightning_vrlm.transport.team import Team
 
 Key = tuple[str, int | None]
 
+WITHHOLDING = "sites_withholding"
 _LIKE_LABELS = "like labels"
 
 
@@ -52,11 +55,15 @@ class Scores:
         self._aurocs: dict[int | None, float] = {}
         self._sums: dict[Key, float] = defaultdict(float)
         self._counts: Counter[Key] = Counter()
+        self._targets: list[np.ndarray] = []  # of a regression
+        self._losing = 0  # samples whose loss is not 0
+        self._withholding = 0  # processes that have kept something back
 
     def update(self, task: Task | None, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
         """Add a batch, as `for_scoring` has left it."""
         groups = None if groups is None else groups.cpu()
         self._note({"loss": losses}, groups)
+        self._losing += int(losses.count_nonzero())
         if self._tail:
             self._losses += losses.tolist()
         if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
@@ -88,6 +95,7 @@ class Scores:
         errors = outputs.reshape(truth.shape).double() - truth
         self._note({"mae": errors.abs().mean(1), "rmse": errors.square().mean(1)}, groups)
         if truth.shape[1] == 1:
+            self._targets.append(truth[:, 0].numpy())
             self._note({"target": truth[:, 0], "square": truth[:, 0].square()}, None)
 
     def require_task(self) -> None:
@@ -116,18 +124,45 @@ class Scores:
         """Scores of the same kind, with no samples yet."""
         return Scores(self._tail)
 
-    def merged(self, team: Team, private: bool) -> "Scores":
-        """All processes' scores. If the samples are `private`, their margins stay here. A collective."""
-        merged, samples = self.empty(), np.concatenate([np.empty((0, 3)), *self._ranked])
-        own = dict(self._sums), self._counts, np.array(self._losses), samples[: 0 if private else None]
-        for sums, counts, losses, ranked in team.gather(own):
-            merged._losses += losses.tolist()
+    def merged(self, gate: Gate, private: bool) -> "Scores":
+        """All processes' scores, as far as each may tell them. If `private`, no margin leaves. A collective."""
+        merged, samples, told = self.empty(), np.concatenate([np.empty((0, 3)), *self._ranked]), self._told(gate)
+        support = {key: self._counts[key] for key in told}
+        own = {key: self._sums[key] for key in told}, support, samples[: 0 if private else None]
+        for sums, counts, ranked in filter(None, gate.tell(Release.SCORES, own, list(support.values()))):
             merged._ranked.append(ranked)
             merged._counts.update(counts)
             for key, total in sums.items():
                 merged._sums[key] += total
-        merged._aurocs = ranking.private_aurocs(samples, team) if private else {}
+        for losses in gate.tell(Release.ROW_LOSSES, np.array(self._losses), support=1) if self._tail else ():
+            merged._losses += [] if losses is None else losses.tolist()
+        merged._aurocs, unranked = ranking.private_aurocs(samples, gate) if private else ({}, False)
+        merged._withholding = sum(gate.poll(unranked or len(told) < len(self._counts))) if gate.apart else 0
         return merged
+
+    def _told(self, gate: Gate) -> list[Key]:
+        """The sums that may leave, so that no difference between them rests on few samples either."""
+        counts = self._counts
+        varying = [differing_from_the_rest(np.concatenate(self._targets))] if self._targets and gate.apart else []
+        if not gate.covers(Release.SCORES, [counts["loss", None], self._losing, *varying]):
+            return []
+        classes = sorted(key or 0 for name, key in counts if name == "class_accuracy")
+        told_classes = set(
+            compress(classes, gate.cells(Release.SCORES, [counts["class_accuracy", c] for c in classes]))
+        )
+        groups = sorted(key or 0 for name, key in counts if name == "group_loss")
+        families = sorted({name for name, _ in counts if name.startswith("group_")})
+        # A rate may cover a part of each group, and the rest then follows from it.
+        table = [
+            [each for name in families for each in (counts[name, g], counts["group_loss", g] - counts[name, g])]
+            for g in groups
+        ]
+        told_groups = set(compress(groups, gate.cells(Release.SCORES, table)))
+        return [
+            (name, key)
+            for name, key in counts
+            if key is None or key in (told_classes if name == "class_accuracy" else told_groups)
+        ]
 
     def compute(self, names: Names, target_scale: float = 1.0) -> dict[str, float]:
         means = {key: total / self._counts[key] for key, total in self._sums.items() if self._counts[key]}
@@ -147,6 +182,8 @@ class Scores:
                 families[name].append(value)
         for name, values in families.items():
             results[f"worst_{name}"] = min(values) if name.endswith(("accuracy", "auroc")) else max(values)
+        if self._withholding:
+            results[WITHHOLDING] = self._withholding
         if self._losses and self._tail:
             losses = torch.tensor(self._losses, dtype=torch.float64).sort(descending=True).values
             size = self._tail * len(losses)

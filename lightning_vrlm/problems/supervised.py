@@ -15,8 +15,6 @@ from lightning_vrlm.plugin.privacy import PrivateRun
 from lightning_vrlm.problems import calling
 from lightning_vrlm.problems.losses import Loss, TargetRange, counted, cross_entropy, per_sample
 from lightning_vrlm.problems.own_loss import Reading, find_reading
-from lightning_vrlm.transport.placement import Placement
-from lightning_vrlm.transport.team import Team
 
 Group = str | int | Callable[[Any], Tensor]
 
@@ -135,11 +133,5 @@ def evaluating(module: MinimaxModule) -> Iterator[None]:
 
 
 def private_run(module: MinimaxModule) -> PrivateRun | None:
-    return getattr(getattr(module.trainer.strategy, "current_fit", None), "privacy", None)
-
-
-def team_of(module: MinimaxModule) -> Team:
-    """The strategy's, or for a plain Trainer that only evaluates, its own processes."""
-    trainer = module.trainer
-    placement = Placement(trainer.world_size, trainer.world_size, trainer.global_rank)
-    return getattr(trainer.strategy, "team", None) or Team(placement, trainer.strategy.root_device)
+    fit = getattr(module.trainer.strategy, "current_fit", None)
+    return fit.rows if fit and isinstance(fit.rows, PrivateRun) else None

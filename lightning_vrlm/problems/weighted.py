@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -11,9 +12,11 @@ from typing_extensions import override
 
 from lightning_vrlm import prox, randomness
 from lightning_vrlm.optim import AdaptiveVRLM
+from lightning_vrlm.plugin.agent_strategy import gate_of
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems.losses import counted, is_built_in
 from lightning_vrlm.problems.problem import Problem
-from lightning_vrlm.problems.supervised import evaluating, private_run, team_of
+from lightning_vrlm.problems.supervised import evaluating
 
 
 class WeightedLoss(Problem):
@@ -91,25 +94,26 @@ class WeightedLoss(Problem):
         would drown the slots' differences in noise. Torch's own losses have none. The other methods keep the
         paper's estimate.
         """
-        step, team = self.trainer.global_step, team_of(self)
+        step, gate = self.trainer.global_step, gate_of(self)
         due = step in (10, 20, 50) or step % 100 == 0
         if (
             not due
             or is_built_in(self.loss)
-            or private_run(self)
+            or not gate.allows(Release.OBJECTIVE)
             or not isinstance(self.trainer.optimizers[0], AdaptiveVRLM)
         ):
             return
-        with team.together():
-            least = self._least_loss(batch[0]) if team.leader else math.inf
-        if math.isfinite(least := team.broadcast(least)):
+        with gate.together():
+            lowest = sorted(self._losses_of(batch[0]))[: gate.least(Release.OBJECTIVE)] if gate.leader else []
+        least = gate.tell(Release.OBJECTIVE, fmean(lowest) if lowest else None, len(lowest))[0]
+        if least is not None and math.isfinite(least):
             self._level = least if self._level is None else min(self._level, least)
 
-    def _least_loss(self, batch: Any) -> float:
+    def _losses_of(self, batch: Any) -> list[float]:
         with evaluating(self), randomness.preserved(self.device), self.trainer.precision_plugin.forward_context():
             randomness.reseed(self.trainer.global_step, self.device)
             _, targets, losses = self.evaluate(*self.unpack(batch))
-            return min(losses[counted(self.loss, targets)].tolist(), default=math.inf)
+            return losses[counted(self.loss, targets)].tolist()
 
     @override
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -226,6 +226,21 @@ _PRIVACY = [
     ),
     Rule((F.PRIVACY, F.LBFGS), f"{_ONE_GRADIENT}, but L-BFGS takes several.", "Use an optimizer such as Adam."),
     Rule(
+        (F.PRIVACY, F.REPEATED_CLOSURE),
+        f"{_ONE_GRADIENT}, but the optimizer has asked for a second one on the same rows.",
+        "Use one that calls its closure once, such as Adam.",
+    ),
+    Rule(
+        (F.PRIVACY, F.SHORT_SCHEDULE),
+        "`{name}` may end before the run does, since under privacy an epoch's length follows from a noisy count.",
+        "Give it `total_steps=self.trainer.estimated_stepping_batches`.",
+    ),
+    Rule(
+        (F.PRIVACY, F.OWN_BATCH_SIZES),
+        "Under privacy, batch sizes that differ between agents could give away their numbers of rows.",
+        "Give all one `batch_size`. One that is larger than an agent's data takes all of its rows.",
+    ),
+    Rule(
         (F.PRIVACY, F.LOCAL_BATCHES),
         "Under privacy there is no exact pass over the rows, since whatever came of it would give them away.",
         "Pass the module what it needs from public knowledge, in place of calling `local_batches` or reading the "

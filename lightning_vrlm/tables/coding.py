@@ -1,5 +1,7 @@
 """Applying what the sites have agreed to a table's rows."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +12,8 @@ from lightning_vrlm.tables.events import events_of
 from lightning_vrlm.tables.fields import Field
 from lightning_vrlm.tables.numbers import of_text
 from lightning_vrlm.tables.options import MOST_ENTRIES, Plan
-from lightning_vrlm.tables.profiles import groups_of
+from lightning_vrlm.tables.profiles import OTHER_GROUPS, groups_of
 from lightning_vrlm.tables.reading import Table
-
-OTHER_GROUPS = "\t"  # No cell and no column has this key.
 
 
 @dataclass
@@ -59,6 +59,16 @@ class Coding:
             find(category_key(text), known) or find(number_key(of_text(text)), known) for text in self.plan.positive
         )
         return list(dict.fromkeys(filter(None, keys)))
+
+    def count_classes(self, named: Mapping[str, int], rows: int) -> np.ndarray:
+        """Each class's rows at a site that has so many, given those of the target's values that it has named."""
+        known, counts = self.target.categories or {}, Counter[str | None]()
+        for key, count in named.items():
+            counts[find(key, known)] += count
+        if not self.plan.positive:
+            return np.array([counts[key] for key in known])
+        positive = sum(counts[key] for key in self._positive_keys())
+        return np.array([rows - positive, positive])
 
     def encode(self, table: Table) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """A float32 row for each of the table's, and by column, which rows hold something unlike training's."""
@@ -109,7 +119,7 @@ class Coding:
 def labelled(table: Table, plan: Plan) -> Table:
     """The rows that have a target, and an event or its absence if there is to be one."""
     column = table.column(plan.target)
-    known = (np.isfinite(column.texts.numbers) | column.texts.words)[column.codes]
+    known = column.texts.present[column.codes]
     if plan.event:
         known &= ~(event := table.column(plan.event)).texts.missing[event.codes]
     if not known.any():

@@ -163,6 +163,13 @@ class Texts:
         return np.isnan(self.truths) & ~self.missing
 
     @cached_property
+    def present(self) -> np.ndarray:
+        """Which texts are values. Where the schema lists those, no other cell has a say in that."""
+        if self._declared.enum:
+            return self.among(self._declared.enum) & ~self.missing | ~(self.markers | self.among(_MISSING_NUMBER))
+        return np.isfinite(self.numbers) | self.words
+
+    @cached_property
     def dates(self) -> np.ndarray:
         written = self.matches(dates.WRITTEN) if self.words.any() else self.words
         return written | self.matches(dates.COMPACT) if (self.numbers > 1e7).any() else written
@@ -197,11 +204,17 @@ class Texts:
 
 @dataclass(frozen=True)
 class Column:
-    """Some rows of a file's column. `codes` says which of the `texts` each row has."""
+    """Some rows of a file's column.
+
+    Attributes:
+        codes: Which of the `texts` each row has.
+        pooled: Which texts are too rare here to be named, or to get the input that another site has given them.
+    """
 
     name: str
     codes: np.ndarray
     texts: Texts
+    pooled: np.ndarray | None = None
 
     @classmethod
     def of(cls, name: str, cells: pd.Series, declared: Declared) -> "Column":
@@ -212,7 +225,7 @@ class Column:
         return cls(name, codes, Texts(encoded.dictionary, np.bincount(codes), declared))
 
     def take(self, rows: np.ndarray) -> "Column":
-        return Column(self.name, self.codes[rows], self.texts)
+        return Column(self.name, self.codes[rows], self.texts, self.pooled)
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, np.ndarray]:
@@ -244,4 +257,6 @@ class Column:
         for place, (key, typed, marker) in enumerate(zip(keys, exact, self.texts.markers[present], strict=True)):
             known = typed if typed in table else None if by_value else find(key, table)
             found[place] = table[known] if known is not None else missing if marker else unknown
+        if self.pooled is not None:
+            found[self.pooled[present]] = unknown
         return found[np.searchsorted(present, self.codes)]

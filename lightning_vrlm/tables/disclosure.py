@@ -1,22 +1,30 @@
-"""The one place that decides what may leave a site while the sites agree on their tables.
+"""What leaves a site while the sites agree on their tables.
 
-- A `Shape` holds counts and yes-or-no answers, and leaves as it is.
+- A `Shape` holds rounded counts and yes-or-no answers, on which a few odd cells have no effect.
+- All `Values` are those of the site's generalized rows.
 - A text column's values leave only if the plan or the schema lists that column.
-- A category's name, a mean or a correlation leaves only if at least 10 rows are behind it, or 10 subjects.
 - Of a message that quotes a cell or a figure, only its public wording leaves.
 """
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from lightning_vrlm.privacy.thresholds import LEAST_SUPPORT
+import numpy as np
+
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT
+from lightning_vrlm.tables import profiles, rare_values
+from lightning_vrlm.tables.columns import Column
 from lightning_vrlm.tables.errors import CellError
+from lightning_vrlm.tables.fields import LEAST_LIMIT
 from lightning_vrlm.tables.options import Plan
 from lightning_vrlm.tables.profiles import Category, Moments, Shape, Values
+from lightning_vrlm.tables.support import Support
 
 Gather = Callable[[str], list[str]]
+_MOST_EXACT = 20  # distinct values, whose number is told as it is
 
 
 class Exchange:
@@ -24,16 +32,15 @@ class Exchange:
 
     Args:
         gather: Takes this process's message and returns all. Without it every table is here, and nothing is held back.
+        least: The fewest subjects behind a value that this process tells.
     """
 
-    def __init__(self, plan: Plan, gather: Gather | None) -> None:
+    def __init__(self, plan: Plan, gather: Gather | None, least: int = LEAST_SUPPORT) -> None:
         self._plan, self._gather, self.apart = plan, gather, gather is not None
+        self.least = least if self.apart else 1
 
     def may_name_values(self, column: str) -> bool:
         return not self.apart or self._plan.lists(column)
-
-    def allows(self, support: int) -> bool:
-        return not self.apart or support >= LEAST_SUPPORT
 
     def shapes(self, own: Mapping[str, dict[str, Shape]]) -> dict[str, dict[str, Shape]]:
         if not self.apart:
@@ -46,8 +53,8 @@ class Exchange:
             return _ordered(own)
         return read_values(self._send(write_values({site: self._cut(values) for site, values in own.items()})))
 
-    def columns(self, own: Mapping[str, list[str]]) -> set[str]:
-        """Those for which any site answers a question with yes."""
+    def keys(self, own: Mapping[str, list[str]]) -> set[str]:
+        """Those that any site names, of columns or of common classes."""
         return {key for keys in self._send(dict(own)).values() for key in keys}
 
     def doubts(self, own: Mapping[str, list[CellError]]) -> list[str]:
@@ -58,17 +65,19 @@ class Exchange:
 
     def statistics(self, own: Mapping[str, tuple[Any, int]]) -> dict[str, Any]:
         """Sums over a site's rows, each given with its support."""
-        told = self._send({site: value if self.allows(support) else None for site, (value, support) in own.items()})
+        told = self._send({site: value if support >= self.least else None for site, (value, support) in own.items()})
         return {site: value for site, value in told.items() if value is not None}
 
     def _cut(self, columns: dict[str, Values]) -> dict[str, Values]:
         found = {}
         for key, values in columns.items():
             numbers, logs = (
-                each if each and self.allows(each.support) else None for each in (values.numbers, values.logs)
+                each if each and each.support >= self.least else None for each in (values.numbers, values.logs)
             )
+            if logs:  # Beside the numbers' count, theirs would tell of a few zeros.
+                logs = replace(logs, count=_rounded(logs.count, self.least), support=self.least)
             listed = self._plan.lists(key) or values.numbers is not None
-            named = {name: each for name, each in values.categories.items() if listed and self.allows(each.support)}
+            named = {name: each for name, each in values.categories.items() if listed and each.support >= self.least}
             unnamed = values.unnamed + sum(each.rows for name, each in values.categories.items() if name not in named)
             reach = values.reach if numbers else 0.0
             found[key] = replace(values, numbers=numbers, logs=logs, reach=reach, categories=named, unnamed=unnamed)
@@ -79,6 +88,36 @@ class Exchange:
             return _ordered(own)
         messages = self._gather(json.dumps(own))
         return _ordered({site: each for message in messages for site, each in json.loads(message).items()})
+
+
+def shape_to_tell(column: Column, support: Support) -> Shape:
+    """With the commonest cell in place of each kind that few subjects have."""
+    if support.least <= 1:
+        return profiles.shape(column)
+    texts, codes = column.texts, column.codes.copy()
+    rare = np.zeros(len(texts), bool)
+    rare[codes] = support.by_level(codes)[codes] < support.least
+    for kind in (~texts.missing, texts.missing, rare, texts.words, texts.padded, texts.numbers % 1 > 0):
+        if support.is_few(odd := kind[codes]) and not odd.all():
+            codes[odd] = np.bincount(codes[~odd]).argmax()
+    found = profiles.shape(Column(column.name, codes, texts))
+    counts = ["present", "words", "dates", "singles", *(["distinct"] if found.distinct > _MOST_EXACT else [])]
+    rounded: dict[str, Any] = {name: _rounded(getattr(found, name), support.least) for name in counts}
+    return replace(found, **rounded)
+
+
+def reach_to_tell(numbers: np.ndarray, moments: Moments, support: Support) -> float:
+    """In place of the farthest value's distance from the mean, a bound on it that follows from the other values."""
+    distances = support.highest(np.abs(numbers - moments.mean))
+    reach = distances[-min(support.least, len(distances))]
+    if distances[-1] > max(reach, LEAST_LIMIT * moments.deviation):
+        beyond = np.abs(np.subtract(rare_values.fences(numbers, support), moments.mean)).max()
+        reach = min(beyond, math.sqrt(moments.count) * moments.deviation)
+    return 2.0 ** math.ceil(math.log2(reach)) if reach else 0.0
+
+
+def _rounded(count: int, least: int) -> int:
+    return count - count % least
 
 
 def write_values(told: Mapping[str, dict[str, Values]]) -> dict[str, Any]:

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lightning_vrlm.tables import dates
+from lightning_vrlm.tables import dates, outliers
 from lightning_vrlm.tables.columns import BOOLEAN, Column, category_key, find
 from lightning_vrlm.tables.errors import CellError
 from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan
 from lightning_vrlm.tables.profiles import Category, Values
 from lightning_vrlm.tables.reading import Table
-from lightning_vrlm.tables.schema import Declared
+from lightning_vrlm.tables.schema import DATE, Declared
 
 RARE = 5  # A category with fewer rows, over all sites, joins the column's other rare ones.
-_LEAST_LIMIT = 6.0  # deviations
+LEAST_LIMIT = 6.0  # deviations
 
 
 @dataclass
@@ -62,7 +62,7 @@ class Field:
             bounds = np.where(np.isnan(scaled), 0, column.texts.bounds[column.codes])
             marks = [np.isnan(scaled)] * self.missing + [bounds < 0] * self.below + [bounds > 0] * self.above
             inputs[:] = np.column_stack([np.nan_to_num(scaled).clip(-limit, limit), *marks])
-            return np.abs(scaled) > (self.limit or 2 * _LEAST_LIMIT)
+            return np.abs(scaled) > (self.limit or 2 * LEAST_LIMIT)
         places = {key: place for place, key in enumerate(self.categories)}
         found = column.look_up(places, self.width - 1 if self.missing else -1, -2, self.by_value)
         found[unknown := found == -2] = len(places) if self.rare else -1
@@ -99,6 +99,14 @@ def read_numbers(table: Table, column: Column, plan: Plan, comma_elsewhere: bool
         )
         raise CellError(f"{place} {message}", f"A number in the column {name!r} {message}")
     return texts.numbers[column.codes]
+
+
+def sentinels_among(numbers: np.ndarray, name: str, kind: str, plan: Plan) -> list[float]:
+    """Those that stand for a missing value. Where the schema lists such signs or gives a range, none is inferred."""
+    declared = plan.declared(name)
+    if kind == DATE or declared.missing is not None or np.isfinite([declared.minimum, declared.maximum]).any():
+        return []
+    return [value for value in outliers.sentinels(numbers) if not plan.means_itself(value)]
 
 
 def read_dates(
@@ -149,11 +157,11 @@ def of_numbers(name: str, parts: list[Values], declared: Declared, date: bool = 
         comma=any(each.comma for each in parts),
     )
     if deviation <= 1e-12 * abs(mean):
-        found.limit = _LEAST_LIMIT
+        found.limit = LEAST_LIMIT
         return found if known and found.width > 1 else None
     reach = [abs(own.mean - mean) + reach for own, reach in known]
     reach += [abs(bound - mean) for bound in (declared.minimum, declared.maximum) if math.isfinite(bound)]
-    found.deviation, found.limit = deviation, max(_LEAST_LIMIT, max(reach) / deviation)
+    found.deviation, found.limit = deviation, max(LEAST_LIMIT, max(reach) / deviation)
     return found
 
 

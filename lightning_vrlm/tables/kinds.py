@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT
 from lightning_vrlm.tables.disclosure import Exchange
 from lightning_vrlm.tables.options import Plan, name_key
 from lightning_vrlm.tables.profiles import MOST_NUMBERED_CLASSES, Shape
@@ -77,7 +78,7 @@ def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
     if declared := plan.declared(name).kind:
         return declared
     if not present:
-        return "empty"
+        return f"no site has {LEAST_SUPPORT} values" if exchange.apart else "empty"
 
     def mostly(test: Callable[[Shape], bool]) -> bool:
         return 2 * sum(each.present for each in shapes if test(each)) >= present

@@ -12,6 +12,7 @@ from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan
 from lightning_vrlm.tables.reading import Table
 
 MOST_NUMBERED_CLASSES = 10
+OTHER_GROUPS = "\t"  # No cell and no column has this key.
 
 
 @dataclass
@@ -78,6 +79,7 @@ class Values:
         below: Whether it has bounds such as <0.3, and `above` such as >90.
         categories: By key. For numbers, only if there are just two.
         unnamed: The rows whose category is not among those.
+        rows: For a target, all that the site trains on. It has `dropped` others, or `changed` some, as too rare.
     """
 
     missing: bool = False
@@ -91,6 +93,9 @@ class Values:
     day_first: bool | None = None
     categories: dict[str, Category] = field(default_factory=dict)
     unnamed: int = 0
+    rows: int = 0
+    dropped: bool = False
+    changed: bool = False
 
 
 def shape(column: Column) -> Shape:
@@ -175,7 +180,8 @@ def of_numbers(column: Column, numbers: np.ndarray, subjects: np.ndarray | None,
 
 def of_categories(column: Column, subjects: np.ndarray | None, as_target: bool = False) -> Values:
     """The commonest categories. A target's 1 and 1.0 are one class."""
-    order = np.argsort(-column.counts, kind="stable")[: 10 * MOST_CATEGORIES]
+    order = np.argsort(-column.counts, kind="stable")
+    order = (order if column.pooled is None else order[~column.pooled[column.used[order]]])[: 10 * MOST_CATEGORIES]
     used, found = column.used[order], Values(missing=int(column.counts.sum()) < len(column.codes))
     keys = column.texts.keys(used)
     keys = [whole_key(key) for key in keys] if as_target else keys
@@ -217,7 +223,10 @@ def groups_of(table: Table, names: tuple[str, ...], by_value: bool = False) -> t
     def joined(parts: list[list[str]], row: int) -> str:
         return " & ".join(each[code[row]] for each, code in zip(parts, codes, strict=True))
 
-    return {joined(keys, row): joined(spellings, row) for row in first}, joint
+    named = {joined(keys, row): joined(spellings, row) for row in first}
+    merged = [table.merged_groups.get(key, key) for key in named]
+    kept = {key: place for place, key in enumerate(dict.fromkeys(merged))}
+    return {key: named.get(key, "") for key in kept}, np.array([kept[key] for key in merged], np.int64)[joint]
 
 
 def of_groups(table: Table, plan: Plan, subjects: np.ndarray | None) -> Values:
@@ -225,4 +234,5 @@ def of_groups(table: Table, plan: Plan, subjects: np.ndarray | None) -> Values:
     rows = np.bincount(places)
     support = rows if subjects is None else np.bincount(np.unique(places + subjects * len(rows)) % len(rows))
     counted = zip(names.items(), rows.tolist(), support.tolist(), strict=True)
-    return Values(categories={key: Category(name, count, behind) for (key, name), count, behind in counted})
+    found = {key: Category(name, count, behind) for (key, name), count, behind in counted}
+    return Values(unnamed=found.pop(OTHER_GROUPS, Category("", 0, 0)).rows, categories=found)

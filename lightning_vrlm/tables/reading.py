@@ -4,7 +4,7 @@ import difflib
 import os
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,12 +31,14 @@ class Table:
         columns: By `name_key`.
         lines: Each row's number in the file.
         notes: How it was read, and what was left out.
+        merged_groups: The keys of rare groups, each with that of the group which it counts with.
     """
 
     source: str
     columns: dict[str, Column]
     lines: np.ndarray
     notes: tuple[str, ...]
+    merged_groups: dict[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -70,7 +72,7 @@ class Table:
             f"The column {column.name!r} is empty in {empty:,} of {len(self):,} rows. Fill them in, or if its cells "
             "were merged in a workbook, pass the workbook itself."
         )
-        return CellError(message, message)
+        return CellError(message, f"The column {column.name!r} is empty in most rows. That site's message says more.")
 
     def doubt_about_na(self, column: Column, plan: Plan) -> CellError | None:
         """In a target, a group or a site it matters whether NA is a value, which among other codes it may be."""

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import torch
 from torch.utils.data import TensorDataset
 
 from lightning_vrlm import folders
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT
 from lightning_vrlm.tables import agreement, declared, events
 from lightning_vrlm.tables.coding import Coding, labelled
 from lightning_vrlm.tables.disclosure import Gather
@@ -82,6 +83,14 @@ class SiteTables:
     notes: list[str]
     private: Coding | None = None
 
+    def named(self, site: str) -> "SiteTables":
+        """One site's tables under its own name, whatever its files are called."""
+        (train,) = self.train.values()
+        tests = self.tests and dict(zip([site], self.tests.values(), strict=True))
+        return replace(
+            self, train={site: train}, tests=tests, private=self.private and declared.coding_of(self.plan, [site])
+        )
+
     def split(self, stratified: bool = True) -> dict[str, Sites]:
         """The same rows always give the same splits. A run of format 1 is not `stratified`, and does not stop early."""
         train, tests = self.train, self.tests
@@ -96,11 +105,13 @@ class SiteTables:
             return declared.hold_out(sites, self.private, share, seed)
         return hold_out(sites, self.plan, share, seed, stratified)
 
-    def agree(self, gather: Gather | None, parts: dict[str, Sites] | None = None) -> tuple[Coding, agreement.Record]:
+    def agree(
+        self, gather: Gather | None, parts: dict[str, Sites] | None = None, least: int = LEAST_SUPPORT
+    ) -> tuple[Coding, agreement.Record]:
         """On the training rows. `parts` is what `split` has given, if that is at hand."""
         if self.private:
             return declared.coding_of(self.plan, self.train), {}
-        return agreement.agree((parts or self.split())["train"], self.plan, gather, self.tests is not None)
+        return agreement.agree((parts or self.split())["train"], self.plan, gather, self.tests is not None, least)
 
 
 def load(root: Any, agreed: Encoding | None = None, **options: Any) -> TableSplits:

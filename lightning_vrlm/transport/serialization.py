@@ -1,5 +1,6 @@
 """Plain values as MessagePack, with their tensors' bytes beside it. Unlike a pickle, this cannot name code to run."""
 
+import math
 from collections import Counter, OrderedDict, deque
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, timedelta
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 MOST_TEXT = 2**26  # bytes beside the tensors
+MOST_UNSENT = 2**20  # entries of a value that take up none of its bytes, as those of a range do
 
 _TAG = msgpack.ExtType(0, b"")  # The only key of a map that stands for one of the types below.
 _DTYPES = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
@@ -33,6 +35,11 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "timedelta": (timedelta, lambda v: [v.days, v.seconds, v.microseconds], lambda items: timedelta(*items)),
     "device": (torch.device, str, torch.device),
     "dtype": (torch.dtype, str, _DTYPES.__getitem__),
+}
+
+# A container is built only from another, since one built from a range or an empty tensor could have any size.
+_CONTENTS = {
+    name: list if content is list else dict for name, (_, content, _) in _TYPES.items() if content in (list, dict)
 }
 
 
@@ -83,20 +90,34 @@ def decode(text: bytes, next_bytes: Callable[[int], Tensor], device: torch.devic
         device: Takes the tensors that the sender had on an accelerator, whose kind the receiver may lack.
     """
 
+    unsent = 0
+
+    def count_unsent(entries: int) -> None:
+        nonlocal unsent
+        if (unsent := unsent + entries) > MOST_UNSENT + len(text):
+            raise ValueError(f"A message of {len(text):,} bytes would unpack into {unsent:,} entries. Send a tensor.")
+
     def build(found: dict[Any, Any]) -> Any:
         if _TAG not in found:
             return found
         name, content = found[_TAG]
+        if name in _CONTENTS and type(content) is not _CONTENTS[name]:
+            raise ValueError(f"A message has a {name} whose content is a {type(content).__name__}.")
+        if name == "range":
+            count_unsent(max(0, -((content[0] - content[1]) // (content[2] or 1))))
         if name == "tensor":
             dtype, origin, shape = content
+            count_unsent(math.prod(filter(None, shape)) if 0 in shape else 0)
             size = torch.empty(shape, dtype=dtype, device="meta").nbytes
             tensor = next_bytes(size).view(dtype).view(shape) if size else torch.empty(shape, dtype=dtype, device="cpu")
             return tensor if origin == "cpu" else tensor.to(device)
         if name == "sparse":
+            count_unsent(math.prod(content[2][:-1]) if content[3] else 0)
             entries = torch.sparse_coo_tensor(*content[:3], check_invariants=True)
             return entries.to_sparse_csr() if content[3] else entries
         if name == "array":
             array = np.frombuffer(bytearray(content[0].numpy()), content[1]).reshape(content[2])
+            count_unsent(0 if array.nbytes else math.prod(filter(None, array.shape)))
             return array[()] if content[3] else array
         return _TYPES[name][2](content)
 

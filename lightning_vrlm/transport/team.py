@@ -17,14 +17,14 @@ from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.process_group import DEFAULT_TIMEOUT, ProcessGroup
 
 T = TypeVar("T")
-_WITHHELD = "An error has occurred. Under privacy, its message is shown only there."
+_WITHHELD = "An error has occurred. Its message is shown only there, since it may quote rows."
 
 
 class Team:
     """All processes of a run. Each method must be called by all of them; a team of one never uses its transport.
 
     Attributes:
-        withholds_errors: Whether an error's text stays in its process, as it may quote private rows.
+        withholds_errors: Whether an error's text stays in its process, as it may quote rows. A gate sets it.
     """
 
     def __init__(self, placement: Placement, device: torch.device, timeout: timedelta = DEFAULT_TIMEOUT) -> None:

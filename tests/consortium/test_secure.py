@@ -7,14 +7,19 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed as dist
 
 from lightning_vrlm.commands import key
-from lightning_vrlm.consortium.secure.endpoint import MOST_MESSAGE_BYTES, CallError, Endpoint, Peer
+from lightning_vrlm.consortium.secure import backend
+from lightning_vrlm.consortium.secure.endpoint import MOST_MESSAGE_BYTES, CallError, Endpoint, Peer, to_listen_on
 from lightning_vrlm.consortium.secure.keys import PrivateKey, PublicKey
+from lightning_vrlm.consortium.secure.masks import Masks
 from lightning_vrlm.consortium.secure.tree import TreeTransport
 from lightning_vrlm.experiments.runs.launch import free_port
 from lightning_vrlm.transport.errors import PeerLostError, PeerTimeoutError
+from tests.support import processes
 from tests.support.processes import on_processes
+from tests.support.threads import key_of, masks_of, on_teams
 
 
 def test_a_key_is_made_once_and_only_its_owner_can_read_it(capsys):
@@ -102,3 +107,56 @@ def test_collectives_reach_all_over_a_few_links():
         assert found["sum"].unique().tolist() == [15] and found["max"].unique().tolist() == [5]
         assert torch.stack(found["gathered"]).tolist() == [[rank, -rank] for rank in range(5)]
         assert [found[source].item() for source in range(5)] == [*range(5)]
+
+
+def test_a_sum_shows_no_site_s_part():
+    parts, sent = torch.tensor([[1e12, -3.25, 0], [1e-9, 2.0, 0], [5, 1 / 3, 0]], dtype=torch.float64), []
+
+    def add_twice(team):
+        masks = masks_of(team)
+        return torch.stack([masks.add(parts[team.placement.rank]) for _ in range(2)])
+
+    found = on_teams(3, add_twice, lambda rank, data: sent.append(bytes(data)) if rank and len(data) == 48 else None)
+    torch.testing.assert_close(torch.stack(found), parts.sum(0).expand(3, 2, 3), rtol=1e-15, atol=1e-15)
+    entries = torch.frombuffer(bytearray(b"".join(sent)), dtype=torch.int64)
+    assert len(entries.unique()) == 24 and entries.abs().min() > 2**30
+
+
+@pytest.mark.parametrize(("signer", "meeting"), [(0, "now"), (1, "earlier")])
+def test_a_key_for_the_masks_needs_its_site_s_signature_for_this_meeting(signer, meeting):
+    keys = [key_of(0), key_of(1)]
+
+    def agree(team):
+        own = (keys[signer], meeting) if team.placement.rank else (keys[0], "now")
+        return Masks(team, own[0], [key.public for key in keys], own[1])
+
+    assert "without its signature" in str(on_teams(2, agree, raising=False)[0])
+
+
+@pytest.mark.parametrize(
+    ("address", "resolved", "listened"),
+    [
+        ("north.test:7", "127.0.1.1", "[::]:7"),
+        ("north.test:7", "10.0.0.1", "north.test:7"),
+        ("localhost:7", "127.0.0.1", "localhost:7"),
+        ("127.0.0.1:7", "127.0.0.1", "127.0.0.1:7"),
+        ("[::1]:7", "::1", "[::1]:7"),
+    ],
+)
+def test_a_machine_s_own_name_is_not_taken_for_loopback(address, resolved, listened, monkeypatch):
+    monkeypatch.setattr("socket.getaddrinfo", lambda *_: [(0, 0, 0, "", (resolved, 0))])
+    assert to_listen_on(address) == listened
+
+
+def starting(_):
+    if processes.rank():  # as if torch had renamed what the ban overwrites
+        dist.distributed_c10d._tensor_to_object = lambda *_: None
+    try:
+        backend.start(TreeTransport(0, ["a", "b"], [(0, 1)], {}, timedelta(seconds=1)))
+    except ValueError as error:
+        return str(error)
+
+
+def test_a_site_does_not_train_if_the_ban_on_pickles_has_lapsed():
+    banned, lapsed = on_processes(2, starting, None)
+    assert banned is None and "could unpickle" in lapsed

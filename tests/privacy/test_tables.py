@@ -1,6 +1,7 @@
 """Tables under privacy, on one machine and between sites."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,13 @@ import torch
 import yaml
 
 from lightning_vrlm.consortium.scoring.predict import predict
+from lightning_vrlm.consortium.sites import site_data
+from lightning_vrlm.consortium.sites.plan import Consortium
+from lightning_vrlm.privacy.gate import Private
 from lightning_vrlm.tables import TableError, splits
 from tests.support import recipe
+from tests.support.agents import alone
+from tests.support.privacy import fixed_secrets
 from tests.support.processes import ROOT
 from tests.support.sites import sites, weights
 
@@ -87,6 +93,45 @@ def test_one_cell_does_not_decide_the_others_decimal_mark():
     with pytest.raises(TableError, match="decimal=,"):
         load()
     assert load(decimal=",").train.tensors[0][:, 0].min() == pytest.approx((1.234 - 50) / 25)
+
+
+@pytest.mark.parametrize("target", ["grade", "ill"])
+@pytest.mark.parametrize("added", ["3a", "+", "EU", "1.0", "unknown", "<1"])
+@pytest.mark.parametrize("usual", [["none", "1", "2"], ["-", "1"], ["NA", "AS", ""], ["1.0", "2.0", "nil"]])
+def test_no_cell_decides_what_becomes_of_the_other_rows(usual, added, target):
+    grade = {"name": "grade", "type": "string", "constraints": {"enum": ["none", "1", "2", "3a", "+", "EU", "AS"]}}
+    table = pd.DataFrame({"age": np.arange(61) + 20, "grade": [*np.resize(usual, 60), added], "ill": 1})
+    Path("data").mkdir()
+    found = []
+    for rows in (table[:60], table):
+        rows.to_csv("data/north.csv", index=False)
+        with suppress(TableError):  # The others see a refusal, which is outside the promise.
+            own = load([FIELDS[0], grade, FIELDS[3]], target=target)
+            found.append({(part, *map(str, row)) for part in ("train", "test") for row in getattr(own, part)})
+    assert len(found) < 2 or len(found[0] ^ found[1]) <= 1
+
+
+def test_a_site_s_table_may_have_any_name():
+    write("patients")
+    plan = Consortium(dict.fromkeys(["north", "south"]), 2, [*OPTIONS, "privacy.epsilon=1", "privacy.delta=1e-5"], 30)
+    data, gate = site_data.read(plan, plan.site("north"), plan.settings(Path("data")), 10), Private(alone(1))
+    assert data.task(data.agree(gate), gate).splits.sizes["train"].keys() == {"north"}
+
+
+@pytest.mark.long
+def test_a_rare_outcome_and_a_rare_category_get_usable_risks():
+    random, rows = np.random.default_rng(0), 18_000
+    table = pd.DataFrame({"age": random.integers(20, 90, rows), "site": random.integers(3, size=rows)})
+    table["ward"] = random.choice(["east", "west"], rows, p=[0.98, 0.02])
+    chances = np.where(table.ward == "west", 0.98, 1 / (1 + np.exp(3.6 - 0.03 * (table.age - 55))))
+    table.assign(ill=1 * (random.random(rows) < chances)).to_csv("all.csv", index=False)
+    Path("schema.yaml").write_text(yaml.safe_dump({"fields": [*FIELDS[:2], FIELDS[3]]}))
+    with fixed_secrets():
+        recipe.train("run", *OPTIONS, "data.root=all.csv", "data.site=site", "privacy.epsilon=1", "privacy.delta=1e-5")
+    risks, summary = predict(Path("run"), Path("all.csv"))["probability of 1"], recipe.summary("run")
+    print(risks.mean(), chances.mean(), risks[table.ward == "west"].mean(), summary["test/loss"])
+    assert risks.mean() == pytest.approx(chances.mean(), rel=0.15) and risks[table.ward == "west"].mean() > 0.85
+    assert summary["test/loss"] < 0.75 * summary["test/constant_loss"]
 
 
 def test_groups_come_from_the_schema():

@@ -12,6 +12,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_vrlm import SPIDER, VRLM, load_network
+from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.problems import FairClassification, GroupDRO, ranking
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
@@ -81,7 +82,7 @@ def test_one_call_gives_the_plain_network():
 
 def private_auroc(samples):
     dist.init_process_group("gloo", rank=rank(), world_size=2)
-    return ranking.private_aurocs(samples[rank()], Team(Placement(2, 2, rank()), torch.device("cpu")))
+    return ranking.private_aurocs(samples[rank()], Gate(Team(Placement(2, 2, rank()), torch.device("cpu"))))[0]
 
 
 def test_private_samples_get_an_exact_auroc_within_a_process_and_a_close_one_across():

@@ -1,7 +1,5 @@
 """The analysis of sites that are threads of this process. Newton's method starts from an untrained model."""
 
-import threading
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cached_property
 from types import SimpleNamespace
@@ -13,9 +11,13 @@ from torch import nn
 from lightning_vrlm import problems
 from lightning_vrlm.consortium.analysis.likelihood import Likelihood
 from lightning_vrlm.consortium.analysis.study import Study
-from lightning_vrlm.consortium.analysis.totals import Totals
 from lightning_vrlm.consortium.cox import cox_loss
-from lightning_vrlm.tables import Encoding, Plan, read_table, splits
+from lightning_vrlm.privacy.gate import Gate
+from lightning_vrlm.privacy.releases import Release
+from lightning_vrlm.tables import Encoding, Plan, agreement, read_table, splits
+from lightning_vrlm.tables.coding import labelled
+from lightning_vrlm.tables.support import Support
+from tests.support.threads import on_gates
 
 # Python 3.11's cached_property has one lock for all instances, which the threads would wait for within a collective.
 for kind in (Study, Likelihood):
@@ -24,65 +26,50 @@ for kind in (Study, Likelihood):
             member.lock = nullcontext()
 
 
-def on_threads(count, function):
-    """`function(rank, totals)` for each site, and all that any has put into a sum."""
-    barrier, board, sent = threading.Barrier(count, timeout=30), [None] * count, []
-
-    def run(rank):
-        def gather(value):
-            board[rank] = value
-            barrier.wait()
-            told = list(board)
-            barrier.wait()
-            return told
-
-        def all_reduce_(tensor):
-            sent.append(own := tensor.clone())
-            tensor.copy_(sum(gather(own)))
-
-        transport = SimpleNamespace(all_reduce_=all_reduce_, device="cpu")
-        place = SimpleNamespace(rank=rank)
-        try:
-            return function(
-                rank, Totals(SimpleNamespace(gather=gather, alone=False, placement=place, transport=transport))
-            )
-        except BaseException:
-            barrier.abort()
-            raise
-
-    with ThreadPoolExecutor(count) as pool:
-        futures = [pool.submit(run, rank) for rank in range(count)]
-    for future in sorted(futures, key=lambda each: isinstance(each.exception(), threading.BrokenBarrierError)):
-        future.result()
-    return [future.result() for future in futures], sent
+def at_site(name, frame, plan, gate, test=None):
+    """A site's splits once it has met the others, and what it has changed in its rows."""
+    table, least = read_table(frame, plan), gate.least_subjects
+    coding, record = agreement.agree({name: table}, plan, lambda m: gate.tell(Release.COLUMNS, m, 0), least=least)
+    generalized = agreement.rows_to_train_on(coding, record, labelled(table, plan), least)
+    gate.least_rows = Support(table, plan, least).least_rows
+    parts = {
+        "train": {name: generalized.table},
+        "val": {},
+        "test": {name: read_table(frame if test is None else test, plan)},
+    }
+    return splits.encode(SimpleNamespace(source="", notes=[]), parts, Encoding.of(coding)), generalized
 
 
-def analysed(frames, apart=False, weights="size", l2=0.0, tests=None, threshold=None, **options):
+def analysed(frames, apart=False, weights="size", l2=0.0, tests=None, threshold=None, least=10, **options):
     """The analysis of a linear model, with each of its terms under its name, and the model itself."""
-    plan = Plan(**options)
-    tables, tests = (
-        {site: read_table(frame, plan) for site, frame in each.items()} for each in (frames, tests or frames)
-    )
-    encoding, sizes = Encoding.agree(tables, plan), torch.tensor([len(frames[site]) for site in sorted(frames)])
+    texts = {name for frame in frames.values() for name in frame.select_dtypes(exclude=["number", "bool"])}
+    inputs = texts & set(options.get("features", texts)) - {options["target"]}
+    plan, tests = Plan(**options, categorical=sorted(inputs) if apart else ()), tests or frames
 
-    def analyse(sites, totals):
-        parts = {"train": {s: tables[s] for s in sites}, "val": {}, "test": {s: tests[s] for s in sites}}
-        own = splits.encode(SimpleNamespace(source="", notes=[]), parts, encoding)
+    def analyse(own, gate, generalized=None):
+        encoding, sizes = own.encoding, torch.tensor(list(own.encoding.rows.values()))
         loss = cox_loss if plan.event else None if own.classes else nn.MSELoss(reduction="none")
         problem = problems.GroupDRO(nn.Linear(encoding.width, own.outputs), num_groups=len(frames), loss=loss)
         nn.init.zeros_(problem.model.weight), nn.init.zeros_(problem.model.bias)
         problem.slot_sizes = sizes.double()
         if weights == "size":
             problem.y.data = sizes / sizes.sum()
-        study = Study(problem, own, totals, {"weights": weights, "l2": l2}, private=False)
+        study = Study(problem, own, gate, {"weights": weights, "l2": l2}, private=False)
         assert study.refine()
-        found = study.analyse(threshold, None)
+        found = study.analyse(threshold, None, generalized)
         terms = {term["term"]: term for term in found["coefficients"]["terms"]}
         return found | {"terms": terms, "predict": lambda frame: problem.model(encoding.inputs(frame)).detach().numpy()}
 
-    if not apart:
-        return analyse(list(frames), Totals(None))
-    return on_threads(len(frames), lambda rank, totals: analyse([sorted(frames)[rank]], totals))[0][0]
+    def analyse_apart(gate):
+        name = sorted(frames)[gate.rank]
+        own, generalized = at_site(name, frames[name], plan, gate, tests[name])
+        return analyse(own, gate, generalized)
+
+    if apart:
+        return on_gates(len(frames), analyse_apart, least)[0]
+    train, test = ({site: read_table(frame, plan) for site, frame in each.items()} for each in (frames, tests))
+    parts = {"train": train, "val": {}, "test": test}
+    return analyse(splits.encode(SimpleNamespace(source="", notes=[]), parts, Encoding.agree(train, plan)), Gate())
 
 
 def assert_as_reference(terms, estimates, intervals, errors=0.01, widths=0.005):

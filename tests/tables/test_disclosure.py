@@ -40,7 +40,8 @@ SITES = {"north": site_table(0, 120), "south": site_table(1, 150)}
 def test_sites_apart_reach_the_encoding_of_one_machine_without_private_text():
     tables = {name: with_private_text(table, name) for name, table in SITES.items()}
     found, sent = apart(tables, categorical=["city"])
-    assert found["north"] == found["south"] == Encoding.agree(tables, Plan("outcome", categorical=["city"]))
+    usual = {name: table.assign(city=table.city.mask(table.index < 3, "Zürich")) for name, table in tables.items()}
+    assert found["north"] == found["south"] == Encoding.agree(usual, Plan("outcome", categorical=["city"]))
     assert "São Paulo" in sent and "secret" not in (sent + found["south"].to_json() + found["south"].schema()).lower()
     assert not any(f"{dose:.2f}," in sent for dose in SITES["north"].dose)
 
@@ -88,14 +89,15 @@ def test_a_refusal_quotes_a_cell_only_at_its_own_site():
     assert "Secret" not in sent + found["south"]
 
 
-def test_rare_classes_and_groups_are_named_only_by_the_plan():
-    north = SITES["north"].assign(outcome=["Secret"] * 4 + ["ill", "well"] * 58, ward=["Hidden"] * 3 + ["a"] * 117)
+def test_rare_classes_and_groups_are_not_named():
+    north = SITES["north"].assign(outcome=["Secret"] * 4 + ["ill", "well"] * 58, ward=["a"] * 117 + ["Hidden"] * 3)
     tables = {"north": north, "south": SITES["south"].assign(ward="a")}
     found, sent = apart(tables, exclude=["city"], group="ward")
     assert "data.classes=[ill,well,Secret]" in found["north"] and "Secret" not in sent + found["south"]
     found, sent = apart(tables, exclude=["city"], group="ward", classes=["ill", "well", "Secret"])
-    assert found["south"].classes == ["ill", "Secret", "well"] and "hidden" not in sent.lower()
-    assert found["north"].dataset(north).tensors[2].bincount().tolist() == [117, 3]
+    assert "The class 'Secret' has under 10 training rows at each of ['north']" in found["south"]
+    found, sent = apart(tables, exclude=["city"], group="ward", missing=["Secret"])
+    assert found["south"].classes == ["ill", "well"] and "hidden" not in sent.lower()
 
 
 def test_codes_written_as_numbers_are_held_back_like_text():

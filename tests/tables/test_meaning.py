@@ -97,6 +97,6 @@ def test_no_message_holds_a_value_of_a_column_that_is_left_out():
         return frame(rows, **columns, seen=["Mon Jan 15 10:30:00 2024"] * rows)
 
     messages = []
-    Encoding.agree({"a": site(60), "b": site(8)}, Plan("y"), lambda own: messages.append(own) or [own])
+    Encoding.agree({"a": site(60), "b": site(24)}, Plan("y"), lambda own: messages.append(own) or [own])
     assert messages
     assert not [secret for secret in ("Person", "123456789", "19610314", "Jan 15") if secret in str(messages)]

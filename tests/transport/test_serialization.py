@@ -144,3 +144,28 @@ def test_a_tensor_from_a_gpu_goes_to_the_receiver_s_own_device():
     assert serialization.decode(from_gpu, lambda count: raw[0]).is_cpu
     assert serialization.decode(from_gpu, lambda count: raw[0], "meta").is_meta
     assert serialization.decode(text, lambda count: raw[0], "meta").is_cpu
+
+
+def tagged(name, content):
+    return {msgpack.ExtType(0, b""): [name, content]}
+
+
+EMPTY = tagged("tensor", [tagged("dtype", "torch.uint8"), "cpu", [10**9, 0]])
+INDICES = tagged("tensor", [tagged("dtype", "torch.int64"), "cpu", [2, 0]])
+NO_VALUES = tagged("tensor", [tagged("dtype", "torch.uint8"), "cpu", [0]])
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        *(tagged(kind, tagged("range", [0, 5000, 1])) for kind in ("list", "tuple", "set", "deque", "Size", "Counter")),
+        [tagged("range", [0, 10**6, 1])] * 2,
+        tagged("range", [10**12, 0, -1]),
+        EMPTY,
+        tagged("array", [NO_VALUES, "<f8", [10**9, 0], False]),
+        tagged("sparse", [INDICES, NO_VALUES, [10**9, 1], True]),
+    ],
+)
+def test_a_short_message_does_not_unpack_into_a_huge_value(value):
+    with pytest.raises(ValueError, match="A message"):
+        serialization.decode(msgpack.packb(value), None)

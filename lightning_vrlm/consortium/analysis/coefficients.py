@@ -1,6 +1,6 @@
 """A linear model's weights as coefficients in the columns' own units."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -36,16 +36,12 @@ def terms(
     weights: np.ndarray,
     counts: np.ndarray | None,
     known: Uncertainty | None,
-    hidden: Sequence[int] = (),
-    blurred: Sequence[int] = (),
 ) -> list[Term]:
     """With over two classes, each class but the first has its own terms, against the first.
 
     Args:
         weights: A row for each output, with the bias last.
         counts: The rows that have each input. They make the commonest category the reference, and not the first.
-        hidden: The inputs with so few rows that an estimate would tell their outcomes.
-        blurred: Those of whose rows too many are not themselves in the information matrix, for an interval to be right.
     """
     found, classes, target = [], coding.classes, coding.target
     against_first = np.eye(len(weights))[1:] - np.eye(len(weights))[0] if classes else [[target.deviation]]
@@ -57,11 +53,7 @@ def terms(
             term = Term(name if outcome is None else f"{outcome}: {name}", estimate, None, None, reference, outcome)
             if known and np.linalg.norm(contrast @ known.free) > 1e-4 * np.linalg.norm(contrast):
                 term = term._replace(estimate=None, remark="The data cannot tell it from other terms.")
-            elif name != INTERCEPT and inputs[list(hidden)].any():
-                term = term._replace(
-                    estimate=None, remark="Not shown, since it would give away the outcomes of a few rows."
-                )
-            elif known and (name == INTERCEPT or not inputs[list(blurred)].any()):
+            elif known:
                 margin = stats.t.ppf(0.975, known.freedom) * max(contrast @ known.covariance @ contrast, 0) ** 0.5
                 term = term._replace(lower=float(estimate - margin), upper=float(estimate + margin))
                 if (classes or coding.plan.event) and margin > _UNBOUNDED * np.linalg.norm(inputs):

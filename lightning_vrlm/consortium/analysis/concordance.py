@@ -7,6 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.special import ndtr
 
 from lightning_vrlm.consortium.analysis.totals import Totals
+from lightning_vrlm.privacy import blurring
 
 _ROWS_PER_CELL, _MOST_CELLS = 4, 64  # the second, along each side
 
@@ -52,16 +53,29 @@ def _later_and_lower(order: np.ndarray, ranks: np.ndarray, among: np.ndarray) ->
 
 
 def across_sites(times: np.ndarray, events: np.ndarray, risks: np.ndarray, own: Pairs, totals: Totals) -> float:
-    """The index of all sites' rows. A site meets the others' times and risks only as a coarse histogram."""
+    """The index of all sites' rows. A site meets the others' times and risks only as a histogram of stand-ins."""
     values = np.column_stack([np.log1p(times), risks])
     rows, (sums, squares) = float(totals(len(values))), totals([values.sum(0), np.square(values).sum(0)])
     mean = sums / max(rows, 1)
-    places = ndtr((values - mean) / np.sqrt(squares / max(rows, 1) - mean**2).clip(1e-12))
+    deviation = np.sqrt((squares / max(rows, 1) - mean**2).clip(1e-24))
+    places, blurred = (ndtr((each - mean) / deviation) for each in (values, _blurred(values, totals.least)))
     edges = np.linspace(0, 1, int(np.clip((rows / _ROWS_PER_CELL) ** 0.5, 1, _MOST_CELLS)) + 1)
-    counts = np.histogramdd(places, [edges, edges])[0]
+    counts = np.histogramdd(blurred, [edges, edges])[0]
     others = totals(counts) - counts
     later_and_lower = np.pad(others[::-1].cumsum(0)[::-1].cumsum(1), ((0, 1), (1, 0)))
     count, first = RegularGridInterpolator((edges, edges), later_and_lower), places[events > 0]
     across = count(first).sum(), count(np.column_stack([first[:, 0], np.ones(len(first))])).sum()
     right, pairs = totals([own.right.sum() / 2 + across[0], own.pairs.sum() / 2 + across[1]])
     return float(right / pairs) if pairs else np.nan
+
+
+def _blurred(values: np.ndarray, least: int) -> np.ndarray:
+    """Stand-ins for rows of a time and a risk, from their means and deviations in cells of at least so many rows."""
+    if least <= 1 or not len(values):
+        return values
+    strips, found = int(np.clip((len(values) / least) ** 0.5, 1, _MOST_CELLS)), list[np.ndarray]()
+    for strip in np.array_split(values[values[:, 0].argsort()], strips):
+        for cell in np.array_split(strip[strip[:, 1].argsort()], np.clip(len(strip) // least, 1, _MOST_CELLS)):
+            times, risks = (blurring.blurred(each, len(cell)) for each in cell.T)
+            found.append(np.column_stack([times, np.random.default_rng(len(found)).permutation(risks)]))
+    return np.concatenate(found)

@@ -41,20 +41,21 @@ class Likelihood:
     the work is done in contrasts of the classes, which keep the norm.
 
     Attributes:
-        inputs: This site's, and `shown` those that its information matrix is formed from.
+        inputs: This site's.
         losses: Maps the outputs to each row's loss.
         squared: Whether that is a squared error, whose variance must be estimated.
-        exact: Whether all sites' `shown` are their `inputs`. If not, the last steps correct the matrix, as in L-BFGS.
+        coarsen: Gives what this site adds to the information matrix, in place of its exact part.
+        exact: Whether every site adds its exact part. If not, the last steps correct the matrix, as in L-BFGS.
     """
 
     inputs: np.ndarray
-    shown: np.ndarray
     shares: np.ndarray
     losses: Callable[[Tensor], Tensor]
     outputs: int
     penalty: float
     totals: Totals
     squared: bool = False
+    coarsen: Callable[[np.ndarray], np.ndarray] = np.asarray
     exact: bool = True
 
     @cached_property
@@ -117,9 +118,9 @@ class Likelihood:
         return summed[0] + self.penalty / 2 * point @ point, summed[1:] + self.penalty * point
 
     def _information(self, point: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        shown = torch.from_numpy(self.shown)
-        own = torch.autograd.functional.hessian(lambda at: self._total(at, shown, shares), torch.tensor(point))
-        return self.totals(own.numpy())
+        inputs = torch.from_numpy(self.inputs)
+        own = torch.autograd.functional.hessian(lambda at: self._total(at, inputs, shares), torch.tensor(point))
+        return self.totals(self.coarsen(own.numpy()))
 
 
 def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -38,16 +38,20 @@ def share(hits: float, rows: float, constant: float = np.nan) -> Score:
     return Score(hits / rows, lower, upper, constant)
 
 
-def of_classes(outputs: np.ndarray, labels: np.ndarray, shares: np.ndarray, totals: Totals) -> dict[str, Score]:
-    """`shares` are the classes' among the training rows."""
+def of_classes(
+    outputs: np.ndarray, labels: np.ndarray, shares: np.ndarray, totals: Totals, by_class: bool
+) -> dict[str, Score]:
+    """`shares` are the classes' among the training rows. A constant's scores count the rows `by_class`, if they may."""
     logs, truth = log_softmax(outputs, 1), np.eye(len(shares))[labels]
-    rows, hits, commonest = totals([len(labels), (outputs.argmax(1) == labels).sum(), truth[:, shares.argmax()].sum()])
-    errors = (np.square(each - truth).sum(1) / (2 if len(shares) == 2 else 1) for each in (np.exp(logs), shares))
-    return {
-        "loss": mean(-(logs * truth).sum(1), -np.log(shares.clip(1e-12))[labels], totals),
-        "brier": mean(next(errors), next(errors), totals),
+    errors = [np.square(each - truth).sum(1) / (2 if len(shares) == 2 else 1) for each in (np.exp(logs), shares)]
+    constants = np.stack([-np.log(shares.clip(1e-12))[labels], errors[1], truth[:, shares.argmax()]]) * by_class
+    rows, hits, commonest = totals([len(labels), (outputs.argmax(1) == labels).sum(), constants[2].sum()])
+    found = {
+        "loss": mean(-(logs * truth).sum(1), constants[0], totals),
+        "brier": mean(errors[0], constants[1], totals),
         "accuracy": share(hits, rows, commonest / max(rows, 1)),
     }
+    return found if by_class else {name: score._replace(constant=np.nan) for name, score in found.items()}
 
 
 def of_regression(estimates: np.ndarray, targets: np.ndarray, constant: float, totals: Totals) -> dict[str, Score]:

@@ -9,7 +9,7 @@ from scipy.special import expit, logit, ndtri
 from lightning_vrlm.consortium.analysis.likelihood import Likelihood
 from lightning_vrlm.consortium.analysis.scores import Score, Z, share
 from lightning_vrlm.consortium.analysis.totals import Totals
-from lightning_vrlm.privacy.thresholds import LEAST_SUPPORT
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT
 
 _MOST_BINS = 2000  # in a curve, a resample or a message
 _RESAMPLES = 1000
@@ -18,7 +18,8 @@ _RESAMPLES = 1000
 class Ranked:
     """All sites' rows, counted by class in bins of their log odds. Making it, and each method, is a collective.
 
-    On one machine, each value has a bin of its own. Between sites, a bin has at least 10 rows.
+    On one machine, each value has a bin of its own. Between sites the bins are fixed, and a site counts blurred
+    stand-ins for its rows.
 
     Attributes:
         edges: Each bin's lower end, from the lowest.
@@ -26,19 +27,20 @@ class Ranked:
     """
 
     def __init__(self, margins: np.ndarray, labels: np.ndarray, totals: Totals) -> None:
-        self._margins, self._labels, self._totals = margins, labels, totals
-        self.edges = self._coarse_edges() if totals.apart else np.r_[-np.inf, np.unique(margins)[1:]]
+        self._margins = margins = np.concatenate([totals.blurred(margins[labels == label]) for label in (0, 1)])
+        self._labels, self._totals = (labels := np.sort(labels)), totals
+        self.edges = self._fixed_edges() if totals.apart else np.r_[-np.inf, np.unique(margins)[1:]]
         self.counts = totals(np.column_stack([self._binned(self.edges, labels == label) for label in (0, 1)]))
 
     def _binned(self, edges: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         return np.bincount(edges.searchsorted(self._margins, "right") - 1, weights, len(edges))
 
-    def _coarse_edges(self) -> np.ndarray:
+    def _fixed_edges(self) -> np.ndarray:
         margins = self._margins
         rows, total, squares = self._totals([len(margins), margins.sum(), np.square(margins).sum()])
-        mean, bins = total / max(rows, 1), int(np.clip(rows // 4, 1, _MOST_BINS))
+        mean, bins = total / max(rows, 1), int(np.clip(4 * rows, 1, _MOST_BINS))
         edges = mean + max(squares / max(rows, 1) - mean**2, 1e-24) ** 0.5 * ndtri(np.arange(bins) / bins)
-        return edges[_starts(self._totals(self._binned(edges)), LEAST_SUPPORT)]
+        return edges[_starts(self._totals(self._binned(edges)), 1)]
 
     def ranking(self) -> dict[str, Score]:
         """With intervals from resampled rows."""
@@ -70,7 +72,7 @@ class Ranked:
         def losses(outputs: torch.Tensor) -> Any:
             return torch.nn.functional.binary_cross_entropy_with_logits(outputs[:, 0], labels, reduction="none")
 
-        likelihood = Likelihood(inputs, inputs, np.ones(len(inputs)), losses, 1, 0.0, self._totals)
+        likelihood = Likelihood(inputs, np.ones(len(inputs)), losses, 1, 0.0, self._totals)
         known = likelihood.uncertainty(weights := likelihood.fit(np.zeros((1, 2))), weighted=False)
         margin = Z * known.covariance[0, 0] ** 0.5
         exists = not known.free.size and margin < 100

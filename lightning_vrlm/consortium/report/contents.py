@@ -9,10 +9,12 @@ from typing import Any
 
 from lightning_vrlm.consortium.analysis import coefficients, linear, record
 from lightning_vrlm.consortium.joining.report import RECORD, question
+from lightning_vrlm.consortium.report import mailing
 from lightning_vrlm.consortium.scoring.predict import load_run
 from lightning_vrlm.consortium.sites.audit import AUDIT
 from lightning_vrlm.experiments.runs.folder import ANALYSIS, ENCODING
-from lightning_vrlm.privacy.thresholds import LEAST_SUPPORT
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.tables import Encoding
 from lightning_vrlm.tables.encoding import describe_field
 
@@ -51,14 +53,20 @@ def read(run: Path, joining: Path | None) -> dict[str, Any]:
         key.removeprefix("own/"): value for key, value in summary.items() if private and key[:4] == "own/"
     }
     found = {"summary": summary, "analysis": analysis, "private": private, "encoding": encoding, "terms": []}
-    found |= {"scores": _scores(analysis, metrics), "audit": _audit(run / AUDIT)}
+    found |= {
+        "scores": [] if mailing.few_test_rows(analysis) else _scores(analysis, metrics),
+        "audit": _audit(run / AUDIT),
+    }
+    found |= {"releases": [Release[name.upper()].value for name in summary.get("releases", ())]}
     if encoding:
         linear = summary["settings"]["model._target_"].endswith(".linear")
         found |= {"linear": linear, "kind": "survival" if encoding.plan.event else len(encoding.classes)}
         found |= {"columns": [(field.name, describe_field(field)) for field in encoding.fields]}
         found |= {"sites": analysis.get("sites") or {site: {"train": rows} for site, rows in encoding.rows.items()}}
+        found |= {"read": mailing.notes_on_reading(analysis.get("read", []), found["sites"])}
         asked = question(encoding, summary["settings"]["model._target_"])
         found |= _groups(encoding, analysis, metrics) | {"joining": _joining(run, joining, asked, found["sites"])}
+        found |= {"sites": {name: mailing.without_few(site) for name, site in found["sites"].items()}}
         found |= analysis.get("coefficients") or (_bare_coefficients(run) if linear else {})
     return found
 
@@ -70,7 +78,7 @@ def _scores(analysis: dict[str, Any], metrics: dict[str, Any]) -> list[dict[str,
     return [
         {"name": key, "value": value}
         for key, value in metrics.items()
-        if key.startswith(("test/", "val/")) and key.count("/") == 1
+        if key.startswith(("test/", "val/")) and key.count("/") == 1 and not mailing.may_be_tiny(key)
     ]
 
 
@@ -84,7 +92,7 @@ def _groups(encoding: Encoding, analysis: dict[str, Any], metrics: dict[str, Any
         {
             "name": name,
             "weight": analysis.get("weights", {}).get(name, metrics.get(f"dual/group_weight/{name}")),
-            "few": analysis.get("sites", {}).get(name, {}).get("test", LEAST_SUPPORT) < LEAST_SUPPORT,
+            "few": mailing.test_rows(analysis, name, by_site=not encoding.plan.group) < LEAST_SUPPORT,
             "scores": [
                 analysis.get("scores", {}).get(key, {"value": metrics.get(key)})
                 for key in (f"test/group_{score}/{name}" for score in shown)
@@ -130,7 +138,7 @@ def _joining(run: Path, named: Path | None, asked: dict[str, Any], sites: dict[s
             record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
             rows = {site: each.get("test") for site, each in sites.items()}
             if record["question"] == asked and all(rows.get(s["site"]) == s["test_rows"] for s in record["scores"]):
-                return record
+                return record | {"scores": [s for s in record["scores"] if s["test_rows"] >= LEAST_SUPPORT]}
             message = f"{folder} answers for another outcome, model, inputs or test rows than this run's."
             if named:
                 raise ValueError(f"{message} Run vrlm-joining with the run's options.")

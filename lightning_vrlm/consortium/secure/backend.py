@@ -1,8 +1,9 @@
 """A `TreeTransport` as torch's default process group, so that Lightning and a user's module run on it unchanged."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from datetime import timedelta
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import torch
 import torch.distributed as dist
@@ -24,10 +25,25 @@ def start(transport: TreeTransport) -> None:
     place = {"rank": transport.rank, "world_size": len(transport.names), "timeout": transport.timeout}
     dist.init_process_group(SITES, store=dist.HashStore(), **place)  # type: ignore[arg-type]
     vars(dist.distributed_c10d)["_unpickler"] = _refuse_pickles
+    _require_no_unpickling(cast("_Group", dist.group.WORLD))
+
+
+class _PickleError(ValueError):
+    pass
+
+
+def _require_no_unpickling(group: "_Group") -> None:
+    """The ban rests on a private name of torch. So it is tried, on a pickle that goes nowhere."""
+    with group.mirrored(), suppress(_PickleError):
+        dist.all_gather_object([None] * group.size(), None)
+        raise ValueError(
+            f"With torch {torch.__version__}, a module could unpickle what another site has sent. Install the version "
+            "in constraints.txt."
+        )
 
 
 def _refuse_pickles(*_: Any) -> NoReturn:
-    raise ValueError(
+    raise _PickleError(
         "torch.distributed's collectives of objects would unpickle what another site has sent. Send plain values "
         "with `trainer.strategy.team.gather` or `trainer.strategy.broadcast`."
     )
@@ -50,7 +66,16 @@ class _Work(dist.Work):
 class _Group(dist.ProcessGroup):
     def __init__(self, transport: TreeTransport) -> None:
         super().__init__(transport.rank, len(transport.names))  # type: ignore[call-arg]
-        self._transport, self._name = transport, ""
+        self._transport, self._name, self._mirrored = transport, "", False
+
+    @contextmanager
+    def mirrored(self) -> Iterator[None]:
+        """In this block, `allgather` sends nothing, and gives this site's tensor for every site."""
+        self._mirrored = True
+        try:
+            yield
+        finally:
+            self._mirrored = False
 
     def getBackendName(self) -> str:
         return SITES
@@ -75,7 +100,8 @@ class _Group(dist.ProcessGroup):
 
     def allgather(self, outputs: list[list[Tensor]], tensors: list[Tensor], options: Any) -> _Work:  # type: ignore[override]
         for places, tensor in zip(outputs, tensors, strict=True):
-            for place, value in zip(places, self._transport.all_gather(tensor), strict=True):
+            gathered = [tensor] * len(places) if self._mirrored else self._transport.all_gather(tensor)
+            for place, value in zip(places, gathered, strict=True):
                 place.detach().copy_(value)
         return _Work()
 

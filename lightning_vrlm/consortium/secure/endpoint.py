@@ -1,18 +1,22 @@
 """One site's end of its connections. It talks only to those who hold a listed key, each under that key's name."""
 
+import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from ipaddress import ip_address
 from itertools import islice
 from typing import Any, NamedTuple, cast
 
 import grpc
 from cryptography import x509
 
+from lightning_vrlm.consortium.secure import background
 from lightning_vrlm.consortium.secure.keys import PrivateKey, PublicKey
 from lightning_vrlm.consortium.secure.link import Link
 
 MOST_MESSAGE_BYTES = 2**22
+NOT_UNDERSTOOD = ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError, RecursionError
 _OPTIONS = [
     ("grpc.max_receive_message_length", MOST_MESSAGE_BYTES),
     ("grpc.enable_http_proxy", 0),
@@ -28,6 +32,20 @@ class Peer(NamedTuple):
 
     key: PublicKey
     address: str | None
+
+
+def to_listen_on(address: str) -> str:
+    """For a site's own address in the plan.
+
+    Debian's hosts file maps a machine's own name to 127.0.1.1, where no other machine could call it.
+    """
+    host, _, port = address.rpartition(":")
+    try:
+        found = {each[4][0] for each in socket.getaddrinfo(host.strip("[]"), None)}
+    except OSError:
+        return address
+    by_name = host.strip("[]") not in found and host.rpartition(".")[2] != "localhost"
+    return f"[::]:{port}" if by_name and any(ip_address(each).is_loopback for each in found) else address
 
 
 class CallError(ConnectionError):
@@ -54,7 +72,9 @@ class Endpoint:
         answer: Callable[[str, str, bytes], bytes],
         turned_away: Callable[[str, str], None],
     ) -> None:
-        self._key, self._peers, self._answer, self._turned_away = key, peers, answer, turned_away
+        self._key, self._peers = key, peers
+        self._answer = background.reported(*NOT_UNDERSTOOD)(answer)  # gRPC would only log an error in its threads.
+        self._turned_away = background.reported()(turned_away)
         self._names = {peer.key: name for name, peer in peers.items()}
         self._channels: dict[str, grpc.Channel] = {}
         self._kept: list[Any] = []  # gRPC ends a stream whose channel is collected
@@ -137,7 +157,7 @@ class Endpoint:
         try:
             (message,) = islice(messages, 1)
             return self._answer(name, address, message)
-        except (grpc.RpcError, ValueError, KeyError, TypeError, IndexError, RecursionError):
+        except (grpc.RpcError, *NOT_UNDERSTOOD):
             self._turned_away(address, f"a message of {name} is too large, cut short or not understood")
             context.abort(grpc.StatusCode.INVALID_ARGUMENT, "The message is too large, or not understood.")
 

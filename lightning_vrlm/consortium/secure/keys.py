@@ -5,10 +5,12 @@ import hashlib
 import os
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Self, cast
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat, load_pem_private_key
@@ -16,6 +18,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from lightning_vrlm.disk import writing
 
 _MOST_BYTES = 2**14
+_ECDSA, _SIGNED = ec.ECDSA(hashes.SHA256()), b"vrlm-site "  # No message of TLS begins so.
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,15 @@ class PublicKey:
     @property
     def fingerprint(self) -> str:
         return self.certificate.fingerprint(hashes.SHA256()).hex()[:32]
+
+    def has_signed(self, message: bytes, signature: bytes) -> bool:
+        try:
+            cast("ec.EllipticCurvePublicKey", self.certificate.public_key()).verify(
+                signature, _SIGNED + message, _ECDSA
+            )
+        except InvalidSignature:
+            return False
+        return True
 
     @property
     def host(self) -> str:
@@ -84,6 +96,14 @@ class PrivateKey:
         if os.name == "posix" and path.stat().st_mode & 0o007:
             raise ValueError(f"Other users of this machine can open the key {path}. Give it the mode 600 with chmod.")
         return cls(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()), PublicKey(certificate))
+
+    def sign(self, message: bytes) -> bytes:
+        """For what other sites pass on in this one's name."""
+        return self._key.sign(_SIGNED + message, _ECDSA)
+
+    @cached_property
+    def _key(self) -> ec.EllipticCurvePrivateKey:
+        return cast("ec.EllipticCurvePrivateKey", load_pem_private_key(self.pem, None))
 
     def save(self, path: Path) -> None:
         """To a new file that only its owner can read."""

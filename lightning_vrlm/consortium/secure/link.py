@@ -7,6 +7,8 @@ from contextlib import suppress
 
 import grpc
 
+from lightning_vrlm.consortium.secure import background
+
 CHUNK = 2**20  # bytes in one gRPC message
 _MOST_WAITING = 64  # chunks that have arrived and were not yet asked for
 
@@ -54,7 +56,7 @@ class Link:
                     self._incoming.put(chunk)
             self.abort()
 
-        threading.Thread(target=run, daemon=True).start()
+        background.start(run)
 
     def abort(self) -> None:
         """What has arrived can still be received."""

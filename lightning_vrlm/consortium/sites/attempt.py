@@ -11,23 +11,26 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from joblib import cpu_count
 
-from lightning_vrlm.consortium.secure import backend
+from lightning_vrlm.consortium.secure import backend, background
 from lightning_vrlm.consortium.secure.keys import PrivateKey
-from lightning_vrlm.consortium.sites import handing_over, linking, spending
+from lightning_vrlm.consortium.secure.masks import Masks
+from lightning_vrlm.consortium.sites import ending, handing_over, linking, results, spending
 from lightning_vrlm.consortium.sites.audit import Audit
 from lightning_vrlm.consortium.sites.deployment import SiteDeployment
-from lightning_vrlm.consortium.sites.meeting import Contact, Meeting, digest, say
+from lightning_vrlm.consortium.sites.meeting import Contact, Meeting, Standing, digest, say
 from lightning_vrlm.consortium.sites.plan import Consortium
 from lightning_vrlm.consortium.sites.presence import Group
 from lightning_vrlm.consortium.sites.site_data import SiteData
+from lightning_vrlm.consortium.sites.site_record import SiteRecord
 from lightning_vrlm.experiments.runs import builders, console, job, launch
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.folder import RunFolder
+from lightning_vrlm.privacy.gate import Gate, Private, Thresholds
 from lightning_vrlm.task import Site
 from lightning_vrlm.transport.errors import PeerError, PeerFailedError, PeerTimeoutError
 from lightning_vrlm.transport.placement import Placement
@@ -45,8 +48,8 @@ class Attempt:
     Attributes:
         listen: Where this site takes calls, if it does.
         patience: The seconds of silence after which a site counts as lost.
-        begun: Whether this site has a save, `finished` whether its run has ended, and `announced` whether the command
-            has said what it trains.
+        standing: What its folder holds.
+        announced: Whether the command has said what it trains.
     """
 
     plan: Consortium
@@ -59,8 +62,7 @@ class Attempt:
     out: Path
     life: int
     patience: float
-    begun: bool = False
-    finished: bool = False
+    standing: Standing
     announced: bool = False
 
     def run(self, met: Any) -> int:
@@ -68,27 +70,48 @@ class Attempt:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS") or cpu_count()))
         self._audit = Audit(self.out)
+        background.on_error(self._stop)
         self._audit.keep()
-        cause = None
+        cause, self._published = None, False
         try:
             return self._meet(met)
         except Exception as error:
             fault = error.__cause__ if isinstance(error.__cause__, PeerFailedError) else error
             if not isinstance(fault, PeerError):
-                expected = isinstance(error, ValueError | OSError)
-                text = f"Error: {console.explain(error, self.settings)}" if expected else traceback.format_exc()
-                print(text, file=sys.stderr)
+                self._print(error)
                 cause = "This site has failed."
                 return FAILED
             failed = isinstance(fault, PeerFailedError)
             cause = f"{self._members[fault.ranks[0]]} has failed ({fault})." if failed else str(fault)
-            say(f"{cause} Meeting again, to go on from the last checkpoint.")
+            say(
+                f"{cause} Some site may lack the result."
+                if self._published
+                else f"{cause} Meeting again, to go on from the last checkpoint."
+            )
             return SILENCE if isinstance(fault, PeerTimeoutError) else AGAIN
         finally:
             with suppress(OSError, ValueError):
                 self._audit.flush()
                 self._note_spending()
                 self._audit.write("ended", cause=cause)
+
+    def _print(self, error: Exception) -> None:
+        if isinstance(error, ValueError | OSError):
+            print(f"Error: {console.explain(error, self.settings)}", file=sys.stderr, flush=True)
+        else:
+            traceback.print_exception(error)
+
+    def _stop(self, error: Exception) -> NoReturn:
+        """From another thread than the main one, which may be waiting for what that thread was to do."""
+        try:
+            self._print(error)
+            self._audit.write("ended", cause="This site has failed.")
+        finally:
+            os._exit(FAILED)
+
+    def _own_keys(self) -> dict[str, Any]:
+        """Of a summary that another site has written."""
+        return {"site": self.site.name} | spending.for_summary(self.out, self.settings)
 
     def _note_spending(self) -> None:
         if spent := spending.of_site(self.out, self.settings):
@@ -97,30 +120,43 @@ class Attempt:
     def _meet(self, met: Any) -> int:
         plan, name = self.plan, self.site.name
         # The first meeting waits longer, since it fixes how the columns are scaled.
-        last_call = min(plan.timeout / 3, _LONGEST_LAST_CALL) if self.begun else plan.timeout
-        meeting = Meeting(plan, name, self.key, self.life, self.facts, last_call, self._audit)
+        last_call = min(plan.timeout / 3, _LONGEST_LAST_CALL) if self.standing.begun else plan.timeout
+        meeting = Meeting(plan, name, self.key, self.life, self.facts, last_call, self._audit, self.standing)
         self._audit.write(
-            "started", site=name, key=self.key.public.fingerprint, plan=digest(self.facts), listens=self.listen
+            "started",
+            site=name,
+            key=self.key.public.fingerprint,
+            plan=digest(self.facts),
+            listens=self.listen,
+            may_release=[release.name.lower() for release in self.data.releases],
         )
         self._note_spending()  # A kill may have kept the last attempt from it.
-        if self.finished:
+        if self.standing.attended is not None:
             return self._offer_result(meeting)
         self._begin(meeting)
         found = meeting.wait()
         if isinstance(found, Contact):
-            own = {"site": name} | spending.for_summary(self.out, self.settings)
-            absences = handing_over.take(meeting.endpoint, found, self.life, RunFolder(self.out), own, self.patience)
-            say(f"The run has ended without this site. {found.site} has sent the model, which is now in {self.out}.")
-            if absences:
-                say(absences)
+            result = handing_over.take(meeting.endpoint, found, self.life, self.patience, self._keep)
+            self._tell_of(result, f"The run has ended without this site. {found.site} has sent the model")
             return DONE
         self._members = [plan.sites[site] for site, _ in found.members]
         met.value = zlib.crc32(ascii(self._members).encode()) + 1
         return self._train(meeting, found)
 
+    def _keep(self, result: results.Result) -> None:
+        record = SiteRecord.load(self.out)
+        record.run = result["summary"]["run"]
+        record.save()
+        ending.publish(RunFolder(self.out), result, self._own_keys())
+
+    def _tell_of(self, result: results.Result, how: str) -> None:
+        say(f"{how}, which is now in {self.out}.")
+        if absences := result["summary"].get("absences"):
+            say(absences)
+
     def _begin(self, meeting: Meeting) -> None:
         try:
-            meeting.begin(self.listen, self.finished)
+            meeting.begin(self.listen)
         except OSError as error:
             raise ValueError(
                 f"{self.site.name} cannot listen on {self.listen}. No other command may use that port. If the plan's "
@@ -140,18 +176,18 @@ class Attempt:
         if len(members) > 1:
             backend.start(transport)
         team = Team(Placement(len(members), len(members), rank), torch.device("cpu"), timedelta(seconds=self.patience))
-        team.withholds_errors = "privacy" in settings
         sites = [self.site if name == self.site.name else self.plan.site(name) for name in members]
         grace = 3.0
         try:
-            deployment = SiteDeployment(self.plan, settings, sites, graph, team, self.data, self.out)
-            stretch = job.Job(settings, self.data.task(deployment.terms, team), deployment)
-            if not self.announced:
-                stretch.announce()
-            meeting.on_waiting = deployment.request_stop
-            outcome = stretch.run()
-            if outcome == launch.FINISHED and (away := [name for name in self.plan.sites if name not in members]):
-                say(f"{', '.join(away)} missed the end, and can get the model while any other runs this command again.")
+            gate, record = self._gate(team, group), SiteRecord.load(self.out)
+            common = self.plan, settings, sites, graph, team, gate, self.data, record
+            deployment = SiteDeployment(*common, self.standing.takes_earlier)
+            outcome = self._run_job(meeting, deployment, settings)
+            if outcome == launch.FINISHED:
+                self._published = True
+                deployment.ending.acknowledge()
+                if away := [name for name in self.plan.sites if name not in members]:
+                    say(f"{', '.join(away)} missed the end. Any other site offers the model if it runs this again.")
         except PeerError:
             grace = 0
             raise
@@ -159,9 +195,30 @@ class Attempt:
             linking.close(transport, grace)
         return {launch.FINISHED: DONE, launch.INTERRUPTED: AGAIN}.get(outcome, FAILED)
 
+    def _gate(self, team: Team, group: Group) -> Gate:
+        """A collective."""
+        if "privacy" in self.settings:
+            gate: Gate = Private(team)
+        else:
+            masks = Masks(team, self.key, [self.plan.peers[name].key for name in self._members], group.digest)
+            gate = Thresholds(team, self.data.releases, masks.add, self.data.least)
+        gate.on_release = self._audit.released
+        return gate
+
+    def _run_job(self, meeting: Meeting, deployment: SiteDeployment, settings: Settings) -> int:
+        if result := deployment.ending.confirm_earlier(self._own_keys()):
+            self._tell_of(result, "The run had reached its end. The sites have confirmed its model")
+            return launch.FINISHED
+        stretch = job.Job(settings, self.data.task(deployment.terms, deployment.gate), deployment)
+        if not self.announced:
+            stretch.announce()
+        meeting.on_waiting = deployment.request_stop
+        return stretch.run()
+
     def _offer_result(self, meeting: Meeting) -> int:
         """It changes nothing in the folder but the audit."""
-        result, offered, served = handing_over.result(RunFolder(self.out)), set(), set()
+        folder, offered, served = RunFolder(self.out), set(), set()
+        result = results.of(folder, results.summary_in(folder) | {"run": self.standing.run})
         givers: list[threading.Thread] = []
 
         def give(contact: Contact, life: int) -> None:
@@ -173,8 +230,7 @@ class Attempt:
         def offer(contact: Contact, life: int) -> None:
             if (contact, life) not in offered:
                 offered.add((contact, life))
-                givers.append(threading.Thread(target=give, args=(contact, life), daemon=True))
-                givers[-1].start()
+                givers.append(background.start(give, contact, life))
 
         meeting.on_wanting, seconds = offer, 2 * self.plan.timeout
         say(f"This run has finished. For {seconds:g} s, a site that has missed the end can get the model from here.")

@@ -2,17 +2,22 @@
 
 import json
 import re
+import shutil
 import threading
 import time
+from collections import Counter
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from lightning_vrlm.consortium.secure import background
 from lightning_vrlm.consortium.secure.tree import Sent
 from lightning_vrlm.disk import writing
+from lightning_vrlm.privacy.releases import Release
 
 AUDIT, NETWORK_LOG = "audit.jsonl", "network.log"
 _PERIOD = 5  # seconds between two lines about what was sent, or about the same refusal
+_MOST_LOG_BYTES = 2**22  # Strangers' calls add to it. Beyond that, it takes the place of the one before.
 _HANDSHAKE = re.compile(r"Handshake failed with error (.*)")
 
 
@@ -24,6 +29,11 @@ class Audit:
         self._read = self._log.stat().st_size if self._log.exists() else 0
         self._lock = threading.RLock()
         self._refused: dict[str, float] = {}
+        self._released = Counter[str]()
+
+    def released(self, release: Release) -> None:
+        with self._lock:
+            self._released[release.name.lower()] += 1
 
     def write(self, event: str, **details: Any) -> None:
         line = json.dumps({"time": datetime.now(UTC).isoformat(timespec="seconds"), "event": event, **details})
@@ -43,10 +53,17 @@ class Audit:
                 sent.setdefault(site, {})[kind] = size
             if sent:
                 self.write("sent", bytes=sent)
+            if self._released:
+                self.write("released", times=dict(self._released))
+                self._released.clear()
             # gRPC turns a stranger away before any code of ours runs, and says so only in its log.
             with self._log.open("a+b") as log:
                 log.seek(self._read)
                 text, self._read = log.read().decode(errors="replace"), log.tell()
+                if self._read > _MOST_LOG_BYTES:
+                    with writing(older := self._log.with_suffix(".old.log")):
+                        shutil.copyfile(self._log, older)
+                    self._read = log.truncate(0)
             for cause in _HANDSHAKE.findall(text):
                 self.turned_away(None, f"TLS has failed: {cause.strip()[:200]}")
 
@@ -58,4 +75,4 @@ class Audit:
                 time.sleep(_PERIOD)
                 self.flush()
 
-        threading.Thread(target=run, daemon=True).start()
+        background.start(run)

@@ -11,7 +11,7 @@ from hydra.utils import get_object
 from lightning_vrlm.experiments.runs import config
 from lightning_vrlm.experiments.runs.config import Settings
 
-ROW_LOSSES, WANDB = "row-losses", "wandb"
+ROW_LOSSES, WANDB, CHANGED_DATA, EARLIER_RUN = "row-losses", "wandb", "changed-data", "earlier-run"
 
 
 def require_allowed(settings: Settings, allowed: Collection[str]) -> None:
@@ -43,6 +43,16 @@ def require_row_losses(allowed: Collection[str]) -> None:
         raise ValueError(
             "The plan's problem has a weight for each row, so the other sites would learn each row's loss. To agree to "
             f"that, add --allow {ROW_LOSSES}"
+        )
+
+
+def require_same_data(out: Path, allowed: Collection[str]) -> None:
+    if CHANGED_DATA not in allowed:
+        raise ValueError(
+            f"This site's data has changed since it last trained with the run in {out}. Bring back the earlier data, "
+            "or give every site a new `--out` for a new run. To go on with the changed data, add "
+            f"--allow {CHANGED_DATA}. The other sites can then compare its sums before and after, which gives away "
+            "the changed rows if those are few."
         )
 
 

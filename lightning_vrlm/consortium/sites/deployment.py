@@ -13,10 +13,12 @@ from typing_extensions import override
 from lightning_vrlm import GossipStrategy, problems
 from lightning_vrlm.checkpoints.layout import KEY, Checkpoint
 from lightning_vrlm.consortium.sites import regrouping, spending
+from lightning_vrlm.consortium.sites.ending import Ending
 from lightning_vrlm.consortium.sites.meeting import say
 from lightning_vrlm.consortium.sites.plan import Consortium
 from lightning_vrlm.consortium.sites.regrouping import SECTION
 from lightning_vrlm.consortium.sites.site_data import SiteData
+from lightning_vrlm.consortium.sites.site_record import SiteRecord
 from lightning_vrlm.experiments.runs import builders, console, launch
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.deployment import Deployment
@@ -24,9 +26,11 @@ from lightning_vrlm.experiments.runs.folder import RunFolder
 from lightning_vrlm.experiments.runs.recorder import Recorder
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 from lightning_vrlm.graphs.changing import Graph
-from lightning_vrlm.problems.reweighting import Reweighting
+from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.task import Site
 from lightning_vrlm.transport.team import Team
+
+_IN_THE_FOLDER = "in the site's folder"
 
 
 class SiteDeployment(Deployment):
@@ -36,6 +40,7 @@ class SiteDeployment(Deployment):
         members: Their names, in rank order.
         terms: What the first meeting has settled.
         checkpoint: This site's, until the strategy has read it.
+        ending: Publishes the result, once all members hold it.
     """
 
     folder_per_process = True
@@ -47,28 +52,34 @@ class SiteDeployment(Deployment):
         sites: list[Site],
         graph: Graph,
         team: Team,
+        gate: Gate,
         data: SiteData,
-        out: Path,
+        record: SiteRecord,
+        takes_earlier: bool,
     ) -> None:
-        self.plan, self._graph = plan, graph
-        self._settings, self._sites, self.folder = settings, sites, _SiteFolder(out)
+        self.plan, self._graph, self.gate = plan, graph, gate
+        self._releases = [release.name.lower() for release in data.releases]
+        self._settings, self._sites, self.folder = settings, sites, _SiteFolder(record.folder)
         self.members = [site.name for site in sites]
         self.name = self.members[team.placement.rank]
         self._strategy: GossipStrategy | None = None
         saves = regrouping.held(self.folder.checkpoint, self.name)
-        self.checkpoint = regrouping.resume(saves, self.members, team)
+        self.checkpoint = regrouping.resume(saves, self.members, team, not (saves or record.run or takes_earlier))
         self._resumes = self.checkpoint is not None
         if self.checkpoint:
             self._start, self._section = self.checkpoint["global_step"], self.checkpoint[KEY][SECTION]
         else:
-            run, terms = team.broadcast(os.urandom(8).hex()), data.agree(team)
+            run, terms = team.broadcast(os.urandom(8).hex()), data.agree(gate)
             self._start, self._section = 0, {"run": run, "terms": terms, "attendance": []}
-        if any(save.run != self._section["run"] for save in saves):
+        self.terms, run = self._section["terms"], self._section["run"]
+        if any(save.run != run for save in saves):
             self.folder.set_aside()
-        self.terms = self._section["terms"]
-        with team.together():
-            if "privacy" in settings and any(self.name in each["sites"] for each in self._section["attendance"]):
-                spending.require_ledger(out)
+            record.paid = {}
+        record.run, record.data = run, data.digest
+        if "privacy" in settings:
+            attended = self.name in regrouping.attending(self._section["attendance"])
+            spending.reconcile(record, self.members, attended, team)
+        self.ending = Ending(self.folder, record, team, (run, settings["trainer"]["max_steps"]))
 
     def section(self, step: int) -> dict[str, Any]:
         """What a checkpoint of that step says of the sites."""
@@ -86,8 +97,6 @@ class SiteDeployment(Deployment):
         self._settings["trainer"]["num_nodes"] = len(self.members)
         if isinstance(module, problems.GroupDRO):
             module.allow_absence()
-        if isinstance(module, Reweighting):  # That measure needs each site's gradient over all of its rows.
-            module.measures_stationarity = self.plan.asks_for_diagnostics
 
     @override
     def agents(self, task: RecipeTask) -> tuple[Graph, list[Site]]:
@@ -113,14 +122,20 @@ class SiteDeployment(Deployment):
 
     @override
     def callbacks(self, recorder: Recorder) -> list[L.Callback]:
-        recorder.summary |= {"site": self.name, "attendance": self._section["attendance"]}
+        recorder.summary |= {"site": self.name, "releases": self._releases}
+        recorder.summary |= {key: self._section[key] for key in ("run", "attendance")}
         return [_SiteReport(self, recorder)]
 
     @override
     def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
         recorder.summary |= spending.for_summary(self.folder.path, self._settings)
+        if status == "finished":
+            behind = regrouping.behind_the_model(recorder.summary["attendance"], "refined" in recorder.summary)
+            recorder.summary["model_sites"] = behind
         if status in ("finished", "diverged"):
             recorder.end(status, error)
+            if status == "finished":
+                self.ending.confirm(recorder.summary)
             console.conclude(recorder, status, error)
         else:  # The command will meet the others again, or print the error itself.
             recorder.end("interrupted", error if status == "failed" else None)
@@ -132,9 +147,15 @@ class _SiteFolder(RunFolder):
         """The folder is this run's, also if an earlier attempt ended before its first save."""
         super().begin(self.checkpoint, step or -1)
 
+    @override
+    def summarize(self, summary: dict[str, Any]) -> None:
+        """A run has not finished until its `Ending` has named the result."""
+        unconfirmed = summary["status"] == "finished" and "result" not in summary
+        super().summarize(summary | {"status": "interrupted"} if unconfirmed else summary)
+
 
 class _SiteStrategy(GossipStrategy):
-    """Lightning gives every process the first one's paths, which mean nothing on another site's machine."""
+    """It has the site's gate, and keeps the site's paths out of messages and saves."""
 
     def __init__(self, site: SiteDeployment, graph: Graph, options: dict[str, Any]) -> None:
         timeout = timedelta(seconds=options["gossip_timeout"])  # The meeting has formed the process group with it.
@@ -148,7 +169,24 @@ class _SiteStrategy(GossipStrategy):
         self._site = site
 
     @override
+    def gate_for(self, team: Team) -> Gate:
+        return self._site.gate.on(team)
+
+    @override
+    def broadcast(self, obj: Any, src: int = 0) -> Any:
+        """Lightning gives every process the first one's folder. Each site gets its own."""
+        folder = self._site.folder.path
+        if isinstance(obj, str | Path) and str(obj).startswith((str(folder), str(folder.resolve()))):
+            inside = Path(obj).resolve()
+            if inside.is_relative_to(folder.resolve()):
+                obj = {_IN_THE_FOLDER: str(inside.relative_to(folder.resolve()))}
+        told = super().broadcast(obj, src)
+        return str(folder / told[_IN_THE_FOLDER]) if isinstance(told, dict) and _IN_THE_FOLDER in told else told
+
+    @override
     def write_checkpoint(self, checkpoint: Checkpoint, filepath: Any, storage_options: Any) -> None:
+        callbacks = checkpoint["callbacks"].items()
+        checkpoint["callbacks"] = {name: state for name, state in callbacks if not name.startswith("ModelCheckpoint")}
         checkpoint[KEY][SECTION] = self._site.section(checkpoint["global_step"])
         super().write_checkpoint(checkpoint, self._site.folder.checkpoint, storage_options)
 

@@ -7,17 +7,25 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from itertools import count
 from typing import Any, NamedTuple
 
-from lightning_vrlm.consortium.secure.endpoint import CallError, Endpoint
+from lightning_vrlm.consortium.secure import background
+from lightning_vrlm.consortium.secure.endpoint import NOT_UNDERSTOOD, CallError, Endpoint
 from lightning_vrlm.consortium.secure.keys import PrivateKey
 from lightning_vrlm.consortium.sites.audit import Audit
+from lightning_vrlm.consortium.sites.consent import EARLIER_RUN
 from lightning_vrlm.consortium.sites.plan import Consortium, differences
 from lightning_vrlm.consortium.sites.presence import Group, Presence, Record, is_majority
 
 MEETING, TRAINING, FINISHED = "meeting", "training", "finished"
 ATTEMPTS = 2**24  # A life is a command's random number times this, plus the number of its attempt.
+_UNSETTLED = (
+    "All sites are here, but they do not agree on who can call whom. A link may keep failing, or two machines may use "
+    "one site's key. See audit.jsonl."
+)
+_LONGEST_TEXT = 500  # of what another site says that differs
 _SETTLING = 1.5  # seconds for the last links to show, once all sites are here
 
 
@@ -32,6 +40,36 @@ class Contact(NamedTuple):
     dials: bool
 
 
+@dataclass(frozen=True)
+class Standing:
+    """What a site's folder holds, which decides whose result it may take.
+
+    Attributes:
+        run: The id of the run that it has met for, or nothing.
+        begun: Whether it has a save or a result of that run.
+        attended: Once it has finished, the sites that took part.
+        takes_earlier: Whether it has agreed to a run in which it took part from another folder.
+    """
+
+    run: str = ""
+    begun: bool = False
+    attended: list[str] | None = None
+    takes_earlier: bool = False
+
+    def objection(self, run: str, attended: bool) -> str | None:
+        """Why the result of a run, which this site has attended or not, is not for this folder."""
+        if run and run == self.run:
+            return None
+        if self.begun:
+            return "it offers the result of another run than this folder's. One of the two needs a new --out"
+        if attended and not self.takes_earlier:
+            return (
+                "it offers the result of an earlier run, in which this site took part from another folder. For a new "
+                f"run it needs a new --out. To take that result, add --allow {EARLIER_RUN} here"
+            )
+        return None
+
+
 class Meeting:
     """One life of a site, from its first call to the end of its group.
 
@@ -42,25 +80,36 @@ class Meeting:
     Attributes:
         on_waiting: Called whenever a site is heard that is not in the group, and wants to be.
         on_broken: Called if the group cannot go on, since a member has left it.
-        on_wanting: At a site that has finished, called for a site that has not.
-        finished: The sites that have said so.
+        on_wanting: At a site that has finished, called for a site that wants its result.
+        finished: The sites that have said so, of the run that this one belongs to.
     """
 
     def __init__(
-        self, plan: Consortium, site: str, key: PrivateKey, life: int, facts: Any, last_call: float, audit: Audit
+        self,
+        plan: Consortium,
+        site: str,
+        key: PrivateKey,
+        life: int,
+        facts: Any,
+        last_call: float,
+        audit: Audit,
+        standing: Standing,
     ) -> None:
         self._plan, self._site, self._life, self._last_call, self._audit = plan, site, life, last_call, audit
-        self._facts = json.loads(json.dumps(facts))
+        self._facts, self._key, self._standing = json.loads(json.dumps(facts)), key, standing
         self._digest = digest(self._facts)
         self._pause = max(0.3, len(plan.sites) / 25)
         memory = max(4, plan.timeout / 4, 4 * self._pause)
-        self._presence = Presence(plan.sites.index(site), life, len(plan.sites), memory, self._patience)
-        self._state, self._lock, self._linked = MEETING, threading.RLock(), False
+        self._presence = Presence(plan.sites.index(site), life, len(plan.sites), memory, self._patience, self._sign)
+        self._state = MEETING if standing.attended is None else FINISHED
+        self._lock, self._linked = threading.RLock(), False
         self._group: Group | None = None
         self._known: dict[str, dict[tuple[int, int], int]] = {}
         self._differing: dict[str, list[str]] = {}
         self._asking: set[str] = set()  # the sites with another digest, which get all the facts
         self._troubles: dict[str, str] = {}
+        self._objections: dict[str, str] = {}  # to the results that sites have offered
+        self._giver: str | None = None  # the site whose result this one wants
         self._greeted: set[tuple[str, int]] = set()
         self._taken_since: dict[str, float] = {}
         self.finished: dict[str, Contact] = {}
@@ -70,13 +119,12 @@ class Meeting:
         others = {name: peer for name, peer in plan.peers.items() if name != site}
         self.endpoint = Endpoint(key, others, self._answer, audit.turned_away)
 
-    def begin(self, listen: str | None, finished: bool = False) -> None:
-        self._state = FINISHED if finished else MEETING
+    def begin(self, listen: str | None) -> None:
         if listen:
             self.endpoint.listen(listen)
         for name, peer in self._plan.peers.items():
             if peer.address and name != self._site:
-                threading.Thread(target=self._keep_calling, args=(name,), daemon=True).start()
+                background.start(self._keep_calling, name)
 
     def wait(self) -> Group | Contact:
         """The group, or a site that has finished the run."""
@@ -84,14 +132,15 @@ class Meeting:
         for turn in count(1):
             with self._lock:
                 if self.finished:
-                    return next(iter(self.finished.values()))
+                    self._giver = next(iter(self.finished))
+                    return self.finished[self._giver]
                 self._refuse_if_unfit()
                 if group := self._presence.advance(time.monotonic()):
                     self._group, self._state = group, TRAINING
                     return group
                 news = self._describe_wait()
-            if turn % 30 == 0 and news and (news != told or turn % 600 == 0):
-                say(told := news)
+            if (turn % 30 == 0 and news and news != told) or turn % 600 == 0:
+                say(told := news or _UNSETTLED)
             time.sleep(0.1)
         raise AssertionError
 
@@ -119,7 +168,8 @@ class Meeting:
         sites, enough = len(self._plan.sites), self._plan.are_enough(here)
         need = max(self._plan.min_sites, (sites + 1) // 2 if self._plan.first in here else sites // 2 + 1)
         outlook = "the run will go on shortly" if enough else f"the run needs {need}. Nothing is lost meanwhile"
-        causes = "".join(f"\n  {name}: {self._troubles[name]}" for name in away if name in self._troubles)
+        troubles = self._troubles | self._objections
+        causes = "".join(f"\n  {name}: {troubles[name]}" for name in away if name in troubles)
         return f"Waiting for {', '.join(away)}. {len(here)} of {sites} sites are here, and {outlook}.{causes}"
 
     def _keep_calling(self, name: str) -> None:
@@ -130,7 +180,7 @@ class Meeting:
             try:
                 answer = self.endpoint.call(name, message, max(5, self._plan.timeout / 3))
                 self._audit.sent.add("meeting", name, len(message))
-                with self._lock, suppress(ValueError, KeyError, TypeError, IndexError):
+                with self._lock, suppress(*NOT_UNDERSTOOD):
                     self._hear(Contact(name, True), str(address), json.loads(answer))
             except CallError as error:
                 self._taken_since.pop(name, None)
@@ -152,6 +202,10 @@ class Meeting:
         site = self._plan.sites.index(name)
         you = self._life_in_group(name) if self._group else self._presence.life_of(site)
         message = {"plan": self._digest, "life": self._life, "state": self._state, "you": you}
+        if self._standing.attended is not None:
+            message |= {"run": self._standing.run, "attended": name in self._standing.attended}
+        if name == self._giver:
+            message["wants"] = True
         if name in self._asking:
             return json.dumps(message | {"facts": self._facts}).encode()
         news = self._presence.news(self._known.get(name, {})) if self._state == MEETING or you else []
@@ -169,12 +223,17 @@ class Meeting:
         self._differing.pop(name, None)
         self._asking.discard(name)
         self._known[name] = {(site, each): version for site, each, version in message.get("known", ())}
-        records = [self._checked(Record(*each)) for each in message.get("records", ())]
-        if state == FINISHED:
-            self.finished.setdefault(name, contact)
-        elif self._state == FINISHED:
-            if state == MEETING:
+        self._objections.pop(name, None)
+        records = self._new_records(message.get("records", ()))
+        if self._state == FINISHED and state != FINISHED:
+            if message.get("wants"):
                 self.on_wanting(contact, life)
+        elif state == FINISHED:
+            objection = self._standing.objection(str(message["run"]), bool(message["attended"]))
+            if objection and self._state != FINISHED:
+                self._objections[name] = objection
+            else:
+                self.finished.setdefault(name, contact)
         elif self._group is None:
             self._hear_while_meeting(contact, life, state, int(message["you"]), records)
         elif life == (member := self._life_in_group(name)):
@@ -205,16 +264,32 @@ class Meeting:
         self._asking.add(name)
         if facts is None:  # Its next message has them.
             return
-        self._differing[name] = found = differences(self._facts, dict(facts), name)[:20]
+        self._differing[name] = found = [
+            each[:_LONGEST_TEXT] for each in differences(self._facts, dict(facts), name)[:20]
+        ]
         self._troubles[name] = f"it differs from this site in {'; '.join(found)}"
         self._audit.turned_away(None, f"{name} has another plan, or other columns or versions")
 
-    def _checked(self, record: Record) -> Record:
-        numbers, sites = (*record[:3], *record.called, *record.callers), len(self._plan.sites)
-        whole = all(type(each) is int for each in numbers)
-        if not (whole and 0 <= record.site < sites == len(record.called) == len(record.callers)):
-            raise ValueError("A record has the wrong form.")
-        return record
+    def _new_records(self, told: list[Any]) -> list[Record]:
+        """Raise unless they have the right form, and each has its own site's signature."""
+        sites, records = len(self._plan.sites), [Record(*each) for each in told]
+        for record in records:
+            numbers = *record[:3], *record.called, *record.callers
+            sound = all(type(each) is int and 0 <= each < 2**63 for each in numbers) and len(record.choice) <= 24
+            if not (sound and record.site < sites == len(record.called) == len(record.callers) >= len(records)):
+                raise ValueError("A record has the wrong form.")
+        news = list(filter(self._presence.is_news, records))
+        for record in news:
+            key = self._plan.peers[self._plan.sites[record.site]].key
+            if not key.has_signed(self._signed_part(record), bytes.fromhex(record.signature)):
+                raise ValueError("A record lacks its site's signature.")
+        return news
+
+    def _signed_part(self, record: Record) -> bytes:
+        return json.dumps(["record", self._digest, *record[:-1]]).encode()
+
+    def _sign(self, record: Record) -> str:
+        return self._key.sign(self._signed_part(record)).hex()
 
     def _life_in_group(self, name: str) -> int:
         return dict(self._group.members).get(self._plan.sites.index(name), 0) if self._group else 0

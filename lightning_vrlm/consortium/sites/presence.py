@@ -13,9 +13,11 @@ import hashlib
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
+_MOST_LIVES = 16  # of one site, whose records are kept
+
 
 class Record(NamedTuple):
-    """`called` and `callers` have each site's life, or 0."""
+    """`called` and `callers` have each site's life, or 0. Other sites pass a record on, so its own site signs it."""
 
     site: int
     life: int
@@ -23,6 +25,7 @@ class Record(NamedTuple):
     called: list[int]
     callers: list[int]
     choice: str
+    signature: str = ""
 
 
 class Group(NamedTuple):
@@ -42,11 +45,21 @@ class Presence:
     Args:
         memory: The seconds for which a call counts.
         patience: How long these sites must have stayed the same to be chosen, which is infinite if they are too few.
+        sign: Gives the signature for a record of this site's.
     """
 
-    def __init__(self, site: int, life: int, sites: int, memory: float, patience: Callable[[set[int]], float]) -> None:
+    def __init__(
+        self,
+        site: int,
+        life: int,
+        sites: int,
+        memory: float,
+        patience: Callable[[set[int]], float],
+        sign: Callable[[Record], str] = lambda record: "",
+    ) -> None:
         self._self, self._sites, self._memory, self._patience = (site, life), sites, memory, patience
-        self._records = {self._self: Record(site, life, 0, [0] * sites, [0] * sites, "")}
+        first, self._sign = Record(site, life, 0, [0] * sites, [0] * sites, ""), sign
+        self._records = {self._self: first._replace(signature=sign(first))}
         self._heard: dict[tuple[int, bool], tuple[int, float]] = {}
         self.reached = Group([self._self], [])
         self._since: float | None = None
@@ -58,11 +71,16 @@ class Presence:
         """As last heard, or 0."""
         return self._records[self._self].called[site] or self._records[self._self].callers[site]
 
+    def is_news(self, record: Record) -> bool:
+        key = record.site, record.life
+        return key != self._self and (key not in self._records or self._records[key].version < record.version)
+
     def merge(self, records: Iterable[Record]) -> None:
-        for record in records:
-            key = record.site, record.life
-            if key != self._self and (key not in self._records or self._records[key].version < record.version):
-                self._records[key] = record
+        for record in filter(self.is_news, records):
+            self._records[record.site, record.life] = record
+            unused = [key for key in self._records if key[0] == record.site and key not in self.reached.members]
+            for key in unused[:-_MOST_LIVES]:
+                del self._records[key]
 
     def versions(self) -> dict[tuple[int, int], int]:
         return {key: record.version for key, record in self._records.items()}
@@ -90,7 +108,8 @@ class Presence:
     def _write(self, **changes: object) -> None:
         own = self._records[self._self]
         if (changed := own._replace(**changes)) != own:  # type: ignore[arg-type]
-            self._records[self._self] = changed._replace(version=own.version + 1)
+            changed = changed._replace(version=own.version + 1)
+            self._records[self._self] = changed._replace(signature=self._sign(changed))
 
     def _reach(self) -> Group:
         members, dials = [self._self], set()

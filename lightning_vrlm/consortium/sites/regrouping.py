@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from lightning_vrlm.checkpoints import per_site
 from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
 from lightning_vrlm.checkpoints.layout import KEY, Checkpoint, require_known
+from lightning_vrlm.consortium.sites.consent import EARLIER_RUN
 from lightning_vrlm.optim.adaptive_duals import DUAL_MEMORY
 from lightning_vrlm.transport.team import Team
 
@@ -55,9 +56,14 @@ def choose(reports: list[list[Save]]) -> Save | None:
     return max(common, key=lambda save: (holders[save], save))
 
 
-def resume(own: dict[Save, Checkpoint], members: list[str], team: Team) -> Checkpoint | None:
-    """This site's checkpoint for a run of `members`, or None if nobody has one. A collective."""
-    reports = [[Save(*save) for save in saves] for saves in team.gather(list(own))]
+def resume(own: dict[Save, Checkpoint], members: list[str], team: Team, new_folder: bool) -> Checkpoint | None:
+    """This site's checkpoint for a run of `members`, or None if nobody has one. A collective.
+
+    Args:
+        new_folder: Whether this site expects a new run, since its folder knows of none.
+    """
+    told = team.gather((list(own), new_folder))
+    reports = [[Save(*save) for save in saves] for saves, _ in told]
     if (save := choose(reports)) is None:
         return None
     checkpoint, holders = own.get(save), [rank for rank, saves in enumerate(reports) if save in saves]
@@ -66,13 +72,21 @@ def resume(own: dict[Save, Checkpoint], members: list[str], team: Team) -> Check
         checkpoint = checkpoint or handed
     assert checkpoint is not None
     saved = checkpoint[KEY]
+    attended = attending(saved[SECTION]["attendance"])
+    anew = [name for name, (_, is_new) in zip(members, told, strict=True) if is_new and name in attended]
+    if 2 * len(anew) > len(members):
+        raise ValueError(
+            f"The --out of {', '.join(members[rank] for rank in holders)} holds an earlier run, in which "
+            f"{', '.join(anew)} took part from other folders. For a new run, give every site a new --out. To go on "
+            f"with that one, the sites with new folders add --allow {EARLIER_RUN}"
+        )
     (state,) = saved["agents"].values()
     regrouped = len(holders) < len(members) or saved[SECTION]["sites"] != members
     return checkpoint | {KEY: saved | {"agents": {team.placement.rank: state}, "regrouped": regrouped}}
 
 
 def _for_newcomers(checkpoint: Checkpoint) -> Checkpoint:
-    """Without this site's iterates, gradient estimates, buffers, or anything about its rows."""
+    """Without this site's iterates, gradient estimates, buffers, paths, or anything about its rows."""
     (state,) = checkpoint[KEY]["agents"].values()
     if "state" in state:
         names = () if "private" in state else _HANDED_ON  # Adam's means would cover the unshared parameters too.
@@ -80,21 +94,41 @@ def _for_newcomers(checkpoint: Checkpoint) -> Checkpoint:
         agent = {"step": state["step"], "state": shared, "buffers": {}}
     else:  # an ordinary module
         agent = {"steps": state["steps"], "tensors": {}}
+    budget = {"privacy": checkpoint[KEY]["privacy"] | {"ledger": ""}} if "privacy" in checkpoint[KEY] else {}
     callbacks = {
         name: {key: value for key, value in saved.items() if key != "data"} | {"wandb_id": None}
         for name, saved in checkpoint["callbacks"].items()
         if name == "Recorder"
     } | {name: saved for name, saved in checkpoint["callbacks"].items() if name == "BestWeights"}
-    return checkpoint | {KEY: checkpoint[KEY] | {"agents": {0: agent}}, "callbacks": callbacks}
+    return checkpoint | {KEY: checkpoint[KEY] | {"agents": {0: agent}} | budget, "callbacks": callbacks}
 
 
 def attendance(before: list[dict[str, Any]], members: list[str], start: int, end: int) -> list[dict[str, Any]]:
-    """Who was present for which steps, once `members` have taken the steps after `start` up to `end`."""
-    if end <= start:
-        return before
+    """Who was present for which steps, once `members` have taken the steps after `start` up to `end`.
+
+    Other members than before may meet only for the final fit and the scores. Their period has no steps.
+
+    >>> attendance([{"first_step": 1, "last_step": 30, "sites": ["a", "b"]}], ["a"], 30, 30)[-1]
+    {'first_step': 31, 'last_step': 30, 'sites': ['a']}
+    """
+    before = [period for period in before if _steps(period)]
     if before and before[-1]["sites"] == members:
         return [*before[:-1], before[-1] | {"last_step": end}]
     return [*before, {"first_step": start + 1, "last_step": end, "sites": members}]
+
+
+def _steps(period: dict[str, Any]) -> int:
+    return period["last_step"] - period["first_step"] + 1
+
+
+def attending(periods: list[dict[str, Any]]) -> list[str]:
+    """The sites of any of these periods."""
+    return sorted({site for period in periods for site in period["sites"]}, key=str.casefold)
+
+
+def behind_the_model(periods: list[dict[str, Any]], refined: bool) -> list[str]:
+    """Newton's steps end at the optimum of those present, whoever has trained before."""
+    return attending(periods[-1:] if refined else [period for period in periods if _steps(period)])
 
 
 def absences(periods: list[dict[str, Any]], sites: list[str]) -> str | None:
@@ -107,8 +141,9 @@ def absences(periods: list[dict[str, Any]], sites: list[str]) -> str | None:
         return None
     found = []
     for site in sites:
-        missed = sum(each["last_step"] - each["first_step"] + 1 for each in periods if site not in each["sites"])
-        share, at_the_end = missed / periods[-1]["last_step"], site not in periods[-1]["sites"]
-        if share > 0.1 or at_the_end:
-            found.append(f"{site} missed {share:.0%} of the steps{', and the end' * at_the_end}")
+        share = sum(_steps(each) for each in periods if site not in each["sites"]) / max(periods[-1]["last_step"], 1)
+        if site not in periods[-1]["sites"]:
+            found.append(f"{site} missed {share:.0%} of the steps, and the end" if share else f"{site} missed the end")
+        elif share > 0.1:
+            found.append(f"{site} missed {share:.0%} of the steps")
     return f"{'; '.join(found)}. The model and the metrics cover a site only while it was present." if found else None

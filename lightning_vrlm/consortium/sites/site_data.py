@@ -5,28 +5,34 @@ import inspect
 import json
 import zlib
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils.data import TensorDataset
 from typing_extensions import override
 
 from lightning_vrlm import problems
+from lightning_vrlm.consortium.sites import digests
 from lightning_vrlm.consortium.sites.plan import Consortium
 from lightning_vrlm.consortium.table_task import TableTask, table_options
+from lightning_vrlm.data.draws import length
 from lightning_vrlm.experiments.runs import builders, task_data
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 from lightning_vrlm.experiments.runs.tasks.images import ImageTask
 from lightning_vrlm.experiments.runs.tasks.own import OwnTask
 from lightning_vrlm.experiments.runs.tasks.problem import has_a_weight_per_sample
+from lightning_vrlm.privacy.gate import Gate, Thresholds, too_few
+from lightning_vrlm.privacy.releases import Needs, Release, releases_of
 from lightning_vrlm.tables import Encoding, Plan, TableError, agreement, splits
 from lightning_vrlm.tables.files import SUFFIXES
 from lightning_vrlm.tables.options import name_key
+from lightning_vrlm.tables.support import Support
 from lightning_vrlm.task import Loaders, Site
-from lightning_vrlm.transport.team import Team
 
 Terms = dict[str, Any]
 """Plain data that the first meeting settles, and that holds for the rest of the run."""
@@ -40,8 +46,14 @@ class SiteData(ABC):
     Attributes:
         needs_all: Why the run cannot go on without a site, if it cannot.
         shares_row_losses: Whether the problem has a weight for each row.
+        digest: Another file of the same rows has the same. It never leaves the site.
+        releases: All that the run may send.
+        least: The fewest rows or subjects that those may rest on.
     """
 
+    digest: str
+    releases: list[Release]
+    least: int
     needs_all: str | None = None
     shares_row_losses = False
 
@@ -53,32 +65,64 @@ class SiteData(ABC):
         """What `agree` would send."""
         return []
 
-    def agree(self, team: Team) -> Terms:
+    def describe_changes(self) -> list[str]:
+        """What the site would change in its rows, to keep rare values here."""
+        return []
+
+    def agree(self, gate: Gate) -> Terms:
         """A collective, at the first meeting."""
         return {}
 
     @abstractmethod
-    def task(self, terms: Terms, team: Team) -> RecipeTask:
+    def task(self, terms: Terms, gate: Gate) -> RecipeTask:
         """A collective, at each meeting."""
 
 
-def read(plan: Consortium, site: Site, settings: Settings) -> SiteData:
+def read(plan: Consortium, site: Site, settings: Settings, least: int) -> SiteData:
     if "task" in settings:
-        return _OwnTask(site, settings)
-    found = _Tables(plan, site.name, settings) if settings["data"]["name"] == "tables" else _Images(site, settings)
-    if has_a_weight_per_sample(settings):
-        found.needs_all, found.shares_row_losses = _PER_SAMPLE, True
+        found: SiteData = _OwnTask(site, settings, least)
+        needs = {Needs.OWN_CODE, Needs.CONSTRAINTS}
+    else:
+        tables = settings["data"]["name"] == "tables"
+        found = _Tables(plan, site.name, settings, least) if tables else _Images(site, settings, least)
+        needs = {Needs.TABLES if tables else Needs.IMAGES}
+        if has_a_weight_per_sample(settings):
+            found.needs_all, found.shares_row_losses = _PER_SAMPLE, True
+    optional = {
+        Needs.LINEAR: Needs.TABLES in needs and not settings["model"].get("hidden"),
+        Needs.CONSTRAINTS: "Constrained" in settings.get("problem", {}).get("_target_", ""),
+        Needs.PROBE: Needs.OWN_CODE in needs or settings["algorithm"].get("lr_primal") is None,
+        Needs.ROUNDS: settings["strategy"]["gossip_every_n_steps"] > 1,
+        Needs.DIAGNOSTICS: plan.asks_for_diagnostics,
+        Needs.ROW_WEIGHTS: found.shares_row_losses,
+        Needs.WANDB: settings["logger"]["name"] == "wandb",
+    }
+    found.releases = releases_of(needs | {need for need, holds in optional.items() if holds}, "privacy" in settings)
     return found
+
+
+def _require_enough(settings: Settings, least: int, batch_size: int | None, rows: dict[str, int | None]) -> None:
+    """Of data in which the gate can see nothing but the number of rows."""
+    if "privacy" in settings:
+        return
+    if batch_size and (step := batch_size * settings["trainer"]["accumulate_grad_batches"]) < least:
+        raise ValueError(too_few(f"Each step would send the gradient of a batch of only {step}"))
+    for split, count in rows.items():
+        if count and count < least:
+            raise ValueError(too_few(f'This site has only {count} rows in "{split}"'))
 
 
 class _OwnTask(SiteData, OwnTask):
     """A user's task, with its loaders made in advance so that no other site waits for them."""
 
-    def __init__(self, site: Site, settings: Settings) -> None:
+    def __init__(self, site: Site, settings: Settings, least: int) -> None:
         super().__init__(settings)
         self.algorithm, self.num_sites = builders.Algorithm(settings), site.count
         module = builders.module(settings, self)
         self._loaders = task_data.load(self.given, site, settings["seed"])
+        self.least, self.digest = least, digests.of_loader(train := self._loaders["train"])
+        rows = {split: length(getattr(loader, "dataset", None)) for split, loader in self._loaders.items()}
+        _require_enough(settings, least, getattr(getattr(train, "batch_sampler", train), "batch_size", None), rows)
         if isinstance(module, problems.SparseDRO | problems.CVaR):
             self.needs_all, self.shares_row_losses = _PER_SAMPLE, True
         elif getattr(module, "group", None) == "agent":
@@ -93,7 +137,7 @@ class _OwnTask(SiteData, OwnTask):
         }
 
     @override
-    def task(self, terms: Terms, team: Team) -> RecipeTask:
+    def task(self, terms: Terms, gate: Gate) -> RecipeTask:
         return self
 
     @override
@@ -102,8 +146,8 @@ class _OwnTask(SiteData, OwnTask):
 
 
 class _Tables(SiteData):
-    def __init__(self, plan: Consortium, site: str, settings: Settings) -> None:
-        self._settings, options = settings, table_options(settings)
+    def __init__(self, plan: Consortium, site: str, settings: Settings, least: int) -> None:
+        self._settings, self.least, options = settings, least, table_options(settings)
         known = {
             "root",
             "test",
@@ -125,8 +169,12 @@ class _Tables(SiteData):
             raise TableError(
                 f"`--data` must hold one training table, with the rows of {site!r} alone, but it has those of {names}."
             )
-        tests = found.tests and dict(zip([site], found.tests.values(), strict=True))
-        self._site, self._tables = site, replace(found, train={site: found.train[names[0]]}, tests=tests)
+        self._site, self._tables = site, found.named(site)
+        self.digest = digests.of_table(self._tables.train[site], found.plan)
+        if not found.private:
+            table = self._tables.split()["train"][site]
+            if Support(table, found.plan, least).is_few(np.ones(len(table), bool)):
+                raise TableError(too_few(f"This site has under {least} rows or subjects to train on"))
 
     @override
     def facts(self) -> dict[str, Any]:
@@ -148,49 +196,74 @@ class _Tables(SiteData):
             entries = (
                 told.items()
                 if isinstance(told, dict)
-                else [("columns with unnamed values, or doubts", told)] * bool(told)
+                else [("common classes, columns with unnamed values, or doubts", told)] * bool(told)
             )
             lines.extend(f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in entries)
             return [message]
 
         try:
-            self._tables.agree(noting)
+            self._tables.agree(noting, least=self.least)
         except TableError as error:
             lines.append(f"On its own, this site's table would then be refused: {error}")
         return lines
 
     @override
-    def agree(self, team: Team) -> Terms:
-        coding, record = self._tables.agree(team.gather)
+    def describe_changes(self) -> list[str]:
+        if self._tables.private:
+            return []
+        with suppress(TableError):  # The preview has said so.
+            coding, record = self._tables.agree(lambda message: [message], least=self.least)
+            table = self._tables.split()["train"][self._site]
+            return agreement.rows_to_train_on(coding, record, table, self.least).describe()
+        return []
+
+    @override
+    def agree(self, gate: Gate) -> Terms:
+        def gather(message: str) -> list[str]:
+            """`tables.disclosure` has seen to each part's support."""
+            return list(filter(None, gate.tell(Release.COLUMNS, message, support=0)))
+
+        coding, record = self._tables.agree(gather, least=self.least)
         if not coding.plan.group:  # A site that starts late needs its place in y.
             coding.group_keys = {site: site for site in self._sites}
         return {"encoding": Encoding.of(coding).to_json(), "record": json.dumps(record)}
 
     @override
-    def task(self, terms: Terms, team: Team) -> TableTask:
+    def task(self, terms: Terms, gate: Gate) -> TableTask:
         encoding = Encoding.from_json(terms["encoding"])
         if changed := encoding.plan.changes(self._tables.plan):
             raise TableError(f"The run in `--out` reads the tables with {changed}. Repeat those. {ANEW}")
         parts = self._tables.split(encoding.stratified)
-        # A run of format 1 goes on with what it took then.
-        if not self._tables.private and (encoding.stratified or self._site not in encoding.rows):
-            agreement.admit(encoding, json.loads(terms.get("record", "{}")), self._site, parts["train"][self._site])
-        own = splits.encode(self._tables, parts, encoding)
+        generalized, own_encoding = None, encoding
+        if isinstance(gate, Thresholds):
+            record, table = json.loads(terms.get("record", "{}")), parts["train"][self._site]
+            if encoding.stratified or self._site not in encoding.rows:  # A run of format 1 keeps what it took then.
+                agreement.admit(encoding, record, self._site, table)
+            tables = [part[self._site] for part in parts.values() if self._site in part]
+            gate.least_rows = max(Support(each, encoding.plan, self.least).least_rows for each in tables)
+            generalized = agreement.rows_to_train_on(encoding, record, table, self.least)
+            parts["train"], own_encoding = (
+                {self._site: generalized.table},
+                agreement.with_own_sentinels(encoding, table),
+            )
+        own = replace(splits.encode(self._tables, parts, own_encoding), encoding=encoding)
         if (own.train.tensors[2].numpy() >= len(encoding.groups)).any():
             raise TableError(f"This site has groups beyond the run's, {encoding.groups[:20]}. Merge them. Or: {ANEW}")
-        return TableTask(self._settings, own, team)
+        return TableTask(self._settings, own, gate, generalized)
 
 
 class _Images(SiteData):
     """The site's own images. If all sites hold the same ones, as in a study, `partition` gives each its shard."""
 
-    def __init__(self, site: Site, settings: Settings) -> None:
-        self._all, self._settings = ImageTask.load(settings), settings
+    def __init__(self, site: Site, settings: Settings, least: int) -> None:
+        self._all, self._settings, self.least = ImageTask.load(settings), settings, least
         self._whole, self._place, self._sites = self._all.splits, site.index, site.count
         self._private = "privacy" in settings
         self._statistics = [list(map(float, each)) for each in self._whole.statistics]
         inputs, labels = (tensor.numpy() for tensor in self._whole.train.tensors)
         self._checksum = zlib.crc32(inputs[:: -(-len(inputs) // 64)].tobytes(), zlib.crc32(labels.tobytes()))
+        self.digest = digests.of_arrays(inputs, labels)
+        _require_enough(settings, least, None, {"train": len(labels)})
 
     @override
     def facts(self) -> dict[str, Any]:
@@ -206,21 +279,27 @@ class _Images(SiteData):
         return [f"A checksum of the images, {self._checksum}, and the pixels' mean and deviation, {self._statistics}."]
 
     @override
-    def agree(self, team: Team) -> Terms:
+    def agree(self, gate: Gate) -> Terms:
         if self._private:
             return {"common": None, "statistics": self._statistics}
-        checksums = team.gather(self._checksum)
-        alike = len(set(checksums)) == 1 and len(checksums) > 1 and self._settings["partition"]["name"] != "by_site"
-        return {"common": self._checksum if alike else None, "statistics": team.broadcast(self._statistics)}
+        told = list(filter(None, gate.tell(Release.PIXELS, (self._checksum, self._statistics), len(self._whole.train))))
+        alike = (
+            len({checksum for checksum, _ in told}) == 1 < len(told)
+            and self._settings["partition"]["name"] != "by_site"
+        )
+        return {"common": self._checksum if alike else None, "statistics": told[0][1]}
 
     @override
-    def task(self, terms: Terms, team: Team) -> ImageTask:
+    def task(self, terms: Terms, gate: Gate) -> ImageTask:
         whole = self._whole
         if terms["common"] is None:
             rows: dict[str, slice | torch.Tensor] = dict.fromkeys(("train", "val", "test"), slice(None))
+            _require_enough(self._settings, self.least, self._settings["data"]["batch_size"], {})
         elif terms["common"] == self._checksum:
             rows = dict.fromkeys(("val", "test"), slice(self._place, None, self._sites))
             rows["train"] = self._all.shards(self._sites)[self._place]
+            if isinstance(gate, Thresholds):  # Every site holds these rows already.
+                gate.least_subjects = gate.least_rows = 1
         else:
             raise ValueError("The other sites all hold the same images, and take a shard each. This site's differ.")
         (mean, deviation), (new_mean, new_deviation) = (
@@ -237,4 +316,5 @@ class _Images(SiteData):
 
         note = "" if terms["common"] is None else f", of which this site takes shard {self._place + 1}"
         kept = replace(whole, **{name: own(name) for name in rows}, source=whole.source + note)  # type: ignore[arg-type]
-        return ImageTask(self._settings, kept, sum((team.apart() if self._private else team).gather(len(kept.train))))
+        sizes = gate.reach(Release.SIZES).tell(Release.SIZES, len(kept.train), len(kept.train))
+        return ImageTask(self._settings, kept, sum(filter(None, sizes)))

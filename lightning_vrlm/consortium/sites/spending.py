@@ -3,9 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+from lightning_vrlm.consortium.sites.site_record import SiteRecord
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.folder import RunFolder
 from lightning_vrlm.privacy.ledger import Ledger
+from lightning_vrlm.transport.team import Team
 
 FILE = "ledger.jsonl"
 
@@ -24,9 +26,25 @@ def for_summary(out: Path, settings: Settings) -> dict[str, Any]:
     return {f"own/privacy/{key}": value for key, value in of_site(out, settings).items()}
 
 
-def require_ledger(out: Path) -> None:
-    if not Ledger(path := RunFolder(out).ledgers / FILE).steps:
-        raise ValueError(
-            f"This site has taken part in the run, but {path} is gone, so it is unknown what it has spent. Bring back "
-            "its folder. Without that, it cannot rejoin."
-        )
+def reconcile(record: SiteRecord, members: list[str], attended: bool, team: Team) -> None:
+    """Bring this site's ledger up to what the others have seen it spend, as after a restored backup. A collective.
+
+    The members of a meeting take their steps together. So each has paid as many since then as this one has.
+    """
+    ledger, name = Ledger(RunFolder(record.folder).ledgers / FILE), members[team.placement.rank]
+    known, last = dict(record.paid.get("sites", {})), record.paid.get("members", [])
+    since = max(ledger.steps - known.get(name, 0), 0)
+    known |= {site: known[site] + since for site in last} | {name: ledger.steps}
+    reports = team.gather(known)
+    known = {site: max(each.get(site, 0) for each in reports) for report in reports for site in report}
+    with team.together():
+        # Without a plan it has taken no step, unless the ledger is older than that.
+        if (attended and not ledger.plan) or (known[name] and not ledger.size):
+            raise ValueError(
+                f"This site has taken part in the run, but {ledger.path} is gone or older than its first step. Bring "
+                "back its folder. Without that, it cannot rejoin."
+            )
+        for _ in range(known[name] - ledger.steps if ledger.plan else 0):
+            ledger.add("step")
+        record.paid = {"sites": known | {name: ledger.steps}, "members": members}
+        record.save()

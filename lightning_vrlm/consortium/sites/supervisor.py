@@ -18,13 +18,16 @@ import filelock
 import torch
 
 from lightning_vrlm.checkpoints.per_site import Part, beside
+from lightning_vrlm.consortium.secure.endpoint import to_listen_on
 from lightning_vrlm.consortium.secure.keys import PrivateKey
-from lightning_vrlm.consortium.sites import consent, plan, preview, site_data
+from lightning_vrlm.consortium.sites import consent, plan, preview, regrouping, results, site_data, spending
 from lightning_vrlm.consortium.sites.attempt import AGAIN, DONE, FAILED, SILENCE, Attempt
 from lightning_vrlm.consortium.sites.audit import NETWORK_LOG
-from lightning_vrlm.consortium.sites.meeting import ATTEMPTS, say
+from lightning_vrlm.consortium.sites.meeting import ATTEMPTS, Standing, say
+from lightning_vrlm.consortium.sites.site_record import SiteRecord
 from lightning_vrlm.experiments.runs import builders, config, console, launch
 from lightning_vrlm.experiments.runs.folder import RunFolder
+from lightning_vrlm.privacy.gate import FEW_ROWS, LEAST_SUPPORT
 from lightning_vrlm.rules import Fact, refusal, refuse
 
 _MOST_DEATHS = 3
@@ -42,8 +45,9 @@ class Supervisor:
         consent.require_allowed(self.settings, allowed)
         self.site = consortium.site(self.name, data)
         torch.set_num_threads(1)
+        least = 1 if FEW_ROWS in allowed else LEAST_SUPPORT
         try:
-            self.data = site_data.read(consortium, self.site, self.settings)
+            self.data = site_data.read(consortium, self.site, self.settings, least)
         except (ValueError, OSError) as error:
             raise ValueError(console.explain(error, self.settings)) from error
         refuse({Fact.PRIVACY: "privacy" in self.settings, Fact.ROW_WEIGHTS: self.data.shares_row_losses})
@@ -81,15 +85,15 @@ class Supervisor:
             raise ValueError(f"The plan gives {self.name} no address, so no site would call it. Leave out --listen.")
         self.out, life = out, (1 + secrets.randbits(38)) * ATTEMPTS
         common = self.plan, self.site, self.settings, self.data, self.facts
-        self._attempt = Attempt(
-            *common, key, plan.address(listen) if listen else listed.address, out, life, self.plan.timeout
-        )
+        listen = plan.address(listen) if listen else listed.address and to_listen_on(listed.address)
+        self._attempt = Attempt(*common, key, listen, out, life, self.plan.timeout, Standing())
         self.out.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             try:
                 stack.enter_context(filelock.FileLock(self.out / ".lock", timeout=2))
             except filelock.Timeout:
                 raise ValueError(f"The name or the folder is in use already: vrlm-site runs in {self.out}.") from None
+            self._require_same_data()
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda number, _: self._signals.append(number))
             while (outcome := self._supervise()) not in (DONE, FAILED) and not self._signals:
@@ -102,7 +106,7 @@ class Supervisor:
     def _supervise(self) -> int:
         met = multiprocessing.get_context("fork").Value("q", 0, lock=False)  # a checksum of those who have met
         given, saves = self._attempt, self._saves()
-        given.life, given.begun, given.finished = given.life + 1, bool(saves), self._finished()
+        given.life, given.standing = given.life + 1, self._standing()
         attempt, stopping = _fork(self.out, given.run, met), None
         while attempt.is_alive():
             attempt.join(0.2)
@@ -125,15 +129,31 @@ class Supervisor:
         self._silent_among = silent_among
         return attempt.exitcode or DONE
 
+    def _require_same_data(self) -> None:
+        trained = self._saves() or spending.of_site(self.out, self.settings).get("steps")
+        if trained and SiteRecord.load(self.out).data not in ("", self.data.digest):
+            if self._finished() and consent.CHANGED_DATA not in self._allowed:
+                raise ValueError(
+                    f"The run in {self.out} has finished, and this site's data has changed since. {site_data.ANEW} "
+                    f"To offer its result all the same, add --allow {consent.CHANGED_DATA}"
+                )
+            consent.require_same_data(self.out, self._allowed)
+
+    def _standing(self) -> Standing:
+        folder, saves, finished = RunFolder(self.out), self._saves(), self._finished()
+        summary, run = results.summary_in(folder), SiteRecord.load(self.out).run
+        if saves and not run:  # Before 0.4.0, only the saves had it.
+            run = next((save.run for save in regrouping.held(folder.checkpoint, self.name)), "")
+        attended = regrouping.attending(summary["attendance"]) if finished else None
+        begun = bool(saves) or summary.get("status") == "finished"
+        return Standing(run, begun, attended, consent.EARLIER_RUN in self._allowed)
+
     def _saves(self) -> list[Part]:
         return beside(RunFolder(self.out).checkpoint)
 
     def _finished(self) -> bool:
         """Only more steps reopen a run that has ended."""
-        try:
-            summary = json.loads((self.out / "summary.json").read_text(encoding="utf-8"))
-        except (OSError, ValueError):
-            return False
+        summary = results.summary_in(RunFolder(self.out))
         ran, asked = summary.get("settings", {}), json.loads(json.dumps(config.decisive(self.settings)))
         if summary.get("status") != "finished" or asked["trainer.max_steps"] > ran["trainer.max_steps"]:
             return False

@@ -12,6 +12,7 @@ from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.recorder import Recorder
 from lightning_vrlm.graphs.changing import Graph
 from lightning_vrlm.plugin import probing
+from lightning_vrlm.problems.scores import WITHHOLDING
 from lightning_vrlm.text import print_anything
 
 _SCORES = (
@@ -84,6 +85,8 @@ def _results(recorder: Recorder) -> None:
         print(f"  {probing.describe(summary['probe'], option='algorithm.lr_primal')}")
     if summary.get("absences"):
         print(f"  {summary['absences']}")
+    if sites := summary.get(f"test/{WITHHOLDING}"):
+        print(f"  The scores leave out classes, groups or test sets of under 10 rows, at {sites:.0f} of the sites.")
     for line in recorder.task.describe_result(summary):
         print(f"  {line}")
     more = list(recorder.scores) if "task._target_" in summary["settings"] else []

@@ -22,6 +22,7 @@ from lightning_vrlm.experiments.runs.summary import describe_run
 from lightning_vrlm.experiments.runs.task_data import TaskData
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 from lightning_vrlm.optim import Method
+from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems.reweighting import Reweighting
 
 
@@ -35,7 +36,7 @@ class Job:
         self._algorithm = task.algorithm = builders.Algorithm(settings)
         self.module = builders.module(settings, task)
         if isinstance(self.module, Reweighting):
-            self.module.diagnose &= settings["diagnostics"] and "privacy" not in settings
+            self.module.diagnose &= settings["diagnostics"]
         if settings["init_from"]:
             _start_from(settings["init_from"], self.module)
         deployment.place(self.module, len(graph))
@@ -56,7 +57,7 @@ class Job:
         status, error = "failed", None
         try:
             self._train(trainer, recorder, resume)
-            if "privacy" not in self.settings:  # The verdict would rest on the rows' exact losses.
+            if self._strategy.gate.allows(Release.SCORES):
                 error = trainer.strategy.broadcast(self.task.find_blow_up(summary))
             status = "diverged" if error else "finished"
             return launch.DIVERGED if error else launch.FINISHED
@@ -94,6 +95,7 @@ class Job:
         recorder.begin(trainer)  # A resumed run may have had no step left.
         if refined := self.task.refine(module):
             cast("Method", trainer.optimizers[0]).take_parameters()
+            recorder.summary["refined"] = True
         elif self._callbacks and self._strategy.current_fit:  # One that averages weights leaves its own in the module.
             self._strategy.current_fit.adopt_module()
         trainer.save_checkpoint(recorder.folder.checkpoint)

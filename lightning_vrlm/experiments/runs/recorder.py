@@ -68,6 +68,7 @@ class Recorder(Callback):
             "attendance",
             "absences",
             "probe",
+            *("refined", "model_sites", "run", "result", "releases"),
         }
         self._evaluating = False
         self._means: dict[str, float] = {}
@@ -133,7 +134,7 @@ class Recorder(Callback):
         scores, self.untrained = self.untrained, {}
         if scores and trainer.global_step == 0:
             self._row = {}
-            measures = pl_module.diagnostics() if isinstance(pl_module, Reweighting) and pl_module.diagnose else {}
+            measures = pl_module.diagnostics() if isinstance(pl_module, Reweighting) and pl_module.diagnoses else {}
             self._write(self.named(scores) | measures)
 
     @override
@@ -146,7 +147,9 @@ class Recorder(Callback):
         fit = _strategy(trainer).current_fit
         if isinstance(fit, OrdinaryFit) and every and trainer.global_step % every == 0:
             self._count(trainer)  # A MinimaxModule logs the counts, and its means over the agents, itself.
-            reports = [each for own in _strategy(trainer).scoring_team.poll(fit.metrics_by_agent()) for each in own]
+            reports = [
+                each for own in _strategy(trainer).gate.team_for_metrics().poll(fit.metrics_by_agent()) for each in own
+            ]
             self._means = {key: fmean(each[key] for each in reports if key in each) for key in reports[0]}
 
     @override
@@ -157,7 +160,7 @@ class Recorder(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """What a step logs is reduced over the processes, but what a hook logs at the epoch's end is not."""
         values, self._epoch_values = self._epoch_values, None
-        first, *others = [{}] if values is None else _strategy(trainer).scoring_team.gather(values)
+        first, *others = [{}] if values is None else _strategy(trainer).gate.team_for_metrics().gather(values)
         for key in first:
             if not all(np.isclose(first[key], other.get(key, first[key]), equal_nan=True) for other in others):
                 raise ValueError(

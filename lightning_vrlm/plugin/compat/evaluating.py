@@ -98,8 +98,8 @@ class _AgentEvaluationLoop(_EvaluationLoop):
 
     def on_run_end(self) -> Any:
         results = cast("MergedResults", self._results)
-        even_out(self.trainer.lightning_module, self.trainer.strategy.scoring_team)
-        results.merge(self.trainer.strategy.scoring_team, self.trainer.lightning_module)
+        even_out(self.trainer.lightning_module, self.trainer.strategy.gate.team_for_metrics())
+        results.merge(self.trainer.strategy.gate.team_for_metrics(), self.trainer.lightning_module)
         several = self._is_sequential and self.num_dataloaders > 1
         for results.dataloader_idx in range(self.num_dataloaders) if several else [None]:
             super()._store_dataloader_outputs()

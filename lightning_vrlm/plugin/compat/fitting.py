@@ -107,7 +107,7 @@ class _AgentFitLoop(_FitLoop):
     def on_advance_end(self) -> None:
         results = cast("MergedResults", self.epoch_loop._results)
         if self.trainer.strategy.current_fit.logs_by_epoch:
-            results.merge(self.trainer.strategy.scoring_team, self.trainer.lightning_module)
+            results.merge(self.trainer.strategy.gate.team_for_metrics(), self.trainer.lightning_module)
         results.calls = {}
         with self.trainer.strategy.current_fit.around_epoch_hooks():
             super().on_advance_end()

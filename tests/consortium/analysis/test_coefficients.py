@@ -7,8 +7,8 @@ import pytest
 import statsmodels.api as sm
 from lifelines import datasets
 
-from lightning_vrlm.consortium.analysis.stand_ins import stand_ins
-from tests.support.studies import analysed, assert_as_reference, design, on_threads
+from lightning_vrlm.consortium.analysis.crossings import Crossings
+from tests.support.studies import analysed, assert_as_reference, design
 
 TRUTH = {"age": 0.03, "dose": -0.0004, "ward=b": 0.5, "ward=c": -0.4}
 
@@ -49,12 +49,14 @@ def test_they_equal_the_pooled_fit(target, apart):
     frames = consortium(0)
     frames["site2"].loc[:24, "age"] = np.nan
     found, rows = analysed(frames, apart, target=target, **INPUTS, **MODELS[target]), pooled(frames)
-    assert {*TRUTH, "age=(missing)"} == found["terms"].keys() - {"(intercept)"} and not found["coefficients"]["notes"]
+    assert {*TRUTH, "age=(missing)"} == found["terms"].keys() - {"(intercept)"}
+    assert len(found["coefficients"]["notes"]) == apart  # Few rows have both an empty age and the ward c.
+    widths = 0.03 if apart else 0.005
     if target == "weeks":
-        assert_as_reference(found["terms"], *cox(frames, found["terms"], "weeks", "died"))
+        assert_as_reference(found["terms"], *cox(frames, found["terms"], "weeks", "died"), widths=widths)
     else:
         model = (sm.Logit if target == "ill" else sm.OLS)(rows[target], design(rows, found["terms"])).fit()
-        assert_as_reference(found["terms"], model.params, model.conf_int())
+        assert_as_reference(found["terms"], model.params, model.conf_int(), widths=widths)
 
 
 def test_several_classes_are_set_against_the_first():
@@ -83,18 +85,21 @@ def test_a_term_that_the_data_cannot_tell_from_another_gets_no_estimate():
     assert terms["dose"]["lower"] < TRUTH["dose"] < terms["dose"]["upper"]
 
 
-def test_an_interval_that_stand_in_rows_would_narrow_is_withheld():
+def test_a_column_that_the_rule_of_ten_has_changed_is_named_and_consent_gives_the_pooled_fit():
     random, frames = np.random.default_rng(0), {}
-    for site in "ab":
-        dialysis, solo = np.arange(200) < 8, (np.arange(200) == 50) & (site == "a")
-        age = random.normal(50, 8, 200) + 25 * dialysis
-        level = 0.1 * age + dialysis + random.normal(size=200)
-        frames[site] = pd.DataFrame({"age": age, "dialysis": dialysis * 1, "solo": solo * 1, "level": level})
-    terms, rows = analysed(frames, apart=True, target="level")["terms"], pooled(frames)
-    model = sm.OLS(rows.level, design(rows, terms)).fit()
-    assert terms["dialysis"]["lower"] is None and terms["solo"]["estimate"] is None
-    assert abs(terms["dialysis"]["estimate"] - model.params["dialysis"]) < 0.01 * model.bse["dialysis"]
-    assert_as_reference(terms, model.params[["age"]], model.conf_int().loc[["age"]], widths=0.05)
+    for site, on_dialysis in (("a", 8), ("b", 40)):
+        dialysis, age = np.arange(200) < on_dialysis, random.normal(50, 8, 200)
+        frames[site] = pd.DataFrame({"age": age, "dialysis": dialysis * 1, "level": 0.1 * age + dialysis})
+        frames[site] = frames[site].assign(level=frames[site].level + random.normal(size=200), solo=1 * (age == age[0]))
+    found, rows = analysed(frames, apart=True, target="level"), pooled(frames)
+    assert found["rule_of_ten"]["columns"] == ["dialysis"] and "solo" not in found["terms"]
+    rows.loc[:7, "dialysis"] = 0
+    model = sm.OLS(rows.level, design(rows, found["terms"])).fit()
+    assert_as_reference(found["terms"], model.params, model.conf_int())
+    found, rows = analysed(frames, apart=True, least=1, target="level"), pooled(frames)
+    model = sm.OLS(rows.level, design(rows, found["terms"])).fit()
+    assert not found["rule_of_ten"]["columns"] and "solo" in found["terms"]
+    assert_as_reference(found["terms"], model.params, model.conf_int())
 
 
 def test_only_a_separated_term_is_called_unbounded_whatever_the_units():
@@ -116,24 +121,40 @@ def test_lifelines_data(name):
     print(assert_as_reference(terms, *cox(frames, terms, time, event), widths=0.05))
 
 
-@pytest.mark.parametrize("apart", [False, pytest.param(True, marks=pytest.mark.long)])
-@pytest.mark.parametrize(("folder", "target"), [("heart/split", "disease"), ("covid", "result")])
-def test_real_data(real_data, folder, target, apart):
-    files = sorted((real_data(folder) / "train").glob("*.csv"))
+def real_fits(root, target, **options):
+    """Our terms, and statsmodels' fit of them on the pooled rows."""
+    files = sorted((root / "train").glob("*.csv"))
     frames = {file.stem: pd.read_csv(file).drop(columns="subject_id", errors="ignore") for file in files}
-    terms, rows = analysed(frames, apart, target=target)["terms"], pooled(frames)
-    inputs = design(rows, terms)
-    for name in (name for name in terms if name.endswith("(rare values)")):
-        field = rows[name.partition("=")[0]]
-        inputs[name] = (field.map(field.value_counts()) < 5) * 1.0
-    model = sm.GLM(rows[target].isin([1, "positive"]), inputs, sm.families.Binomial()).fit()
+    found, rows = analysed(frames, target=target, **options), pooled(frames)
+    inputs = design(rows, found["terms"])
+    for name in (name for name in found["terms"] if name.endswith("(rare values)")):
+        field, named = name.partition("=")[0], [term.partition("=")[2] for term in found["terms"]]
+        inputs[name] = (rows[field].notna() & ~rows[field].isin([*named, found["terms"][name]["reference"]])) * 1.0
+    return found, sm.GLM(rows[target].isin([1, "positive"]), inputs, sm.families.Binomial()).fit()
+
+
+REAL = [("heart/split", "disease"), ("covid", "result")]
+
+
+@pytest.mark.parametrize("apart", [False, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize(("folder", "target"), REAL)
+def test_real_data_where_few_rows_may_leave(real_data, folder, target, apart):
+    found, model = real_fits(real_data(folder), target, apart=apart, least=1)
     finite = model.bse < 10  # The rows of the other terms all have one outcome.
-    assert all((terms[name]["estimate"] is None) == (apart and (inputs[name] != 0).sum() < 10) for name in terms)
-    given = np.array([term["lower"] is not None for term in terms.values()])
-    print("with an interval:", (finite & given).sum(), "of", finite.sum())
-    assert given.all() or (apart and (finite & given).sum() > finite.sum() / 2)
-    finite &= given
-    print(assert_as_reference(terms, model.params[finite], model.conf_int()[finite], errors=0.05, widths=0.05))
+    assert all(term["lower"] is not None for term in found["terms"].values())
+    print(assert_as_reference(found["terms"], model.params[finite], model.conf_int()[finite], errors=0.05, widths=0.05))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("folder", "target"), REAL)
+def test_real_data_behind_the_thresholds_names_the_columns_that_change(real_data, folder, target):
+    found, model = real_fits(real_data(folder), target, apart=True)
+    changed = found["rule_of_ten"]["columns"]
+    others = [name for name in found["terms"] if name.partition("=")[0] not in changed]
+    assert changed and len(others) > 3
+    print(
+        assert_as_reference(found["terms"], model.params[others], model.conf_int().loc[others], errors=1, widths=0.15)
+    )
 
 
 @pytest.mark.long
@@ -153,23 +174,18 @@ def test_the_intervals_cover_the_truth(target):
     assert 0.92 < np.mean(covered) < 0.98
 
 
-def test_a_sum_shows_no_sites_part():
-    parts = np.array([[1e12, -3.25, 0], [1e-9, 2.0, 0], [5, 1 / 3, 0]])
-    found, sent = on_threads(3, lambda rank, totals: (totals(parts[rank]), totals(parts[rank])))
-    np.testing.assert_allclose(found, [[parts.sum(0)] * 2] * 3, 1e-15, 1e-15)
-    assert (
-        len({entry for tensor in sent for entry in tensor.tolist()}) == 36 and min(t.abs().min() for t in sent) > 2**30
-    )
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_the_few_rows_that_have_two_values_together_do_not_show_in_the_information_matrix(outputs):
+    def matrices(together):
+        ward, sex = np.arange(200) % 4, np.zeros(200)
+        sex[[*range(1, 120, 2), *range(2, 122, 4), *range(0, 4 * together, 4)]] = 1
+        sex[[*range(121, 121 + 4 * (4 - together), 4)]] = 1  # Each input keeps its own sum.
+        inputs = np.column_stack([np.eye(4)[ward], sex, np.ones(200)])
+        exact = np.kron(np.eye(outputs) + 0.5, inputs.T @ inputs)
+        return exact, Crossings(inputs[:, :-1], [4, 1], 10).coarsen(exact)
 
-
-@pytest.mark.parametrize("sites", [2, 3])
-def test_a_lone_row_of_a_category_does_not_show_in_the_information_matrix(sites):
-    """The first site has 20 rows of it, and takes its own part from the total. A third site has 12 more."""
-    random = np.random.default_rng(0)
-    inputs = [np.column_stack([random.normal(size=60), np.arange(60) < marked]) for marked in (20, 1, 12)[:sites]]
-    found, _ = on_threads(sites, lambda rank, totals: stand_ins(inputs[rank], [1, 1], totals))
-    left = sum(shown.T @ shown for shown, *_ in found[1:])
-    if sites == 2:
-        assert found[0][1] == 1 and left[1, 1] == 1 and left[0, 1] == pytest.approx(np.concatenate(inputs)[:, 0].mean())
-    else:
-        assert found[0][1] == 0 and np.allclose(left, sum(each.T @ each for each in inputs[1:]))
+    (one, told_of_one), (other, told_of_other) = matrices(1), matrices(2)
+    assert one[0, 4] != other[0, 4]
+    np.testing.assert_allclose(told_of_one, told_of_other, atol=1e-9)
+    np.testing.assert_allclose(told_of_one[:, 5], one[:, 5], atol=1e-9)
+    assert np.abs(told_of_one - one).max() < 15 and np.linalg.eigvalsh(told_of_one).min() > -1e-9

@@ -105,6 +105,20 @@ def test_a_threshold_is_chosen_on_validation_rows_and_users_text_stays_text():
     assert "There are no intervals" in Page("run").text and np.isnan(terms_of("run")["age"]["lower"])
 
 
+def test_the_page_has_no_path_no_file_s_name_and_no_figure_of_a_few_rows():
+    frames = {site: rows[["age", "ill"]].assign(kind="other") for site, rows in consortium(0, (200, 300)).items()}
+    tests = {site: rows[:60].copy() for site, rows in frames.items()}
+    frames["site0"].loc[:29, "kind"], tests["site0"].loc[0, "kind"] = "veteran", "veteran"
+    frames["site1"].loc[:2, "ill"] = None
+    save(frames, "secret folder/train"), save(tests, "secret folder/test")
+    Path("secret folder/train/biopsy of 1961-03-04.pdf").touch()
+    recipe.train("run", *COMMON, "data.root=secret folder", "data.target=ill", "data.group=kind")
+    text = " ".join(Page("run").text.split())
+    assert not any(word in text for word in ("secret", "1961", ".csv", "train/", " 3 rows"))
+    assert "veteran Too few test rows" in text and "other Too few" not in text
+    assert "The test table of site1: utf-8 text" in text and "under 10 rows without a target" in text
+
+
 def test_a_folder_of_the_last_release_gets_a_report():
     shutil.copytree(Path(__file__).parents[1] / "sites/fixtures/v1_tables/run", "run")
     assert "Coefficients" in Page("run").text

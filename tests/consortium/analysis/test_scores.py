@@ -10,8 +10,11 @@ from sklearn import metrics
 from lightning_vrlm.consortium.analysis.concordance import count_pairs
 from lightning_vrlm.consortium.analysis.totals import Totals
 from lightning_vrlm.consortium.analysis.two_classes import Ranked
+from lightning_vrlm.privacy.gate import Gate
+from lightning_vrlm.privacy.releases import Release
 from tests.consortium.analysis.test_coefficients import INPUTS, consortium, pooled
-from tests.support.studies import analysed, on_threads
+from tests.support.studies import analysed
+from tests.support.threads import on_gates
 
 
 @pytest.mark.parametrize(("apart", "coarse"), [(False, 1e-6), (True, 0.015)])
@@ -27,8 +30,12 @@ def test_two_classes(apart, coarse):
         "precision": metrics.precision_score(rows.ill, expit(margins) >= 0.3),
         "calibration_slope": slope.params.iloc[1],
     }
-    assert {name: scores[f"test/{name}"]["value"] for name in exact} == pytest.approx(exact, abs=1e-3)
-    assert scores["test/calibration_slope"]["upper"] == pytest.approx(slope.conf_int().iloc[1, 1], abs=1e-3)
+    for name, value in exact.items():
+        blurred = apart and name not in ("brier", "loss")
+        assert scores[f"test/{name}"]["value"] == pytest.approx(value, abs=coarse if blurred else 1e-3), name
+    assert scores["test/calibration_slope"]["upper"] == pytest.approx(
+        slope.conf_int().iloc[1, 1], abs=max(coarse, 1e-3)
+    )
     for name, reference in (("auroc", metrics.roc_auc_score), ("average_precision", metrics.average_precision_score)):
         assert scores[f"test/{name}"]["value"] == pytest.approx(reference(rows.ill, margins), abs=coarse)
     error = count_pairs(np.zeros(len(rows)), rows.ill.to_numpy(), margins).error
@@ -36,15 +43,19 @@ def test_two_classes(apart, coarse):
     assert len(found["calibration"]) in (8, 9, 10) and found["roc"][-1] == [1, 1]
 
 
-def test_between_sites_each_bin_has_ten_rows_and_a_threshold_reaches_its_sensitivity():
+def test_a_threshold_reaches_its_sensitivity_and_a_site_with_few_events_has_no_say():
     random = np.random.default_rng(0)
-    labels = random.random((3, 200)) < 0.1
+    labels = (np.arange(200) < np.array([[20], [30], [4]])) * 1
     margins = random.normal(size=(3, 200)) + labels - 3
-    (apart, *_), _ = on_threads(3, lambda rank, totals: Ranked(margins[rank], labels[rank] * 1, totals))
-    assert apart.counts.sum(1).min() >= 10 and len(apart.counts) > 30
-    for ranked, slack in ((Ranked(margins.ravel(), labels.ravel() * 1, Totals(None)), 1), (apart, 5)):
-        found = (expit(margins[labels]) >= ranked.threshold_for(0.8)).sum()
-        assert 0 <= found - 0.8 * labels.sum() < slack
+
+    def ranked(gate, sites):
+        own = labels[sites].ravel()
+        return Ranked(margins[sites].ravel(), own, Totals(gate, Release.RANKING, np.bincount(own)))
+
+    apart = on_gates(3, lambda gate: ranked(gate, [gate.rank]))[0]
+    assert apart.counts.sum(0).tolist() == [350, 50]
+    for each, misses in ((ranked(Gate(), [0, 1]), {0}), (apart, range(-4, 5))):
+        assert (expit(margins[:2][labels[:2] == 1]) >= each.threshold_for(0.8)).sum() - 40 in misses
 
 
 def test_the_c_index_is_lifelines_and_its_error_the_jackknifes():

@@ -24,6 +24,7 @@ from tests.support.training import distance
 
 HEART = ["cleveland", "hungary", "switzerland", "long_beach"]
 QUIET = "trainer.enable_progress_bar=false"
+FEW_ROWS = ["--allow", "few-rows"]  # where the pooled rows are the reference
 
 
 def test_the_choice_of_a_save():
@@ -111,6 +112,7 @@ def test_every_fault_in_one_run(folders, real_data):
         return len(run.stretches("long_beach"))
 
     with sites(plan, HEART, dialling=["switzerland"], min_sites=2, timeout=15) as run:
+        run.options += FEW_ROWS
         run.start()
         train_with(HEART, 0)
         for fault, (away, begin, end) in faults.items():
@@ -149,6 +151,7 @@ def test_without_a_fault_real_data_equals_one_process(folders, steps, real_data)
     plan, root = folders(real_data)
     plan.append(f"trainer.max_steps={steps}")  # A network amplifies rounding.
     with sites(plan, HEART, dialling=["hungary"], nat=True) as run:
+        run.options += FEW_ROWS
         run.start()
         run.finish()
         (call,) = (line for line in run.audit("cleveland", "connected") if line["site"] == "hungary")
@@ -203,6 +206,7 @@ def test_a_convex_problem_reaches_the_optimum_over_the_sites_present(returns, re
         "trainer.max_steps=3000",
     ]
     with sites(plan, HEART, min_sites=3, timeout=10) as run:
+        run.options += FEW_ROWS
         run.start()
         run.wait_until(lambda: run.saved("hungary") >= 200)
         run.kill("hungary")

@@ -107,7 +107,7 @@ def test_a_finished_run_stays_as_it_is_and_one_site_hands_it_over(capsys):
     assert "west missed 100% of the steps" in "".join(capsys.readouterr())
     model = torch.load("out/east/checkpoints/last.ckpt", weights_only=True)
     assert "agents" not in model["gossip"]
-    assert model["callbacks"]["Recorder"]["data"].keys() == {"classes", "rows", "mean", "mean label"}
+    assert model["callbacks"]["Recorder"]["data"] is None and "out/east" not in str(model)
 
 
 @pytest.mark.long

@@ -18,9 +18,9 @@ from lightning_vrlm.consortium.sites import plan as plans
 from lightning_vrlm.consortium.sites import site_data
 from lightning_vrlm.experiments.runs.launch import free_port
 from lightning_vrlm.tables import splits as tables
-from tests.support.agents import alone
 from tests.support.recipe import summary, train
 from tests.support.sites import NAMES, TABLES, on_loopback, sites, weights, write_tables
+from tests.support.threads import on_gates
 from tests.support.training import distance
 from tests.support.wiretap import recording
 
@@ -39,25 +39,16 @@ def spellings(values):
     ("option", "tolerance"),
     [
         pytest.param("refine=false", 1e-5, marks=pytest.mark.long),
-        pytest.param("refine=true", 3e-3, marks=pytest.mark.long),  # Newton's steps stop that near the optimum.
+        pytest.param("refine=true", 3e-3, marks=pytest.mark.slow),  # Newton's steps stop that near the optimum.
         pytest.param("problem=fair", 1e-5, marks=pytest.mark.slow),
     ],
 )
-def test_four_sites_equal_one_process_and_keep_their_rows(option, tolerance):
+def test_four_sites_that_allow_few_rows_equal_one_process(option, tolerance):
     write_tables()
     plan = [*SHORT, option]
-    Path("keep-copies").touch()
-    with sites(plan, dialling=["west"]) as run, recording(run.hosts["east"]) as traffic:
-        run.start("south", "east")
-        run.wait_until(lambda: "Waiting for north, west. 2 of 4" in run.log("east"))
-        run.start("north")
-        run.wait_until(lambda: "Waiting for west. 3 of 4" in run.log("east"))
-        run.start("west")
-        run.wait_until(lambda: run.audit("west", "connected"))
-        for name, entry in run.plan["sites"].items():
-            listening = subprocess.run([*run.hosts[name].prefix, "ss", "-Hltn"], capture_output=True, text=True).stdout
-            found = [re.sub(r"\[::ffff:(.*)\]", r"\1", line.split()[3]) for line in listening.splitlines()]
-            assert found == [entry["address"] for _ in entry.keys() & {"address"}]
+    with sites(plan, apart=False) as run:
+        run.options = ["--allow", "few-rows"]
+        run.start()
         found = run.finish()
     train("one", *plan, "data.root=data/all")
     expected = summary("one")
@@ -72,6 +63,31 @@ def test_four_sites_equal_one_process_and_keep_their_rows(option, tolerance):
         own = expected.get(f"test/group_accuracy/{name}")
         assert own is None or found[name]["own/test/accuracy"] == pytest.approx(own)
 
+    merge_command.main([*(f"out/{name}" for name in NAMES), "--out", "whole.ckpt"])
+    longer = *plan, "data.root=data/all", "trainer.max_steps=50"
+    assert "is not the checkpoint's" not in train("merged", *longer, "ckpt_path=whole.ckpt")
+    train("longer", *longer, "ckpt_path=one/checkpoints/last.ckpt")
+    assert distance(weights("merged"), weights("longer")) < 1e-5
+
+
+@pytest.mark.long
+def test_four_sites_keep_their_rows_and_their_paths():
+    write_tables()
+    plan = SHORT
+    Path("keep-copies").touch()
+    with sites(plan, dialling=["west"]) as run, recording(run.hosts["east"]) as traffic:
+        run.start("south", "east")
+        run.wait_until(lambda: "Waiting for north, west. 2 of 4" in run.log("east"))
+        run.start("north")
+        run.wait_until(lambda: "Waiting for west. 3 of 4" in run.log("east"))
+        run.start("west")
+        run.wait_until(lambda: run.audit("west", "connected"))
+        for name, entry in run.plan["sites"].items():
+            listening = subprocess.run([*run.hosts[name].prefix, "ss", "-Hltn"], capture_output=True, text=True).stdout
+            found = [re.sub(r"\[::ffff:(.*)\]", r"\1", line.split()[3]) for line in listening.splitlines()]
+            assert found == [entry["address"] for _ in entry.keys() & {"address"}]
+        run.finish()
+
     network, encoding = predict.load_run(Path("out/east"))
     rows = tables.load("data/east", encoding, target="outcome", exclude=["risk"], categorical=["city"])
     secrets = [str(dose).encode() for dose in pd.read_csv("data/east/east.csv").dose if len(str(dose)) == 7]
@@ -83,6 +99,13 @@ def test_four_sites_equal_one_process_and_keep_their_rows(option, tolerance):
     everything = b"|".join(path.read_bytes() for path in Path().glob("said-east-*"))
     files = b"".join(path.read_bytes() for path in Path("out/north").rglob("*") if path.is_file())
     assert b"secret" not in (everything + files + run.log("north").encode()).lower()
+    assert b"out/" not in everything and b"east.csv" not in everything
+    declared = set(run.audit("east", "started")[0]["may_release"])
+    assert (
+        {"columns", "scores", "likelihood"}
+        <= {k for line in run.audit("east", "released") for k in line["times"]}
+        < declared
+    )
     assert len(secrets) > 1000 and [secret for secret in secrets if secret in everything] == []
     # The same search does find what travels, and no pickle of our own is among it.
     (part,) = Path("out/east/checkpoints").glob("last.step=40.*")
@@ -96,12 +119,6 @@ def test_four_sites_equal_one_process_and_keep_their_rows(option, tolerance):
     sent = [kinds for line in run.audit("east", "sent") for kinds in line["bytes"].values()]
     assert sum(size for kinds in sent for kind, size in kinds.items() if kind != "meeting") == len(everything)
     assert {line["site"] for line in run.audit("east", "connected")} == {"north", "south", "west"}
-
-    merge_command.main([*(f"out/{name}" for name in NAMES), "--out", "whole.ckpt"])
-    longer = *plan, "data.root=data/all", "trainer.max_steps=50"
-    assert "is not the checkpoint's" not in train("merged", *longer, "ckpt_path=whole.ckpt")
-    train("longer", *longer, "ckpt_path=one/checkpoints/last.ckpt")
-    assert distance(weights("merged"), weights("longer")) < 1e-5
 
 
 @pytest.mark.long
@@ -178,28 +195,32 @@ def test_mistakes_are_named_before_any_meeting(change, site, data, message, caps
     assert message in capsys.readouterr().err
 
 
+def alone():
+    return on_gates(1, lambda gate: gate)[0]
+
+
 def holding(site, *options):
     consortium = plans.Consortium(dict.fromkeys(NAMES), 2, [*SHORT, "data.positive=[ill]", *options], 30)
-    return site_data.read(consortium, consortium.site(site), consortium.settings(Path("data", site)))
+    return site_data.read(consortium, consortium.site(site), consortium.settings(Path("data", site)), 10)
 
 
 def test_a_site_that_comes_later_must_fit_the_first_meeting():
     write_tables()
-    terms = holding("west").agree(alone(1))
+    terms = holding("west").agree(alone())
     with pytest.raises(ValueError, match=r"reads the tables with data.exclude=\[risk\]"):
-        holding("east", "data.exclude=[risk,age]").task(terms, alone(1))
+        holding("east", "data.exclude=[risk,age]").task(terms, alone())
     table = pd.read_csv("data/east/east.csv")
     table.replace({"ill": "sick", "well": "healthy"}).to_csv("data/east/east.csv", index=False)
     with pytest.raises(ValueError, match=r"Site 'east'.*'outcome' has the classes"):
-        holding("east").task(terms, alone(1))
+        holding("east").task(terms, alone())
     flipped = table.replace({"ill": "well", "well": "ill"})
     for changed, message in ((table.assign(dose=table.dose / 1000), "'dose' has the mean"), (flipped, "flipped")):
         changed.to_csv("data/east/east.csv", index=False)
         with pytest.raises(ValueError, match=f"Site 'east'.*{message}"):
-            holding("east").task(terms, alone(1))
+            holding("east").task(terms, alone())
     Path("data/east/east.csv").unlink()
     table[:100].to_csv("data/east/Train.csv", index=False), table[100:].to_csv("data/east/test.csv", index=False)
-    assert holding("east").task(terms, alone(1)).splits.sizes == {
+    assert holding("east").task(terms, alone()).splits.sizes == {
         "train": {"east": 100},
         "val": {"east": 0},
         "test": {"east": 50},

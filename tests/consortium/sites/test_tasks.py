@@ -44,6 +44,7 @@ def test_a_language_model_with_lora_equals_a_launched_run():
         "trainer.max_steps=60",
     ]
     with sites(plan, NAMES[:2], apart=False) as run:
+        run.options += ["--allow", "few-rows"]
         run.start()
         found = run.finish()["b"]
     train("one", *plan, "agents=2")

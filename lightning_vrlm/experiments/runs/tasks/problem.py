@@ -15,7 +15,6 @@ from typing_extensions import override
 from lightning_vrlm.experiments.runs import builders
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
-from lightning_vrlm.privacy.thresholds import LEAST_SUPPORT
 from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.task import Loaders, Site
 
@@ -114,17 +113,11 @@ class ProblemTask(RecipeTask, Generic[Data]):
         return [f"{self.splits.source}; {shards}", *self.splits.describe()]
 
     @override
-    def fingerprint_data(self) -> dict[str, Any]:
-        """Enough to tell another data set, but loose enough for another machine's JPEG decoder.
-
-        A site's checkpoint gets shared, so it holds nothing of single rows.
-        """
+    def fingerprint_data(self) -> dict[str, Any] | None:
+        """Enough to tell another data set, but loose enough for another machine's JPEG decoder."""
+        if self._own_rows:  # A site's checkpoint gets shared, so the site keeps a record of its own.
+            return None
         inputs, labels = (tensor.numpy() for tensor in self.splits.train.tensors[:2])
-        if self._own_rows:  # Even a checksum of the labels would give those of a small site away.
-            means = {"mean": float(inputs.mean(dtype=float)), "mean label": float(labels.mean(dtype=float))}
-            return {"classes": self.splits.classes, "rows": len(labels)} | (
-                means if len(labels) >= LEAST_SUPPORT else {}
-            )
         found = {"classes": self.splits.classes, "labels": zlib.crc32(labels.tobytes())}
         spread = inputs[:: -(-len(inputs) // 32)]
         return found | {

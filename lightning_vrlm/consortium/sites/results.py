@@ -1,0 +1,61 @@
+"""A finished run's result, as one site gives it to another."""
+
+import json
+import os
+from typing import Any
+
+from lightning_vrlm.checkpoints import per_site
+from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
+from lightning_vrlm.checkpoints.layout import KEY, VERSION
+from lightning_vrlm.consortium.analysis import record
+from lightning_vrlm.experiments.runs.folder import ANALYSIS, COEFFICIENTS, ENCODING, REPORT, SCHEMA, RunFolder
+
+Result = dict[str, Any]
+"""The averaged model and the joint metrics, without anything that is one site's own."""
+
+
+def summary_in(folder: RunFolder) -> dict[str, Any]:
+    """Empty if there is none."""
+    try:
+        return json.loads((folder.path / "summary.json").read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+
+
+def of(folder: RunFolder, summary: dict[str, Any]) -> Result:
+    head = _load(folder.checkpoint)
+    private = _private(folder) if head[KEY].get("private") else {}
+    weights = {name: value for name, value in head["state_dict"].items() if name not in private}
+    texts = {name: (folder.path / name) for name in (ENCODING, SCHEMA)}
+    # Under privacy the analysis is this site's own. How its file was read always is.
+    analysis = {} if "privacy/epsilon" in summary else record.load(folder.path / ANALYSIS)
+    return {
+        "checkpoint": {key: head[key] for key in ("global_step", "epoch", "pytorch-lightning_version")}
+        | {"state_dict": weights},
+        "summary": {key: value for key, value in summary.items() if not key.startswith("own/")},
+        "texts": {name: path.read_text(encoding="utf-8") for name, path in texts.items() if path.exists()}
+        | ({ANALYSIS: record.to_json(analysis | {"read": []})} if analysis else {}),
+    }
+
+
+def write(folder: RunFolder, result: Result, own: dict[str, Any]) -> None:
+    """The summary comes last and with `own`, since it marks the run's end."""
+    model = result["checkpoint"] | {"state_dict": result["checkpoint"]["state_dict"] | _private(folder)}
+    AtomicCheckpointIO().save_checkpoint(model | {KEY: {"version": VERSION, "private": False}}, folder.checkpoint)
+    for name in (ANALYSIS, REPORT, COEFFICIENTS):  # They would be about another model.
+        (folder.path / name).unlink(missing_ok=True)
+    for name in {ENCODING, SCHEMA, ANALYSIS} & result["texts"].keys():
+        folder.write(name, result["texts"][name])
+    folder.summarize(result["summary"] | own)
+
+
+def _private(folder: RunFolder) -> dict[str, Any]:
+    """This site's values of what is not shared, as it last saved them."""
+    if not (parts := per_site.beside(folder.checkpoint)):
+        return {}
+    (state,) = _load(max(parts, key=lambda part: part.save).path)[KEY]["agents"].values()
+    return state.get("private", {})
+
+
+def _load(path: os.PathLike[str]) -> dict[str, Any]:
+    return AtomicCheckpointIO().load_checkpoint(path, weights_only=True)

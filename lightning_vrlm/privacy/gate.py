@@ -1,0 +1,232 @@
+"""The one way out for what a process computes from its rows.
+
+    Gate         One party holds all rows, and everything passes.
+    Thresholds   The default between sites. What rests on 1 to 9 of this site's rows or subjects stays.
+    Private      A privacy budget. Only what an `Account` has paid for leaves, and what needs no rows.
+
+Code that reads rows gets a gate and no `Team`. It names the `Release`, and the rows behind each part of it.
+"""
+
+import copy
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import AbstractContextManager
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_vrlm.privacy.blind_comparison import BlindComparison
+from lightning_vrlm.privacy.releases import Release
+from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.team import Team
+
+T = TypeVar("T")
+Settings = Mapping[str, Any]
+
+LEAST_SUPPORT = 10
+"""The fewest rows, or subjects, that a value must rest on to leave a site."""
+FEW_ROWS = "few-rows"
+"""What a site allows on its command line, to let values leave however few rows they rest on."""
+
+
+class Gate:
+    """It passes everything. `tell`, `total`, `poll`, `names` and `find_difference` are collectives.
+
+    A `support` is the number of this process's rows behind a value, or a number for each of its parts.
+
+    Args:
+        team: By default, this process alone.
+
+    Attributes:
+        apart: Whether what passes reaches other parties.
+        on_release: Hears of each release that passes.
+    """
+
+    apart = False
+
+    def __init__(self, team: Team | None = None) -> None:
+        self._team = team or Team(Placement(1), torch.device("cpu"))
+        self.on_release: Callable[[Release], None] = lambda release: None
+
+    def on(self, team: Team) -> Self:
+        """The same gate, before another team of the same processes."""
+        other = copy.copy(self)
+        other._team = team
+        team.withholds_errors = self._team.withholds_errors
+        return other
+
+    @property
+    def rank(self) -> int:
+        return self._team.placement.rank
+
+    @property
+    def leader(self) -> bool:
+        return self._team.leader
+
+    def together(self) -> AbstractContextManager[None]:
+        """An error in this block is raised on every process. Its text reaches the others only through an open gate."""
+        return self._team.together()
+
+    # The policy
+
+    def allows(self, release: Release) -> bool:
+        return True
+
+    def least(self, release: Release) -> int:
+        """The fewest rows that it may rest on."""
+        return 1
+
+    def reach(self, release: Release) -> "Gate":
+        """The gate for a result that this process can also have from its own rows alone."""
+        return self if self.allows(release) else Gate(self._team.apart())
+
+    def team_for_metrics(self) -> Team:
+        """Those with whom Lightning and torchmetrics join what a module logs."""
+        return self._team
+
+    def covers(self, release: Release, support: ArrayLike) -> bool:
+        """Whether each part rests on enough rows, or on none."""
+        counts = np.asarray(support)
+        return not ((counts > 0) & (counts < self.least(release))).any()
+
+    def cells(self, release: Release, counts: ArrayLike) -> np.ndarray:
+        """Which lines of a table of counts may be told, beside its columns' totals.
+
+        Where the totals less the told lines would rest on too few rows, the smallest other lines stay too.
+        """
+        table = np.asarray(counts)
+        table = table[:, None] if table.ndim == 1 else table
+        told = np.array([self.covers(release, line) for line in table], bool)
+        for line in np.argsort(table.sum(1), kind="stable"):
+            if self.covers(release, table[~told].sum(0)):
+                break
+            told[line] = False
+        return told
+
+    def require(self, release: Release, support: ArrayLike, what: str) -> None:
+        """For what the run cannot do without."""
+        if not self.covers(release, support):
+            raise ValueError(too_few(what))
+
+    # The ways out
+
+    def tell(self, release: Release, value: T, support: ArrayLike) -> list[T | None]:
+        """Every process's value, or None for one that withholds it."""
+        return self._team.gather(value if self._passes(release, support) else None)
+
+    def total(self, release: Release, rows: Tensor, support: ArrayLike) -> Tensor:
+        """The sum of these rows over the processes that do not withhold theirs, in double precision."""
+        return self._add(rows if self._passes(release, support) else torch.zeros_like(rows))
+
+    def poll(self, answer: bool) -> list[bool]:
+        """Every process's yes or no."""
+        return self._team.gather(bool(answer))
+
+    def names(self, own: Iterable[str]) -> list[str]:
+        """All processes' names of loaders, splits or sites, each once and in the order of the ranks."""
+        return list(dict.fromkeys(name for each in self._team.gather(list(own)) for name in each))
+
+    def seal(self, settings: Settings) -> Any:
+        """What the other processes get of these settings, for `find_difference`."""
+        return settings
+
+    def find_difference(self, sealed: list[Any]) -> str | None:
+        """The first setting in which some process differs from process 0, given what each has sealed."""
+        first, *others = sealed
+        for rank, other in enumerate(others, 1):
+            for name in {**first, **other}:
+                if first.get(name) != other.get(name):
+                    return f"{name}: process 0 has {first.get(name)}, and process {rank} has {other.get(name)}"
+        return None
+
+    def _add(self, rows: Tensor) -> Tensor:
+        return self._team.total(rows)
+
+    def _passes(self, release: Release, support: ArrayLike) -> bool:
+        if not self.allows(release):
+            raise RuntimeError(f"This run has not declared the release `{release.name.lower()}`, so it cannot make it.")
+        if passes := self.covers(release, support):
+            self.on_release(release)
+        return passes
+
+
+class Thresholds(Gate):
+    """It withholds what rests on few of this site's rows, whatever the other sites have.
+
+    Args:
+        declared: The only releases that pass.
+        least: The fewest subjects behind a value. Each site may have its own.
+        add: Sums a tensor over the sites, without showing any one's part.
+
+    Attributes:
+        least_rows: So many rows belong to at least `least_subjects` subjects, whichever they are.
+    """
+
+    apart = True
+
+    def __init__(
+        self, team: Team, declared: Collection[Release], add: Callable[[Tensor], Tensor], least: int = LEAST_SUPPORT
+    ) -> None:
+        super().__init__(team)
+        self._declared, self._masked_sum = declared, add
+        self.least_subjects = self.least_rows = least
+        team.withholds_errors = True
+
+    @override
+    def allows(self, release: Release) -> bool:
+        return release in self._declared
+
+    @override
+    def least(self, release: Release) -> int:
+        if release is Release.ROW_LOSSES:  # Each site has agreed to it.
+            return 1
+        return self.least_rows if release.value.counts_rows else self.least_subjects
+
+    @override
+    def _add(self, rows: Tensor) -> Tensor:
+        own = self._team.apart().total(rows)
+        return self._masked_sum(own.cpu()).to(own.device)
+
+
+class Private(Gate):
+    """Exact figures stay in their process. So do the values of settings, which may have been computed from the rows."""
+
+    apart = True
+
+    def __init__(self, team: Team) -> None:
+        super().__init__(team)
+        self._comparison = BlindComparison()
+        team.withholds_errors = True
+
+    @override
+    def allows(self, release: Release) -> bool:
+        return release.occurs(under_budget=True)
+
+    @override
+    def team_for_metrics(self) -> Team:
+        return self._team.apart()
+
+    @override
+    def seal(self, settings: Settings) -> Any:
+        self.on_release(Release.SAME_SETTINGS)
+        return self._comparison.seal(settings)
+
+    @override
+    def find_difference(self, sealed: list[Any]) -> str | None:
+        return self._comparison.find_difference(sealed, self._team)
+
+
+def differing_from_the_rest(values: np.ndarray) -> int:
+    """The support of their mean: that of 199 zeros and one dose is that dose."""
+    return len(values) - int(np.unique(values, return_counts=True)[1].max(initial=0))
+
+
+def too_few(what: str) -> str:
+    """The refusal of what would send figures of a few rows."""
+    return (
+        f"{what}, so the other sites could learn of single rows. Change that, or give the plan a privacy budget. If "
+        f"this site may share such figures, add --allow {FEW_ROWS}"
+    )

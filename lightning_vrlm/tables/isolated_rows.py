@@ -1,0 +1,93 @@
+"""Rows that no single input sets apart, but a difference of inputs does.
+
+If two cells are empty in the same twenty rows and only one of them in a further row, then the difference of those two
+inputs' gradients is that row's alone. The same holds for a total that is the sum of its parts in every row but one.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_vrlm.tables.rare_values import Levels
+from lightning_vrlm.tables.support import Support
+
+_ALONE = 0.99  # the leverage from which a row counts as fitted by itself
+_CHUNK = 2**14  # rows in double precision at once
+
+
+class Repair(NamedTuple):
+    """In the column with that key, each row takes its donor's cell."""
+
+    key: str
+    donors: np.ndarray
+
+
+class Design:
+    """A site's inputs, less their means and over their deviations."""
+
+    def __init__(self, columns: Mapping[str, Levels], support: Support) -> None:
+        self._support = support
+        self._indicators = [(key, rows) for key, levels in columns.items() for rows in levels.indicators]
+        numbers = [(key, each.numbers) for key, each in columns.items() if each.numbers is not None]
+        self._inputs = [*self._indicators, *(entry for entry in numbers if _varies(entry[1]))]
+        self._rows = len(next(iter(columns.values())).of_rows) if columns else 0
+        self._scales = np.array([(np.nanmean(each), np.nanstd(each)) for _, each in self._inputs]).reshape(-1, 2)
+        self._gram = sum((chunk.T @ chunk for chunk in self._chunks()), np.zeros((len(self._inputs),) * 2))
+
+    def _chunks(self) -> Iterator[np.ndarray]:
+        for start in range(0, self._rows if self._inputs else 0, _CHUNK):
+            chunk = np.column_stack([each[start : start + _CHUNK] for _, each in self._inputs]).astype(float)
+            yield np.nan_to_num((chunk - self._scales[:, 0]) / self._scales[:, 1])
+
+    def _disagreements(self) -> np.ndarray:
+        """For each pair of indicators, the rows in which they differ, or those in which they agree if fewer."""
+        count = len(self._indicators)
+        means, deviations = self._scales[:count].T
+        both = self._gram[:count, :count] * np.outer(deviations, deviations) + self._rows * np.outer(means, means)
+        differing = (self._rows * (means[:, None] + means) - 2 * both).round()
+        return np.minimum(differing, self._rows - differing)
+
+    def fewest_disagreeing(self) -> float:
+        """Of all pairs that differ at all, in rows."""
+        found = self._disagreements()
+        return float(found[found > 0].min(initial=np.inf))
+
+    def near_copies(self) -> list[Repair]:
+        """Where two indicators agree in all but a few rows, the later one comes to agree in those too."""
+        found, repairs, touched = self._disagreements(), [], set[str]()
+        for first, second in np.argwhere(np.triu((found > 0) & (found < self._support.least_rows))):
+            (leading, one), (key, other) = self._indicators[first], self._indicators[second]
+            odd = one != other if 2 * (one != other).sum() <= self._rows else one == other
+            if key != leading and touched.isdisjoint((leading, key)) and self._support.is_few(odd):
+                donors = np.arange(self._rows)
+                for side in (one, ~one):
+                    donors[odd & side] = (side & ~odd).argmax()
+                repairs.append(Repair(key, donors))
+                touched.add(key)
+        return repairs
+
+    def lone_rows(self) -> list[Repair]:
+        """A row that some sum of inputs singles out takes a typical row's cells, in the columns of that sum.
+
+        With under twice as many rows as independent inputs, that is true of too many rows to mean anything.
+        """
+        values, vectors = np.linalg.eigh(self._gram)
+        kept = values > 1e-10 * values.max(initial=0)
+        if not 0 < 2 * kept.sum() <= self._rows:
+            return []
+        whitening = vectors[:, kept] / np.sqrt(values[kept])
+        leverages, lone = [], []
+        for chunk in self._chunks():
+            leverages.append(1 / self._rows + np.square(white := chunk @ whitening).sum(1))
+            lone += list(white[leverages[-1] > _ALONE])
+        leverage, donors = np.concatenate(leverages), dict[str, np.ndarray]()
+        for row, white in zip(np.flatnonzero(leverage > _ALONE), lone, strict=True):
+            weights = np.abs(whitening @ white)
+            for place in np.flatnonzero(weights > 0.01 * weights.max()):
+                donors.setdefault(self._inputs[place][0], np.arange(self._rows))[row] = leverage.argmin()
+        return [Repair(*entry) for entry in donors.items()]
+
+
+def _varies(numbers: np.ndarray) -> bool:
+    return len(np.unique(numbers[~np.isnan(numbers)])) > 1
