@@ -15,7 +15,8 @@ numeric: null
 dates: null
 date_format: null
 unlike: null # columns in which the sites really differ
-task: null # classification or regression; by default told from the target
+reference: null # set as data.reference.COLUMN=VALUE; by default each column's commonest category
+task: null # classification, regression or count; by default told from the target
 positive: null # classes to merge into one, against the rest
 classes: null
 columns: null # the names, for files without a header

@@ -15,6 +15,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("table", type=Path, help="CSV, TSV, Excel or Parquet, with the run's input columns")
     parser.add_argument("--out", type=Path, metavar="FILE", help=".csv, .tsv, .xlsx or .parquet; by default it prints")
     parser.add_argument("--threshold", type=float, metavar="P", help="the chance from which a row is called class 1")
+    whose = "the member whose patients these are, or none; by default the site that owns the folder"
+    parser.add_argument("--site", metavar="NAME", help=whose)
+    parser.add_argument(
+        "--horizon", type=float, metavar="T", help="for a Cox model, give the chance of the event by then"
+    )
     parser.add_argument("--force", action="store_true", help="replace FILE even if this command did not write it")
     args = parser.parse_args(argv)
 
@@ -26,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         if args.out:
             score_files.check(args.out, args.force)
-        scores = predict(args.run, args.table, args.threshold)
+        scores = predict(args.run, args.table, args.threshold, args.site, args.horizon)
         if args.out:
             score_files.write(scores, args.out)
     except (ValueError, OSError) as error:

@@ -13,12 +13,14 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm import randomness
+from lightning_vrlm.consortium import calibration, poisson
 from lightning_vrlm.consortium.analysis import record, study
+from lightning_vrlm.consortium.analysis.terms import read_references
 from lightning_vrlm.consortium.analysis.totals import Totals, support_of
 from lightning_vrlm.consortium.best_weights import BestWeights
 from lightning_vrlm.consortium.cox import cox_loss
 from lightning_vrlm.experiments.runs.config import Settings
-from lightning_vrlm.experiments.runs.folder import ANALYSIS, ENCODING, SCHEMA
+from lightning_vrlm.experiments.runs.folder import ANALYSIS, CALIBRATION, ENCODING, SCHEMA
 from lightning_vrlm.experiments.runs.tasks.problem import ProblemTask, data_options
 from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.privacy.releases import Release
@@ -26,6 +28,7 @@ from lightning_vrlm.problems import GroupDRO
 from lightning_vrlm.problems.reweighting import Reweighting
 from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.tables import Encoding, splits
+from lightning_vrlm.tables.coding import Outcome
 from lightning_vrlm.tables.generalizing import Generalized
 from lightning_vrlm.tables.splits import TableSplits
 
@@ -49,20 +52,23 @@ class TableTask(ProblemTask[TableSplits]):
     ) -> None:
         self._private_linear = "privacy" in settings and settings["model"]["_target_"].endswith(".linear")
         if self._private_linear:
-            # A usual row's gradient when it is wholly wrong. A tighter bound would understate a rare outcome's chance.
-            settings["privacy"].setdefault("clip", round(math.sqrt(2 * (len(splits.encoding.fields) + 1)), 2))
+            # Any row's gradient when it is wholly wrong. A tighter bound would understate a rare outcome's chance.
+            squares = 1 + sum((field.limit or 1) ** 2 for field in splits.encoding.fields)
+            settings["privacy"].setdefault("clip", round(math.sqrt(2 * squares), 2))
         self._present, self._generalized = (gate or Gate()).names(splits.sizes["train"]), generalized
         self._gate = (gate or Gate()).reach(Release.SIZES)
         self._study: study.Study | None = None
         self._require_sound_threshold(settings, splits)
+        self._references = read_references(settings["data"].get("reference") or [], splits.encoding)
+        self._advice: list[str] = []
         if splits.encoding.plan.event:
             self.evaluation_batch = _MOST_AT_RISK
         train, test, classes = splits.train.tensors[1].numpy(), splits.test.tensors[1].numpy(), len(splits.classes)
         self._sizes = Totals(self._gate, Release.SIZES, support_of(train, classes))
         tested = Totals(self._gate, Release.SCORES, support_of(test, classes))
-        self._train_sums = self._sizes(_target_sums(train, classes))
+        self._train_sums = self._sizes(_target_sums(train, splits.encoding))
         # The constant's loss stands beside the model's, so it must cover the same rows.
-        self._test_sums = tested(_target_sums(test, classes)) if tested.complete() or not classes else None
+        self._test_sums = tested(_target_sums(test, splits.encoding)) if tested.complete() or not classes else None
         super().__init__(settings, splits, round(float(self._sizes(len(train)))) if gate else None)
 
     @staticmethod
@@ -88,9 +94,23 @@ class TableTask(ProblemTask[TableSplits]):
         if self._private_linear:  # Noisy gradients would never undo a random start for a rare input.
             for parameter in problem.model.parameters():
                 torch.nn.init.zeros_(parameter)
+        if encoding.outcome is Outcome.COUNT:
+            self._start_at_the_mean(problem.model)
         if type(problem) is GroupDRO and self.list_sites() and not encoding.plan.group:
             problem.agent_groups = [encoding.groups.index(site) for site in self._present]
         return problem
+
+    @property
+    def _mean_count(self) -> float:
+        return float(self._train_sums[1] / self._train_sums[0])
+
+    @torch.no_grad()
+    def _start_at_the_mean(self, model: torch.nn.Module) -> None:
+        """An exponential's gradient is tiny far below the counts, and huge above them."""
+        layers = [layer for layer in model.modules() if isinstance(layer, torch.nn.Linear) and layer.bias is not None]
+        for layer in layers[-1:]:
+            layer.weight.mul_(0.1)
+            layer.bias.fill_(math.log(self._mean_count))
 
     @override
     def complete(self, options: Settings) -> int:
@@ -103,9 +123,25 @@ class TableTask(ProblemTask[TableSplits]):
         options.update(group=2, group_names=encoding.groups)
         if encoding.plan.event:
             self._complete_cox(options)
+        elif encoding.outcome is Outcome.COUNT:
+            self._complete_poisson(options)
         elif not classes:
             options.update(loss=torch.nn.MSELoss(reduction="none"), target_scale=encoding.target.deviation)
         return len(encoding.groups)
+
+    @property
+    def _count_scale(self) -> float:
+        """A constant's loss, so that the loss starts near 1 as a regression's does."""
+        return float(poisson.constant_loss(self._train_sums, self._mean_count)) or 1.0
+
+    def _complete_poisson(self, options: Settings) -> None:
+        options.update(loss=poisson.PoissonLoss(self._count_scale))
+        if options.get("weights") == "robust" and options["baseline"] is None:
+            _, counts, groups = (tensor.numpy() for tensor in self.splits.train.tensors)
+            np.add.at(own := np.zeros((len(self.splits.encoding.groups), 3)), groups, poisson.sums_of(counts))
+            sums = Totals(self._gate, Release.SIZES, own[:, 0])(own)
+            losses = poisson.constant_loss(sums, sums[:, 1] / sums[:, 0].clip(min=1))
+            options["baseline"] = (losses / self._count_scale).tolist()
 
     def _complete_cox(self, options: Settings) -> None:
         if "weights" not in options or not self.list_sites():
@@ -141,18 +177,22 @@ class TableTask(ProblemTask[TableSplits]):
     @override
     def refine(self, module: LightningModule) -> bool:
         problem, private = cast("Reweighting", module), "privacy" in self.settings
-        self._study = study.Study(problem, self.splits, self._gate, self.options, private)
-        return bool(self.settings.get("refine")) and self._study.refine()
+        self._study = study.Study(problem, self.splits, self._gate, private, self._generalized)
+        return bool(self.settings.get("refine")) and self._study.refine(self.options)
 
     @override
     def analyse(self, module: LightningModule) -> tuple[dict[str, float], dict[str, str]]:
         assert self._study is not None
-        found = self._study.analyse(self.settings.get("threshold"), self.settings.get("sensitivity"), self._generalized)
+        calibrations, cuts = self._study.calibrate(), map(self.settings.get, ("threshold", "sensitivity"))
+        found = self._study.analyse(calibrations, self._references, *cuts)
+        if advice := found.get("coefficients", {}).get("advice"):
+            self._advice = [*found["coefficients"]["notes"], advice]
         metrics = {name: score["value"] for name, score in found["scores"].items() if math.isfinite(score["value"])}
         if by_site := [value for name, value in metrics.items() if name.startswith("test/group_c_index/")]:
             metrics["test/worst_group_c_index"] = min(by_site)
         metrics |= {} if found["threshold"] is None else {"threshold": found["threshold"]}
-        return metrics, {ANALYSIS: record.to_json(found | {"read": self.splits.notes})}
+        analysis = record.to_json(found | {"read": self.splits.notes})
+        return metrics, {ANALYSIS: analysis, CALIBRATION: calibration.to_json(calibrations)}
 
     @override
     def find_blow_up(self, summary: Mapping[str, Any]) -> str | None:
@@ -187,7 +227,9 @@ class TableTask(ProblemTask[TableSplits]):
             return {}
         if self.splits.encoding.plan.event:
             return {"test/constant_loss": float(test[2] / test[0])} if test[0] else {}
-        if self.splits.classes:
+        if self.splits.encoding.outcome is Outcome.COUNT:
+            rows, total = test[0], test[0] * poisson.constant_loss(test, self._mean_count) / self._count_scale
+        elif self.splits.classes:
             rows, total = test.sum(), -test @ np.log((train / train.sum()).clip(1e-12))
         else:
             mean = train[1] / train[0]
@@ -196,9 +238,12 @@ class TableTask(ProblemTask[TableSplits]):
 
     @override
     def describe_result(self, summary: Mapping[str, Any]) -> list[str]:
+        return [*self._describe_scores(summary), *self._advice]
+
+    def _describe_scores(self, summary: Mapping[str, Any]) -> list[str]:
         if "test/loss" not in summary:
             return []
-        groups, accurate = self.splits.encoding.groups, bool(self.splits.classes)
+        groups, accurate = self.splits.encoding.groups, len(self.splits.classes) > 2
         columns = {"test/group_loss": "test loss", "test/group_accuracy" if accurate else "test/group_rmse": ""}
         columns |= {"test/group_auroc": "", "test/group_c_index": "C-index", "dual/group_weight": "weight"}
         columns = {key: title for key, title in columns.items() if any(f"{key}/{name}" in summary for name in groups)}
@@ -224,14 +269,17 @@ class TableTask(ProblemTask[TableSplits]):
 
 def table_options(settings: Settings) -> dict[str, Any]:
     """The arguments of `splits.read`."""
-    return data_options(settings) | {"validates": bool(settings.get("stop_early") or settings.get("sensitivity"))}
+    options = {key: value for key, value in data_options(settings).items() if key != "reference"}
+    return options | {"validates": bool(settings.get("stop_early") or settings.get("sensitivity"))}
 
 
-def _target_sums(targets: np.ndarray, classes: int) -> np.ndarray:
+def _target_sums(targets: np.ndarray, coding: Encoding) -> np.ndarray:
     """Each class's rows, or the sums of the targets' powers 0, 1 and 2. For times: the rows, events and null loss."""
     if targets.ndim > 1:
         null = cox_loss(torch.zeros(len(targets), dtype=torch.float64), torch.from_numpy(targets)).sum()
         return np.array([len(targets), targets[:, 1].sum(dtype=float), null])
-    if classes:
-        return np.bincount(targets, minlength=classes).astype(float)
+    if coding.outcome is Outcome.COUNT:
+        return poisson.sums_of(targets.astype(float)).sum(0)
+    if coding.classes:
+        return np.bincount(targets, minlength=len(coding.classes)).astype(float)
     return np.array([(targets.astype(float) ** power).sum() for power in range(3)])

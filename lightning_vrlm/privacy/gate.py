@@ -93,18 +93,13 @@ class Gate:
         return not ((counts > 0) & (counts < self.least(release))).any()
 
     def cells(self, release: Release, counts: ArrayLike) -> np.ndarray:
-        """Which lines of a table of counts may be told, beside its columns' totals.
+        """Which lines of a table of counts may be told, beside its columns' totals."""
+        return lines_to_tell(counts, self.least(release))
 
-        Where the totals less the told lines would rest on too few rows, the smallest other lines stay too.
-        """
-        table = np.asarray(counts)
-        table = table[:, None] if table.ndim == 1 else table
-        told = np.array([self.covers(release, line) for line in table], bool)
-        for line in np.argsort(table.sum(1), kind="stable"):
-            if self.covers(release, table[~told].sum(0)):
-                break
-            told[line] = False
-        return told
+    def coarse(self, release: Release, counts: ArrayLike) -> np.ndarray:
+        """Counts that may be told whatever else is. Each is the middle of a range as wide as the least support."""
+        least, exact = self.least(release), np.asarray(counts)
+        return np.where(exact > 0, exact // least * least + least // 2, 0)
 
     def require(self, release: Release, support: ArrayLike, what: str) -> None:
         """For what the run cannot do without."""
@@ -217,6 +212,19 @@ class Private(Gate):
     @override
     def find_difference(self, sealed: list[Any]) -> str | None:
         return self._comparison.find_difference(sealed, self._team)
+
+
+def lines_to_tell(counts: ArrayLike, least: int) -> np.ndarray:
+    """Those of a table that have no small count. If the totals less those would, the smallest others stay too."""
+    table = np.asarray(counts)
+    table = table[:, None] if table.ndim == 1 else table
+    told = np.asarray(~((table > 0) & (table < least)).any(1))
+    for line in np.argsort(table.sum(1), kind="stable"):
+        rest = table[~told].sum(0)
+        if not ((rest > 0) & (rest < least)).any():
+            break
+        told[line] = False
+    return told
 
 
 def differing_from_the_rest(values: np.ndarray) -> int:

@@ -123,14 +123,15 @@ class Release(Enum):
     FULL_GRADIENT = Declaration(_EVALUATION, "The gradient over all of its rows.", needs=Needs.DIAGNOSTICS)
     OUTCOMES = Declaration(
         _END,
-        "Its rows in each class, its events or its target's mean, and whether the rule of ten has changed or withheld "
-        "anything there.",
+        "Its outcomes and its scores, its training rows' means, categories and blurred times, its empty cells to the "
+        "nearest ten, and whether the rule of ten has changed or withheld anything there.",
         needs=Needs.TABLES,
         counts_rows=True,
     )
     LIKELIHOOD = Declaration(
         _END,
-        "Its loss, gradient and information matrix, a few times. They are masked, so that only the total shows.",
+        "For the predictor and for the estimates: its loss, gradient and information matrix, a few times, and sums of "
+        "its residuals' products. They are masked, so that only the total shows.",
         needs=Needs.LINEAR,
     )
     HAND_OVER = Declaration(

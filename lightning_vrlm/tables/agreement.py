@@ -14,7 +14,7 @@ from lightning_vrlm.tables.disagreements import Comparison
 from lightning_vrlm.tables.disclosure import Exchange, Gather, read_values, shape_to_tell, write_values
 from lightning_vrlm.tables.errors import TableError, refuse
 from lightning_vrlm.tables.fields import Field
-from lightning_vrlm.tables.generalizing import Generalized, generalize
+from lightning_vrlm.tables.generalizing import Generalized, Signs, generalize
 from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan, name_key
 from lightning_vrlm.tables.own_table import OwnTable
 from lightning_vrlm.tables.profiles import MOST_NUMBERED_CLASSES, OTHER_GROUPS, Values
@@ -27,8 +27,7 @@ Record = dict[str, Any]
 """What the sites have told each other, as plain data, for a site that joins later to check itself against."""
 
 
-_USUALLY_DROPPED = 5  # rows, where a site says that it has left out 1 to 9
-_MOST_DROPPED = 0.1  # of a class's rows
+_MOST_DROPPED = 0.1  # of a class's subjects
 
 
 def agree(
@@ -44,6 +43,10 @@ def agree(
         classes = exchange.keys({site: _common_classes(table, plan, exchange) for site, table in read.items()})
         found.kinds[plan.target_key] = NUMBER if len(classes) > MOST_NUMBERED_CLASSES else CATEGORIES
     own = {site: OwnTable(table, found.kinds, plan, exchange.least) for site, table in read.items()}
+    # A lone 999 is a rare empty cell if another site takes 999 for one. So the signs go before the values.
+    signs = exchange.signs({site: each.told for site, each in own.items()})
+    if signs and exchange.least > 1:
+        own = {site: OwnTable(table, found.kinds, plan, exchange.least, signs) for site, table in read.items()}
     told = exchange.values({site: each.told for site, each in own.items()})
 
     def parts(key: str) -> list[Values]:
@@ -87,7 +90,8 @@ def agree(
         sample = _sample(coding, own[site].table) if exchange.least > 1 else samples[site]
         own[site].attempt(sample.check, site, consensus, plan)
     refuse(exchange.doubts({site: each.doubts for site, each in own.items()}))
-    return coding, {"values": write_values(told), "trends": trends, "kinds": found.kinds} if exchange.apart else {}
+    record = {"values": write_values(told), "trends": trends, "kinds": found.kinds, "signs": signs}
+    return coding, record if exchange.apart else {}
 
 
 def admit(coding: Coding, record: Record, site: str, table: Table) -> None:
@@ -105,7 +109,7 @@ def rows_to_train_on(coding: Coding, record: Record, table: Table, least: int) -
     used, plan = _kinds(coding), coding.plan
     readable = OwnTable(table, {k: kind for k, kind in record.get("kinds", {}).items() if k not in used}, plan).values
     known = {key: kind for key, kind in record.get("kinds", used).items() if key in used or key in readable}
-    found = generalize(table, known, plan, least, {name_key(each.name): each.sentinels for each in coding.fields})
+    found = generalize(table, known, plan, least, record.get("signs", {}) | _signs(coding))
     if not len(found.table):
         raise TableError(too_few(f"Under {least} of this site's training rows or subjects have the same outcome"))
     return found
@@ -126,6 +130,10 @@ def with_own_sentinels(coding: Agreed, table: Table) -> Agreed:
     return replace(coding, fields=[replace(f, sentinels=sorted(s)) for f, s in zip(coding.fields, signs, strict=True)])
 
 
+def _signs(coding: Coding) -> Signs:
+    return {name_key(each.name): each.sentinels for each in coding.fields}
+
+
 def _kinds(coding: Coding) -> dict[str, str]:
     return {name_key(each.name): _kind(each) for each in (*coding.fields, coding.target)}
 
@@ -135,7 +143,7 @@ def _kind(field: Field) -> str:
 
 
 def _shapes(table: Table, plan: Plan, tested_apart: bool, exchange: Exchange) -> dict[str, profiles.Shape]:
-    support = Support(table, plan, exchange.least)
+    support = Support.in_table(table, plan, exchange.least)
     shapes = {key: shape_to_tell(table.columns[key], support) for key in wanted_columns(table, plan)}
     return {key: replace(shape, tested_apart=tested_apart) for key, shape in shapes.items()}
 
@@ -147,7 +155,7 @@ def _common_classes(table: Table, plan: Plan, exchange: Exchange) -> list[str]:
 
 def _classes_too_rare(coding: Coding, told: Mapping[str, dict[str, Values]]) -> list[str]:
     """A doubt, if the sites have left out so much of a class that its chance would come out too low."""
-    plan, rows = coding.plan, {}
+    plan, subjects = coding.plan, {}
     targets = {site: values[plan.target_key] for site, values in told.items() if plan.target_key in values}
     dropping = [site for site, values in targets.items() if values.dropped]
     if not dropping:
@@ -156,14 +164,15 @@ def _classes_too_rare(coding: Coding, told: Mapping[str, dict[str, Values]]) -> 
         everywhere = len(dropping) == len(targets)
         return [too_few(f"Every site has under {LEAST_SUPPORT} events in its training rows")] if everywhere else []
     for site, values in targets.items():
-        rows[site] = coding.count_classes({key: each.rows for key, each in values.categories.items()}, values.rows)
-    totals = sum(rows.values(), np.zeros(len(coding.classes)))
+        named = {key: each.support for key, each in values.categories.items()}
+        subjects[site] = coding.count_classes(named, sum(named.values()) + values.unnamed)
+    totals, unit = sum(subjects.values(), np.zeros(len(coding.classes))), "subjects" if plan.subject else "rows"
     for place, name in enumerate(coding.classes):
-        lacking = [site for site in dropping if not rows[site][place]]
-        if _USUALLY_DROPPED * len(lacking) > _MOST_DROPPED * totals[place]:
+        lacking = [site for site in dropping if not subjects[site][place]]
+        if (most := (LEAST_SUPPORT - 1) * len(lacking)) > _MOST_DROPPED * (totals[place] + most):
             return [
-                f"The class {name!r} has under {LEAST_SUPPORT} training rows at each of {lacking}. Their gradients "
-                f"would show those rows, and with only {totals[place]:,.0f} elsewhere, leaving them out would "
+                f"The class {name!r} has under {LEAST_SUPPORT} training {unit} at each of {lacking}. Their gradients "
+                f"would show those, and with only {totals[place]:,.0f} elsewhere, leaving them out would "
                 "understate its chance. Take those sites out of the plan, merge classes, leave a class out with "
                 f"data.missing, or give the plan a privacy budget. A site that may share figures of a few rows can "
                 f"add --allow {FEW_ROWS}"
@@ -205,7 +214,7 @@ def _target(name: str, kind: str, parts: list[Values], plan: Plan) -> tuple[Fiel
     if kind == NUMBER:
         if (found := fields.of_numbers(name, parts, declared)) is None:
             return Field(name), [f"The target {name!r} is the same in every row, or no site has enough rows."]
-        scale = (0.0, 1.0) if plan.event else (found.mean, found.deviation)
+        scale = (0.0, 1.0) if plan.event or plan.task == "count" else (found.mean, found.deviation)
         return Field(name, *scale, comma=found.comma), []
     merged = fields.merge(parts, declared)
     classes = {key: each.spelling for key, each in merged.items()}
@@ -255,7 +264,7 @@ def _sample(coding: Coding, table: Table, known: Mapping[str, str] | None = None
     """Of a large table, some rows. They have rare values of their own, which matters if they are to be told of."""
     if len(table) > labels.MOST_ROWS:
         some = table.take(np.arange(0, len(table), -(-len(table) // labels.MOST_ROWS)))
-        table = generalize(some, known or {}, coding.plan, least).table or table
+        table = generalize(some, known or {}, coding.plan, least, _signs(coding)).table or table
     if coding.plan.event:
         return labels.Labelled(coding.encode(table)[0], events.events_of(table, coding.plan), 2)
     return labels.Labelled(coding.encode(table)[0], coding.targets(table), len(coding.classes))

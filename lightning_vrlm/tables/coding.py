@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import StrEnum, auto
 
 import numpy as np
 
@@ -14,6 +15,16 @@ from lightning_vrlm.tables.numbers import of_text
 from lightning_vrlm.tables.options import MOST_ENTRIES, Plan
 from lightning_vrlm.tables.profiles import OTHER_GROUPS, groups_of
 from lightning_vrlm.tables.reading import Table
+
+
+class Outcome(StrEnum):
+    """The kind of the target."""
+
+    TWO_CLASSES = auto()
+    CLASSES = auto()
+    NUMBER = auto()
+    COUNT = auto()
+    TIME = auto()
 
 
 @dataclass
@@ -39,6 +50,14 @@ class Coding:
     def width(self) -> int:
         """The number of inputs."""
         return sum(field.width for field in self.fields)
+
+    @property
+    def outcome(self) -> Outcome:
+        if self.plan.event:
+            return Outcome.TIME
+        if self.classes:
+            return Outcome.TWO_CLASSES if len(self.classes) == 2 else Outcome.CLASSES
+        return Outcome.COUNT if self.plan.task == "count" else Outcome.NUMBER
 
     @property
     def groups(self) -> list[str]:
@@ -104,6 +123,10 @@ class Coding:
                 f"The target {column.name!r} has a class too rare to be named. List all as `data.classes`.",
             )
         return labels
+
+    def in_own_units(self, outputs: np.ndarray) -> np.ndarray:
+        """What a model's outputs estimate, for a number or a count."""
+        return np.exp(outputs) if self.outcome is Outcome.COUNT else outputs * self.target.deviation + self.target.mean
 
     def group_numbers(self, table: Table, site: str | None) -> np.ndarray:
         """A group that training never saw is numbered after the others."""

@@ -31,6 +31,10 @@ _REACH = 2.0  # deviations, from the middle of a range to its ends
 def coding_of(plan: Plan, sites: Iterable[str]) -> Coding:
     if plan.event:
         raise TableError("Cox's loss compares rows with each other, so it cannot be trained under privacy.")
+    if plan.task == "count":
+        raise TableError(
+            "Privacy's clipping would understate large counts. For least squares, add data.task=regression"
+        )
     if not plan.schema:
         raise TableError(
             "Under privacy, the columns' ranges and categories cannot be taken from the rows. Write them from general "

@@ -53,6 +53,14 @@ class Exchange:
             return _ordered(own)
         return read_values(self._send(write_values({site: self._cut(values) for site, values in own.items()})))
 
+    def signs(self, own: Mapping[str, dict[str, Values]]) -> dict[str, list[float]]:
+        """By a column's key, the numbers that any site takes for a missing value."""
+        found: dict[str, list[float]] = {}
+        used = {site: {key: v.sentinels for key, v in values.items() if v.sentinels} for site, values in own.items()}
+        for key, signs in (entry for told in self._send(used).values() for entry in told.items()):
+            found[key] = sorted({*found.get(key, ()), *signs})
+        return found
+
     def keys(self, own: Mapping[str, list[str]]) -> set[str]:
         """Those that any site names, of columns or of common classes."""
         return {key for keys in self._send(dict(own)).values() for key in keys}
@@ -74,8 +82,9 @@ class Exchange:
             numbers, logs = (
                 each if each and each.support >= self.least else None for each in (values.numbers, values.logs)
             )
-            if logs:  # Beside the numbers' count, theirs would tell of a few zeros.
-                logs = replace(logs, count=_rounded(logs.count, self.least), support=self.least)
+            if logs:  # Beside the numbers' exact moments, theirs would give each value's rows on a short scale.
+                spread = float(f"{logs.deviation:.1g}")
+                logs = Moments(_rounded(logs.count, self.least), self.least, round(logs.mean, 1), spread)
             listed = self._plan.lists(key) or values.numbers is not None
             named = {name: each for name, each in values.categories.items() if listed and each.support >= self.least}
             unnamed = values.unnamed + sum(each.rows for name, each in values.categories.items() if name not in named)

@@ -85,6 +85,7 @@ class Encoding(Coding):
         lines = [f"{field.name!r}: {describe_field(field)}" for field in self.fields]
         lines += [f"{name!r}: left out, {reason}" for name, reason in self.left_out.items()]
         kind = f"the classes {_some(self.classes)}" if self.classes else f"a regression, {describe_field(self.target)}"
+        kind = "a count" if self.plan.task == "count" else kind
         kind = f"the time until the event in {self.plan.event!r}" if self.plan.event else kind
         return [*lines, f"target {self.target.name!r}: {kind}", f"groups: {_some(self.groups)}"]
 

@@ -69,6 +69,11 @@ class Field:
         inputs[found >= 0, found[found >= 0]] = 1
         return unknown
 
+    def levels(self, table: Table) -> np.ndarray:
+        """Each row's place among the categories. It is −1 if missing, and one beyond them for any other value."""
+        places = {key: place for place, key in enumerate(self.categories or ())}
+        return table.column(self.name).look_up(places, -1, len(places), self.by_value)
+
     def numbers(self, table: Table, plan: Plan) -> np.ndarray:
         """Each row's, or NaN."""
         column = table.column(self.name)

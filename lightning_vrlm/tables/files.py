@@ -19,6 +19,7 @@ from lightning_vrlm.text import HEAD, encoding_of, separator_of
 
 WORKBOOKS = ".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"
 SUFFIXES = ".csv", ".tsv", ".tab", ".txt", ".data", ".test", ".parquet", ".pq", *WORKBOOKS
+_SPARE = 4  # empty columns at the end that are still read
 
 
 class Cells(NamedTuple):
@@ -90,9 +91,15 @@ def _workbook(path: Path, plan: Plan) -> Cells:
     return Cells(pd.DataFrame(rows, range(1, len(rows) + 1), dtype="string[pyarrow]"), f"the sheet {name!r}")
 
 
+def _count_lines(content: bytes) -> int:
+    """They may end in a line feed, a carriage return or both, each of one, two or four bytes."""
+    both = max(content.count(b"\r" + bytes(gap) + b"\n") for gap in (0, 1, 3))
+    return content.count(b"\n") + content.count(b"\r") - both
+
+
 def _delimited(path: Path, plan: Plan) -> Cells:
     content = path.read_bytes()
-    _check_size(lines := content.count(b"\n"), 0)
+    _check_size(lines := _count_lines(content), 0)
     encoding = encoding_of(content, plan.encoding)
     # Four letters in a row from outside ASCII are no Western word, but another alphabet read with the wrong code page.
     if encoding is None or (encoding == "cp1252" and not plan.encoding and re.search(rb"[\x80-\xff]{4}", content)):
@@ -110,9 +117,15 @@ def _delimited(path: Path, plan: Plan) -> Cells:
 
     separator, head = separator_of(sample, bonus)
     width = max(map(len, head), default=0)
-    _check_size(lines, width)
     if not width:
         raise TableError("It is empty.")
+    used = max(len(plan.columns), *(place + 1 for row in head for place, cell in enumerate(row) if cell.strip()), 1)
+    if width > used + _SPARE:  # A spreadsheet ends each line with a separator for every column that was ever touched.
+        mark = re.escape(separator)
+        text = re.sub(rf"(?<!{mark}){mark}{{{_SPARE},}}+(?=[\r\n]|\Z)", "", content.decode(encoding))
+        content, width = text.encode(encoding), used + _SPARE
+        head = [row[:width] for row in head]
+    _check_size(lines, used)
     try:
         cells = pd.read_csv(
             io.BytesIO(content),

@@ -5,7 +5,7 @@ difference of two messages can bring a rare value back.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from lightning_vrlm.tables.reading import Table
 from lightning_vrlm.tables.schema import CATEGORIES, DATE
 from lightning_vrlm.tables.support import Support
 
+Signs = Mapping[str, list[float]]
 _MOST_REPAIRS = 30  # of one column. If they undo each other for longer, it becomes constant at this site.
 
 
@@ -28,6 +29,7 @@ class Generalized:
     """What a site trains on.
 
     Attributes:
+        given: The rows as they were read.
         changed: By a column's name, how many of its cells have taken another row's.
         dropped: The rows that were left out, since few others have their class or their event.
         regrouped: The rows whose rare group has joined the site's largest.
@@ -35,10 +37,21 @@ class Generalized:
     """
 
     table: Table
+    given: Table
     changed: dict[str, int]
     dropped: int = 0
     regrouped: int = 0
     rarest: float = np.inf
+
+    def altered(self, names: Iterable[str]) -> np.ndarray:
+        """Which of its rows have another's cell in one of these columns."""
+        given, found = (
+            self.given.take(np.flatnonzero(np.isin(self.given.lines, self.table.lines))),
+            np.zeros(len(self.table), bool),
+        )
+        for name in names:
+            found |= given.column(name).codes != self.table.column(name).codes
+        return found
 
     def describe(self) -> list[str]:
         """For the site's own screen."""
@@ -51,7 +64,7 @@ class Generalized:
 
 
 def generalize(
-    table: Table, kinds: Mapping[str, str], plan: Plan, least: int, sentinels: Mapping[str, list[float]] | None = None
+    table: Table, kinds: Mapping[str, str], plan: Plan, least: int, sentinels: Signs | None = None
 ) -> Generalized:
     """With fewer than `least` subjects in all, no row is left.
 
@@ -60,19 +73,21 @@ def generalize(
         sentinels: By key, further numbers that stand for a missing value.
     """
     if least <= 1:
-        return Generalized(table, {})
+        return Generalized(table, table, {})
     given = _without_rare_outcomes(table, kinds[plan.target_key], plan, least)
-    support = Support(given, plan, least)
+    support = Support.in_table(given, plan, least)
     if support.of(np.ones(len(given), bool)) < least:
-        return Generalized(given.take(np.arange(0)), {}, len(table))
+        return Generalized(given.take(np.arange(0)), table, {}, len(table))
     cells = _Cells(given, kinds, plan, support, sentinels or {})
-    while repairs := cells.rare_ones() or (design := cells.design()).near_copies() or design.lone_rows():
+    while repairs := cells.rare_ones() or (design := cells.design()).near_copies() or design.isolated():
         cells.apply(repairs)
     found, regrouped, rarest_group = _with_merged_groups(cells.table, plan, support)
     changed = {each.name: int((each.codes != given.columns[key].codes).sum()) for key, each in found.columns.items()}
     subjects = support.of(np.ones(len(given), bool))
     rarest = min(cells.rarest(), rarest_group, design.fewest_disagreeing() * subjects / len(given))
-    return Generalized(found, {n: c for n, c in changed.items() if c}, len(table) - len(given), regrouped, rarest)
+    return Generalized(
+        found, table, {n: c for n, c in changed.items() if c}, len(table) - len(given), regrouped, rarest
+    )
 
 
 def _outcomes(table: Table, kind: str, plan: Plan) -> np.ndarray:
@@ -89,16 +104,14 @@ def _outcomes(table: Table, kind: str, plan: Plan) -> np.ndarray:
 def _without_rare_outcomes(table: Table, kind: str, plan: Plan, least: int) -> Table:
     """The gradient holds the sum of each class's inputs. Giving those rows another class would be a falsehood."""
     outcomes = _outcomes(table, kind, plan)
-    rare = Support(table, plan, least).by_level(outcomes)[outcomes] < least
+    rare = Support.in_table(table, plan, least).by_level(outcomes)[outcomes] < least
     return table.take(np.flatnonzero(~(rare & (outcomes == 1) if plan.event else rare)))
 
 
 class _Cells:
     """The columns, while they are being changed."""
 
-    def __init__(
-        self, table: Table, kinds: Mapping[str, str], plan: Plan, support: Support, sentinels: Mapping[str, list[float]]
-    ) -> None:
+    def __init__(self, table: Table, kinds: Mapping[str, str], plan: Plan, support: Support, sentinels: Signs) -> None:
         self._kinds, self._plan, self._support, self._sentinels = kinds, plan, support, sentinels
         self._outcomes = _outcomes(table, kinds[plan.target_key], plan)
         self._repairs, self._numbers = Counter[str](), dict[str, np.ndarray]()  # The second has each text's.

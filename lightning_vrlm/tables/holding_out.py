@@ -49,7 +49,7 @@ def _by_class(table: Table, plan: Plan, share: float, seed: int) -> np.ndarray:
     if worded := bool(texts.words[used].any()):
         values[used] = np.unique([BOOLEAN.get(key, key) for key in texts.keys(used)], return_inverse=True)[1]
     _, ranks, sizes = np.unique(values[column.codes], return_inverse=True, return_counts=True)
-    classes = plan.task != "regression" and (worded or plan.task is not None or len(sizes) <= MOST_NUMBERED_CLASSES)
+    classes = plan.task == "classification" or (plan.task is None and (worded or len(sizes) <= MOST_NUMBERED_CLASSES))
     classes |= bool(plan.event)
     units = np.arange(len(table))
     if subjects is not None:  # Numbered by their first rows, which any way of saving keeps.

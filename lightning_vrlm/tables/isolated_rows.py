@@ -13,6 +13,8 @@ from lightning_vrlm.tables.rare_values import Levels
 from lightning_vrlm.tables.support import Support
 
 _ALONE = 0.99  # the leverage from which a row counts as fitted by itself
+_EXACT = 0.9999  # the same for several subjects together, since some set of them comes near by chance
+_MOST_SUSPECTS = 2000  # rows of high leverage, among which such a set is sought
 _CHUNK = 2**14  # rows in double precision at once
 
 
@@ -37,8 +39,11 @@ class Design:
 
     def _chunks(self) -> Iterator[np.ndarray]:
         for start in range(0, self._rows if self._inputs else 0, _CHUNK):
-            chunk = np.column_stack([each[start : start + _CHUNK] for _, each in self._inputs]).astype(float)
-            yield np.nan_to_num((chunk - self._scales[:, 0]) / self._scales[:, 1])
+            yield self._scaled(slice(start, start + _CHUNK))
+
+    def _scaled(self, rows: slice | np.ndarray) -> np.ndarray:
+        inputs = np.column_stack([each[rows] for _, each in self._inputs]).astype(float)
+        return np.nan_to_num((inputs - self._scales[:, 0]) / self._scales[:, 1])
 
     def _disagreements(self) -> np.ndarray:
         """For each pair of indicators, the rows in which they differ, or those in which they agree if fewer."""
@@ -67,8 +72,8 @@ class Design:
                 touched.add(key)
         return repairs
 
-    def lone_rows(self) -> list[Repair]:
-        """A row that some sum of inputs singles out takes a typical row's cells, in the columns of that sum.
+    def isolated(self) -> list[Repair]:
+        """A few subjects' rows that some sum of inputs sets apart take a typical row's cells, in that sum's columns.
 
         With under twice as many rows as independent inputs, that is true of too many rows to mean anything.
         """
@@ -77,16 +82,37 @@ class Design:
         if not 0 < 2 * kept.sum() <= self._rows:
             return []
         whitening = vectors[:, kept] / np.sqrt(values[kept])
-        leverages, lone = [], []
-        for chunk in self._chunks():
-            leverages.append(1 / self._rows + np.square(white := chunk @ whitening).sum(1))
-            lone += list(white[leverages[-1] > _ALONE])
-        leverage, donors = np.concatenate(leverages), dict[str, np.ndarray]()
-        for row, white in zip(np.flatnonzero(leverage > _ALONE), lone, strict=True):
-            weights = np.abs(whitening @ white)
+        leverage = 1 / self._rows + np.concatenate([np.square(chunk @ whitening).sum(1) for chunk in self._chunks()])
+        sets = [(row, np.ones(1)) for row in np.flatnonzero(leverage > _ALONE)[:, None]]
+        donors: dict[str, np.ndarray] = {}
+        for rows, shares in sets or self._small_sets(leverage, whitening):
+            weights = np.abs(whitening @ (shares @ self._scaled(rows) @ whitening))
             for place in np.flatnonzero(weights > 0.01 * weights.max()):
-                donors.setdefault(self._inputs[place][0], np.arange(self._rows))[row] = leverage.argmin()
+                donors.setdefault(self._inputs[place][0], np.arange(self._rows))[rows] = leverage.argmin()
         return [Repair(*entry) for entry in donors.items()]
+
+    def _small_sets(self, leverage: np.ndarray, whitening: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The rows of a few subjects outside which some sum of inputs is constant, with its values in them.
+
+        Then their block of the hat matrix has an eigenvalue of 1. One of them has a high leverage, and the others are
+        those most tied to it.
+        """
+        owners, few = self._support.owners(self._rows), self._support.least - 1
+        by_subject = np.bincount(owners, leverage)
+        if len(by_subject) < 2 * whitening.shape[1] + few:
+            return
+        suspects = np.argsort(-by_subject[owners], kind="stable")[:_MOST_SUSPECTS]
+        white, owners, found = self._scaled(suspects) @ whitening, owners[suspects], set[int]()
+        for subject in np.unique(owners[by_subject[owners] * few > _ALONE]):
+            ties = np.bincount(owners, np.square(white @ white[owners == subject].T + 1 / self._rows).sum(1))
+            for subjects, bound in (([subject], _ALONE), (np.argsort(-ties)[:few], _EXACT)):
+                places = np.flatnonzero(np.isin(owners, subjects))
+                block = np.column_stack([white[places], np.full(len(places), self._rows**-0.5)])
+                directions, lengths, _ = np.linalg.svd(block, full_matrices=False)
+                behind = np.abs(directions[:, 0]) > 0.02
+                if lengths[0] ** 2 > bound and found.isdisjoint(places[behind]):
+                    found.update(places[behind])
+                    yield suspects[places[behind]], directions[behind, 0]
 
 
 def _varies(numbers: np.ndarray) -> bool:

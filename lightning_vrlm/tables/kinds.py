@@ -24,6 +24,9 @@ _CONTACT = rf"(.* )?(e ?mail|address|(tele)?phone( number)?|surname)|((first|las
 _CODE = r"(.* )?(code|zip|zipcode|postcode|plz|icd ?\d*|diag ?\d*|dx ?\d*|snomed)( \d+)?"
 _TIME = r"t|(.* )?(\w*time|duration|survival|follow ?up|days?|weeks?|months?|years?|tenure)( .*)?"
 _EVENT = r"e|(.* )?(event|\w*status|cens\w*|dead|death|died|observed|relapse|recurrence|churn)( .*)?"
+_COUNT = (
+    r"(n|no|nr|num|number|count) .+|.+ counts?|counts?|(.* )?((re)?admissions|visits|episodes|falls|attacks|claims)"
+)
 _DATE = r"(?!.*\bto date\b)(.* )?(date|datum|dob)( .*)?"
 
 
@@ -67,6 +70,8 @@ def decide(shapes: dict[str, dict[str, Shape]], plan: Plan, exchange: Exchange) 
                 f"for the censored rows. For a Cox model add {plan.line('event', names[key])}; for a regression add "
                 "data.task=regression"
             )
+    if not any("data.task=regression" in doubt for doubt in found.doubts):
+        found.doubts += _may_be_a_count([own[target] for own in shapes.values()], found.kinds[target], plan)
     found.doubts += _renamed(shapes, {key: sites for key, sites in lacking.items() if sites}, names, plan)
     return found
 
@@ -74,7 +79,7 @@ def decide(shapes: dict[str, dict[str, Shape]], plan: Plan, exchange: Exchange) 
 def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
     """Its kind, or the reason to leave it out."""
     name, present = shapes[0].name, sum(each.present for each in shapes)
-    words, asked = name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)), plan.lists(name)
+    words, asked = _words(name), plan.lists(name)
     if declared := plan.declared(name).kind:
         return declared
     if not present:
@@ -140,7 +145,7 @@ def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
 
 def _of_target(shapes: list[Shape], plan: Plan) -> str:
     declared = plan.declared(plan.target).kind
-    if plan.task == "regression":
+    if plan.task in ("regression", "count"):
         return NUMBER
     if plan.task or plan.positive or declared == CATEGORIES:
         return CATEGORIES
@@ -149,6 +154,30 @@ def _of_target(shapes: list[Shape], plan: Plan) -> str:
         return CATEGORIES
     few = all(each.whole and each.distinct <= MOST_NUMBERED_CLASSES for each in shapes)
     return EITHER if few and not any(each.dates for each in shapes) else NUMBER
+
+
+def _may_be_a_count(shapes: list[Shape], kind: str, plan: Plan) -> list[str]:
+    if plan.task or kind == CATEGORIES or not any(each.natural for each in shapes):
+        return []
+    # A few whole numbers are more often grades.
+    tailed = sum(each.present for each in shapes if each.tailed and each.distinct > 5)
+    named = re.fullmatch(_COUNT, _words(str(plan.target))) and all(each.whole for each in shapes)
+    if not named and (2 * tailed < sum(each.present for each in shapes) or not all(each.whole for each in shapes)):
+        return []
+    classes = "; for classes, data.task=classification" if kind == EITHER else ""
+    return [
+        f"The target {plan.target!r} looks like a count, of which least squares can predict fewer than none. For a "
+        f"Poisson model add data.task=count; for least squares, data.task=regression{classes}"
+    ]
+
+
+def _words(name: str) -> str:
+    return name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+
+
+def may_name_subjects(name: str) -> bool:
+    """Whether a column's name says that it tells whose row it is."""
+    return bool(re.fullmatch(_SUBJECT, _words(name)) or re.fullmatch(r"id|ssn", _words(name)))
 
 
 def _renamed(

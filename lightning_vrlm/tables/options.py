@@ -51,7 +51,7 @@ class Plan:
         categorical: Columns whose numbers are codes.
         group: The column or columns whose values make the groups. By default the sites are the groups.
         site: In a table that holds several sites, the column that names each row's.
-        task: `classification` or `regression`. By default a target with at most 10 whole numbers, or text, is classes.
+        task: `classification`, `regression` or `count`. By default text, or at most 10 whole numbers, means classes.
         positive: Classes to merge into class 1, against all others as class 0.
         columns: The names of the columns, for files without a header.
         missing: Further spellings of a missing value, such as -999.
@@ -103,8 +103,8 @@ class Plan:
                 object.__setattr__(self, name, tuple(map(str, listed)))
         if self.target is None:
             raise TableError("Name the column to predict, as in `data.target=disease`.")
-        if self.task not in (None, "classification", "regression") or self.decimal not in (None, ".", ","):
-            raise TableError("`task` must be classification or regression, and `decimal` must be '.' or ','.")
+        if self.task not in (None, "classification", "regression", "count") or self.decimal not in (None, ".", ","):
+            raise TableError("`task` must be classification, regression or count, and `decimal` must be '.' or ','.")
         if self.event is not None:
             self._take_as_survival()
         elif self.event_is:
@@ -122,7 +122,7 @@ class Plan:
 
     def _take_as_survival(self) -> None:
         object.__setattr__(self, "event", str(self.event))
-        if self.task == "classification" or self.positive or self.classes:
+        if self.task in ("classification", "count") or self.positive or self.classes:
             raise TableError("With `data.event` the target is a time. Name the event's values as `data.event_is`.")
         if self.group:
             raise TableError("A Cox model is stratified by site, so the sites are its groups. Leave out `data.group`.")

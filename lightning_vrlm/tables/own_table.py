@@ -11,7 +11,7 @@ from lightning_vrlm.tables import events, fields, outliers, profiles
 from lightning_vrlm.tables.columns import Column, category_key
 from lightning_vrlm.tables.disclosure import reach_to_tell
 from lightning_vrlm.tables.errors import CellError
-from lightning_vrlm.tables.generalizing import generalize
+from lightning_vrlm.tables.generalizing import Signs, generalize
 from lightning_vrlm.tables.options import Plan
 from lightning_vrlm.tables.profiles import OTHER_GROUPS, Values
 from lightning_vrlm.tables.reading import Table
@@ -25,10 +25,15 @@ class OwnTable:
     Attributes:
         table: As it was read, with its `values` by key. Those never leave, but they are checked against the others'.
         shown: The rows as they are generalized, with their values in `told`. Both lack what there are doubts about.
+
+    Args:
+        signs: By key, the numbers that other sites take for a missing value.
     """
 
-    def __init__(self, table: Table, kinds: Mapping[str, str], plan: Plan, least: int = 1) -> None:
-        self.table, self.doubts = table, list[CellError]()
+    def __init__(
+        self, table: Table, kinds: Mapping[str, str], plan: Plan, least: int = 1, signs: Signs | None = None
+    ) -> None:
+        self.table, self.doubts, self._signs = table, list[CellError](), signs
         self.values = self._profile(table, kinds, plan)
         self.shown, self.told = table, self.values
         readable = not (plan.event and self.attempt(_events_are_readable, table, plan) is None)
@@ -42,7 +47,7 @@ class OwnTable:
             target.rows = len(self.shown)
 
     def _generalize(self, kinds: Mapping[str, str], plan: Plan, least: int) -> None:
-        found = generalize(self.table, kinds, plan, least)
+        found = generalize(self.table, kinds, plan, least, self._signs)
         if not len(found.table):
             message = too_few(f"Under {least} of its training rows or subjects have the same outcome")
             self.doubts.append(CellError(message, "It has too few rows. That site's message says what it can do."))
@@ -114,6 +119,9 @@ def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray 
     numbers = fields.read_numbers(table, column, plan) if numbers is None else numbers
     if is_target:
         _refuse_cells(table.place(column, texts.bounds != 0), column.name, "is a bound, and no value to predict")
+        if plan.task == "count":
+            odd = (texts.numbers < 0) | (texts.numbers % 1 > 0)
+            _refuse_cells(table.place(column, odd), column.name, "is no count, which is a whole number from 0")
         if not (plan.task or plan.positive or declared.kind):
             _refuse_odd_targets(table, column)
     sentinels = fields.sentinels_among(numbers, key, kind, plan)
@@ -133,7 +141,7 @@ def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray 
     found.day_first, found.logs = day_first, None if kind == DATE else found.logs
     if least > 1 and found.numbers:
         present = np.where(np.isin(numbers, sentinels), np.nan, numbers)
-        found.reach = reach_to_tell(present, found.numbers, Support(table, plan, least))
+        found.reach = reach_to_tell(present, found.numbers, Support.in_table(table, plan, least))
     return found
 
 

@@ -30,7 +30,8 @@ class Shape:
         serial: Whether it has many long numbers that look like identifiers.
         annotated: Whether it has many numbers with more in their cells, as in 80 kg, 4.9 H or 120/80.
         large: Whether all its numbers are above 10,000, as a spreadsheet's dates are.
-        tested_apart: Whether its site has test tables, so that no rows are held out of this one.
+        natural: Whether it has only whole numbers from 0, and `tailed` whether those crowd near 0, as counts do.
+        tested_apart: Whether its site has test tables and shares its machine, so that training needs no subjects.
     """
 
     name: str
@@ -48,6 +49,8 @@ class Shape:
     serial: bool
     annotated: bool
     large: bool
+    natural: bool
+    tailed: bool
     tested_apart: bool = False
 
 
@@ -111,6 +114,7 @@ def shape(column: Column) -> Shape:
         if values.min() >= 1000 and (values % 5 != 0).mean() > 0.4:
             coded = 2 < len(values) <= present / 8 and np.ptp(values) > max(300, 20 * len(values))
             serial = len(values) > 20 and _serial(values, present)
+    natural = bool(whole and len(values) > 2 and values.min() >= 0)
     return Shape(
         column.name,
         present,
@@ -127,7 +131,14 @@ def shape(column: Column) -> Shape:
         serial=bool(serial),
         annotated=len(used) > 20 and 5 * words > present and column.rows_with(texts.quantities) >= 0.9 * present,
         large=bool(len(values) and values.min() > 10_000),
+        natural=natural,
+        tailed=bool(natural and values.min() <= 1 and _skewness(values, weights) > 0.5),
     )
+
+
+def _skewness(values: np.ndarray, rows: np.ndarray) -> float:
+    centred = values - np.average(values, weights=rows)
+    return float(np.average(centred**3, weights=rows) / (np.average(centred**2, weights=rows) ** 1.5 or 1))
 
 
 def _serial(values: np.ndarray, rows: int) -> bool:

@@ -8,7 +8,7 @@ from lightning_vrlm.tables.columns import BOOLEAN, Column, whole_key
 from lightning_vrlm.tables.support import Support
 
 _FAR = 3  # times the range of the other values
-_USUAL, _OTHER, _BELOW, _ABOVE, _MISSING = range(5)  # A sign such as 9999 comes after these.
+_USUAL, _OTHER, _THIRD, _BELOW, _ABOVE, _MISSING = range(6)  # A sign such as 9999 comes after these.
 
 
 @dataclass(frozen=True)
@@ -29,14 +29,19 @@ class Levels:
 
 
 def of_numbers(column: Column, numbers: np.ndarray, sentinels: list[float]) -> Levels:
-    """A value that most rows share is a level, since the others then decide the column's sums alone."""
+    """A value that most rows share is a level, since the others then decide the column's sums alone.
+
+    So is each of just three values, whose rows follow from the column's mean and deviation.
+    """
     levels, bounds = np.full(len(numbers), _OTHER), column.texts.bounds[column.codes]
     levels[bounds < 0], levels[bounds > 0], levels[np.isnan(numbers)] = _BELOW, _ABOVE, _MISSING
     for level, value in enumerate(sentinels, _MISSING + 1):
         levels[numbers == value] = level
     plain, missing = levels == _OTHER, levels >= _MISSING
     values, counts = np.unique(numbers[plain], return_counts=True)
-    if len(values) and 2 * counts.max() >= counts.sum():
+    if len(values) == 3:
+        levels[plain] = np.array([_USUAL, _OTHER, _THIRD])[values.searchsorted(numbers[plain])]
+    elif len(values) and 2 * counts.max() >= counts.sum():
         levels[plain & (numbers == values[counts.argmax()])] = _USUAL
     told_apart = (_BELOW, _ABOVE, _USUAL, _OTHER) if len(values) <= 2 else (_BELOW, _ABOVE)
     indicators = [missing, *(levels == level for level in told_apart)]
@@ -69,9 +74,11 @@ def donors_for_rare(levels: Levels, support: Support) -> np.ndarray:
         rare = now == np.where(sizes > 0, sizes, np.inf).argmin()
         kin = ~rare & (levels.family[donors] == levels.family[donors[rare.argmax()]])
         others = np.unique(now[kin if kin.any() else ~rare])
-        largest = others[sizes[others].argmax()]
-        donors[rare] = _nearest(levels, np.flatnonzero(rare), np.flatnonzero(levels.of_rows == largest))
-        now[rare] = largest
+        into = others[sizes[others].argmax()]
+        if levels.numbers is not None and _THIRD in now and _OTHER in others and now[rare][0] in (_USUAL, _THIRD):
+            into = _OTHER  # The lowest or the highest of three joins the middle one.
+        donors[rare] = _nearest(levels, np.flatnonzero(rare), np.flatnonzero(levels.of_rows == into))
+        now[rare] = into
     return donors
 
 

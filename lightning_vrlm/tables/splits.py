@@ -13,7 +13,7 @@ from torch.utils.data import TensorDataset
 
 from lightning_vrlm import folders
 from lightning_vrlm.privacy.gate import LEAST_SUPPORT
-from lightning_vrlm.tables import agreement, declared, events
+from lightning_vrlm.tables import agreement, declared, dropped_rows, events
 from lightning_vrlm.tables.coding import Coding, labelled
 from lightning_vrlm.tables.disclosure import Gather
 from lightning_vrlm.tables.encoding import Encoding
@@ -34,6 +34,7 @@ class TableSplits:
     Attributes:
         sizes: For each split, each site's rows.
         notes: What a person should know of how the files were read.
+        tables: For each split, the rows of the sites that have any.
     """
 
     train: TensorDataset
@@ -44,6 +45,7 @@ class TableSplits:
     encoding: Encoding
     sizes: dict[str, dict[str, int]]
     notes: list[str]
+    tables: dict[str, Sites]
 
     @property
     def outputs(self) -> int:
@@ -111,15 +113,16 @@ class SiteTables:
         """On the training rows. `parts` is what `split` has given, if that is at hand."""
         if self.private:
             return declared.coding_of(self.plan, self.train), {}
-        return agreement.agree((parts or self.split())["train"], self.plan, gather, self.tests is not None, least)
+        tested_apart = self.tests is not None and gather is None  # Between sites, the rule of ten needs the subjects.
+        return agreement.agree((parts or self.split())["train"], self.plan, gather, tested_apart, least)
 
 
 def load(root: Any, agreed: Encoding | None = None, **options: Any) -> TableSplits:
     """`read` the tables of all sites, and encode them as `agreed`, or else as they agree now."""
     found = read(root, **options)
     parts = found.split(agreed is None or agreed.stratified)
-    if not any(map(len, parts["test"].values())):
-        raise TableError("No site has enough rows to hold any out for testing.")
+    if found.test_size and not any(map(len, parts["test"].values())):
+        raise TableError("No site has enough rows to hold any out for testing. Add data.test_size=0")
     if agreed is None:
         return encode(found, parts, Encoding.of(found.agree(None, parts)[0]))
     if changed := agreed.plan.changes(found.plan):
@@ -150,7 +153,7 @@ def read(
     """
     if root is None:
         raise TableError("Set `data.root` to the folder that holds a table for each site.")
-    if not (0 < test_size < 1 and 0 <= val_size < 1):
+    if not (0 <= test_size < 1 and 0 <= val_size < 1):
         raise TableError(f"`data.test_size` and `data.val_size` are shares below 1, not {test_size} and {val_size}.")
     plan, path = Plan(**plan_options), Path(os.path.expanduser(str(root)))
     if private:
@@ -185,7 +188,7 @@ def encode(tables: SiteTables, parts: dict[str, Sites], encoding: Encoding) -> T
     train, val, test = (joined(own) if own else None for own in parts.values())
     assert train is not None
     test = TensorDataset(*train[:0]) if test is None else test
-    return TableSplits(train, val, test, encoding.classes, tables.source, encoding, sizes, tables.notes)
+    return TableSplits(train, val, test, encoding.classes, tables.source, encoding, sizes, tables.notes, parts)
 
 
 def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:
@@ -208,6 +211,7 @@ def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:
         try:
             table = labelled(whole := read_table(file, plan), plan)
             told = [events.describe(whole, table, plan)] if plan.event else []
+            dropped_rows.require_unrelated(whole, plan)
         except TableError as fault:
             faults.append(str(fault))
             continue

@@ -1,5 +1,7 @@
 """Counting what stands behind a value: subjects, where a table names them, and else rows."""
 
+from typing import Self
+
 import numpy as np
 
 from lightning_vrlm.tables.options import Plan
@@ -8,16 +10,22 @@ from lightning_vrlm.tables.reading import Table
 
 
 class Support:
-    """For the rows of one table.
+    """For some rows.
+
+    Args:
+        subjects: A number for each row, which its subject's rows share.
 
     Attributes:
         least: The fewest subjects that a value may rest on.
     """
 
-    def __init__(self, table: Table, plan: Plan, least: int) -> None:
-        subjects = subjects_of(table, plan)
-        self.least, self._rows = least, len(table)
+    def __init__(self, subjects: np.ndarray | None, least: int) -> None:
+        self.least = least
         self._subjects = None if subjects is None else np.unique(subjects, return_inverse=True)[1]
+
+    @classmethod
+    def in_table(cls, table: Table, plan: Plan, least: int) -> Self:
+        return cls(subjects_of(table, plan), least)
 
     def of(self, rows: np.ndarray) -> int:
         """Of those under a mask."""
@@ -32,6 +40,10 @@ class Support:
             return np.bincount(levels)
         count = levels.max() + 1
         return np.bincount(np.unique(self._subjects * count + levels) % count)
+
+    def owners(self, rows: int) -> np.ndarray:
+        """Each row's subject, as a number from 0."""
+        return np.arange(rows) if self._subjects is None else self._subjects
 
     def highest(self, values: np.ndarray) -> np.ndarray:
         """Each subject's highest value apart from NaN, in order."""

@@ -13,7 +13,8 @@ import torch
 
 from lightning_vrlm.consortium.table_task import TableTask
 from lightning_vrlm.experiments.runs import config
-from lightning_vrlm.tables import Plan, TableError
+from lightning_vrlm.privacy.releases import Release
+from lightning_vrlm.tables import Plan, TableError, agreement
 from tests.support.studies import at_site
 from tests.support.threads import on_gates
 
@@ -57,6 +58,10 @@ TRAITS = {
     "a target unlike the rest": ({"cost": 37.5}, {"target": "cost"}),
     "a group": ({"unit": "three"}, {"group": "unit"}),
     "a subject with many rows": ({"hiv": 1, "person": 0, **HERS}, {"subject": "person"}),
+    "a wrong total at each visit": (
+        {"both": 79.0, "left": 1.0, "right": 2.0, "person": 0, **HERS},
+        {"subject": "person"},
+    ),
 }
 
 
@@ -122,12 +127,55 @@ def test_the_first_meeting_is_the_same_whatever_her_rare_value_is(one, other):
         assert (listen(one, {}, least)[0] == listen(other, {}, least)[0]) == (least == 10)
 
 
-def test_too_many_rows_of_a_class_are_not_left_out_in_silence():
+def test_a_few_rows_that_contradict_another_column_are_not_set_apart():
+    frame = table(1).assign(wing=lambda rows: rows.index % 4, floor=lambda rows: rows.index % 4 // 2)
+    frame.loc[[0, 1, 4], "floor"] = 1
+    plan = Plan("stay", features=["age", "wing", "floor"], categorical=["wing"])
+    for least, apart in ((1, 3), (10, 0)):
+        ((_, generalized),) = on_gates(1, lambda gate: at_site("b", frame, plan, gate), least)
+        wing, floor = (generalized.table.column(name) for name in ("wing", "floor"))
+        assert (wing.texts.numbers[wing.codes] // 2 != floor.texts.numbers[floor.codes]).sum() == apart
+
+
+def test_a_lone_value_that_another_site_takes_for_missing_is_not_told_of():
+    def heard(stay):
+        frames = {"a": table(0).assign(sugar=[999] * 15 + list(range(100, 157)) * 5), "b": table(1)}
+        frames["b"] = frames["b"].assign(sugar=[999, *np.geomspace(30, 900, ROWS - 1).round()])
+        frames["b"].loc[0, "stay"] = stay
+        plan = Plan("stay", features=["age", "sugar"], unlike="stay")
+
+        def meet(gate):
+            name = "ab"[gate.rank]
+            return agreement.agree({name: frames[name]}, plan, lambda m: gate.tell(Release.COLUMNS, m, 0))
+
+        coding, record = on_gates(2, meet)[0]
+        assert coding.fields[-1].sentinels == [999] and coding.fields[-1].missing
+        return record["trends"]["b"]["covariances"][-1]
+
+    assert heard(1.0) == heard(50.0) == [0]
+
+
+@pytest.mark.parametrize(("counts", "told"), [((2, 38, 260), (0, 40, 260)), ((2, 1, 27, 120, 150), None)])
+def test_the_moments_of_a_short_scale_do_not_give_a_rare_grade_s_rows(counts, told):
+    grades = np.arange(1.0, len(counts) + 1)
+    frame = table(1).assign(score=np.random.default_rng(0).permutation(grades.repeat(counts)))
+    record = agreement.agree({"b": frame}, Plan("stay", features=["score"]), lambda message: [message])[1]
+    powers, sums = [grades**0], [ROWS]
+    for name, values in (("numbers", grades), ("logs", np.log(grades))):
+        if each := record["values"]["b"]["score"][name]:
+            powers += [values, values**2]
+            sums += [ROWS * each["mean"], ROWS * (each["mean"] ** 2 + each["deviation"] ** 2)]
+    solved = np.linalg.solve(powers, sums)
+    assert solved == pytest.approx(told, abs=1e-6) if told else np.abs(solved - counts).max() > 10
+
+
+@pytest.mark.parametrize(("events", "visits"), [((30, 8, 6), 1), ((100, 9, 9), 1), ((14, 9, 9), 8)])
+def test_too_many_rows_of_a_class_are_not_left_out_in_silence(events, visits):
     frames = {
-        name: table(1).assign(ill=1 * (np.arange(ROWS) < events))
-        for name, events in zip("abc", (30, 8, 6), strict=True)
+        name: table(1).assign(ill=1 * (np.arange(ROWS) < ill)).loc[np.arange(ROWS).repeat(visits)]
+        for name, ill in zip("abc", events, strict=True)
     }
-    plan = Plan("ill", features=["age"])
+    plan = Plan("ill", features=["age"], subject="person")
     for error in on_gates(3, lambda gate: at_site(name := "abc"[gate.rank], frames[name], plan, gate), raising=False):
         assert isinstance(error, TableError) and "['b', 'c']" in str(error) and "--allow few-rows" in str(error)
 

@@ -11,7 +11,9 @@ from torch import nn
 from lightning_vrlm import problems
 from lightning_vrlm.consortium.analysis.likelihood import Likelihood
 from lightning_vrlm.consortium.analysis.study import Study
+from lightning_vrlm.consortium.analysis.terms import read_references
 from lightning_vrlm.consortium.cox import cox_loss
+from lightning_vrlm.consortium.poisson import PoissonLoss
 from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.tables import Encoding, Plan, agreement, read_table, splits
@@ -31,38 +33,41 @@ def at_site(name, frame, plan, gate, test=None):
     table, least = read_table(frame, plan), gate.least_subjects
     coding, record = agreement.agree({name: table}, plan, lambda m: gate.tell(Release.COLUMNS, m, 0), least=least)
     generalized = agreement.rows_to_train_on(coding, record, labelled(table, plan), least)
-    gate.least_rows = Support(table, plan, least).least_rows
+    gate.least_rows = Support.in_table(table, plan, least).least_rows
     parts = {
         "train": {name: generalized.table},
         "val": {},
-        "test": {name: read_table(frame if test is None else test, plan)},
+        "test": {} if test is None else {name: read_table(test, plan)},
     }
     return splits.encode(SimpleNamespace(source="", notes=[]), parts, Encoding.of(coding)), generalized
 
 
-def analysed(frames, apart=False, weights="size", l2=0.0, tests=None, threshold=None, least=10, **options):
+def analysed(
+    frames, apart=False, weights="size", l2=0.0, tests=None, threshold=None, least=10, reference=(), **options
+):
     """The analysis of a linear model, with each of its terms under its name, and the model itself."""
     texts = {name for frame in frames.values() for name in frame.select_dtypes(exclude=["number", "bool"])}
     inputs = texts & set(options.get("features", texts)) - {options["target"]}
-    plan, tests = Plan(**options, categorical=sorted(inputs) if apart else ()), tests or frames
+    plan, tests = Plan(**options, categorical=sorted(inputs) if apart else ()), tests or {}
 
     def analyse(own, gate, generalized=None):
         encoding, sizes = own.encoding, torch.tensor(list(own.encoding.rows.values()))
         loss = cox_loss if plan.event else None if own.classes else nn.MSELoss(reduction="none")
+        loss = PoissonLoss() if plan.task == "count" else loss
         problem = problems.GroupDRO(nn.Linear(encoding.width, own.outputs), num_groups=len(frames), loss=loss)
         nn.init.zeros_(problem.model.weight), nn.init.zeros_(problem.model.bias)
         problem.slot_sizes = sizes.double()
         if weights == "size":
             problem.y.data = sizes / sizes.sum()
-        study = Study(problem, own, gate, {"weights": weights, "l2": l2}, private=False)
-        assert study.refine()
-        found = study.analyse(threshold, None, generalized)
+        study = Study(problem, own, gate, private=False, generalized=generalized)
+        assert study.refine({"weights": weights, "l2": l2})
+        found = study.analyse(study.calibrate(), read_references(reference, encoding), threshold)
         terms = {term["term"]: term for term in found["coefficients"]["terms"]}
         return found | {"terms": terms, "predict": lambda frame: problem.model(encoding.inputs(frame)).detach().numpy()}
 
     def analyse_apart(gate):
         name = sorted(frames)[gate.rank]
-        own, generalized = at_site(name, frames[name], plan, gate, tests[name])
+        own, generalized = at_site(name, frames[name], plan, gate, tests.get(name))
         return analyse(own, gate, generalized)
 
     if apart:
@@ -86,8 +91,10 @@ def design(frame, terms):
 
     def column(name):
         field, _, value = name.partition("=")
+        if name.startswith("(site) "):
+            return frame.site == name.removeprefix("(site) ")
         if name in frame or not value:
-            return frame[name].fillna(frame[name].mean()) if name in frame else np.ones(len(frame))
-        return frame[field].isna() if value == "(missing)" else frame[field].astype(str) == value
+            return frame[name] if name in frame else np.ones(len(frame))
+        return frame[field].astype(str) == value
 
     return frame[[]].assign(**{name: np.asarray(column(name), float) for name in terms})

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import torch
 
+from lightning_vrlm.consortium.table_task import table_options
 from lightning_vrlm.experiments.runs import config
-from lightning_vrlm.experiments.runs.tasks.problem import data_options
 from lightning_vrlm.tables import Encoding, Plan, TableError, read_table
 from lightning_vrlm.tables.splits import load
 from tests.support.tables import site_table
@@ -42,8 +42,8 @@ def options_of(*lines):
     settings = config.resolve(config.compose(["+experiment=sites", "data.target=y", *shlex.split(" ".join(lines))]))
     return {
         key: value
-        for key, value in data_options(settings).items()
-        if key not in ("root", "test", "test_size", "val_size", "private")
+        for key, value in table_options(settings).items()
+        if key not in ("root", "test", "test_size", "val_size", "validates", "private")
     }
 
 

@@ -117,3 +117,14 @@ def test_too_many_rows_are_refused_before_they_are_parsed(monkeypatch):
     monkeypatch.setattr(files.pd, "read_csv", None)
     with pytest.raises(TableError, match="the most is 10,000,000 rows"):
         read_table(saved(b"1\n" * 10_000_200), Plan("x"))
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_empty_columns_after_the_header_s_end_are_not_read_and_the_limit_holds_for_any_line_end(ending, monkeypatch):
+    lines = ["x,y", *(f"{row},{row % 2}" for row in range(500))]
+    Path("a.csv").write_bytes(ending.join(line + "," * 5000 for line in lines).encode())
+    table = read_table("a.csv", Plan("y"))
+    assert (len(table), list(table.columns)) == (500, ["x", "y"])
+    monkeypatch.setattr(files, "MOST_ROWS", 20)
+    with pytest.raises(TableError, match="the most is 20 rows"):
+        read_table("a.csv", Plan("y"))

@@ -5,6 +5,9 @@ few, the entry is rounded to about ten rows' worth, around what independent inpu
 of an interval a little. It changes no estimate, since the gradient stays exact.
 """
 
+import copy
+from typing import Self
+
 import numpy as np
 
 _NULL = 1e-9  # an eigenvalue of the matrix, once its diagonal is 1
@@ -23,7 +26,8 @@ class Crossings:
 
     def __init__(self, inputs: np.ndarray, widths: list[int], least: int) -> None:
         self._least, self.thin = least, np.zeros((inputs.shape[1],) * 2, bool)
-        if least <= 1:
+        self._variation = np.ones(inputs.shape[1])
+        if least <= 1 or not len(inputs):
             return
         unusual, two_valued = np.zeros(inputs.shape), np.zeros(inputs.shape[1], bool)
         for place, column in enumerate(inputs.T):
@@ -38,13 +42,31 @@ class Crossings:
         self.thin = columns.T @ few @ columns > 0  # All of two columns' entries, or the others would give it away.
         self._variation = np.where(two_valued, each * (rows - each) / rows, each).clip(min=1)  # in rows
 
-    def coarsen(self, matrix: np.ndarray) -> np.ndarray:
-        """For the weights of one output after another's, each with its bias last."""
+    def among(self, kept: np.ndarray) -> Self:
+        """For the inputs at these places."""
+        found = copy.copy(self)
+        found.thin, found._variation = self.thin[np.ix_(kept, kept)], self._variation[kept]
+        return found
+
+    def coarsen(self, matrix: np.ndarray, width: int, intercept: int | None) -> np.ndarray:
+        """For the weights of one output after another's.
+
+        Args:
+            width: Each output's weights, of which the inputs' come first.
+            intercept: The place of this site's among them, if it has one.
+        """
         if not self.thin.any():
             return matrix
+        places = [*range(len(self.thin)), width if intercept is None else intercept]
+        own = np.ix_(*[[start + place for start in range(0, len(matrix), width) for place in places]] * 2)
+        padded = np.pad(matrix, (0, 1))  # Without an intercept there is one output, and its entries are these zeros.
+        padded[own] = self._rounded(padded[own])
+        return padded[:-1, :-1]
+
+    def _rounded(self, matrix: np.ndarray) -> np.ndarray:
         width = len(self.thin) + 1
         outputs, biases = len(matrix) // width, slice(width - 1, None, width)
-        by_bias = matrix[:, biases] * (np.diag(matrix)[biases] > _NULL * np.diag(matrix).max())  # Cox's loss has none.
+        by_bias = matrix[:, biases] * (np.diag(matrix)[biases] > _NULL * np.diag(matrix).max())
         independent = by_bias @ np.linalg.pinv(matrix[biases, biases]) @ by_bias.T
         diagonal = np.diag(matrix - independent)
         scale = np.sqrt(np.where(diagonal > _NULL * np.diag(matrix), diagonal, 0).clip(min=0))

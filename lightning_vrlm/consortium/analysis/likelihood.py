@@ -13,23 +13,20 @@ from torch import Tensor
 from lightning_vrlm.consortium.analysis.totals import Totals
 
 _MOST_STEPS = 50
-_CLOSE = 3e-3  # standard errors
 _NULL = 1e-12  # of the largest eigenvalue
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of the weights of each output, with the bias last, as one vector.
+    """Of the weights of one output after another's, as one vector.
 
     Attributes:
         free: Columns that span the directions in which the data leaves the weights open.
-        distance: From the weights to the optimum, in standard errors.
         freedom: The degrees of freedom of a regression's residuals, or else infinity.
     """
 
     covariance: np.ndarray
     free: np.ndarray
-    distance: float
     freedom: float
 
 
@@ -37,8 +34,8 @@ class Uncertainty:
 class Likelihood:
     """Σ_j shares_j · loss_j + (penalty / 2) ‖weights‖², over all sites' rows. Each method is a collective.
 
-    Weights have a row for each output, with the bias last. Adding one vector to all classes' rows changes no loss, so
-    the work is done in contrasts of the classes, which keep the norm.
+    Weights have a row for each output, and an intercept is an input like the others. Adding one vector to all classes'
+    rows changes no loss, so the work is done in contrasts of the classes, which keep the norm.
 
     Attributes:
         inputs: This site's.
@@ -62,17 +59,18 @@ class Likelihood:
     def _contrasts(self) -> np.ndarray:
         return helmert(self.outputs).T if self.outputs > 1 else np.ones((1, 1))
 
-    def fit(self, weights: np.ndarray) -> np.ndarray:
-        point = (self._contrasts.T @ weights).ravel()
+    def fit(self, weights: np.ndarray, close: float = 3e-3) -> np.ndarray:
+        """The weights that are that many standard errors from the optimum, or nearer."""
+        point = self._point(weights)
         value, gradient = self._slope(point)
         moves: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=0 if self.exact else 5)
         for _ in range(_MOST_STEPS):
-            inverse = _inverse(self._information(point, self.shares) + self.penalty * np.eye(len(point)))[0]
+            inverse = _inverse(self._information(point) + self.penalty * np.eye(len(point)))[0]
             for move, change in (pair for pair in moves if pair[0] @ pair[1] > 0):
                 across = np.eye(len(point)) - np.outer(move, change) / (move @ change)
                 inverse = across @ inverse @ across.T + np.outer(move, move) / (move @ change)
             step = inverse @ gradient
-            if (gain := gradient @ step) <= _CLOSE**2 * self._dispersion(value):
+            if (gain := gradient @ step) <= close**2 * self._dispersion(value):
                 break
             for length in 0.5 ** np.arange(30):
                 if (trial := self._slope(point - length * step))[0] <= value - 0.1 * length * gain:
@@ -83,21 +81,40 @@ class Likelihood:
             point, (value, gradient) = point - length * step, trial
         return self._contrasts @ point.reshape(-1, weights.shape[1])
 
-    def uncertainty(self, weights: np.ndarray, weighted: bool) -> Uncertainty:
-        """A penalty counts as a normal prior. With `weighted` rows, it is the model's own sandwich."""
-        point, ridge = (self._contrasts.T @ weights).ravel(), self.penalty * np.eye(self._size)
-        (value, gradient), (inverse, free) = self._slope(point), _inverse(self._information(point, self.shares) + ridge)
-        covariance = inverse @ (self._information(point, self.shares**2) + ridge) @ inverse if weighted else inverse
-        freedom = max(self._rows - len(point) + free.shape[1], 1) if self.squared else np.inf
-        residual = value - self.penalty / 2 * point @ point
-        dispersion = self._dispersion(residual) * (self._rows / freedom if self.squared else 1)
-        back = np.kron(self._contrasts, np.eye(weights.shape[1]))
-        distance = np.sqrt(max(gradient @ inverse @ gradient, 0) / dispersion)
-        return Uncertainty(dispersion * back @ covariance @ back.T, back @ free, float(distance), float(freedom))
+    def information(self, weights: np.ndarray) -> np.ndarray:
+        """In the contrasts' weights."""
+        return self._information(self._point(weights))
 
-    @property
-    def _size(self) -> int:
-        return self._contrasts.shape[1] * (self.inputs.shape[1] + 1)
+    def uncertainty(self, weights: np.ndarray) -> Uncertainty:
+        """If the model is right and the rows are independent. It leaves a penalty out."""
+        value, (inverse, free) = self._slope(point := self._point(weights))[0], _inverse(self._information(point))
+        freedom = max(self._rows - len(point) + free.shape[1], 1) if self.squared else np.inf
+        dispersion = self._dispersion(value) * (self._rows / freedom if self.squared else 1)
+        back = np.kron(self._contrasts, np.eye(weights.shape[1]))
+        return Uncertainty(dispersion * back @ inverse @ back.T, back @ free, float(freedom))
+
+    def row_scores(self, weights: np.ndarray) -> np.ndarray:
+        """Each of this site's rows' gradient in the contrasts' weights, for a loss that does not couple rows."""
+        outputs = torch.tensor(self.inputs @ weights.T, requires_grad=True)
+        with torch.enable_grad():
+            errors = torch.autograd.grad(self.losses(outputs).sum(), outputs)[0].numpy() @ self._contrasts
+        return (errors[:, :, None] * self.inputs[:, None]).reshape(len(errors), errors.shape[1] * weights.shape[1])
+
+    def sandwich(self, weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The covariance that holds even if the model does not, given the gradients of independent sets of rows."""
+        point, products = self._point(weights), scores.T @ scores
+        squares = np.square(scores)
+        # The products weight a row by its squared error, so one that is fitted badly may be nearly all of an entry.
+        lopsided = 2 * np.square(squares.sum(0)) < self.totals.least * np.square(squares).sum(0)
+        if lopsided.any():
+            own = self._own_information(point)
+            ratios = np.sqrt(np.diag(products) / np.diag(own).clip(min=1e-300))
+            products = np.where(lopsided[:, None] | lopsided, own * np.outer(ratios, ratios), products)
+        inverse = np.kron(self._contrasts, np.eye(weights.shape[1])) @ _inverse(self._information(point))[0]
+        return inverse @ self.totals(self.coarsen(products)) @ inverse.T
+
+    def _point(self, weights: np.ndarray) -> np.ndarray:
+        return (self._contrasts.T @ weights).ravel()
 
     @cached_property
     def _rows(self) -> float:
@@ -106,21 +123,23 @@ class Likelihood:
     def _dispersion(self, value: float) -> float:
         return max(2 * value / self._rows, 1e-14) if self.squared else 1.0
 
-    def _total(self, point: Tensor, inputs: Tensor, shares: np.ndarray) -> Tensor:
+    def _total(self, point: Tensor) -> Tensor:
         weights = torch.from_numpy(self._contrasts.copy()) @ point.view(self._contrasts.shape[1], -1)
-        return self.losses(inputs @ weights[:, :-1].T + weights[:, -1]) @ torch.from_numpy(shares)
+        outputs = torch.from_numpy(self.inputs) @ weights.T
+        return self.losses(outputs) @ torch.from_numpy(self.shares) if len(outputs) else outputs.sum()
 
     def _slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         at = torch.tensor(point, requires_grad=True)
         with torch.enable_grad():
-            value = self._total(at, torch.from_numpy(self.inputs), self.shares)
+            value = self._total(at)
         summed = self.totals(np.r_[value.item(), torch.autograd.grad(value, at)[0].numpy()])
         return summed[0] + self.penalty / 2 * point @ point, summed[1:] + self.penalty * point
 
-    def _information(self, point: np.ndarray, shares: np.ndarray) -> np.ndarray:
-        inputs = torch.from_numpy(self.inputs)
-        own = torch.autograd.functional.hessian(lambda at: self._total(at, inputs, shares), torch.tensor(point))
-        return self.totals(self.coarsen(own.numpy()))
+    def _own_information(self, point: np.ndarray) -> np.ndarray:
+        return torch.autograd.functional.hessian(self._total, torch.tensor(point)).numpy()
+
+    def _information(self, point: np.ndarray) -> np.ndarray:
+        return self.totals(self.coarsen(self._own_information(point)))
 
 
 def _inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,26 +2,30 @@
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
 
-from lightning_vrlm.consortium.analysis import coefficients, scores
+from lightning_vrlm import __version__
+from lightning_vrlm.consortium import calibration
+from lightning_vrlm.consortium.analysis import coefficients, description, inference, scores, site_scores
 from lightning_vrlm.consortium.analysis.crossings import Crossings
 from lightning_vrlm.consortium.analysis.likelihood import Likelihood
 from lightning_vrlm.consortium.analysis.linear import linear_layer, weights_of
+from lightning_vrlm.consortium.analysis.patients import Patients, repeated_identifiers
 from lightning_vrlm.consortium.analysis.record import VERSION
 from lightning_vrlm.consortium.analysis.scores import Score
 from lightning_vrlm.consortium.analysis.totals import Totals, support_of
 from lightning_vrlm.consortium.analysis.two_classes import Ranked
+from lightning_vrlm.consortium.calibration import Calibration
 from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems import GroupDRO
 from lightning_vrlm.problems.losses import per_sample
 from lightning_vrlm.problems.weighted import WeightedLoss
+from lightning_vrlm.tables.coding import Outcome
 from lightning_vrlm.tables.generalizing import Generalized
 from lightning_vrlm.tables.options import name_key
 from lightning_vrlm.tables.splits import TableSplits
@@ -30,40 +34,55 @@ _MOST_WEIGHTS, _MOST_WORK = 1000, 2e10  # The second is the rows times the weigh
 
 
 class Study:
-    """Making it, and each method, is a collective.
+    """Making it, and each method but `calibrate`, is a collective.
 
     Args:
-        options: The problem's `weights`, `l1` and `l2`.
         private: Whether the run is under privacy. The coefficients then get nothing from the rows.
+        generalized: What this site has changed in its training rows.
     """
 
     def __init__(
-        self, problem: WeightedLoss, splits: TableSplits, gate: Gate, options: Mapping[str, Any], private: bool
+        self,
+        problem: WeightedLoss,
+        splits: TableSplits,
+        gate: Gate,
+        private: bool,
+        generalized: Generalized | None = None,
     ) -> None:
         self._problem, self._splits, self._gate, self._coding = problem, splits, gate, splits.encoding
-        self._weights, self._l1, self._l2 = options.get("weights", "worst"), options.get("l1"), options.get("l2") or 0
-        self._private, self._layer = private, linear_layer(problem.model)
+        self._private, self._layer, self._generalized = private, linear_layer(problem.model), generalized
         self._sizes = self._totals(Release.SIZES, "train")
-        self._rows = float(self._sizes(len(splits.train)))
+        self._rows, self._present = float(self._sizes(len(splits.train))), gate.names(splits.sizes["train"])
 
     def _totals(self, release: Release, split: str) -> Totals:
         return Totals(self._gate, release, support_of(self._targets(split), len(self._coding.classes)))
 
-    @cached_property
-    def _obstacle(self) -> str | None:
-        """Why there are no intervals."""
-        size = max(self._splits.outputs - 1, 1) * (self._coding.width + 1)
+    def _obstacle(self, intercepts: int) -> str | None:
+        """Why there can be no information matrix."""
+        size = max(self._splits.outputs - 1, 1) * (self._coding.width + intercepts)
         if self._private:
             return "they would need exact sums over the rows, which privacy rules out"
-        if not isinstance(self._problem, GroupDRO) or self._l1:
-            return "a weight for each row, or an L1 penalty, leaves them without a meaning"
         if size > _MOST_WEIGHTS or self._rows * size**2 > _MOST_WORK:
-            return f"the model's {size:,} weights are too many for {self._rows:,.0f} rows' information matrix"
+            return f"{size:,} weights are too many for the information matrix of {self._rows:,.0f} rows"
         return None
 
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        problem, (inputs, targets, groups) = self._problem, self._splits.train.tensors
+    @torch.no_grad()
+    def refine(self, options: Mapping[str, Any]) -> bool:
+        """Take a linear predictor to the optimum for its groups' weights, which those of `worst` do not pin down.
+
+        Args:
+            options: The problem's `weights`, `l1` and `l2`.
+        """
+        smooth = isinstance(self._problem, GroupDRO) and not options.get("l1")
+        if self._layer is None or self._obstacle(1) or not smooth or options.get("weights", "worst") == "worst":
+            return False
+        weights = torch.from_numpy(self._predictor(options).fit(weights_of(self._layer)))
+        self._layer.weight.copy_(weights[:, :-1])
+        self._layer.bias.copy_(weights[:, -1])
+        return True
+
+    def _predictor(self, options: Mapping[str, Any]) -> Likelihood:
+        problem, (inputs, targets, groups), width = self._problem, self._splits.train.tensors, self._coding.width
         assert problem.slot_sizes is not None
         by_group = self._rows * problem.y.detach().cpu().double() / problem.slot_sizes.cpu()
         shares = by_group[targets if problem.group == "label" else groups].numpy()
@@ -71,35 +90,41 @@ class Study:
         # Inputs are crossed by rows, so the bound is that for rows whose subjects are unknown.
         crossings = Crossings(own, [field.width for field in self._coding.fields], self._gate.least(Release.OUTCOMES))
         return Likelihood(
-            own,
-            np.ones_like(shares) if self._weights == "size" else shares,
+            np.column_stack([own, np.ones(len(own))]),
+            np.ones_like(shares) if options["weights"] == "size" else shares,
             lambda outputs: per_sample(problem.loss, outputs, targets),
             self._splits.outputs,
-            self._rows * self._l2,
+            self._rows * (options.get("l2") or 0),
             self._totals(Release.LIKELIHOOD, "train"),
-            squared=not self._coding.classes and not self._coding.plan.event,
-            coarsen=crossings.coarsen,
+            squared=self._coding.outcome is Outcome.NUMBER,
+            coarsen=partial(crossings.coarsen, width=width + 1, intercept=width),
             exact=not any(self._gate.poll(bool(crossings.thin.any()))),
         )
 
-    @torch.no_grad()
-    def refine(self) -> bool:
-        """Take a linear model to the optimum for its groups' weights, which those of `worst` do not pin down."""
-        if self._layer is None or self._obstacle or self._weights == "worst":
-            return False
-        weights = torch.from_numpy(self._likelihood.fit(weights_of(self._layer)))
-        self._layer.weight.copy_(weights[:, :-1])
-        self._layer.bias.copy_(weights[:, -1])
-        return True
+    def calibrate(self) -> dict[str, Calibration]:
+        """For each site in this process, from its rows as they were read, apart from the test rows."""
+        found, parts = {}, self._splits.tables
+        for site, train in parts["train"].items():
+            tables = [self._generalized.given if self._generalized else train, *filter(None, [parts["val"].get(site)])]
+            found[site] = calibration.fit(self._problem.model, self._coding, tables)
+        return found
 
     def analyse(
-        self, threshold: float | None, sensitivity: float | None, generalized: Generalized | None = None
+        self,
+        calibrations: Mapping[str, Calibration],
+        references: Mapping[str, str],
+        threshold: float | None = None,
+        sensitivity: float | None = None,
     ) -> dict[str, Any]:
-        """`generalized` says what this site has changed in its training rows."""
+        """The content of analysis.json. `references` has the keys of the chosen reference categories, by column."""
+        patients = Patients.of(self._splits.tables, self._coding, self._present, self._generalized)
         found: dict[str, Any] = {"version": VERSION, "time": datetime.now(UTC).isoformat(timespec="seconds")}
         found |= {"apart": self._gate.apart, "sites": self._sites(), "scores": {}, "threshold": threshold}
-        found |= {"test_rows_by_group": self._test_rows_by_group()}
-        found |= {"rule_of_ten": self._effects_of_the_rule(generalized)} if self._gate.apart else {}
+        found["software"] = __version__
+        found |= description.describe(patients, self._coding, self._present, self._gate) | self._test_rows()
+        if repeated := self._gate.names(repeated_identifiers(self._splits.tables, self._coding)):
+            found["totals"]["subjects"] = None
+        found |= {"rule_of_ten": self._effects_of_the_rule()} if self._gate.apart else {}
         if isinstance(self._problem, GroupDRO) and self._problem.group != "label":
             found["weights"] = dict(zip(self._coding.groups, self._problem.y.tolist(), strict=True))
         if self._coding.plan.event:
@@ -117,7 +142,14 @@ class Study:
             own, curves = self._scores(split, found["threshold"])
             found |= curves if split == "test" else {}
             found["scores"] |= {f"{split}/{name}": each._asdict() for name, each in own.items()}
-        return found | ({"coefficients": self._coefficients(self._layer)} if self._layer else {})
+        found["by_site"] = self._scores_by_site(calibrations, found["threshold"])
+        if self._layer and (obstacle := self._obstacle(len(self._present))):
+            found["coefficients"] = coefficients.without_estimates(self._coding, weights_of(self._layer), obstacle)
+        elif self._layer:
+            found["coefficients"] = inference.infer(
+                patients, self._coding, self._present, references, repeated, self._gate
+            )
+        return found
 
     def _tensors(self, split: str) -> tuple[torch.Tensor, ...]:
         rows = getattr(self._splits, split)
@@ -126,10 +158,8 @@ class Study:
     def _targets(self, split: str) -> np.ndarray:
         return self._tensors(split)[1].numpy()
 
-    @torch.no_grad()
     def _outputs(self, split: str) -> np.ndarray:
-        inputs, model = self._tensors(split)[0], self._problem.model.eval()
-        return torch.cat([model(part.to(self._problem.y)) for part in inputs.split(2**16)]).cpu().double().numpy()
+        return calibration.outputs_of(self._problem.model, self._tensors(split)[0].numpy())
 
     def _ranked(self, split: str) -> Ranked:
         return Ranked(np.diff(self._outputs(split))[:, 0], self._targets(split), self._totals(Release.RANKING, split))
@@ -143,8 +173,12 @@ class Study:
         if coding.plan.event:
             return scores.of_survival(outputs[:, 0], targets.astype(float), coding.groups, totals), {}
         if not coding.classes:
-            scale, mean = coding.target.deviation, self._sizes(self._targets("train").sum(dtype=float)) / self._rows
-            return scores.of_regression(scale * outputs[:, 0], scale * targets, scale * float(mean), totals), {}
+            trained, truth = (
+                each * coding.target.deviation + coding.target.mean
+                for each in (self._targets("train").astype(float), targets.astype(float))
+            )
+            mean = float(self._sizes(trained.sum()) / self._rows)
+            return scores.of_regression(coding.in_own_units(outputs[:, 0]), truth, mean, totals), {}
         shares = self._sizes(np.bincount(self._targets("train"), minlength=len(coding.classes))) / self._rows
         found = scores.of_classes(outputs, targets, shares, totals, by_class=by_outcome.complete())
         if len(shares) > 2 or not by_outcome(len(targets)):
@@ -153,6 +187,25 @@ class Study:
         found |= ranked.ranking() | {"calibration_slope": ranked.slope()}
         found |= {} if threshold is None else ranked.decisions(threshold)
         return found, {"roc": ranked.roc(), "calibration": ranked.calibration()}
+
+    def _scores_by_site(self, calibrations: Mapping[str, Calibration], threshold: float | None) -> dict[str, Any]:
+        """Each with its test rows, and the `fewest` of them that have one class or the event."""
+        outputs, targets, own = self._outputs("test"), self._targets("test"), dict[str, dict[str, Any]]()
+        for site, rows in ((site, rows.numpy()) for site, rows in self._splits.rows("test").items() if len(rows)):
+            least = self._gate.least(Release.RANKING)
+            found = site_scores.of_site(
+                outputs[rows], targets[rows], self._coding, calibrations[site], threshold, least
+            )
+            if self._generalized and self._generalized.dropped:  # Its calibration rests on the few rows of a class.
+                found = {name: score for name, score in found.items() if not name.startswith("calibrated")}
+            own[site] = {"rows": len(rows), "fewest": self._fewest(targets[rows])}
+            own[site]["scores"] = {name: score._asdict() for name, score in found.items()}
+        return {
+            site: each for told in self._totals(Release.OUTCOMES, "test").gather(own) for site, each in told.items()
+        }
+
+    def _fewest(self, targets: np.ndarray) -> int:
+        return min(support_of(targets, len(self._coding.classes)))
 
     def _sites(self) -> dict[str, Any]:
         """Each site's rows, and over all of them its classes, its events or its target's mean."""
@@ -173,16 +226,24 @@ class Study:
         told = self._gate.tell(Release.OUTCOMES, own, support=0)
         return {site: each for sites in filter(None, told) for site, each in sites.items()}
 
-    def _test_rows_by_group(self) -> dict[str, int]:
-        """Those behind each group's scores."""
-        groups = self._coding.groups
-        own = np.bincount(self._tensors("test")[2].numpy(), minlength=len(groups))
+    def _test_rows(self) -> dict[str, Any]:
+        """Those behind each group's scores. On one machine, also the fewest in a group that have one outcome."""
+        groups, targets, places = self._coding.groups, self._targets("test"), self._tensors("test")[2].numpy()
+        own = np.bincount(places, minlength=len(groups))
         own = (own * self._gate.cells(Release.SCORES, own))[: len(groups)]
-        return dict(zip(groups, map(round, Totals(self._gate, Release.SCORES, own)(own)), strict=True))
+        found: dict[str, Any] = {
+            "test_rows_by_group": dict(
+                zip(groups, map(round, Totals(self._gate, Release.SCORES, own)(own)), strict=True)
+            )
+        }
+        if not self._gate.apart:
+            found["fewest_by_group"] = {name: self._fewest(targets[places == g]) for g, name in enumerate(groups)}
+        outcomes = self._totals(Release.SCORES, "test")(support_of(targets, len(self._coding.classes)))
+        return found | {"fewest_test_rows": round(outcomes.min())}
 
-    def _effects_of_the_rule(self, generalized: Generalized | None) -> dict[str, list[str]]:
+    def _effects_of_the_rule(self) -> dict[str, list[str]]:
         """The columns in which any site has changed cells, and the sites that have left something out."""
-        names = [field.name for field in (*self._coding.fields, self._coding.target)]
+        names, generalized = [field.name for field in (*self._coding.fields, self._coding.target)], self._generalized
         changed = {name_key(name) for name in generalized.changed} if generalized else set()
         sites = Totals(self._gate, Release.OUTCOMES, 0)([name_key(name) in changed for name in names])
         own = {
@@ -192,32 +253,3 @@ class Study:
         }
         found = {key: self._gate.names(self._splits.sizes["train"] if holds else ()) for key, holds in own.items()}
         return {"columns": [name for name, count in zip(names, sites, strict=True) if count], **found}
-
-    def _coefficients(self, layer: nn.Linear) -> dict[str, Any]:
-        weights, counts, known = weights_of(layer), None, None
-        notes = [f"There are no intervals, since {self._obstacle}."]
-        if not self._obstacle:
-            likelihood = self._likelihood
-            known = likelihood.uncertainty(weights, weighted=self._weights != "size")
-            of_categories = np.concatenate([[f.categories is not None] * f.width for f in self._coding.fields])
-            counts, notes = likelihood.totals(likelihood.inputs.sum(0) * of_categories), self._caveats(known.distance)
-        found = coefficients.terms(self._coding, weights, counts, known)
-        return {"terms": [term._asdict() for term in found], "notes": notes}
-
-    def _caveats(self, distance: float) -> list[str]:
-        limits = np.concatenate([[field.limit or np.inf] * field.width for field in self._coding.fields])
-        far = any(self._gate.poll(bool((np.abs(self._likelihood.inputs) >= limits.astype(np.float32)).any())))
-        notes = {
-            f"The intervals are approximate, since a penalty (l2 = {self._l2:.3g}) draws the estimates towards 0. "
-            "problem.l2=0 leaves it out.": self._l2,
-            f"The intervals are approximate, since the rows are weighted by group ({self._weights}), and those weights "
-            "are taken as fixed. problem.weights=size counts all rows alike.": self._weights != "size",
-            "Some values lie far outside their column's others, and count as at its limit.": far,
-            f"The estimates lie up to {distance:.2g} standard errors from the optimum.": distance > 0.05,
-            "The intervals' widths are approximate, since a site has rounded its sums over pairs of values that under "
-            "10 of its rows have together.": not self._likelihood.exact,
-            "The intervals take the rows as independent, so they are too narrow where a subject has several.": (
-                self._coding.plan.subject
-            ),
-        }
-        return [note for note, holds in notes.items() if holds]

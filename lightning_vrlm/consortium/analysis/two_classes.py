@@ -67,13 +67,16 @@ class Ranked:
 
     def slope(self) -> Score:
         """Of a logistic regression of the labels on the log odds. Below 1, the chances are too extreme."""
-        inputs, labels = self._margins[:, None], torch.from_numpy(self._labels).double()
+        inputs, labels = (
+            np.column_stack([self._margins, np.ones(len(self._margins))]),
+            torch.from_numpy(self._labels).double(),
+        )
 
         def losses(outputs: torch.Tensor) -> Any:
             return torch.nn.functional.binary_cross_entropy_with_logits(outputs[:, 0], labels, reduction="none")
 
         likelihood = Likelihood(inputs, np.ones(len(inputs)), losses, 1, 0.0, self._totals)
-        known = likelihood.uncertainty(weights := likelihood.fit(np.zeros((1, 2))), weighted=False)
+        known = likelihood.uncertainty(weights := likelihood.fit(np.zeros((1, 2))))
         margin = Z * known.covariance[0, 0] ** 0.5
         exists = not known.free.size and margin < 100
         return Score(*weights[0, 0] + np.array([0, -margin, margin])) if exists else Score(np.nan)

@@ -26,6 +26,8 @@ def run(overrides: Sequence[str], output: Path) -> str:
     splits = TableTask.load(settings).splits
     if len(splits.encoding.rows) < 2:
         raise ValueError("This needs the tables of at least two sites. If one table holds all, set `data.site`.")
+    if not len(splits.test):
+        raise ValueError("This compares scores on test rows, and there are none. Leave out data.test_size=0")
     launch.fit_machine(settings["trainer"], 1)
     print("\n".join([splits.source, *(f"  {line}" for line in splits.describe())]), flush=True)
     output.mkdir(parents=True, exist_ok=True)

@@ -69,7 +69,8 @@ def scores(splits: TableSplits, outputs: dict[str, Tensor]) -> list[Score]:
                 right, alone = (out.argmax(1) == targets for out in (own, each[ALONE]))
                 score, gain = _share(right), _paired_shares(right, alone)
             else:
-                errors, alone = (splits.encoding.target.deviation * abs(o[:, 0] - targets) for o in (own, each[ALONE]))
+                truth = targets * splits.encoding.target.deviation + splits.encoding.target.mean
+                errors, alone = (abs(splits.encoding.in_own_units(o[:, 0]) - truth) for o in (own, each[ALONE]))
                 score, gain = _mean(errors), _mean(alone - errors)
             found.append(Score(site, len(rows), way, *score, *(gain if way != ALONE else (math.nan,) * 3)))
     if not (found := [score for score in found if not math.isnan(score.value)]):

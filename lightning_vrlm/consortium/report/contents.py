@@ -9,14 +9,17 @@ from typing import Any
 
 from lightning_vrlm.consortium.analysis import coefficients, linear, record
 from lightning_vrlm.consortium.joining.report import RECORD, question
-from lightning_vrlm.consortium.report import mailing
+from lightning_vrlm.consortium.report import figures, forest, mailing, patient_table
+from lightning_vrlm.consortium.report.labels import Labels
 from lightning_vrlm.consortium.scoring.predict import load_run
 from lightning_vrlm.consortium.sites.audit import AUDIT
 from lightning_vrlm.experiments.runs.folder import ANALYSIS, ENCODING
 from lightning_vrlm.privacy.gate import LEAST_SUPPORT
 from lightning_vrlm.privacy.releases import Release
-from lightning_vrlm.tables import Encoding
+from lightning_vrlm.tables import Encoding, schema
+from lightning_vrlm.tables.coding import Outcome
 from lightning_vrlm.tables.encoding import describe_field
+from lightning_vrlm.tables.options import name_key
 
 _SCORES = {
     "c_index": "C-index",
@@ -36,7 +39,7 @@ _SCORES = {
 _BY_GROUP = {"c_index": "C-index", "auroc": "AUROC", "accuracy": "Accuracy", "rmse": "RMSE", "loss": "Loss"}
 
 
-def read(run: Path, joining: Path | None) -> dict[str, Any]:
+def read(run: Path, joining: Path | None, labels: Path | None) -> dict[str, Any]:
     if not (run / "summary.json").is_file():
         raise ValueError(
             f"{run} is no run folder, which holds summary.json. Name the `--out` or `hydra.run.dir` of a run."
@@ -44,55 +47,78 @@ def read(run: Path, joining: Path | None) -> dict[str, Any]:
     summary = json.loads((run / "summary.json").read_text(encoding="utf-8"))
     if summary["status"] != "finished":
         raise ValueError(f"The run in {run} has the status {summary['status']!r}. Resume or repeat it first.")
-    analysis, encoding = (
-        record.load(run / ANALYSIS),
-        Encoding.load(run / ENCODING) if (run / ENCODING).exists() else None,
-    )
-    private = "privacy/epsilon" in summary
-    metrics = summary | {
-        key.removeprefix("own/"): value for key, value in summary.items() if private and key[:4] == "own/"
-    }
-    found = {"summary": summary, "analysis": analysis, "private": private, "encoding": encoding, "terms": []}
-    found |= {
-        "scores": [] if mailing.few_test_rows(analysis) else _scores(analysis, metrics),
-        "audit": _audit(run / AUDIT),
-    }
+    analysis, private = record.load(run / ANALYSIS), "privacy/epsilon" in summary
+    metrics = summary | {key[4:]: value for key, value in summary.items() if private and key.startswith("own/")}
+    found = {"summary": summary, "analysis": analysis, "private": private, "apart": "site" in summary, "estimates": {}}
+    found |= {"scores": _logged_scores(metrics), "audit": _audit(run / AUDIT), "least": LEAST_SUPPORT}
     found |= {"releases": [Release[name.upper()].value for name in summary.get("releases", ())]}
-    if encoding:
-        linear = summary["settings"]["model._target_"].endswith(".linear")
-        found |= {"linear": linear, "kind": "survival" if encoding.plan.event else len(encoding.classes)}
-        found |= {"columns": [(field.name, describe_field(field)) for field in encoding.fields]}
-        found |= {"sites": analysis.get("sites") or {site: {"train": rows} for site, rows in encoding.rows.items()}}
-        found |= {"read": mailing.notes_on_reading(analysis.get("read", []), found["sites"])}
-        asked = question(encoding, summary["settings"]["model._target_"])
-        found |= _groups(encoding, analysis, metrics) | {"joining": _joining(run, joining, asked, found["sites"])}
-        found |= {"sites": {name: mailing.without_few(site) for name, site in found["sites"].items()}}
-        found |= analysis.get("coefficients") or (_bare_coefficients(run) if linear else {})
-    return found
+    if not (run / ENCODING).exists():
+        return found
+    encoding, model = Encoding.load(run / ENCODING), summary["settings"]["model._target_"]
+    words = Labels(encoding.plan.schema, _given_labels(labels, encoding))
+    sites = analysis.get("sites") or {site: {"train": rows} for site, rows in encoding.rows.items()}
+    found |= {"encoding": encoding, "labels": words, "sites": sites, "linear": model.endswith(".linear")}
+    estimates = analysis.get("coefficients") or _bare_coefficients(run) if found["linear"] else {}
+    scores = _scores(analysis, encoding) if analysis else found["scores"]
+    return found | {
+        "kind": encoding.outcome.name.lower(),
+        "totals": mailing.totals(analysis, sites),
+        "patient_tables": patient_table.lay_out(sites, analysis.get("patients", {}), encoding, words),
+        "most_sites": patient_table.MOST_SITES,
+        "scores": scores,
+        "pictures": figures.of_two_classes(analysis) if scores else {},
+        "curves": figures.of_survival(analysis["survival"]) if mailing.may_show_curves(analysis) else {},
+        "estimates": estimates,
+        "forest": forest.lay_out(estimates.get("terms", []), encoding, words),
+        "joining": _joining(run, joining, question(encoding, model), sites),
+        "columns": [(field.name, describe_field(field)) for field in encoding.fields],
+        "read": mailing.notes_on_reading(analysis.get("read", []), sites),
+        **_groups(encoding, analysis, metrics),
+    }
 
 
-def _scores(analysis: dict[str, Any], metrics: dict[str, Any]) -> list[dict[str, Any]]:
-    """Without an analysis, whatever the run has logged of its test rows."""
-    if known := analysis.get("scores"):
-        return [known[f"test/{key}"] | {"name": name} for key, name in _SCORES.items() if f"test/{key}" in known]
-    return [
-        {"name": key, "value": value}
+def _given_labels(path: Path | None, encoding: Encoding) -> dict[str, Any] | None:
+    if path is None:
+        return None
+    given, plan = schema.load(path), encoding.plan
+    known = [*(field.name for field in encoding.fields), *encoding.left_out, *plan.named, *plan.exclude]
+    if strangers := [each["name"] for each in given["fields"] if name_key(each["name"]) not in map(name_key, known)]:
+        raise ValueError(f"{path} has labels for {strangers[:10]}, but the run's columns are {known[:40]}. Correct it.")
+    return given
+
+
+def _scores(analysis: dict[str, Any], encoding: Encoding) -> dict[str, dict[str, Any]]:
+    """By key. With two classes the accuracy is left out, since it is high even if every case is missed."""
+    if mailing.few_test_rows(analysis, by_events=encoding.outcome in (Outcome.TWO_CLASSES, Outcome.TIME)):
+        return {}
+    known, skipped = analysis["scores"], "accuracy" if encoding.outcome is Outcome.TWO_CLASSES else None
+    listed = {key: known.get(f"test/{key}", {}) | {"name": name} for key, name in _SCORES.items() if key != skipped}
+    return {key: score for key, score in listed.items() if score.get("value") is not None}
+
+
+def _logged_scores(metrics: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """For a run without an analysis."""
+    return {
+        key: {"name": key, "value": value}
         for key, value in metrics.items()
         if key.startswith(("test/", "val/")) and key.count("/") == 1 and not mailing.may_be_tiny(key)
-    ]
+    }
 
 
 def _groups(encoding: Encoding, analysis: dict[str, Any], metrics: dict[str, Any]) -> dict[str, Any]:
+    """Where the groups are the sites, their scores have a table of their own."""
+    scored = encoding.plan.group or "by_site" not in analysis
+    skipped = "accuracy" if encoding.outcome is Outcome.TWO_CLASSES else None
     shown = {
         key: title
         for key, title in _BY_GROUP.items()
-        if any(f"test/group_{key}/{g}" in metrics for g in encoding.groups)
+        if scored and key != skipped and any(f"test/group_{key}/{name}" in metrics for name in encoding.groups)
     }
     groups = [
         {
             "name": name,
             "weight": analysis.get("weights", {}).get(name, metrics.get(f"dual/group_weight/{name}")),
-            "few": mailing.test_rows(analysis, name, by_site=not encoding.plan.group) < LEAST_SUPPORT,
+            "few": mailing.behind_a_group(analysis, name, encoding) < LEAST_SUPPORT,
             "scores": [
                 analysis.get("scores", {}).get(key, {"value": metrics.get(key)})
                 for key in (f"test/group_{score}/{name}" for score in shown)
@@ -105,12 +131,9 @@ def _groups(encoding: Encoding, analysis: dict[str, Any], metrics: dict[str, Any
 
 def _bare_coefficients(run: Path) -> dict[str, Any]:
     network, encoding = load_run(run)
-    layer = linear.linear_layer(network)
-    terms = coefficients.terms(encoding, linear.weights_of(layer), None, None) if layer else []
-    return {
-        "terms": [term._asdict() for term in terms],
-        "notes": [f"There are no intervals, since the run has no {ANALYSIS}."],
-    }
+    if (layer := linear.linear_layer(network)) is None:
+        return {}
+    return coefficients.without_estimates(encoding, linear.weights_of(layer), "the run has recorded no analysis")
 
 
 def _audit(path: Path) -> dict[str, Any]:

@@ -2,97 +2,95 @@
 
 import base64
 import io
-import math
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from lightning_vrlm.consortium.analysis.coefficients import INTERCEPT
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT
 
-_BLUE, _GREY = "#0072B2", "#888888"
-_RATIOS = 0.01, 0.03, 0.1, 0.25, 0.5, 0.8, 0.9, 1, 1.1, 1.25, 2, 3, 10, 30, 100
-
-
-def number(value: float | None, digits: int = 3) -> str:
-    if not isinstance(value, int | float):
-        return ""
-    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".") if value else "0"
-    return text.replace("-", "−")
-
-
-def draw(found: dict[str, Any]) -> dict[str, Any]:
-    analysis, pictures = found["analysis"], {}
-    if analysis.get("roc"):
-        pictures = {"roc": _roc(analysis), "calibration": _calibration(analysis["calibration"])}
-    return pictures | (_forest(found["terms"], ratios=bool(found["kind"])) if found["terms"] else {})
+_BLUE, _ORANGE, _GREY = "#2B8CCB", "#D55E00", "#888888"
+_INKED = "text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"
+_SITES = (
+    (_BLUE, ()),
+    (_ORANGE, (4, 2)),
+    ("#009E73", (1, 1)),
+    ("#CC79A7", (6, 2, 1, 2)),
+    ("#C98A00", (8, 2)),
+    (_GREY, (2, 2)),
+)
 
 
-def _square(across: str, up: str, top: float) -> Axes:
-    axes = Figure(figsize=(4, 3.8), layout="constrained").subplots()
+class Picture(NamedTuple):
+    light: str
+    dark: str
+
+
+def of_two_classes(analysis: dict[str, Any]) -> dict[str, Picture]:
+    if not analysis.get("roc"):
+        return {}
+    return {"roc": _picture(partial(_roc, analysis)), "calibration": _picture(partial(_calibration, analysis))}
+
+
+def of_survival(survival: dict[str, Any]) -> dict[str, Any]:
+    """The Kaplan-Meier curves, each site's line for the legend, and the places of the times that the table lists."""
+    sites = [site for site, curve in survival["sites"].items() if curve["events"] >= LEAST_SUPPORT]
+    lines = dict(zip(sites, _SITES, strict=False)) if len(sites) <= len(_SITES) else dict.fromkeys(sites, (_GREY, ()))
+    lines = lines if len(survival["sites"]) > 1 else {}
+    legend = lines if len(lines) <= len(_SITES) else {}
+    return {"picture": _picture(partial(_kaplan_meier, survival, lines), width=5.2), "legend": legend}
+
+
+def _picture(draw: Callable[[Axes], None], width: float = 4) -> Picture:
+    def embedded(ink: str) -> str:
+        with matplotlib.rc_context(dict.fromkeys(_INKED, ink) | {"font.size": 11}):  # type: ignore[arg-type]
+            figure = Figure(figsize=(width, 3.8), layout="constrained")
+            draw(axes := figure.subplots())
+            axes.spines[["top", "right"]].set_visible(False)
+            figure.savefig(file := io.BytesIO(), format="png", dpi=170, transparent=True, metadata={"Software": None})
+        return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
+
+    return Picture(embedded("#1c1c1c"), embedded("#e4e4e4"))
+
+
+def _square(axes: Axes, across: str, up: str, top: float) -> None:
     axes.plot([0, top], [0, top], "--", color=_GREY, linewidth=1)
     axes.set(xlabel=across, ylabel=up, xlim=(-0.02 * top, 1.02 * top), ylim=(-0.02 * top, 1.02 * top), aspect=1)
-    axes.spines[["top", "right"]].set_visible(False)
-    return axes
-
-
-def _embedded(axes: Axes) -> str:
-    picture = io.BytesIO()
-    axes.get_figure(root=True).savefig(picture, format="png", dpi=170, metadata={"Software": None})  # type: ignore[union-attr]
-    return "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-
-
-def _roc(analysis: dict[str, Any]) -> str:
-    axes, scores = _square("1 − specificity", "Sensitivity", 1), analysis["scores"]
-    axes.plot(*np.transpose(analysis["roc"]), color=_BLUE)
-    if "test/sensitivity" in scores:
-        point = 1 - scores["test/specificity"]["value"], scores["test/sensitivity"]["value"]
-        axes.plot(*point, "o", color="#D55E00", label="The threshold")
-        axes.legend(loc="lower right", frameon=False)
-    return _embedded(axes)
-
-
-def _calibration(groups: list[list[float]]) -> str:
-    predicted, observed, lower, upper = np.transpose(groups)
-    axes = _square("Predicted chance", "Observed share", min(1.05 * max(*predicted, *upper), 1))
-    axes.errorbar(predicted, observed, np.abs([observed - lower, upper - observed]), fmt="o", color=_BLUE, markersize=4)
-    return _embedded(axes)
-
-
-def _forest(terms: list[dict[str, Any]], ratios: bool) -> dict[str, Any]:
-    """Each term's figures as they are shown, and their places in percent along one axis."""
-    rows: list[dict[str, Any]] = [
-        term | {"values": [term[key] for key in ("estimate", "lower", "upper")]} for term in terms
-    ]
-    for row in rows:
-        row["name"] = row["term"] if row["outcome"] is None else row["term"][len(row["outcome"]) + 2 :]
-        row["drawn"] = not row["remark"] and row["name"] != INTERCEPT
-    ends = [0.0, *(value for row in rows if row["drawn"] for value in row["values"] if value is not None)]
-    reach = math.log(_RATIOS[-1]) if ratios else math.inf
-    cut = max(map(abs, ends)) > reach
-    low, high = max(min(ends), -reach), min(max(ends), reach)
-    low, high = low - 0.08 * (high - low or 1), high + 0.08 * (high - low or 1)
-
-    def place(value: float) -> float:
-        return round(100 * min(max((value - low) / (high - low), 0), 1), 1)
-
-    for row in rows:
-        known = [value for value in row["values"] if value is not None]
-        row["places"] = [place(value) for value in known] if row["drawn"] else []
-        shown = [math.exp(min(value, 700)) for value in known] if ratios else known
-        # An odds ratio of 1.0004 a day needs the digits that tell it from 1.
-        width = (known[2] - known[1] if len(known) > 1 else abs(known[0])) if known and ratios else 1
-        row["shown"] = [number(value, int(np.clip(2 - np.log10(width or 1), 3, 8))) for value in shown]
-    if ratios:
-        marks = [(math.log(ratio), ratio) for ratio in sorted(_RATIOS, key=lambda ratio: abs(math.log(ratio)))]
-    else:
-        marks = sorted(
-            ((value, value) for value in MaxNLocator(5).tick_values(low, high)), key=lambda mark: abs(mark[0])
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set(
+            major_locator=MaxNLocator(6, steps=[1, 2, 5, 10]), major_formatter=PercentFormatter(1, int(top < 0.05))
         )
-    ticks: dict[float, str] = {}
-    for value, label in marks:
-        if 4 < place(value) < 96 and all(abs(place(value) - other) > 12 for other in ticks):
-            ticks[place(value)] = f"{label:.6g}".replace("-", "−")
-    return {"forest": rows, "ticks": ticks, "neutral": place(0), "ratios": ratios, "cut": cut}
+
+
+def _roc(analysis: dict[str, Any], axes: Axes) -> None:
+    _square(axes, "1 − specificity", "Sensitivity", 1)
+    axes.plot(*np.transpose(analysis["roc"]), color=_BLUE)
+    if "test/sensitivity" in (scores := analysis["scores"]):
+        point = 1 - scores["test/specificity"]["value"], scores["test/sensitivity"]["value"]
+        axes.plot(*point, "o", color=_ORANGE, label="The threshold")
+        axes.legend(loc="lower right", frameon=False)
+
+
+def _calibration(analysis: dict[str, Any], axes: Axes) -> None:
+    predicted, observed, lower, upper = np.transpose(analysis["calibration"])
+    _square(axes, "Predicted risk", "Observed share", min(1.05 * max(*predicted, *upper), 1))
+    axes.errorbar(predicted, observed, np.abs([observed - lower, upper - observed]), fmt="o", color=_BLUE, markersize=4)
+
+
+def _kaplan_meier(survival: dict[str, Any], lines: dict[str, Any], axes: Axes) -> None:
+    """A curve ends where under ten patients are left."""
+
+    def draw(curve: dict[str, Any], **style: Any) -> None:
+        shown = np.array(curve["at_risk"]) >= LEAST_SUPPORT
+        axes.step(np.array(survival["times"])[shown], np.array(curve["surviving"])[shown], where="post", **style)
+
+    for site, (colour, dashes) in lines.items():
+        draw(survival["sites"][site], color=colour, linestyle=(0, dashes), linewidth=1.5 if len(lines) < 7 else 0.6)
+    draw(survival["all"], color=matplotlib.rcParams["text.color"], linewidth=2.2)
+    axes.set(xlabel="Time", ylabel="Free of the event", ylim=(0, 1.02), xlim=(0, None))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))

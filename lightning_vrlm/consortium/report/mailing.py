@@ -1,11 +1,15 @@
 """What a run folder holds that a mailed page must not: paths, files' names, and figures of a few rows."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
-from lightning_vrlm.privacy.gate import LEAST_SUPPORT
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT, lines_to_tell
 from lightning_vrlm.problems.scores import WITHHOLDING
+from lightning_vrlm.tables.coding import Coding, Outcome
 
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 
@@ -27,25 +31,40 @@ def notes_on_reading(notes: list[str], sites: Collection[str]) -> list[str]:
     return found
 
 
-def without_few(site: dict[str, Any]) -> dict[str, Any]:
-    """A site's line of the table of rows. Its outcomes go if any rests on few rows, since they add up to its size."""
-    rows = sum(site.get(split, 0) for split in ("train", "val", "test"))
-    counts = [rows, *site.get("classes", ())]
-    if "events" in site:
-        counts += [site["events"], rows - site["events"]]
-    few = any(0 < count < LEAST_SUPPORT for count in counts)
-    return {key: value for key, value in site.items() if not (few and key in ("classes", "events", "mean"))}
+def totals(analysis: dict[str, Any], sites: dict[str, Any]) -> dict[str, Any]:
+    """Over all sites. The outcomes are rounded where a site's own are, so that no difference gives a small count."""
+    rows = sum(site.get(split, 0) for site in sites.values() for split in ("train", "val", "test"))
+    found = analysis.get("totals") or {"rows": rows, "subjects": None, "outcomes": []}
+    counts = [site.get("classes") or [site["events"]] for site in sites.values() if {"classes", "events"} & site.keys()]
+    if not found.get("exact") or (counts and not exact_in_total(counts).all()):
+        return found | {"outcomes": [round(count, -1) for count in found["outcomes"]], "exact": False}
+    return found
 
 
-def test_rows(analysis: dict[str, Any], group: str, by_site: bool) -> int:
-    """Those behind a group's scores, or 0 if the run has not recorded that."""
+def exact_in_total(sites: Sequence[ArrayLike]) -> np.ndarray:
+    """For each value, whether its count over the sites may stand beside those of theirs that are shown."""
+    counts, shown = np.array(sites), np.array([lines_to_tell(site, LEAST_SUPPORT) for site in sites])
+    hidden, rest = ((counts > 0) & ~shown).sum(0), (counts * ~shown).sum(0)
+    safe = (rest == 0) | ((hidden > 1) & (rest >= LEAST_SUPPORT))
+    return safe if safe.all() else rest == 0
+
+
+def behind_a_group(analysis: dict[str, Any], group: str, coding: Coding) -> int:
+    """The test rows behind its scores, or its events if they are fewer. It is 0 if the run has not recorded that."""
+    if "fewest_by_group" in analysis and coding.outcome is not Outcome.CLASSES:
+        return analysis["fewest_by_group"][group]
     if "test_rows_by_group" in analysis:
         return analysis["test_rows_by_group"].get(group, 0)
-    return analysis.get("sites", {}).get(group, {}).get("test", 0) if by_site else 0
+    return 0 if coding.plan.group else analysis.get("sites", {}).get(group, {}).get("test", 0)
 
 
-def few_test_rows(analysis: dict[str, Any]) -> bool:
-    return "sites" in analysis and sum(site.get("test", 0) for site in analysis["sites"].values()) < LEAST_SUPPORT
+def few_test_rows(analysis: dict[str, Any], by_events: bool) -> bool:
+    rows = sum(site.get("test", 0) for site in analysis["sites"].values())
+    return min(rows, analysis.get("fewest_test_rows", rows) if by_events else rows) < LEAST_SUPPORT
+
+
+def may_show_curves(analysis: dict[str, Any]) -> bool:
+    return "survival" in analysis and analysis["survival"]["all"]["events"] >= LEAST_SUPPORT
 
 
 def may_be_tiny(metric: str) -> bool:

@@ -151,6 +151,7 @@ class Attempt:
 
     def _tell_of(self, result: results.Result, how: str) -> None:
         say(f"{how}, which is now in {self.out}.")
+        self.data.adapt_result(RunFolder(self.out))
         if absences := result["summary"].get("absences"):
             say(absences)
 

@@ -64,7 +64,9 @@ class SiteDeployment(Deployment):
         self.name = self.members[team.placement.rank]
         self._strategy: GossipStrategy | None = None
         saves = regrouping.held(self.folder.checkpoint, self.name)
-        self.checkpoint = regrouping.resume(saves, self.members, team, not (saves or record.run or takes_earlier))
+        order = sorted(plan.sites, key=lambda name: name != plan.first)
+        new_folder = not (saves or record.run or takes_earlier)
+        self.checkpoint = regrouping.resume(saves, self.members, order, team, new_folder)
         self._resumes = self.checkpoint is not None
         if self.checkpoint:
             self._start, self._section = self.checkpoint["global_step"], self.checkpoint[KEY][SECTION]

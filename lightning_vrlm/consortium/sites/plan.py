@@ -126,7 +126,12 @@ def _refuse_reaching_out(line: str) -> None:
     """Hydra can import packages, read any YAML file, and put a site's environment into the settings that it sends."""
     key, _, value = re.sub(r"[\\\s'\"]", "", line).lstrip("+~").partition("=")
     from_afar = (config.FOLDER / key.strip("/")).is_dir() and re.search(r"[./$]", value)
-    if key.startswith("hydra") or re.search("[@/]", key) or from_afar or re.search(r"\$\{.*[:$]", value):
+    if (
+        key.startswith("hydra")
+        or re.search("[@/]", key.partition("data.reference.")[0])
+        or from_afar
+        or re.search(r"\$\{.*[:$]", value)
+    ):
         raise ValueError(
             f"A plan cannot set Hydra's own options, take a config from elsewhere, or call a resolver. Remove {line!r}."
         )

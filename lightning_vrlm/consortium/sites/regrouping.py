@@ -9,6 +9,7 @@ from lightning_vrlm.checkpoints import per_site
 from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
 from lightning_vrlm.checkpoints.layout import KEY, Checkpoint, require_known
 from lightning_vrlm.consortium.sites.consent import EARLIER_RUN
+from lightning_vrlm.consortium.sites.presence import is_majority
 from lightning_vrlm.optim.adaptive_duals import DUAL_MEMORY
 from lightning_vrlm.transport.team import Team
 
@@ -56,14 +57,36 @@ def choose(reports: list[list[Save]]) -> Save | None:
     return max(common, key=lambda save: (holders[save], save))
 
 
-def resume(own: dict[Save, Checkpoint], members: list[str], team: Team, new_folder: bool) -> Checkpoint | None:
+def without_torn(reports: dict[str, list[Save]], writers: dict[str, list[str]]) -> list[list[Save]]:
+    """A run's only save is torn, if one of the sites that were to write it has gone on with another run since.
+
+    Args:
+        writers: For each site that holds just one save, those of that save.
+
+    >>> torn, real = [Save(100, "", "x")], [Save(step, "", "y") for step in (400, 500)]
+    >>> without_torn({"a": torn, "b": torn, "c": real}, dict.fromkeys("ab", ["a", "b", "c"])) == [[], [], real]
+    True
+    """
+    going = {site: {save.run for save in saves} for site, saves in reports.items() if len(saves) > 1}
+    return [
+        [] if any(saves[0].run not in going[other] for other in writers.get(site, ()) if other in going) else saves
+        for site, saves in reports.items()
+    ]
+
+
+def resume(
+    own: dict[Save, Checkpoint], members: list[str], sites: list[str], team: Team, new_folder: bool
+) -> Checkpoint | None:
     """This site's checkpoint for a run of `members`, or None if nobody has one. A collective.
 
     Args:
+        sites: The plan's, in its order.
         new_folder: Whether this site expects a new run, since its folder knows of none.
     """
-    told = team.gather((list(own), new_folder))
-    reports = [[Save(*save) for save in saves] for saves, _ in told]
+    only = [each[KEY][SECTION]["sites"] for each in own.values()] if len(own) == 1 else [[]]
+    told = dict(zip(members, team.gather((list(own), only[0], new_folder)), strict=True))
+    held_by = {name: [Save(*save) for save in saves] for name, (saves, _, _) in told.items()}
+    reports = without_torn(held_by, {name: writers for name, (_, writers, _) in told.items()})
     if (save := choose(reports)) is None:
         return None
     checkpoint, holders = own.get(save), [rank for rank, saves in enumerate(reports) if save in saves]
@@ -73,8 +96,9 @@ def resume(own: dict[Save, Checkpoint], members: list[str], team: Team, new_fold
     assert checkpoint is not None
     saved = checkpoint[KEY]
     attended = attending(saved[SECTION]["attendance"])
-    anew = [name for name, (_, is_new) in zip(members, told, strict=True) if is_new and name in attended]
-    if 2 * len(anew) > len(members):
+    anew = [name for name, (_, _, is_new) in told.items() if is_new and name in attended]
+    # Only a majority that remembers the run is sure to know whether it has a result already.
+    if anew and not is_majority(set(members) - set(anew), len(sites), sites[0]):
         raise ValueError(
             f"The --out of {', '.join(members[rank] for rank in holders)} holds an earlier run, in which "
             f"{', '.join(anew)} took part from other folders. For a new run, give every site a new --out. To go on "

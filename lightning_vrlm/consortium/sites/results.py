@@ -8,7 +8,7 @@ from lightning_vrlm.checkpoints import per_site
 from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
 from lightning_vrlm.checkpoints.layout import KEY, VERSION
 from lightning_vrlm.consortium.analysis import record
-from lightning_vrlm.experiments.runs.folder import ANALYSIS, COEFFICIENTS, ENCODING, REPORT, SCHEMA, RunFolder
+from lightning_vrlm.experiments.runs.folder import ANALYSIS, ENCODING, SCHEMA, RunFolder
 
 Result = dict[str, Any]
 """The averaged model and the joint metrics, without anything that is one site's own."""
@@ -42,8 +42,7 @@ def write(folder: RunFolder, result: Result, own: dict[str, Any]) -> None:
     """The summary comes last and with `own`, since it marks the run's end."""
     model = result["checkpoint"] | {"state_dict": result["checkpoint"]["state_dict"] | _private(folder)}
     AtomicCheckpointIO().save_checkpoint(model | {KEY: {"version": VERSION, "private": False}}, folder.checkpoint)
-    for name in (ANALYSIS, REPORT, COEFFICIENTS):  # They would be about another model.
-        (folder.path / name).unlink(missing_ok=True)
+    folder.forget_final_model()
     for name in {ENCODING, SCHEMA, ANALYSIS} & result["texts"].keys():
         folder.write(name, result["texts"][name])
     folder.summarize(result["summary"] | own)

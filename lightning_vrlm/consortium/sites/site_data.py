@@ -16,12 +16,16 @@ from torch.utils.data import TensorDataset
 from typing_extensions import override
 
 from lightning_vrlm import problems
+from lightning_vrlm.consortium import calibration
+from lightning_vrlm.consortium.scoring.predict import load_run
 from lightning_vrlm.consortium.sites import digests
+from lightning_vrlm.consortium.sites.meeting import say
 from lightning_vrlm.consortium.sites.plan import Consortium
 from lightning_vrlm.consortium.table_task import TableTask, table_options
 from lightning_vrlm.data.draws import length
 from lightning_vrlm.experiments.runs import builders, task_data
 from lightning_vrlm.experiments.runs.config import Settings
+from lightning_vrlm.experiments.runs.folder import CALIBRATION, RunFolder
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 from lightning_vrlm.experiments.runs.tasks.images import ImageTask
 from lightning_vrlm.experiments.runs.tasks.own import OwnTask
@@ -72,6 +76,10 @@ class SiteData(ABC):
     def agree(self, gate: Gate) -> Terms:
         """A collective, at the first meeting."""
         return {}
+
+    def adapt_result(self, folder: RunFolder) -> None:
+        """Add what follows from this site's own rows to a result that other sites have computed."""
+        return None
 
     @abstractmethod
     def task(self, terms: Terms, gate: Gate) -> RecipeTask:
@@ -173,7 +181,7 @@ class _Tables(SiteData):
         self.digest = digests.of_table(self._tables.train[site], found.plan)
         if not found.private:
             table = self._tables.split()["train"][site]
-            if Support(table, found.plan, least).is_few(np.ones(len(table), bool)):
+            if Support.in_table(table, found.plan, least).is_few(np.ones(len(table), bool)):
                 raise TableError(too_few(f"This site has under {least} rows or subjects to train on"))
 
     @override
@@ -229,6 +237,18 @@ class _Tables(SiteData):
         return {"encoding": Encoding.of(coding).to_json(), "record": json.dumps(record)}
 
     @override
+    def adapt_result(self, folder: RunFolder) -> None:
+        if (folder.path / CALIBRATION).exists():
+            return
+        try:
+            network, encoding = load_run(folder.path)
+            parts = self._tables.split(encoding.stratified)
+            tables = [parts[split][self._site] for split in ("train", "val") if self._site in parts[split]]
+            folder.write(CALIBRATION, calibration.to_json({self._site: calibration.fit(network, encoding, tables)}))
+        except ValueError as error:
+            say(f"The model is not calibrated to this site, so vrlm-predict gives the shared risks. {error}")
+
+    @override
     def task(self, terms: Terms, gate: Gate) -> TableTask:
         encoding = Encoding.from_json(terms["encoding"])
         if changed := encoding.plan.changes(self._tables.plan):
@@ -240,7 +260,7 @@ class _Tables(SiteData):
             if encoding.stratified or self._site not in encoding.rows:  # A run of format 1 keeps what it took then.
                 agreement.admit(encoding, record, self._site, table)
             tables = [part[self._site] for part in parts.values() if self._site in part]
-            gate.least_rows = max(Support(each, encoding.plan, self.least).least_rows for each in tables)
+            gate.least_rows = max(Support.in_table(each, encoding.plan, self.least).least_rows for each in tables)
             generalized = agreement.rows_to_train_on(encoding, record, table, self.least)
             parts["train"], own_encoding = (
                 {self._site: generalized.table},

@@ -13,8 +13,9 @@ from lightning_vrlm.disk import writing
 
 FORMAT_VERSION = 1
 ENCODING, SCHEMA, LEDGERS = "encoding.json", "schema.yaml", "privacy"
-ANALYSIS, REPORT, COEFFICIENTS = "analysis.json", "report.html", "coefficients.csv"
-_OUTPUTS = ("metrics.csv", "summary.json", "checkpoints", ENCODING, SCHEMA, ANALYSIS, REPORT, COEFFICIENTS)
+ANALYSIS, CALIBRATION, REPORT, COEFFICIENTS = "analysis.json", "calibration.json", "report.html", "coefficients.csv"
+_OF_THE_FINAL_MODEL = ANALYSIS, CALIBRATION, REPORT, COEFFICIENTS
+_OUTPUTS = "metrics.csv", "summary.json", "checkpoints", ENCODING, SCHEMA, *_OF_THE_FINAL_MODEL
 
 
 class RunFolder:
@@ -35,7 +36,13 @@ class RunFolder:
             self._rows = [{k: v for k, v in row.items() if v} for row in rows if float(row["step"]) <= step]
         if origin != self.path.resolve():
             self.set_aside()
+        self.forget_final_model()
         self._rewrite()
+
+    def forget_final_model(self) -> None:
+        """Remove what describes it, since another is to take its place."""
+        for name in _OF_THE_FINAL_MODEL:
+            (self.path / name).unlink(missing_ok=True)
 
     def set_aside(self) -> None:
         if earlier := [self.path / name for name in _OUTPUTS if (self.path / name).exists()]:

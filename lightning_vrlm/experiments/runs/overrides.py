@@ -24,6 +24,7 @@ _ADDING = tuple(
     f"data.{key}" for key in ("exclude", "categorical", "numeric", "dates", "unlike", "missing", "not_missing")
 )
 _LISTS = *_ADDING, *(f"data.{key}" for key in ("features", "group", "positive", "classes", "columns", "event_is"))
+_REFERENCE = "data.reference"
 _ENTRY = re.compile(r"""\s*("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|(?:\([^()]*\)|\[[^\[\]]*\]|[^,])+)\s*(?:,|$)""")
 
 
@@ -34,7 +35,10 @@ def quoted(arguments: Sequence[str]) -> list[str]:
     for argument in arguments:
         key, _, value = argument.partition("=")
         name = key.lstrip("+")
-        if name not in (*_PATHS, *_NAMES, *_LISTS) or value.startswith("${") or (sweep and _is_sweep(value)):
+        if name.startswith(f"{_REFERENCE}."):  # Hydra's keys cannot hold every column's name, so they become a list.
+            lists.setdefault(_REFERENCE, []).append(quote_value(f"{name[len(_REFERENCE) + 1 :]}={_unquoted(value)}"))
+            found.append(f"{_REFERENCE}=[{','.join(lists[_REFERENCE])}]")
+        elif name not in (*_PATHS, *_NAMES, *_LISTS) or value.startswith("${") or (sweep and _is_sweep(value)):
             found.append(argument)
         elif name in _LISTS and value.startswith("[") and value.endswith("]"):
             entries = [_text(entry.strip()) for entry in _ENTRY.findall(value[1:-1])]
@@ -43,6 +47,10 @@ def quoted(arguments: Sequence[str]) -> list[str]:
         else:
             found.append(f"{key}={_text(value)}")
     return found
+
+
+def _unquoted(value: str) -> str:
+    return value[1:-1] if len(value) > 1 and value[0] == value[-1] in "'\"" else value
 
 
 def _is_sweep(value: str) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from lifelines import CoxPHFitter, KaplanMeierFitter
 from lifelines.utils import concordance_index
 
 from lightning_vrlm.commands import joining, report
@@ -16,8 +17,9 @@ from lightning_vrlm.consortium.scoring.predict import predict
 from lightning_vrlm.tables import TableError, splits
 from tests.consortium.analysis.test_coefficients import consortium, cox, pooled
 from tests.support import recipe
+from tests.support.browser import assert_legible
 from tests.support.sites import sites
-from tests.support.studies import assert_as_reference
+from tests.support.studies import assert_as_reference, design
 
 COMMON = "+experiment=sites", "trainer.enable_progress_bar=false", "trainer.max_steps=40"
 SURVIVAL = "data.target=weeks", "data.event=died", "data.features=[age,dose,ward]", "problem.l2=0"
@@ -45,6 +47,10 @@ class Page(HTMLParser):
         self.text += data
 
 
+def both(train, test):
+    return {site: pd.concat([train[site], test[site]]) for site in train}
+
+
 def terms_of(run):
     return pd.read_csv(Path(run, "coefficients.csv"), index_col="term").to_dict("index")
 
@@ -55,14 +61,29 @@ def test_a_cox_model_from_files_to_its_report():
     recipe.train("run", *COMMON, *SURVIVAL, "data.root=data")
     joining.main([*COMMON[:2], "trainer.max_steps=5", *SURVIVAL, "data.root=data", "--out", "joining"])
     page, terms = Page("run"), terms_of("run")
-    assert_as_reference(terms, *cox(frames, terms, "weeks", "died"))
-    assert all(words in page.text for words in ("Hazard ratio", "C-index", "Left out", "Does joining help?"))
+    assert_as_reference(terms, *cox(both(frames, consortium(1)), terms, "weeks", "died"))
+    assert all(
+        words in page.text
+        for words in ("Hazard ratio", "C-index", "Median follow-up", "Left out", "Does joining help?")
+    )
     assert 0.6 < recipe.summary("run")["test/c_index"] < 0.75
     pooled(frames)[["age", "dose", "ward"]].to_csv("new.csv", index=False)
     risks, rows = np.log(predict(Path("run"), Path("new.csv"))["relative risk"]), pooled(frames)
-    expected = sum(terms[name]["estimate"] * rows[name] for name in ("age", "dose"))
-    expected += sum(terms[f"ward={ward}"]["estimate"] * (rows.ward == ward) for ward in "bc")
-    np.testing.assert_allclose(risks, expected - expected.mean(), atol=1e-4)
+    expected = design(rows, terms) @ cox(frames, terms, "weeks", "died")[0]
+    np.testing.assert_allclose(risks, expected - expected.mean(), atol=1e-3)
+    model = CoxPHFitter().fit(design(rows, terms).join(rows[["weeks", "died", "site"]]), "weeks", "died", strata="site")
+    surviving = model.predict_survival_function(design(rows, terms).assign(site="site1"), [50]).iloc[0].sort_index()
+    chances = predict(Path("run"), Path("new.csv"), site="Site1", horizon=50)["risk by 50"]
+    np.testing.assert_allclose(chances, 1 - surviving, atol=0.01)
+    for options, message in (({"horizon": 50}, "Pass --site"), ({"site": "site1", "horizon": 900}, "followed nobody")):
+        with pytest.raises(ValueError, match=message):
+            predict(Path("run"), Path("new.csv"), **options)
+    survival = json.loads(Path("run/analysis.json").read_text())["survival"]
+    curve = KaplanMeierFitter().fit((everyone := pooled(both(frames, consortium(1)))).weeks, everyone.died)
+    np.testing.assert_allclose(survival["all"]["surviving"], curve.predict(survival["times"]), atol=1e-9)
+    assert (
+        survival["all"]["follow_up"] == KaplanMeierFitter().fit(everyone.weeks, 1 - everyone.died).median_survival_time_
+    )
     answer = pd.read_csv("joining/joining.csv").set_index(["way", "site"]).value
     others = cox({site: frames[site] for site in ("site1", "site2")}, terms, "weeks", "died")[0]
     test = consortium(1)["site0"]
@@ -75,7 +96,7 @@ def test_joining_with_a_site_that_has_no_event_and_a_report_on_another_question(
     frames = consortium(0)
     frames["site0"]["died"] = 0
     save(frames, "data/train"), save(consortium(1), "data/test")
-    joining.main([*COMMON[:2], "trainer.max_steps=5", *SURVIVAL, "data.root=data", "--out", "joining"])
+    joining.main([*COMMON[:2], "trainer.max_steps=5", *SURVIVAL, f"data.root={Path.cwd()}/data", "--out", "joining"])
     answer = pd.read_csv("joining/joining.csv").set_index(["way", "site"]).value
     assert answer[ALONE, "site0"] == 0.5 and answer["Left out", "site0"] > 0.6
     recipe.train("run", *COMMON, *SURVIVAL, "data.root=data", "data.features=[age,dose]")
@@ -99,7 +120,10 @@ def test_a_threshold_is_chosen_on_validation_rows_and_users_text_stays_text():
     assert (predict(Path("run"), Path("data/مستشفى.csv"), 0.9).prediction == "0").all()
     page = Page("run")
     assert page.tags.count("img") == 2 and not {"script", "b"} & set(page.tags)
-    assert all(words in page.text for words in (HOSTILE, "<b>北京 & co", "مستشفى", "Brier score", "approximate"))
+    assert all(
+        words in page.text for words in (HOSTILE, "<b>北京 & co", "مستشفى", "Brier score", "At the threshold of")
+    )
+    assert "ccuracy" not in page.text
     assert f"'{HOSTILE}" in terms_of("run")
     Path("run/analysis.json").unlink()  # as in a folder of an earlier release
     assert "There are no intervals" in Page("run").text and np.isnan(terms_of("run")["age"]["lower"])
@@ -115,8 +139,40 @@ def test_the_page_has_no_path_no_file_s_name_and_no_figure_of_a_few_rows():
     recipe.train("run", *COMMON, "data.root=secret folder", "data.target=ill", "data.group=kind")
     text = " ".join(Page("run").text.split())
     assert not any(word in text for word in ("secret", "1961", ".csv", "train/", " 3 rows"))
-    assert "veteran Too few test rows" in text and "other Too few" not in text
+    assert "veteran Withheld" in text and "other Withheld" not in text
     assert "The test table of site1: utf-8 text" in text and "under 10 rows without a target" in text
+
+
+def test_risks_at_a_member_are_calibrated_to_it_and_a_run_that_goes_on_leaves_no_stale_page():
+    frames = {site: rows[["age", "ward", "ill"]] for site, rows in consortium(0, (400, 400, 400), spread=1).items()}
+    save(frames, "data")
+    options = *COMMON, "data.root=data", "data.target=ill", "data.test_size=0", "data.reference.ward=c"
+    recipe.train("run", *options)
+    for site, rows in frames.items():
+        own, shared = (predict(Path("run"), Path(f"data/{site}.csv"), site=name) for name in (site, "none"))
+        assert own["probability of 1"].mean() == pytest.approx(rows.ill.mean(), abs=0.005)
+        assert site == "site1" or abs(shared["probability of 1"].mean() - rows.ill.mean()) > 0.1
+    Path("words.yaml").write_text("fields: [{name: Ward, title: Unit, categories: [{value: C, label: burns}]}]")
+    text = " ".join(Page("run", "--title", HOSTILE, "--labels", "words.yaml").text.split())
+    assert text.count(HOSTILE) == 2 and "Unit: a against burns" in text and "no patients were held out" in text
+    assert f"from 1,200 patients at 3 sites with {pooled(frames).ill.sum()} events" in text
+    recipe.train("run", *options, "trainer.max_steps=45", "ckpt_path=run")
+    assert not Path("run/report.html").exists() and not Path("run/coefficients.csv").exists()
+
+
+def test_a_count_is_a_doubt_and_then_never_predicted_below_zero():
+    random = np.random.default_rng(0)
+    frames = {
+        site: rows[["age"]].assign(admissions=random.poisson(np.exp(0.07 * rows.age - 4)))
+        for site, rows in consortium(0).items()
+    }
+    save(frames, "data")
+    with pytest.raises(TableError, match=r"data\.task=count"):
+        splits.load("data", target="admissions")
+    recipe.train("run", *COMMON, "data.root=data", "data.target=admissions", "data.task=count")
+    predicted = predict(Path("run"), Path("data/site2.csv")).prediction
+    assert predicted.min() > 0 and predicted.mean() == pytest.approx(frames["site2"].admissions.mean(), rel=0.15)
+    assert "Rate ratio" in Page("run").text and terms_of("run")["age"]["lower"] < 0.07 < terms_of("run")["age"]["upper"]
 
 
 def test_a_folder_of_the_last_release_gets_a_report():
@@ -135,6 +191,9 @@ def test_a_folder_of_the_last_release_gets_a_report():
         ({"died": lambda rows: rows.died.map({0: "alive", 1: "dead"})}, {}, r"event_is=\[VALUE\]"),
         ({"censored": lambda rows: 1 - rows.died}, {"event": "censored"}, "may mark the censored rows"),
         ({}, {"group": "ward"}, "stratified by site"),
+        ({"weeks": lambda rows: rows.weeks.where(rows.died == 1)}, {}, "needs the time at which it was last seen"),
+        ({"weeks": lambda rows: rows.weeks.where((rows.died == 1) | (rows.index % 2 == 0))}, {}, "would bias"),
+        ({"died": lambda rows: rows.died.where(rows.weeks < rows.weeks.median())}, {}, "may be the censored ones"),
     ],
 )
 def test_doubts_about_times(change, options, message):
@@ -180,7 +239,10 @@ def test_between_sites():
         run.start()
         summaries = run.finish()
     page, terms = Page("out/site1"), terms_of("out/site1")
-    assert_as_reference(terms, *cox(frames, terms, "weeks", "died"))
+    assert_as_reference(terms, *cox(both(frames, tests), terms, "weeks", "died"))
+    assert list(json.loads(Path("out/site1/calibration.json").read_text())["sites"]) == ["site1"]
+    assert predict(Path("out/site1"), Path("data/site1/test/site1.csv"), horizon=50)["risk by 50"].between(0, 1).all()
+    assert_legible("out/site1/report.html")
     assert all(words in page.text for words in ("site0, site1, site2", "first met the others on 2", "Bytes from site1"))
     assert len({summary["test/c_index"] for summary in summaries.values()}) == 1
     assert json.loads(Path("out/site0/analysis.json").read_text())["sites"]["site2"]["train"] == 300

@@ -2,6 +2,7 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -85,14 +86,15 @@ def test_sites_with_new_folders_do_not_go_on_with_one_site_s_earlier_run():
     section = {"attendance": [{"sites": ["a", "b", "c"]}], "sites": ["a", "b", "c"]}
     saved = {KEY: {"agents": {0: {"steps": 1}}, regrouping.SECTION: section}, "callbacks": {}}
 
-    def resume(team, new):
-        own = {regrouping.Save(5, "token", "old"): saved} if team.placement.rank == 2 else {}
-        return regrouping.resume(own, ["a", "b", "c"], team, team.placement.rank in new)
+    def resume(team, new, members="abc"):
+        own = {regrouping.Save(5, "token", "old"): saved} if members[team.placement.rank] == "c" else {}
+        return regrouping.resume(own, list(members), list("abc"), team, members[team.placement.rank] in new)
 
-    assert all(
-        "The --out of c holds an earlier run" in str(e) for e in on_teams(3, lambda t: resume(t, (0, 1)), raising=False)
-    )
-    assert all(on_teams(3, lambda team: resume(team, (0,))))
+    # Without a, only b could have known of a result that a and b have published.
+    for members, new in (("abc", "ab"), ("bc", "b")):
+        errors = on_teams(len(members), partial(resume, new=new, members=members), raising=False)
+        assert all("The --out of c holds an earlier run" in str(error) for error in errors)
+    assert all(on_teams(3, partial(resume, new="a")))
 
 
 def test_an_error_s_text_stays_at_its_site():

@@ -117,6 +117,7 @@ def test_folders_from_before_the_keys_resume():
     old, names = summary("out/north"), ["north", "south"]
     train = [*json.loads(Path("train.json").read_text()), "problem.weights=worst", "trainer.max_steps=60"]
     with sites(train, names, apart=False) as run:
+        run.options = ["--allow", "few-rows"]  # The earlier scores covered every test row.
         run.commands = {name: run.launch(name, data=f"tables/{name}.csv") for name in names}
         found = run.finish()["north"]
     assert run.stretches("north") == [(40, set(names))] and found["attendance"][0]["last_step"] == 60

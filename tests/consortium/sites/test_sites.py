@@ -56,9 +56,11 @@ def test_four_sites_that_allow_few_rows_equal_one_process(option, tolerance):
         assert distance(weights(f"out/{name}"), weights("one")) < tolerance
         assert Path("out", name, "encoding.json").read_text() == Path("one", "encoding.json").read_text()
         assert found[name]["attendance"] == [{"first_step": 1, "last_step": 40, "sites": sorted(NAMES)}]
-        for key in (key for key in expected if key.startswith(("test/", "train/", "count/", "dual/"))):
+        for key in (key for key in expected if key.startswith(("test/", "train/", "count/", "dual/group"))):
             binned = key in ("test/auroc", "test/average_precision")
             assert found[name][key] == pytest.approx(expected[key], abs=1e-2 if binned else tolerance), key
+        if option == "problem=fair":
+            assert found[name]["dual/class_weight/ill"] == pytest.approx(expected["dual/class_weight/ill"], abs=1e-5)
         assert "stationarity" not in found[name] and found[name]["absences"] is None
         own = expected.get(f"test/group_accuracy/{name}")
         assert own is None or found[name]["own/test/accuracy"] == pytest.approx(own)

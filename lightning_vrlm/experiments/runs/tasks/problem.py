@@ -101,7 +101,7 @@ class ProblemTask(RecipeTask, Generic[Data]):
     def _evaluation(self) -> Loaders:
         sets = {"val": self.splits.val, "test": self.splits.test}
         batch_size = max(self.settings["data"]["batch_size"], self.evaluation_batch)
-        return {name: DataLoader(each, batch_size) for name, each in sets.items() if each is not None}
+        return {name: DataLoader(each, batch_size) for name, each in sets.items() if each}
 
     @override
     def list_classes(self) -> list[str]:

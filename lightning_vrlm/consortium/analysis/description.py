@@ -1,0 +1,96 @@
+"""Who the patients are: the first table of a paper, and the survival curves."""
+
+from typing import Any
+
+import numpy as np
+
+from lightning_vrlm.consortium.analysis.patients import Patients
+from lightning_vrlm.consortium.analysis.totals import Totals
+from lightning_vrlm.privacy import blurring
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT, Gate
+from lightning_vrlm.privacy.releases import Release
+from lightning_vrlm.tables.coding import Coding, Outcome
+
+_POINTS = 100  # of a curve
+
+
+def describe(patients: Patients, coding: Coding, sites: list[str], gate: Gate) -> dict[str, Any]:
+    """Between sites it covers the training rows, of which the first meeting has told as much. A collective."""
+    shown = patients.take(patients.training) if gate.apart else patients
+    by_site = {sites[place]: shown.take(shown.sites == place) for place in np.unique(shown.sites)}
+    told = gate.tell(Release.OUTCOMES, {site: _columns(own, coding) for site, own in by_site.items()}, support=0)
+    found = {"patients": {site: each for own in filter(None, told) for site, each in own.items()}}
+    return found | {"totals": _totals(patients, coding, gate)} | _survival(by_site, coding, gate)
+
+
+def _totals(patients: Patients, coding: Coding, gate: Gate) -> dict[str, Any]:
+    """Over all rows of all sites. A site whose outcomes may not be told exactly adds coarse counts."""
+
+    def outcomes(targets: np.ndarray) -> np.ndarray:
+        if coding.classes:
+            return np.bincount(targets, minlength=len(coding.classes))
+        return targets[:, 1:].sum(0) if coding.outcome is Outcome.TIME else np.zeros(0)
+
+    own, held_out = outcomes(patients.targets), outcomes(patients.targets[~patients.training])
+    exact = gate.covers(Release.OUTCOMES, np.r_[own, held_out])
+    sums = Totals(gate, Release.OUTCOMES, 0)
+    rows, subjects = sums([len(patients), len(np.unique(patients.subjects))])
+    counts = sums(np.r_[0, own if exact else gate.coarse(Release.OUTCOMES, own)])[1:]
+    found = {"rows": round(rows), "subjects": round(subjects), "outcomes": list(map(round, counts))}
+    return found | {"exact": all(gate.poll(exact))}
+
+
+def _columns(patients: Patients, coding: Coding) -> dict[str, Any]:
+    columns: dict[str, Any] = {}
+    for field, values, missing in zip(coding.fields, patients.values, patients.missing, strict=True):
+        columns[field.name], known = {"missing": int(missing.sum())}, values[~missing]
+        if field.categories is not None:
+            columns[field.name]["counts"] = np.bincount(known, minlength=len(field.categories) + 1).tolist()
+        elif len(known):
+            columns[field.name] |= {"mean": float(known.mean()), "deviation": float(known.std())}
+            columns[field.name]["binary"] = bool(np.isin(known, (0, 1)).all())
+    return {"rows": len(patients), "columns": columns}
+
+
+def _survival(by_site: dict[str, Patients], coding: Coding, gate: Gate) -> dict[str, Any]:
+    """Between sites, the times are blurred. A site with under 10 events or censored rows tells none."""
+    if coding.outcome is not Outcome.TIME:
+        return {}
+    own = {site: [each.targets[each.targets[:, 1] == state, 0] for state in (0, 1)] for site, each in by_site.items()}
+    if gate.apart:
+        least, support = gate.least(Release.OUTCOMES), [len(times) for pair in own.values() for times in pair]
+        runs = {site: [blurring.summarize_runs(times, least) for times in pair] for site, pair in own.items()}
+        told = filter(None, gate.tell(Release.OUTCOMES, runs, support))
+        own = {site: [blurring.stand_ins(r).clip(min=0) for r in pair] for each in told for site, pair in each.items()}
+    if not own:
+        return {}
+    censored, events = (np.concatenate(times) for times in zip(*own.values(), strict=True))
+    grid = _round_times(np.sort(np.r_[censored, events])[-LEAST_SUPPORT:][0])
+    curves = {site: _curve(ended, happened, grid) for site, (ended, happened) in own.items()}
+    return {"survival": {"times": grid.tolist(), "all": _curve(censored, events, grid), "sites": curves}}
+
+
+def _round_times(end: float) -> np.ndarray:
+    """Evenly spaced from 0 to that time or beyond, in a round step."""
+    steps = 10 ** np.floor(np.log10((end or 1) / _POINTS)) * np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
+    return np.arange(_POINTS + 1) * steps[steps * _POINTS >= end][0]
+
+
+def _curve(censored: np.ndarray, events: np.ndarray, grid: np.ndarray) -> dict[str, Any]:
+    """The median follow-up is that of the curve in which censoring is the event."""
+    every = np.sort(np.r_[censored, events])
+    times, surviving = kaplan_meier(every, events)
+    ends, followed = kaplan_meier(every, censored)
+    return {
+        "rows": len(every),
+        "events": len(events),
+        "follow_up": float(ends[followed <= 0.5][0]) if (followed <= 0.5).any() else None,
+        "surviving": np.r_[1, surviving][times.searchsorted(grid, "right")].tolist(),
+        "at_risk": (len(every) - every.searchsorted(grid)).tolist(),
+    }
+
+
+def kaplan_meier(every: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The events' distinct times, and the share that is left after each, given all rows' times in order."""
+    times, happened = np.unique(events, return_counts=True)
+    return times, np.cumprod(1 - happened / (len(every) - every.searchsorted(times)))

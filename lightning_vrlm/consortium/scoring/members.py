@@ -1,0 +1,81 @@
+"""Which member site each new row belongs to, and so whose calibration it gets."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lightning_vrlm.consortium.calibration import Calibration
+from lightning_vrlm.tables.coding import Coding
+from lightning_vrlm.tables.options import name_key
+from lightning_vrlm.tables.profiles import groups_of
+from lightning_vrlm.tables.reading import Table
+
+NO_MEMBER = "none"
+
+
+class Members:
+    """A table's rows by site. A row of no member gets the shared model as it is.
+
+    Args:
+        known: The calibrations in the run's folder.
+        asked: The user's choice of a site.
+        owner: The site whose folder it is.
+    """
+
+    def __init__(
+        self, known: Mapping[str, Calibration], table: Table, coding: Coding, asked: str | None, owner: str | None
+    ) -> None:
+        self._known, self._size, self._chosen = known, len(table), asked is not None
+        names, everyone = {name_key(name): name for name in known}, np.ones(len(table), bool)
+        self._rows: dict[str, np.ndarray] = {}
+        if asked is not None and name_key(asked) in names:
+            self._rows = {names[name_key(asked)]: everyone}
+        elif asked is not None and name_key(asked) != NO_MEMBER:
+            raise ValueError(f"This folder has no calibration for the site {asked!r}. {self._choices(owner)}")
+        elif asked is None and (owner in known or len(known) == len(coding.rows) == 1):
+            self._rows = {owner or next(iter(known)): everyone}
+        elif asked is None and coding.plan.site and name_key(coding.plan.site) in table.columns:
+            spellings, places = groups_of(table, (str(coding.plan.site),))
+            for place, key in enumerate(map(name_key, spellings.values())):
+                if key in names:
+                    self._rows[names[key]] = self._rows.get(names[key], False) | (places == place)
+
+    def _choices(self, owner: str | None = None) -> str:
+        if not self._known:
+            return "Its run was made before version 0.4.0. Repeat that, or resume it for one more step."
+        elsewhere = " Another member's is in its own folder." if owner else ""
+        return f"Pass --site with one of {list(self._known)[:20]}.{elsewhere}"
+
+    @property
+    def _others(self) -> int:
+        return self._size - sum(int(rows.sum()) for rows in self._rows.values())
+
+    def describe(self) -> str:
+        if not self._rows:
+            advice = "" if self._chosen or not self._known else f" For a member's patients: {self._choices()}"
+            return f"The scores are for a site that took no part.{advice}"
+        others = f" {self._others:,} rows are of no member, and get the shared model's." if self._others else ""
+        return f"The scores are calibrated to {', '.join(map(repr, list(self._rows)[:20]))}.{others}"
+
+    def shifted(self, outputs: np.ndarray) -> np.ndarray:
+        outputs = outputs.copy()
+        for name, rows in self._rows.items():
+            outputs[rows] += self._known[name].shift
+        return outputs
+
+    def risks_by(self, horizon: float, outputs: np.ndarray) -> np.ndarray:
+        """A Cox model's chances of the event."""
+        if self._others:
+            raise ValueError(f"--horizon needs a member's baseline hazard, and the sites share none. {self._choices()}")
+        risks = np.empty(len(outputs))
+        for name, rows in self._rows.items():
+            if not (own := self._known[name]).times:
+                raise ValueError(
+                    f"The site {name!r} has had no event, so it has no baseline hazard. Leave out --horizon."
+                )
+            if horizon > own.follow_up:
+                raise ValueError(
+                    f"The site {name!r} has followed nobody beyond {own.follow_up:g}. Choose a --horizon up to that."
+                )
+            risks[rows] = -np.expm1(-own.cumulative_hazard(outputs[rows], horizon))
+        return risks
