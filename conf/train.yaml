@@ -38,12 +38,14 @@ privacy:
   loss_bound: null # 2
   noise_multiplier: null # by default the least that lets the run reach its end
   public_sizes: null # false
+  colluders: null # how many sites may pool what they know, if they are to share the noise
   ledger: null # by default privacy/ in the run folder, or a resumed checkpoint's
 
 strategy:
   compression: null # bf16, int8, int4, sign, or a top-k with its share such as topk:0.1
   gossip_every_n_steps: 1
   link_loss: 0
+  secure_sums: null # true or false. By default only in a plan on tables, with three sites or more.
   gossip_rounds: 1
   gossip_timeout: 600
   sync_every_n_steps: ${rare_steps:${.gossip_every_n_steps}} # 20, or every fourth exchange if that is rarer

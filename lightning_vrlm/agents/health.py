@@ -78,7 +78,7 @@ _DATA, _OBJECTIVE, _STATE = range(3)  # where a value first stopped being finite
 Failures = dict[int, tuple[int, int]]
 """For each failed agent, the step and the place."""
 
-Report = tuple[Failures, _Sizes | None, _Sizes | None]
+Report = tuple[Failures, dict[int, float]]
 
 
 class Health:
@@ -161,16 +161,21 @@ class Health:
             self._objective, self._tracked = 0.0, 0
 
     def report(self) -> Report:
-        return self._failures(), self._first, self._latest[0] if self._latest else None
+        return self._failures(), self._team.summands(self._sizes())
+
+    def _sizes(self) -> dict[int, float]:
+        """The first and the latest."""
+        return dict(enumerate((*self._first, *self._latest[0]))) if self._first and self._latest else {}
 
     def review(self, step: int, reports: list[Report]) -> None:
         """Raise or warn about what all processes have reported. A collective."""
-        failures, *columns = zip(*reports, strict=True)
+        failures, summands = zip(*reports, strict=True)
         self._raise_for(failures)
         if self._latest is None:
             return
+        sums = list(self._team.add_up(self._sizes(), summands).values())
         (_, shared), self._latest = self._latest, None
-        first, now = (_Sizes(*map(sum, zip(*column, strict=True))) for column in columns)
+        first, now = _Sizes(*sums[:4]), _Sizes(*sums[4:])
         self._review_growth(step, first, now)
         self._largest_y = max(self._largest_y, now.y)
         if step - self._compared_at >= max(_PATIENCE / 2, 2 * self.every):

@@ -20,9 +20,11 @@ from lightning_vrlm.data.poisson_feed import SingleRows
 from lightning_vrlm.optim import DSGDA, GTDA, STORM, DGDMax, SAPDPlus
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
-from lightning_vrlm.privacy import secret
+from lightning_vrlm.privacy import secret, shared_noise
 from lightning_vrlm.privacy.account import Account
+from lightning_vrlm.privacy.shared_noise import ClippedSum
 from lightning_vrlm.rules import Fact, refusal
+from lightning_vrlm.transport.team import Team
 
 
 def takes_several_gradients(method: Method) -> str | None:
@@ -67,18 +69,25 @@ class RowObjective:
     extras: int = 0
     extra_share: float = 0.0
 
-    def finish(self, agent: int, gradients: dict[Tensor, Tensor], extra: Tensor) -> dict[Tensor, Tensor]:
-        """Every trainable parameter's gradient, given the noisy means over the rows. It must not read any data."""
+    def weights(self, agent: int) -> list[float]:
+        """The factor for an agent's mean gradient, and then one for each entry of its mean `extra`."""
+        return [1.0] * (1 + self.extras)
+
+    def finish(self, gradients: dict[Tensor, Tensor], extra: Tensor) -> dict[Tensor, Tensor]:
+        """Every trainable parameter's gradient, given the weighted and noisy means. Neither may read any data."""
         return gradients
 
 
 @dataclass
 class NoisyGradients:
+    """A step takes each local agent's `clipped` sum, has all of them `released`, and makes `gradients` of each."""
+
     objective: RowObjective
     rows: RowGradients
     accounts: Mapping[int, Account]
+    team: Team
 
-    def of(self, agent: int, sample: SingleRows) -> dict[Tensor, Tensor]:
+    def clipped(self, agent: int, sample: SingleRows) -> ClippedSum:
         """At the module's present values. It reseeds the global generators."""
         objective, account, parameters = self.objective, self.accounts[agent], self.rows.parameters
         account.take(sample)
@@ -90,10 +99,20 @@ class NoisyGradients:
         if edits != list(map(edit_count, self.rows.module.parameters())):
             raise ValueError("The objective has written into a parameter, which under privacy it must not do.")
         factors = math.sqrt(1 - share**2), share * clip  # so that a row's joint vector is no longer than `clip`
-        noisy = account.mean(torch.cat([total.mul_(factors[0]), extra.mul_(factors[1])]))
-        total, extra = noisy[: len(total)].div_(factors[0]), noisy[len(total) :].div_(factors[1] or 1)
-        pieces = zip(parameters, total.split([parameter.numel() for parameter in parameters]), strict=True)
-        return objective.finish(agent, {parameter: piece.view(parameter.shape) for parameter, piece in pieces}, extra)
+        first, *others = objective.weights(agent)
+        weights = [first / factors[0], *(weight / factors[1] for weight in others)]
+        joined = torch.cat([total.mul_(factors[0]), extra.mul_(factors[1])])
+        return ClippedSum(account, joined, weights, [len(total), *[1] * len(extra)])
+
+    def released(self, sums: list[ClippedSum]) -> list[Tensor]:
+        return shared_noise.release(sums, self.team)
+
+    def gradients(self, noisy: Tensor) -> dict[Tensor, Tensor]:
+        parameters = self.rows.parameters
+        *pieces, extra = noisy.split([*(parameter.numel() for parameter in parameters), self.objective.extras])
+        return self.objective.finish(
+            {p: piece.view(p.shape) for p, piece in zip(parameters, pieces, strict=True)}, extra
+        )
 
 
 @dataclass
@@ -136,12 +155,15 @@ class NoisyOracle:
         self.batches_per_pass()
 
     def _noisy(self, at: Pair) -> Pair:
-        out = Pair(*map(torch.empty_like, at))
+        out, sums = Pair(*map(torch.empty_like, at)), []
         for row, (agent, draw) in enumerate(zip(self.draws.agents, self.draws.each, strict=True)):
             self.columns.point_at(at, row)
             self.buffers.bind(self.buffers.values[row])
             with self.aside(), randomness.preserved(at.x.device):
-                found = self.gradients.of(agent, draw.batch)
+                sums.append(self.gradients.clipped(agent, draw.batch))
+        for row, noisy in enumerate(self.gradients.released(sums)):
+            self.columns.point_at(at, row)
+            found = self.gradients.gradients(noisy)
             for parameter, view in zip(self.columns.parameters, self.columns.views(out, row), strict=True):
                 view.copy_(found[parameter])
         size = sum(rows.square().sum() for rows in out)

@@ -19,6 +19,7 @@ from lightning_vrlm.optim.sharing import keeping_private
 from lightning_vrlm.optim.side import Side
 from lightning_vrlm.optim.step_search import SCORING_STEPS, TRAINING_STEPS, Outcome, trial_share
 from lightning_vrlm.optim.tracking import Tracked, Tracker, mix_and_track_
+from lightning_vrlm.transport.masks import SumOverflowError
 
 _COMPARED = 2**14  # entries of a gradient
 
@@ -109,9 +110,12 @@ class Trials:
             return fault
 
         with agents.trial_x() as x:
-            end = self._score(x, torch.stack([take_step(x, step) for step in range(TRAINING_STEPS)]).sum(0))
-        both = torch.stack([end.gradients - self._start.gradients, self._start.gradients], 1)
-        moved, size = agents.team.total(both.square().sum(2)).tolist()
+            try:
+                end = self._score(x, torch.stack([take_step(x, step) for step in range(TRAINING_STEPS)]).sum(0))
+                both = torch.stack([end.gradients - self._start.gradients, self._start.gradients], 1)
+                moved, size = agents.team.total(both.square().sum(2)).tolist()
+            except SumOverflowError:
+                return Outcome(torch.full_like(self._start.losses, math.inf), True)
         changes = end.losses - self._start.losses
         return Outcome(changes if changes.isfinite().all() else torch.full_like(changes, math.inf), moved > size / 100)
 

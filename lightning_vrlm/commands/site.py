@@ -18,7 +18,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="this site's run folder")
     parser.add_argument("--key", type=Path, metavar="FILE", help="this site's private key, from vrlm-key")
     parser.add_argument("--listen", metavar="HOST:PORT", help="where to take calls, if not on the plan's address")
-    allowing = "few-rows, changed-data, earlier-run, row-losses, wandb, or a class or file in the plan; may be repeated"
+    parser.add_argument(
+        "--proxy", metavar="URL", help="an HTTP proxy to dial through, such as http://proxy.example:3128"
+    )
+    allowing = (
+        "few-rows, shared-noise, changed-data, earlier-run, row-losses, wandb, or a class or file in the plan; may be "
+        "repeated"
+    )
     parser.add_argument("--allow", action="append", default=[], metavar="WHAT", help=allowing)
     parser.add_argument("--preview", action="store_true", help="print what would leave this site, and stop")
     args = parser.parse_args(argv)
@@ -26,8 +32,6 @@ def main(argv: Sequence[str] | None = None) -> None:
         # Objective-C aborts in a fork of a process that has used it, and reads this only as a process starts.
         os.execve(sys.executable, sys.orig_argv, os.environ | {_FORK_SAFETY: "YES"})
 
-    from lightning_vrlm.consortium.sites import plan
-    from lightning_vrlm.consortium.sites.supervisor import Supervisor
     from lightning_vrlm.experiments.runs import console
 
     console.quieten()
@@ -35,15 +39,29 @@ def main(argv: Sequence[str] | None = None) -> None:
     if "fork" not in multiprocessing.get_all_start_methods():
         parser.exit(1, "Error: vrlm-site needs Linux or macOS. On Windows, run it under WSL.\n")
     try:
-        consortium = plan.read(args.plan)
-        if not args.preview and not (args.key and args.out):
-            raise ValueError("Pass this site's key as --key FILE, and a folder for its results as --out DIR.")
-        supervisor = Supervisor(consortium, args.site, args.data and args.data.expanduser(), args.allow)
-        if args.preview:
-            return print(supervisor.preview())
-        sys.exit(supervisor.run(args.key.expanduser(), args.listen, args.out.expanduser()))
+        _run(args)
     except (ValueError, OSError) as error:
         parser.exit(1, f"Error: {error}\n")
+
+
+def _run(args: argparse.Namespace) -> None:
+    from lightning_vrlm.consortium.sites import plan, relaying
+    from lightning_vrlm.consortium.sites.supervisor import Supervisor
+
+    consortium, proxy = plan.read(args.plan), args.proxy and plan.proxy(args.proxy)
+    if not args.preview and not (args.key and args.out):
+        raise ValueError("Pass this site's key as --key FILE, and a folder for its results as --out DIR.")
+    name, supervisor = consortium.member(args.site), None
+    if name not in consortium.relays:
+        supervisor = Supervisor(consortium, name, args.data and args.data.expanduser(), args.allow)
+    elif args.data or proxy:
+        raise ValueError(f"{name} is a relay, which holds no data and dials nobody. Leave out --data and --proxy.")
+    if args.preview:
+        return print(supervisor.preview(proxy) if supervisor else relaying.preview(consortium, name))
+    key, listen = consortium.key_of(name, args.key.expanduser()), consortium.listening_address(name, args.listen)
+    if supervisor:
+        sys.exit(supervisor.run(key, listen, proxy, args.out.expanduser()))
+    return relaying.serve(consortium, name, key, str(listen), args.out.expanduser())
 
 
 if __name__ == "__main__":

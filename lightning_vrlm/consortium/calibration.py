@@ -27,13 +27,18 @@ class Calibration:
 
     Attributes:
         shift: It is added to the model's outputs. For a Cox model it centres them on the site's rows.
-        times: Those of its events, with the baseline's cumulative `hazards` at each, and its longest `follow_up`.
+        times: Those of its events, with the baseline's cumulative `hazards` and the `events` so far at each.
+        follow_up: Its longest.
     """
 
     shift: list[float]
     times: list[float] = field(default_factory=list)
     hazards: list[float] = field(default_factory=list)
+    events: list[int] = field(default_factory=list)
     follow_up: float = 0.0
+
+    def events_by(self, time: float) -> int:
+        return [0, *self.events][np.asarray(self.times, np.float32).searchsorted(np.float32(time), "right")]
 
     def cumulative_hazard(self, outputs: np.ndarray, times: np.ndarray | float) -> np.ndarray:
         known, asked = (np.asarray(each, np.float32) for each in (self.times, times))
@@ -72,7 +77,8 @@ def _breslow(scores: np.ndarray, times: np.ndarray, events: np.ndarray) -> Calib
     at_risk = np.bincount(places, np.exp(scores - scores.mean()))[::-1].cumsum()[::-1]
     happened = np.bincount(places, events)
     kept, hazards = happened > 0, np.cumsum(happened / at_risk)
-    return Calibration([-float(scores.mean())], distinct[kept].tolist(), hazards[kept].tolist(), float(distinct[-1]))
+    when, hazard, so_far = (each[kept].tolist() for each in (distinct, hazards, happened.cumsum().astype(int)))
+    return Calibration([-float(scores.mean())], when, hazard, so_far, float(distinct[-1]))
 
 
 def to_json(sites: Mapping[str, Calibration]) -> str:

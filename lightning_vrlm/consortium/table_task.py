@@ -184,7 +184,7 @@ class TableTask(ProblemTask[TableSplits]):
     def analyse(self, module: LightningModule) -> tuple[dict[str, float], dict[str, str]]:
         assert self._study is not None
         calibrations, cuts = self._study.calibrate(), map(self.settings.get, ("threshold", "sensitivity"))
-        found = self._study.analyse(calibrations, self._references, *cuts)
+        found = self._study.analyse(self._references, *cuts)
         if advice := found.get("coefficients", {}).get("advice"):
             self._advice = [*found["coefficients"]["notes"], advice]
         metrics = {name: score["value"] for name, score in found["scores"].items() if math.isfinite(score["value"])}

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from lightning_vrlm import randomness
 from lightning_vrlm.buckets import column_buckets
+from lightning_vrlm.gossip import summing
 from lightning_vrlm.gossip.compression import Compression
 from lightning_vrlm.gossip.options import GossipOptions
 from lightning_vrlm.gossip.routes import Leg, Mixed, Move, Route
@@ -211,6 +212,11 @@ class Gossip:
     def _round(
         self, number: int, rounds: int, against: dict[str, bool], tensors: list[Tensor]
     ) -> Callable[[], list[Mixed]]:
+        if self.options.secure_sums:  # A sum goes up a tree of the agents, and down again.
+            self.messages += 2 * (self.agents - 1)
+            self.bytes += 2 * (self.agents - 1) * summing.bytes_of(tensors)
+            means = summing.means(self.links, tensors)
+            return lambda: means
         forward, entries = self._route(number, rounds), sum(rows.shape[1] for rows in tensors)
         routes = [forward.backward if turned else forward for turned in against.values()]
         outgoing: dict[int, list[Tensor]] = defaultdict(list)

@@ -20,6 +20,7 @@ class GossipOptions:
     every: int = 1
     compressor: Compressor | None = None
     link_loss: float = 0
+    secure_sums: bool = False
 
     def __post_init__(self) -> None:
         require_count("`gossip_rounds`", self.rounds)

@@ -85,15 +85,24 @@ class StepLogs:
 
     def _log_step(self, own: dict[str, Part], logger_step: int | None) -> None:
         by_epoch = any(options.get("on_epoch") for options in self._options.values())
-        reports, samples, epochs = zip(*self._agents.team.poll((own, self._agents.samples, by_epoch)), strict=True)
+        team, summed = self._agents.team, {name: part for name, part in own.items() if part[0] not in ("min", "max")}
+        figures = {(name, "value"): value for name, (_, _, value, _) in summed.items()}
+        figures |= {(name, "weight"): weight for name, (_, _, _, weight) in summed.items()}
+        told = own | {name: (how, shown, 0.0, 0.0) for name, (how, shown, _, _) in summed.items()}
+        polled = team.poll((told, team.summands(figures), self._agents.samples, by_epoch))
+        reports, summands, samples, epochs = zip(*polled, strict=True)
+        sums = team.add_up(figures, summands)
         if any(epochs):
             begun = self._names is not None  # An epoch that has begun without it would get a partial value.
             self._first_epoch = min(self._first_epoch, self._module.current_epoch + begun)
         named = {name: part for report in reports for name, part in report.items()}
         self._names = {*(self._names or ()), *named}
         for name, (how, shown, _, _) in named.items():
-            _, _, values, weights = zip(*(report[name] for report in reports if name in report), strict=True)
-            self._module.log(name, _REDUCTIONS[how](values) / (sum(weights) if how in ("mean", "avg") else 1), **shown)
+            if how in ("min", "max"):
+                value = _REDUCTIONS[how](report[name][2] for report in reports if name in report)
+            else:
+                value = sums[name, "value"] / (1 if how == "sum" else sums[name, "weight"])
+            self._module.log(name, value, **shown)
         # Straight to the loggers, since `self.log` would round the counts to float32.
         for logger in self._module.trainer.loggers if logger_step is not None else ():
             counts = self._agents.counters(sum(samples))

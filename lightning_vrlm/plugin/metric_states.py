@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
+from torchmetrics.utilities import dim_zero_sum
 
 from lightning_vrlm.agents.ordinary import OrdinaryAgents
 from lightning_vrlm.replacing import replaced
@@ -22,7 +23,7 @@ def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
     metrics = [layer for layer in module.modules() if isinstance(layer, Metric) and process_group.size() > 1]
     metrics = [metric for metric in metrics if metric.dist_sync_fn is None and metric.process_group is None]
     for metric in metrics:
-        metric.dist_sync_fn = _Gather(team)
+        metric.dist_sync_fn = _Gather(metric, team)
     try:
         yield
     finally:
@@ -33,8 +34,9 @@ def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
 class _Gather:
     """A metric's `dist_sync_fn`. The copies of a module have it in common."""
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, metric: Metric, team: Team) -> None:
         self._team = team
+        self._masked = bool(team.masks) and all(each is dim_zero_sum for each in metric._reductions.values())
 
     def __deepcopy__(self, memo: Any) -> "_Gather":
         return self
@@ -44,6 +46,8 @@ class _Gather:
 
     def of_several(self, states: list[Tensor]) -> list[Tensor]:
         """A process sends a list, since it may have a state for each of its agents."""
+        if self._masked:
+            return [self._team.total(torch.stack(states)).to(states[0].dtype).to(states[0].device)]
         device = states[0].device  # Another site may have no GPU.
         return [state.to(device) for report in self._team.gather(states) for state in report]
 
@@ -62,7 +66,7 @@ class _JoinedCompute:
     """Stands in for one metric's `compute`, which torchmetrics leaves out of a copy."""
 
     def __init__(self, metric: Metric, agents: OrdinaryAgents, team: Team) -> None:
-        self._metric, self._compute, self._agents, self._gather = metric, metric.compute, agents, _Gather(team)
+        self._metric, self._compute, self._agents, self._gather = metric, metric.compute, agents, _Gather(metric, team)
 
     def __call__(self) -> Any:
         turns = self._agents.turns

@@ -88,7 +88,10 @@ class OrdinaryFit(Fit):
         objective = RowObjective(row, trainable(self.trainer.optimizers[0]))
         unlogged = metrics.diverted(self.trainer, lambda *_, **__: None)  # What it logs of its rows is not private.
         with unlogged, randomness.preserved(self.module.device), self._without_autocast():
-            found = privacy.gradients(objective, self.data.first, self._through_hooks).of(self.present_agent(), rows)
+            noisy = privacy.gradients(objective, self.data.first, self._through_hooks)
+            clipped = noisy.clipped(self.present_agent(), rows)
+        turns = self.agents.turns
+        found = noisy.gradients(turns.meet("noise", clipped, noisy.released)[turns.row])
         return torch.stack([((p - p.detach()) * gradient).sum() for p, gradient in found.items()]).sum()
 
     @override

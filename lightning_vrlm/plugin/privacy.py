@@ -16,6 +16,7 @@ from typing_extensions import override
 from lightning_vrlm import randomness
 from lightning_vrlm.agents import row_checks
 from lightning_vrlm.agents.noisy import NoisyGradients, RowObjective
+from lightning_vrlm.agents.private import unshared
 from lightning_vrlm.agents.row_gradients import RowGradients
 from lightning_vrlm.checkpoints import layout
 from lightning_vrlm.data.draws import Draws
@@ -112,6 +113,7 @@ class PrivateRun(ExactRun):
     def __init__(self, trainer: Trainer, team: Team, gate: Gate, spending: Spending, cleanup: ExitStack) -> None:
         self._trainer, self._team, self._spending, self._cleanup = trainer, team, spending, cleanup
         self.privacy, self._gate = spending.privacy, gate
+        self._sharers = self.privacy.sharers(team.placement.agents)
         self.accounts: dict[int, Account] = {}
         self._saved_steps: dict[int, int] = {}
         self._plans: list[tuple[float, accounting.History, dict[str, Any], int]] = []
@@ -119,7 +121,10 @@ class PrivateRun(ExactRun):
 
     @override
     def facts(self) -> Facts:
-        return {Fact.PRIVACY: True, Fact.SHORT_SCHEDULE: self._short_schedule()}
+        shared = {Fact.SHARED_NOISE: True, Fact.UNSHARED_PARAMETER: bool(unshared(self._trainer.optimizers))}
+        return {Fact.PRIVACY: True, Fact.SHORT_SCHEDULE: self._short_schedule()} | (
+            shared if self.privacy.colluders else {}
+        )
 
     def _short_schedule(self) -> str | None:
         """A scheduler that raises an error at its end, if the run may go beyond that."""
@@ -140,7 +145,12 @@ class PrivateRun(ExactRun):
     def step_factors(self, method: Method, sizes: Callable[[], list[int | None]]) -> dict[int, float]:
         steps = self._trainer.estimated_stepping_batches
         fitting.load_training_data(self._trainer)
-        noise = _NOISE_AT_ONE / self.privacy.epsilon * self.privacy.clip * math.sqrt(self._team.placement.agents)
+        noise = (
+            _NOISE_AT_ONE
+            / self.privacy.epsilon
+            * self.privacy.clip
+            * math.sqrt(self._team.placement.agents / self._sharers)
+        )
         return method.suit_privacy(steps, sum(filter(None, sizes())) / noise)
 
     @override
@@ -252,7 +262,7 @@ class PrivateRun(ExactRun):
                     probe = partial(_probe, feed, agent, prepare)
                     if feed.true_size(agent):
                         row_checks.examine(rows, partial(objective.row, agent), probe)
-        self._gradients = NoisyGradients(objective, rows, self.accounts)
+        self._gradients = NoisyGradients(objective, rows, self.accounts, self._team)
         return self._gradients
 
     @override

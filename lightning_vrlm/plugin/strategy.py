@@ -36,7 +36,9 @@ from lightning_vrlm.plugin.privacy import Spending
 from lightning_vrlm.plugin.settings import require_same
 from lightning_vrlm.plugin.starting import start_alike
 from lightning_vrlm.privacy.budget import Privacy
+from lightning_vrlm.rules import Fact, refusal, refuse
 from lightning_vrlm.transport import elastic, process_group
+from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
 
@@ -68,6 +70,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             Where the shards are alike, False halves the bytes.
         pool_batch_norm: Whether BatchNorm may normalise by all agents' batches together, where their own would not do.
             That takes two small collectives for each layer in each step.
+        secure_sums: Whether each exchange is the mean over all agents, taken under masks, so that no process sees
+            another's own part. So is every other sum. The graph is then the complete one.
         privacy: A `Privacy`, to make all that leaves an agent differentially private for each of its rows.
         per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. Otherwise the
             first process collects it all in one file. By default, only if there are parameters that are not shared.
@@ -85,6 +89,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
     compression = property(attrgetter("gossip_options.compressor"))
     gossip_every_n_steps = property(attrgetter("gossip_options.every"))
     gossip_rounds = property(attrgetter("gossip_options.rounds"))
+    secure_sums = property(attrgetter("gossip_options.secure_sums"))
     link_loss = property(attrgetter("gossip_options.link_loss"))
 
     def __init__(
@@ -97,6 +102,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         link_loss: float = 0,
         track_gradients: bool = True,
         pool_batch_norm: bool = True,
+        secure_sums: bool = False,
         privacy: Privacy | None = None,
         gossip_rounds: int = 1,
         gossip_timeout: timedelta | float = timedelta(minutes=10),
@@ -137,7 +143,19 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         )
         require_count("`agents`", 1 if agents is None else agents)
         compressor = resolve_compressor(compression)
-        self.gossip_options = GossipOptions(gossip_rounds, gossip_every_n_steps, compressor, link_loss)
+        shared_noise = bool(privacy and privacy.colluders)
+        secure_sums = bool(secure_sums or shared_noise)
+        refuse(
+            {
+                Fact.SECURE_SUMS: secure_sums,
+                Fact.SHARED_NOISE: shared_noise,
+                Fact.COMPRESSION: compressor is not None,
+                Fact.LINK_LOSS: bool(link_loss),
+                Fact.LOCAL_STEPS: gossip_every_n_steps != 1,
+            }
+        )
+        self.gossip_options = GossipOptions(gossip_rounds, gossip_every_n_steps, compressor, link_loss, secure_sums)
+        self._masks: Masks | None = None
         sync_every_n_steps = rare_steps(gossip_every_n_steps) if sync_every_n_steps is None else sync_every_n_steps
         require_count("`sync_every_n_steps`", sync_every_n_steps)
         self.gossip_timeout, self._start_up_timeout = gossip_timeout, timeout or process_group.DEFAULT_TIMEOUT
@@ -150,6 +168,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         self._topology = self._graph(default_agents=1)
 
     def _graph(self, default_agents: int) -> Graph:
+        if self._given is None and self.secure_sums:
+            return Topology.named("complete", int(self._agents or default_agents))
         if self._given is None:
             return self._over_the_links(default_graph(int(self._agents or default_agents), self.link_loss))
         graph = resolve_graph(self._given, self._agents, default_agents, self.gossip_every_n_steps)
@@ -161,12 +181,14 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         graph = with_link_loss(graph, self.link_loss, self.gossip_every_n_steps)
         if self.compression:
             check_links(graph)
+        if self.secure_sums and not (isinstance(graph, Topology) and graph.rho < 1e-9):
+            raise refusal(Fact.SECURE_SUMS, Fact.OTHER_GRAPH)
         return graph
 
     @override
     def follow_graph(self, saved: dict[str, Any]) -> None:
         digest = saved["settings"].get("the graph")
-        if self._given is not None or digest == self.topology.fingerprint:
+        if self._given is not None or self.secure_sums or digest == self.topology.fingerprint:
             return
         graph = find_graph(digest, saved["graph"], len(self.topology), self.link_loss, self.gossip_every_n_steps)
         if graph is None:
@@ -192,7 +214,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
                     f"This Trainer wants {self.world_size} processes, but an earlier one left a group of "
                     f"{process_group.size()}. Use the same `devices` throughout, or `start_method='spawn'`."
                 )
-        topology = self._graph(self.world_size)
+        topology, self._masks = self._graph(self.world_size), None
         # Every process must get as far as the comparison, even one whose own graph is too small.
         trainer, processes = self._trainer, self._processes()
         require_same(processes, {"`privacy`": self.privacy and str(self.privacy)})  # It decides how the rest compares.
@@ -202,6 +224,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
                 "the number of agents": len(topology),
                 "the mixing matrix W (by its digest)": topology.fingerprint,
                 **self.gossip_options.settings(),
+                "`secure_sums`": self.secure_sums,
                 "`sync_every_n_steps`": self.sync_every_n_steps,
                 "privacy's `clip`": self.privacy and float(self.privacy.clip),
                 "`pool_batch_norm`": self.pool_batch_norm,
@@ -212,7 +235,12 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             self.gate_for(processes),
         )
         placement = Placement(len(topology), self.world_size, self.global_rank)
-        self.join(self._trainer, topology, Team(placement, self.root_device, self._start_up_timeout))
+        self._masks = self.masks_for(processes) if self.secure_sums and not processes.alone else None
+        self.join(self._trainer, topology, Team(placement, self.root_device, self._start_up_timeout, self._masks))
+
+    def masks_for(self, processes: Team) -> Masks:
+        """New ones for each call of the Trainer. A collective."""
+        return Masks(processes.placement.rank, processes.gather)
 
     @override
     def setup(self, trainer: Trainer) -> None:
@@ -269,7 +297,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         """All processes, or this one alone before they have met and after an exception."""
         met = self.world_size > 1 and process_group.size() and not self._interrupted
         placement = Placement(self.world_size, self.world_size, self.global_rank) if met else Placement(1)
-        return Team(placement, self.root_device, self._start_up_timeout)
+        return Team(placement, self.root_device, self._start_up_timeout, self._masks if met else None)
 
     def _scorers(self) -> Team:
         """Those that `reduce`, `all_gather` and torchmetrics reach. They carry metrics, which privacy keeps here."""
@@ -327,13 +355,14 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             return tensor
         if group is not None:
             return super().reduce(tensor, group, reduce_op)
-        if operation not in ("mean", "avg"):
-            team.transport.all_reduce_(tensor, operation)
-            return tensor
-        if not tensor.is_floating_point():
+        averages = operation in ("mean", "avg")
+        if averages and not tensor.is_floating_point():
             tensor = tensor.double()  # `self.log` averages its sample counts, which must not be rounded down.
-        team.transport.all_reduce_(tensor)
-        return tensor.div_(self.world_size)
+        if team.masks and (averages or operation == "sum"):
+            tensor.detach().copy_(team.total(tensor[None]))
+        else:
+            team.transport.all_reduce_(tensor, "sum" if averages else operation)
+        return tensor.div_(self.world_size) if averages else tensor
 
     @override
     def on_exception(self, exception: BaseException) -> None:

@@ -4,6 +4,8 @@
     sums()     sums over its rows, with Gaussian noise                       before the first step
     mean()     a sum over a Poisson sample of them, with Gaussian noise      in each step
 
+With shared noise, the last has only a share of it, and goes nowhere but into the secure sum of `shared_noise`.
+
 One row more or fewer changes a sum by at most the stated bound. All else is computed from the results.
 """
 
@@ -99,6 +101,7 @@ class Account:
                 raise ValueError(f"With `noise_multiplier={noise:g}`, one step costs more than the budget. Raise it.")
             self.plan = {"budget": str(self.privacy), "delta": self.privacy.delta, "batch_size": self._batch_size}
             self.plan |= {"sample_rate": self.rate, "noise_multiplier": noise, "steps": int(steps)}
+            self.plan["colluders"] = self.privacy.colluders
         return self.plan["steps"] - self.ledger.steps
 
     def take(self, sample: object) -> None:
@@ -107,16 +110,27 @@ class Account:
             raise refusal(Fact.PRIVACY, Fact.REPEATED_CLOSURE)
         self._last_sample = sample
 
-    def mean(self, total: Tensor) -> Tensor:
-        """Of a sum over a fresh sample, to which each row adds a norm of at most `clip`. It pays for one step."""
+    @property
+    def deviation(self) -> float:
+        """Of the noise that a step's `mean` needs in each entry."""
+        return self.plan["noise_multiplier"] * self.privacy.clip / self.expected
+
+    def mean(self, total: Tensor, weights: Tensor, deviations: Tensor | None = None) -> Tensor:
+        """Of a sum over a fresh sample, to which each row adds a norm of at most `clip`. It pays for one step.
+
+        Args:
+            weights: Public factors for the entries, on the CPU.
+            deviations: Those of this agent's share of the noise, in place of all that the weighted mean needs.
+        """
         if self.ledger.steps >= self.plan["steps"]:
             raise RuntimeError("The privacy budget is spent, so no further step can be taken.")
         if not self.ledger.plan:
             self.ledger.add("plan", **self.plan)
         self.ledger.add("step")
         exact = total.cpu() if total.is_mps else total  # The sum is taken in float64, which MPS lacks.
-        noise = upload(secret.normal(len(total)).mul_(self.plan["noise_multiplier"] * self.privacy.clip), exact)
-        return noise.add_(exact).div_(self.expected).to(total.dtype).to(total.device)
+        noise = secret.normal(len(total)).mul_(self.deviation * weights if deviations is None else deviations)
+        noisy = upload(noise, exact).add_(exact * upload(weights / self.expected, exact))
+        return noisy.to(total.dtype).to(total.device)
 
     @property
     def _gaussian_budget(self) -> float:

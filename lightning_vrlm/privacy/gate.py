@@ -20,6 +20,7 @@ from typing_extensions import override
 
 from lightning_vrlm.privacy.blind_comparison import BlindComparison
 from lightning_vrlm.privacy.releases import Release
+from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
 
@@ -33,7 +34,7 @@ FEW_ROWS = "few-rows"
 
 
 class Gate:
-    """It passes everything. `tell`, `total`, `poll`, `names` and `find_difference` are collectives.
+    """It passes everything. `tell`, `total`, `sums`, `poll`, `names` and `find_difference` are collectives.
 
     A `support` is the number of this process's rows behind a value, or a number for each of its parts.
 
@@ -116,6 +117,11 @@ class Gate:
         """The sum of these rows over the processes that do not withhold theirs, in double precision."""
         return self._add(rows if self._passes(release, support) else torch.zeros_like(rows))
 
+    def sums(self, release: Release, own: Mapping[T, float], support: ArrayLike) -> dict[T, float]:
+        """Under each name that any process tells, the sum over those that do not withhold theirs."""
+        told = own if self._passes(release, support) else {}
+        return self._team.add_up(told, self._team.gather(self._team.summands(told)))
+
     def poll(self, answer: bool) -> list[bool]:
         """Every process's yes or no."""
         return self._team.gather(bool(answer))
@@ -154,7 +160,7 @@ class Thresholds(Gate):
     Args:
         declared: The only releases that pass.
         least: The fewest subjects behind a value. Each site may have its own.
-        add: Sums a tensor over the sites, without showing any one's part.
+        masks: Those for its totals, even if the training takes no secure sums.
 
     Attributes:
         least_rows: So many rows belong to at least `least_subjects` subjects, whichever they are.
@@ -162,11 +168,9 @@ class Thresholds(Gate):
 
     apart = True
 
-    def __init__(
-        self, team: Team, declared: Collection[Release], add: Callable[[Tensor], Tensor], least: int = LEAST_SUPPORT
-    ) -> None:
+    def __init__(self, team: Team, declared: Collection[Release], masks: Masks, least: int = LEAST_SUPPORT) -> None:
         super().__init__(team)
-        self._declared, self._masked_sum = declared, add
+        self._declared, self._masks = declared, masks
         self.least_subjects = self.least_rows = least
         team.withholds_errors = True
 
@@ -182,8 +186,7 @@ class Thresholds(Gate):
 
     @override
     def _add(self, rows: Tensor) -> Tensor:
-        own = self._team.apart().total(rows)
-        return self._masked_sum(own.cpu()).to(own.device)
+        return self._masks.total(self._team.apart().total(rows), self._team.transport)
 
 
 class Private(Gate):

@@ -74,11 +74,11 @@ class Release(Enum):
     SAME_SETTINGS = Declaration(
         _START, "Whether each of its settings equals the first site's, but not its value.", budget=Budget.ONLY
     )
-    SIZES = Declaration(_START, "Its training rows: in all, in a batch, in each group and in each class.")
+    SIZES = Declaration(_START, "How many training rows it has: in all, in a batch, in each group and in each class.")
     NOISY_SIZES = Declaration(
         _START,
-        "Its training rows, in all and if need be by group, with noise that is drawn once. The size of its noise, and "
-        "what it has spent.",
+        "How many training rows it has, in all and if need be by group, with noise that is drawn once. The size of its "
+        "noise, and what it has spent.",
         budget=Budget.ONLY,
     )
     PROBE = Declaration(
@@ -110,7 +110,7 @@ class Release(Enum):
     OWN_VALUES = Declaration(_STEPS, "Whatever the task's own code logs or sends.", needs=Needs.OWN_CODE)
     SCORES = Declaration(
         _EVALUATION,
-        "Its held-out rows, and sums of their losses and hits: in all, by class and by group.",
+        "How many held-out rows it has, and sums of their losses and hits: in all, by class and by group.",
         counts_rows=True,
     )
     RANKING = Declaration(
@@ -123,8 +123,8 @@ class Release(Enum):
     FULL_GRADIENT = Declaration(_EVALUATION, "The gradient over all of its rows.", needs=Needs.DIAGNOSTICS)
     OUTCOMES = Declaration(
         _END,
-        "Its outcomes and its scores, its training rows' means, categories and blurred times, its empty cells to the "
-        "nearest ten, and whether the rule of ten has changed or withheld anything there.",
+        "Counts of its outcomes, its scores, its training rows' means, counts by category and blurred times, its empty "
+        "cells to the nearest ten, and whether the rule of ten has changed or withheld anything.",
         needs=Needs.TABLES,
         counts_rows=True,
     )

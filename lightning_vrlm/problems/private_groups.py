@@ -38,7 +38,7 @@ class PrivateGroups(RowObjective):
         self._problem, self._sizes, self._known, self._agent_groups = problem, problem.slot_sizes, known, agent_groups
         self._middle = loss_bound / 2
 
-    def _weights(self, agent: int) -> tuple[Tensor, Tensor]:
+    def _row_weights(self, agent: int) -> tuple[Tensor, Tensor]:
         """A row's weight in each group, and the one that gets the whole clipping bound."""
         weights = self._problem.y.detach().clamp(min=0) / self._sizes
         if self._agent_groups:
@@ -55,19 +55,23 @@ class PrivateGroups(RowObjective):
         member = (problem.slots(batch)[:1] == torch.arange(len(self._sizes), device=losses.device)).to(self._sizes)
         if isinstance(kept := counted(problem.loss, targets), Tensor):
             member = member * kept[:1]
-        weights, top = self._weights(agent)
+        weights, top = self._row_weights(agent)
         share = (member * weights).sum() / top.clamp(min=torch.finfo(top.dtype).tiny)
         level = (losses.detach().mean() / self._middle - 1).clamp(-1, 1)
         return Row(losses.mean(), share, (member * level)[: self.extras])
 
     @override
-    def finish(self, agent: int, gradients: dict[Tensor, Tensor], extra: Tensor) -> dict[Tensor, Tensor]:
+    def weights(self, agent: int) -> list[float]:
+        scale = self._problem.num_agents * self._problem.shard_sizes[agent]
+        # In the other groups' entries, an agent with a public group has nothing but noise.
+        own = [not self._agent_groups or group == self._agent_groups[agent] for group in range(self.extras)]
+        return [scale * float(self._row_weights(agent)[1]), *(float(scale * each) for each in own)]
+
+    @override
+    def finish(self, gradients: dict[Tensor, Tensor], extra: Tensor) -> dict[Tensor, Tensor]:
         problem, y = self._problem, self._problem.y.detach()
-        scale = problem.num_agents * problem.shard_sizes[agent]
-        top, by_y = scale * self._weights(agent)[1], torch.zeros_like(y)
+        by_y = torch.zeros_like(y)
         if self.extras:
-            if self._agent_groups:  # The other entries are nothing but noise.
-                extra = extra * (torch.arange(len(y), device=y.device) == self._agent_groups[agent])
-            losses = self._middle * (1 + scale * extra * self._known / self._sizes)
+            losses = self._middle * (1 + extra * self._known / self._sizes)
             by_y = losses - problem.mu * (y - problem.centre) - (0 if problem.baseline is None else problem.baseline)
-        return {parameter: gradient * top for parameter, gradient in gradients.items()} | {problem.y: by_y}
+        return gradients | {problem.y: by_y}

@@ -128,12 +128,14 @@ class Scores:
         """All processes' scores, as far as each may tell them. If `private`, no margin leaves. A collective."""
         merged, samples, told = self.empty(), np.concatenate([np.empty((0, 3)), *self._ranked]), self._told(gate)
         support = {key: self._counts[key] for key in told}
-        own = {key: self._sums[key] for key in told}, support, samples[: 0 if private else None]
-        for sums, counts, ranked in filter(None, gate.tell(Release.SCORES, own, list(support.values()))):
-            merged._ranked.append(ranked)
-            merged._counts.update(counts)
-            for key, total in sums.items():
-                merged._sums[key] += total
+        own = {(key, "sum"): self._sums[key] for key in told} | {(key, "count"): support[key] for key in told}
+        for (key, part), total in gate.sums(Release.SCORES, own, list(support.values())).items():
+            if part == "sum":
+                merged._sums[key] = total
+            else:
+                merged._counts[key] = round(total)
+        if not private:
+            merged._ranked += [e for e in gate.tell(Release.SCORES, samples, list(support.values())) if e is not None]
         for losses in gate.tell(Release.ROW_LOSSES, np.array(self._losses), support=1) if self._tail else ():
             merged._losses += [] if losses is None else losses.tolist()
         merged._aurocs, unranked = ranking.private_aurocs(samples, gate) if private else ({}, False)

@@ -59,6 +59,10 @@ class Fact(Enum):
     # The strategy
     PRIVACY = "privacy"
     NO_PRIVACY = "a run without privacy"
+    SECURE_SUMS = "`secure_sums`"
+    SHARED_NOISE = "privacy with `colluders`"
+    FEW_HONEST = "under two agents beside the colluders"
+    OTHER_GRAPH = "another graph than the complete one"
     SEVERAL_AGENTS = "several agents"
     SEVERAL_PROCESSES = "several processes"
     SEVERAL_MACHINES = "several machines"

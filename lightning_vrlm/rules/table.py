@@ -163,6 +163,17 @@ _LINKS = [
         "Use 'one_peer', a sparser graph, or a fixed one without `link_loss`.",
     ),
     Rule(
+        (F.SECURE_SUMS, F.OTHER_GRAPH),
+        "A secure sum is the mean over all agents, so it has no graph of its own.",
+        "Leave out the `topology`, or name 'complete'.",
+    ),
+    Rule(
+        (F.SECURE_SUMS, F.COMPRESSION),
+        "A masked vector looks like noise, so it cannot be compressed.",
+        "Leave out `compression`. Without `colluders`, `gossip_every_n_steps` saves bytes too.",
+    ),
+    Rule((F.SECURE_SUMS, F.LINK_LOSS), "The masks cancel only if every part arrives.", "Leave out `link_loss`."),
+    Rule(
         (F.LINK_LOSS, F.DIRECTED_GRAPH),
         "`link_loss` needs links that go both ways with equal weights, and {name} is directed: a lost message would "
         "change the agents' sum.",
@@ -203,6 +214,21 @@ _DATA = [
 ]
 
 _PRIVACY = [
+    Rule(
+        (F.SHARED_NOISE, F.LOCAL_STEPS),
+        "An agent's share of the noise hides its rows only within the sum of all, which is taken in every step.",
+        "Leave out `gossip_every_n_steps`, or `colluders`.",
+    ),
+    Rule(
+        (F.SHARED_NOISE, F.UNSHARED_PARAMETER),
+        "With shared noise, all agents step along one sum, so none can train a parameter of its own.",
+        "Share all parameters, or leave out `colluders`.",
+    ),
+    Rule(
+        (F.SHARED_NOISE, F.FEW_HONEST),
+        "Shared noise needs two agents beside the colluders, so {least} in all, and there may be only {name}.",
+        "Lower `colluders` or leave it out. In a plan, raise `min_sites`.",
+    ),
     Rule(
         (F.PRIVACY, F.TRAINING_BATCH_NORM),
         "The BatchNorm `{name}` mixes a batch's rows, so privacy cannot bound what one row does.",

@@ -43,12 +43,14 @@ class Generalized:
     regrouped: int = 0
     rarest: float = np.inf
 
+    @property
+    def kept(self) -> Table:
+        """Its rows, as they were read."""
+        return self.given.take(np.flatnonzero(np.isin(self.given.lines, self.table.lines)))
+
     def altered(self, names: Iterable[str]) -> np.ndarray:
         """Which of its rows have another's cell in one of these columns."""
-        given, found = (
-            self.given.take(np.flatnonzero(np.isin(self.given.lines, self.table.lines))),
-            np.zeros(len(self.table), bool),
-        )
+        given, found = self.kept, np.zeros(len(self.table), bool)
         for name in names:
             found |= given.column(name).codes != self.table.column(name).codes
         return found

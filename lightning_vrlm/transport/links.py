@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lightning_vrlm.transport.base import Transport
 from lightning_vrlm.transport.errors import PeerLostError
+from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.shared_memory import Mailbox
 
@@ -22,10 +23,11 @@ class Links:
     Attributes:
         transport: None if there is no other process.
         mailboxes: For the ranks on this machine, the way by which large messages go.
+        masks: With secure sums, those under which gossip takes them.
     """
 
-    def __init__(self, placement: Placement, transport: Transport | None = None) -> None:
-        self.placement, self.transport = placement, transport
+    def __init__(self, placement: Placement, transport: Transport | None = None, masks: Masks | None = None) -> None:
+        self.placement, self.transport, self.masks = placement, transport, masks
         self.bytes_sent = 0
         self.mailboxes: dict[int, Mailbox] = {}
         self._buffers: dict[tuple[str, int], Tensor] = {}

@@ -1,6 +1,6 @@
 """The collectives that a run needs outside its training steps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import TypeVar
@@ -13,10 +13,12 @@ from lightning_vrlm.transport import serialization, shared_memory, values
 from lightning_vrlm.transport.base import Transport
 from lightning_vrlm.transport.errors import PeerFailedError
 from lightning_vrlm.transport.links import Links
+from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.process_group import DEFAULT_TIMEOUT, ProcessGroup
 
 T = TypeVar("T")
+_SHORT_FLOATS = torch.float32, torch.bfloat16, torch.float16
 _WITHHELD = "An error has occurred. Its message is shown only there, since it may quote rows."
 
 
@@ -25,15 +27,22 @@ class Team:
 
     Attributes:
         withholds_errors: Whether an error's text stays in its process, as it may quote rows. A gate sets it.
+        masks: With secure sums, those under which every sum is taken.
     """
 
-    def __init__(self, placement: Placement, device: torch.device, timeout: timedelta = DEFAULT_TIMEOUT) -> None:
-        self.placement = placement
+    def __init__(
+        self,
+        placement: Placement,
+        device: torch.device,
+        timeout: timedelta = DEFAULT_TIMEOUT,
+        masks: Masks | None = None,
+    ) -> None:
+        self.placement, self.masks = placement, masks
         self.alone = placement.processes == 1
         self.leader = placement.rank == 0
         self._device = torch.device("cpu") if device.type == "mps" else device  # MPS has no float64.
         self.transport: Transport = ProcessGroup(placement, self._device, timeout)
-        self.links = Links(placement)
+        self.links = Links(placement, masks=masks)
         self.withholds_errors = False
 
     def apart(self) -> "Team":
@@ -137,9 +146,24 @@ class Team:
         result = first.to(self._device).sum(0, dtype=wide).contiguous()
         for part in rest:
             result += part.to(self._device).sum(0, dtype=wide)
-        if not self.alone and result.numel():
+        if self.masks and not self.alone:
+            real = torch.view_as_real(result) if result.is_complex() else result
+            real.copy_(self.masks.total(real, self.transport, precise=rows.dtype not in _SHORT_FLOATS))
+        elif not self.alone and result.numel():
             self.transport.all_reduce_(result)
         return result
+
+    def summands(self, own: Mapping[T, float]) -> dict[T, float]:
+        """What to gather of some named numbers, before `add_up`. With secure sums that is only their names."""
+        return dict.fromkeys(own, 0.0) if self.masks else dict(own)
+
+    def add_up(self, own: Mapping[T, float], gathered: Sequence[Mapping[T, float]]) -> dict[T, float]:
+        """The sum under each name that any process has, given their `summands`. Only masks make it a collective."""
+        names = list(dict.fromkeys(name for each in gathered for name in each))
+        if self.masks is None or self.alone:
+            return {name: sum(each.get(name, 0) for each in ([own] if self.alone else gathered)) for name in names}
+        values = torch.tensor([own.get(name, 0) for name in names], dtype=torch.float64, device="cpu")
+        return dict(zip(names, self.masks.total(values, self.links.transport or self.transport).tolist(), strict=True))
 
     def mean(self, rows: Tensor) -> Tensor:
         """The mean over all agents of a tensor with one row per local agent."""

@@ -42,16 +42,18 @@ def table(data_root: str | None) -> Iterator[list[str]]:
     ours, theirs = harness.in_processes(1, _step_times)
     yield ["A step of Opacus's MNIST network, over Opacus's", "", f"{ours / theirs:.2f}"]
     heart = "+experiment=sites", f"data.root={root / 'heart/split'}", "data.target=disease"
-    runs = [_recipe(*heart, f"data.schema={HEART_SCHEMA}", "privacy.delta=1e-4", f"seed={seed}") for seed in range(5)]
-    yield ["Heart disease at four hospitals, 5 runs", "1", _accuracies(runs)]
     fashion = "+experiment=fashion_fair", f"data.root={root / 'fashion_mnist'}", "privacy.delta=1e-5"
-    for name, algorithm in (("for the worst class", "vrlm_adaptive"), ("for the mean loss", "adam")):
-        runs = [_recipe(*fashion, f"algorithm={algorithm}", f"seed={seed}", epsilon=3) for seed in range(2)]
-        worst = _accuracies(runs, "test/worst_class_accuracy")
-        yield [f"Fashion-MNIST on 8 agents {name}, 2 runs", "3", f"{_accuracies(runs)}; worst class {worst}"]
-    for agents in (1, 8):
-        accuracy, epsilon = harness.in_processes(1, mnist, root, agents)
-        yield [f"MNIST with Opacus's network and noise, on {agents}", f"{epsilon:.2f}", f"{accuracy:.1%}"]
+    for noise, trust in (("own noise", "privacy.colluders=null"), ("shared noise", "privacy.colluders=1")):
+        options = *heart, f"data.schema={HEART_SCHEMA}", "privacy.delta=1e-4", trust
+        runs = [_recipe(*options, f"seed={seed}") for seed in range(10)]
+        yield [f"Heart disease at four hospitals, {noise}, 10 runs", "1", _accuracies(runs)]
+        for name, algorithm in (("for the worst class", "vrlm_adaptive"), ("for the mean loss", "adam")):
+            runs = [_recipe(*fashion, f"algorithm={algorithm}", trust, f"seed={seed}", epsilon=3) for seed in range(2)]
+            found = f"{_accuracies(runs)}; worst class {_accuracies(runs, 'test/worst_class_accuracy')}"
+            yield [f"Fashion-MNIST on 8 agents {name}, {noise}, 2 runs", "3", found]
+    for name, agents, colluders in (("1 agent", 1, None), ("8, own noise", 8, None), ("8, shared noise", 8, 1)):
+        accuracy, epsilon = harness.in_processes(1, mnist, root, agents, colluders)
+        yield [f"MNIST with Opacus's network and noise, on {name}", f"{epsilon:.2f}", f"{accuracy:.1%}"]
 
 
 def _recipe(*options: str, epsilon: float = 1) -> dict[str, Any]:
@@ -66,17 +68,17 @@ def _accuracies(runs: list[dict[str, Any]], key: str = "test/accuracy") -> str:
     return f"{statistics.mean(values):.1f}% ({min(values):.1f} to {max(values):.1f})"
 
 
-def _strategy(agents: int, folder: str) -> GossipStrategy:
-    privacy = Privacy(3, 1e-5, CLIP, noise_multiplier=NOISE, public_sizes=True, ledger=folder)
+def _strategy(agents: int, folder: str, colluders: int | None = None) -> GossipStrategy:
+    privacy = Privacy(3, 1e-5, CLIP, noise_multiplier=NOISE, public_sizes=True, colluders=colluders, ledger=folder)
     return GossipStrategy(agents=agents, privacy=privacy)
 
 
-def mnist(root: Path, agents: int) -> tuple[float, float]:
-    """The test accuracy, and ε. The agents share the batch, and each adds all of the noise."""
+def mnist(root: Path, agents: int, colluders: int | None) -> tuple[float, float]:
+    """The test accuracy, and ε. The agents share the batch."""
     L.seed_everything(0, verbose=False)
     splits, net = datasets.load("mnist", root / "mnist"), network()
     with tempfile.TemporaryDirectory() as folder:
-        strategy = _strategy(agents, folder)
+        strategy = _strategy(agents, folder, colluders)
         harness.trainer(strategy, 1, STEPS).fit(_Plain(net, LR), DataLoader(splits.train, BATCH // agents))
     inputs, labels = splits.test.tensors
     with torch.no_grad():

@@ -1,5 +1,8 @@
 """Keys, who gets in, and collectives along a tree, on loopback."""
 
+import os
+import tempfile
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from datetime import timedelta
@@ -11,15 +14,18 @@ import torch.distributed as dist
 
 from lightning_vrlm.commands import key
 from lightning_vrlm.consortium.secure import backend
-from lightning_vrlm.consortium.secure.endpoint import MOST_MESSAGE_BYTES, CallError, Endpoint, Peer, to_listen_on
+from lightning_vrlm.consortium.secure.endpoint import Endpoint, to_listen_on
 from lightning_vrlm.consortium.secure.keys import PrivateKey, PublicKey
-from lightning_vrlm.consortium.secure.masks import Masks
+from lightning_vrlm.consortium.secure.masks import signed_masks
+from lightning_vrlm.consortium.secure.relay import Relay
+from lightning_vrlm.consortium.secure.tls import MOST_MESSAGE_BYTES, CallError, Peer
 from lightning_vrlm.consortium.secure.tree import TreeTransport
+from lightning_vrlm.consortium.secure.tunnels import Tunnels
 from lightning_vrlm.experiments.runs.launch import free_port
 from lightning_vrlm.transport.errors import PeerLostError, PeerTimeoutError
 from tests.support import processes
 from tests.support.processes import on_processes
-from tests.support.threads import key_of, masks_of, on_teams
+from tests.support.threads import key_of, on_teams
 
 
 def test_a_key_is_made_once_and_only_its_owner_can_read_it(capsys):
@@ -59,7 +65,7 @@ def callers(_):
         for caller in (unlisted, misled):
             with pytest.raises(CallError) as failure:
                 caller.call("b", b"?", 10)
-            assert failure.value.refused, failure.value
+            assert "does not know this site's key" in str(failure.value)
         for caller, message in (
             (Endpoint(keys["b"], peers, None, None), b"?"),
             (made["a"], bytes(MOST_MESSAGE_BYTES + 1)),
@@ -109,17 +115,48 @@ def test_collectives_reach_all_over_a_few_links():
         assert [found[source].item() for source in range(5)] == [*range(5)]
 
 
-def test_a_sum_shows_no_site_s_part():
-    parts, sent = torch.tensor([[1e12, -3.25, 0], [1e-9, 2.0, 0], [5, 1 / 3, 0]], dtype=torch.float64), []
+def relayed(stack, names):
+    """Endpoints without addresses, behind two relays."""
+    keys = {name: PrivateKey.generate() for name in (*names, "hub", "spare")}
+    peers = {name: Peer(keys[name].public, None) for name in names}
+    hubs = {name: Peer(keys[name].public, f"127.0.0.1:{free_port()}") for name in ("hub", "spare")}
+    passed = Counter()
+    relays = [
+        Relay(keys[name], peers, hub.address, lambda *_: None, lambda _, size, name=name: passed.update({name: size}))
+        for name, hub in hubs.items()
+    ]
+    made = {}
+    for each in relays:
+        stack.callback(each.close)
+    for name in names:
+        tunnels = Tunnels(keys[name], hubs, None, Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        others = {other: peer for other, peer in peers.items() if other != name}
+        made[name] = Endpoint(keys[name], others, lambda who, _, message: who.encode() + message, print, None, tunnels)
+        stack.callback(made[name].close)
+        made[name].listen(tunnels.own), tunnels.begin()
+        processes.wait_for(lambda tunnels=tunnels: not tunnels.troubles, 20)
+    return made, relays, passed, hubs
 
-    def add_twice(team):
-        masks = masks_of(team)
-        return torch.stack([masks.add(parts[team.placement.rank]) for _ in range(2)])
 
-    found = on_teams(3, add_twice, lambda rank, data: sent.append(bytes(data)) if rank and len(data) == 48 else None)
-    torch.testing.assert_close(torch.stack(found), parts.sum(0).expand(3, 2, 3), rtol=1e-15, atol=1e-15)
-    entries = torch.frombuffer(bytearray(b"".join(sent)), dtype=torch.int64)
-    assert len(entries.unique()) == 24 and entries.abs().min() > 2**30
+def through_relays():
+    with ExitStack() as stack:
+        made, (hub, _), passed, hubs = relayed(stack, "ab")
+        message = os.urandom(3 * 2**20)
+        assert made["a"].call("b", message, 20) == b"a" + message and list(passed) == ["hub"]
+        stranger = Tunnels(PrivateKey.generate(), hubs, None, Path())
+        stranger.begin()
+        processes.wait_for(lambda: "does not know this site's key" in stranger.troubles["hub"], 20)
+        hub.close()
+        made["a"].hang_up("b")
+        assert made["a"].call("b", b"!", 20) == b"a!" and passed["spare"]
+
+
+def test_two_sites_without_addresses_talk_through_either_relay_which_takes_no_stranger():
+    on_processes(2, in_the_first, through_relays)  # The tunnels' threads end only with their process.
+
+
+def in_the_first(function):
+    return None if processes.rank() else function()
 
 
 @pytest.mark.parametrize(("signer", "meeting"), [(0, "now"), (1, "earlier")])
@@ -128,7 +165,7 @@ def test_a_key_for_the_masks_needs_its_site_s_signature_for_this_meeting(signer,
 
     def agree(team):
         own = (keys[signer], meeting) if team.placement.rank else (keys[0], "now")
-        return Masks(team, own[0], [key.public for key in keys], own[1])
+        return signed_masks(team, own[0], [key.public for key in keys], own[1])
 
     assert "without its signature" in str(on_teams(2, agree, raising=False)[0])
 

@@ -3,6 +3,7 @@
 It keeps a copy of all that it sends if there is a file `keep-copies`, and dies at the stage that `die-<name>` names.
 """
 
+import json
 import os
 import signal
 import sys
@@ -34,6 +35,9 @@ def noting(exchange):
     def exchanging(gossip, *repeats, **named):
         if sys.argv[3] == "east" and os.path.exists("keep-copies"):
             Path("last-x").write_bytes(named["x"].numpy().tobytes())
+        if os.path.exists("keep-points"):
+            with open(f"points-{sys.argv[3]}", "a") as file:
+                print(json.dumps([gossip.agents, gossip.step, named["x"][0].tolist()]), file=file)
         return exchange(gossip, *repeats, **named)
 
     return exchanging

@@ -65,9 +65,16 @@ class Sites:
 
     def launch(self, name, at=None, plan="plan.yaml", data=None, out=None):
         namespace = self.hosts[at or name].namespace if self.hosts else ""
-        folders = "--data", data or f"data/{name}", "--out", out or f"out/{name}", "--key", f"{name}.key", *self.options
+        folders = "--out", out or f"out/{name}", "--key", f"{name}.key"
+        folders += (
+            () if self.plan["sites"].get(name, {}).get("relay") else ("--data", data or f"data/{name}", *self.options)
+        )
         self.everyone.append(Command("-m", "tests.support.site_run", namespace, plan, name, *folders))
         return self._stack.enter_context(self.everyone[-1])
+
+    def add_relay(self, name, address):
+        self.plan["sites"][name] = entries({name: address})[name] | {"relay": True}
+        Path("plan.yaml").write_text(yaml.safe_dump(self.plan, sort_keys=False))
 
     def start(self, *names):
         self.commands |= {name: self.launch(name) for name in names or self.names}

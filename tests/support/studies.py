@@ -61,7 +61,7 @@ def analysed(
             problem.y.data = sizes / sizes.sum()
         study = Study(problem, own, gate, private=False, generalized=generalized)
         assert study.refine({"weights": weights, "l2": l2})
-        found = study.analyse(study.calibrate(), read_references(reference, encoding), threshold)
+        found = study.analyse(read_references(reference, encoding), threshold)
         terms = {term["term"]: term for term in found["coefficients"]["terms"]}
         return found | {"terms": terms, "predict": lambda frame: problem.model(encoding.inputs(frame)).detach().numpy()}
 

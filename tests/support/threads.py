@@ -7,7 +7,7 @@ from itertools import combinations
 
 from lightning_vrlm.consortium.secure.keys import PrivateKey
 from lightning_vrlm.consortium.secure.link import Link
-from lightning_vrlm.consortium.secure.masks import Masks
+from lightning_vrlm.consortium.secure.masks import signed_masks
 from lightning_vrlm.consortium.secure.tree import TreeTransport
 from lightning_vrlm.privacy.gate import Thresholds
 from lightning_vrlm.privacy.releases import Release
@@ -66,11 +66,11 @@ def key_of(rank):
 
 def masks_of(team):
     keys = [key_of(rank) for rank in range(team.placement.processes)]
-    return Masks(team, keys[team.placement.rank], [key.public for key in keys], "a test")
+    return signed_masks(team, keys[team.placement.rank], [key.public for key in keys], "a test")
 
 
 def on_gates(count, function, least=10, **options):
     """Each site's `function(gate)`, behind the default thresholds."""
     for rank in range(count):
         key_of(rank)
-    return on_teams(count, lambda team: function(Thresholds(team, list(Release), masks_of(team).add, least)), **options)
+    return on_teams(count, lambda team: function(Thresholds(team, list(Release), masks_of(team), least)), **options)

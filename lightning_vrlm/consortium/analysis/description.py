@@ -10,6 +10,7 @@ from lightning_vrlm.privacy import blurring
 from lightning_vrlm.privacy.gate import LEAST_SUPPORT, Gate
 from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.tables.coding import Coding, Outcome
+from lightning_vrlm.tables.support import Support
 
 _POINTS = 100  # of a curve
 
@@ -37,7 +38,9 @@ def _totals(patients: Patients, coding: Coding, gate: Gate) -> dict[str, Any]:
     rows, subjects = sums([len(patients), len(np.unique(patients.subjects))])
     counts = sums(np.r_[0, own if exact else gate.coarse(Release.OUTCOMES, own)])[1:]
     found = {"rows": round(rows), "subjects": round(subjects), "outcomes": list(map(round, counts))}
-    return found | {"exact": all(gate.poll(exact))}
+    # Between sites, the training rows' cells rest on enough subjects already.
+    least = LEAST_SUPPORT if gate.apart else Support(patients.subjects, LEAST_SUPPORT).least_rows
+    return found | {"exact": all(gate.poll(exact)), "least_rows": least}
 
 
 def _columns(patients: Patients, coding: Coding) -> dict[str, Any]:

@@ -23,7 +23,7 @@ def infer(
     patients: Patients, coding: Coding, sites: list[str], references: Mapping[str, str], repeated: list[str], gate: Gate
 ) -> dict[str, Any]:
     """The `coefficients` of analysis.json. `repeated` are identifiers that the plan does not name. A collective."""
-    missing, least = patients.missing, gate.least(Release.LIKELIHOOD)
+    missing, least = patients.empty.T, gate.least(Release.LIKELIHOOD)
     used = UsableRows(patients, coding, least).find()
     incomplete = missing.any(0)
     own = np.r_[missing.sum(1), incomplete.sum(), (~used & ~incomplete).sum()]

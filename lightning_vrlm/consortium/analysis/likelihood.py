@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -73,8 +74,9 @@ class Likelihood:
             if (gain := gradient @ step) <= close**2 * self._dispersion(value):
                 break
             for length in 0.5 ** np.arange(30):
-                if (trial := self._slope(point - length * step))[0] <= value - 0.1 * length * gain:
-                    break
+                with suppress(OverflowError):  # Too long a step may give a loss that no masked sum holds.
+                    if (trial := self._slope(point - length * step))[0] <= value - 0.1 * length * gain:
+                        break
             else:
                 break
             moves.append((length * step, gradient - trial[1]))

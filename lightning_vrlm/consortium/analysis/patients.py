@@ -28,6 +28,7 @@ class Patients:
         subjects: A number that a subject's rows share. Without a column of subjects, each row has its own.
         training: Whether the predictor has trained on the row.
         altered: Whether an input holds another row's cell, in place of a rare value.
+        empty: For each row and field, whether the cell was empty as it was read.
     """
 
     values: list[np.ndarray]
@@ -37,6 +38,7 @@ class Patients:
     subjects: np.ndarray
     training: np.ndarray
     altered: np.ndarray
+    empty: np.ndarray
 
     @classmethod
     def of(cls, parts: dict[str, Sites], coding: Coding, sites: list[str], generalized: Generalized | None) -> Self:
@@ -46,14 +48,21 @@ class Patients:
         altered = np.zeros(len(training), bool)
         if generalized:
             altered[training] = generalized.altered(field.name for field in coding.fields)
+        values = [np.concatenate([_values(field, table, coding) for table in tables]) for field in coding.fields]
+        empty = np.column_stack([_is_missing(each) for each in values])
+        if generalized:
+            empty[training] = np.column_stack(
+                [_is_missing(_values(f, generalized.kept, coding)) for f in coding.fields]
+            )
         return cls(
-            [np.concatenate([_values(field, table, coding) for table in tables]) for field in coding.fields],
+            values,
             [np.concatenate([_bounds(field, table) for table in tables]) for field in coding.fields],
             np.concatenate([_targets(coding, table) for table in tables]),
             np.repeat([sites.index(site) for _, site, _ in pieces], sizes),
             _subjects([(site, table) for _, site, table in pieces], coding),
             training,
             altered,
+            empty,
         )
 
     def __len__(self) -> int:
@@ -61,13 +70,17 @@ class Patients:
 
     def take(self, rows: np.ndarray) -> Self:
         """Those under a mask."""
-        others = (self.targets, self.sites, self.subjects, self.training, self.altered)
+        others = (self.targets, self.sites, self.subjects, self.training, self.altered, self.empty)
         return type(self)([v[rows] for v in self.values], [b[rows] for b in self.bounds], *(a[rows] for a in others))
 
     @property
     def missing(self) -> np.ndarray:
         """A line for each field."""
-        return np.array([np.isnan(each) if each.dtype.kind == "f" else each < 0 for each in self.values])
+        return np.array([_is_missing(each) for each in self.values])
+
+
+def _is_missing(values: np.ndarray) -> np.ndarray:
+    return np.isnan(values) if values.dtype.kind == "f" else values < 0
 
 
 def _values(field: Field, table: Table, coding: Coding) -> np.ndarray:

@@ -1,6 +1,6 @@
 """The analysis of one trained model on the sites' tables."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
@@ -28,6 +28,7 @@ from lightning_vrlm.problems.weighted import WeightedLoss
 from lightning_vrlm.tables.coding import Outcome
 from lightning_vrlm.tables.generalizing import Generalized
 from lightning_vrlm.tables.options import name_key
+from lightning_vrlm.tables.profiles import subjects_of
 from lightning_vrlm.tables.splits import TableSplits
 
 _MOST_WEIGHTS, _MOST_WORK = 1000, 2e10  # The second is the rows times the weights squared.
@@ -101,17 +102,16 @@ class Study:
             exact=not any(self._gate.poll(bool(crossings.thin.any()))),
         )
 
-    def calibrate(self) -> dict[str, Calibration]:
-        """For each site in this process, from its rows as they were read, apart from the test rows."""
-        found, parts = {}, self._splits.tables
-        for site, train in parts["train"].items():
-            tables = [self._generalized.given if self._generalized else train, *filter(None, [parts["val"].get(site)])]
-            found[site] = calibration.fit(self._problem.model, self._coding, tables)
-        return found
+    def calibrate(self, splits: Sequence[str] = ("train", "val", "test")) -> dict[str, Calibration]:
+        """For each site in this process, from its rows in those splits as they were read."""
+        parts = self._splits.tables
+        if self._generalized:
+            parts = parts | {"train": dict.fromkeys(parts["train"], self._generalized.given)}
+        own = {site: [parts[split][site] for split in splits if site in parts[split]] for site in parts["train"]}
+        return {site: calibration.fit(self._problem.model, self._coding, tables) for site, tables in own.items()}
 
     def analyse(
         self,
-        calibrations: Mapping[str, Calibration],
         references: Mapping[str, str],
         threshold: float | None = None,
         sensitivity: float | None = None,
@@ -142,7 +142,7 @@ class Study:
             own, curves = self._scores(split, found["threshold"])
             found |= curves if split == "test" else {}
             found["scores"] |= {f"{split}/{name}": each._asdict() for name, each in own.items()}
-        found["by_site"] = self._scores_by_site(calibrations, found["threshold"])
+        found["by_site"] = self._scores_by_site(self.calibrate(("train", "val")), found["threshold"])
         if self._layer and (obstacle := self._obstacle(len(self._present))):
             found["coefficients"] = coefficients.without_estimates(self._coding, weights_of(self._layer), obstacle)
         elif self._layer:
@@ -189,7 +189,8 @@ class Study:
         return found, {"roc": ranked.roc(), "calibration": ranked.calibration()}
 
     def _scores_by_site(self, calibrations: Mapping[str, Calibration], threshold: float | None) -> dict[str, Any]:
-        """Each with its test rows, and the `fewest` of them that have one class or the event."""
+        """Each with its test rows or subjects, and the `fewest` of them that have one class or the event."""
+        subjects = self._test_subjects()
         outputs, targets, own = self._outputs("test"), self._targets("test"), dict[str, dict[str, Any]]()
         for site, rows in ((site, rows.numpy()) for site, rows in self._splits.rows("test").items() if len(rows)):
             least = self._gate.least(Release.RANKING)
@@ -198,14 +199,29 @@ class Study:
             )
             if self._generalized and self._generalized.dropped:  # Its calibration rests on the few rows of a class.
                 found = {name: score for name, score in found.items() if not name.startswith("calibrated")}
-            own[site] = {"rows": len(rows), "fewest": self._fewest(targets[rows])}
+            own[site] = {
+                "rows": len(np.unique(subjects[rows])),
+                "fewest": min(self._behind(targets[rows], subjects[rows])),
+            }
             own[site]["scores"] = {name: score._asdict() for name, score in found.items()}
         return {
             site: each for told in self._totals(Release.OUTCOMES, "test").gather(own) for site, each in told.items()
         }
 
-    def _fewest(self, targets: np.ndarray) -> int:
-        return min(support_of(targets, len(self._coding.classes)))
+    def _test_subjects(self) -> np.ndarray:
+        """A number for each test row."""
+        found, tables = np.arange(len(self._targets("test"))), self._splits.tables["test"]
+        for site, rows in ((site, rows.numpy()) for site, rows in self._splits.rows("test").items() if len(rows)):
+            if (own := subjects_of(tables[site], self._coding.plan)) is not None:
+                found[rows] = rows[0] + np.unique(own, return_inverse=True)[1]
+        return found
+
+    def _behind(self, targets: np.ndarray, subjects: np.ndarray) -> list[int]:
+        """As `support_of`, but in subjects."""
+        if self._coding.classes:
+            return [len(np.unique(subjects[targets == label])) for label in range(len(self._coding.classes))]
+        everyone, (_, some) = len(np.unique(subjects)), support_of(targets, 0)
+        return [everyone, len(np.unique(subjects[targets[:, 1] == 1])) if targets.ndim > 1 else min(some, everyone)]
 
     def _sites(self) -> dict[str, Any]:
         """Each site's rows, and over all of them its classes, its events or its target's mean."""
@@ -229,7 +245,7 @@ class Study:
     def _test_rows(self) -> dict[str, Any]:
         """Those behind each group's scores. On one machine, also the fewest in a group that have one outcome."""
         groups, targets, places = self._coding.groups, self._targets("test"), self._tensors("test")[2].numpy()
-        own = np.bincount(places, minlength=len(groups))
+        own, subjects = np.bincount(places, minlength=len(groups)), self._test_subjects()
         own = (own * self._gate.cells(Release.SCORES, own))[: len(groups)]
         found: dict[str, Any] = {
             "test_rows_by_group": dict(
@@ -237,9 +253,13 @@ class Study:
             )
         }
         if not self._gate.apart:
-            found["fewest_by_group"] = {name: self._fewest(targets[places == g]) for g, name in enumerate(groups)}
-        outcomes = self._totals(Release.SCORES, "test")(support_of(targets, len(self._coding.classes)))
-        return found | {"fewest_test_rows": round(outcomes.min())}
+            behind = (self._behind(targets[places == g], subjects[places == g]) for g in range(len(groups)))
+            fewest = sum if self._coding.outcome is Outcome.CLASSES else min  # A rare class does not hide the accuracy.
+            found["fewest_by_group"] = dict(zip(groups, map(fewest, behind), strict=True))
+        outcomes = self._totals(Release.SCORES, "test")(self._behind(targets, subjects))
+        return found | {
+            "fewest_test_rows": round(outcomes.sum() if self._coding.outcome is Outcome.CLASSES else outcomes.min())
+        }
 
     def _effects_of_the_rule(self) -> dict[str, list[str]]:
         """The columns in which any site has changed cells, and the sites that have left something out."""

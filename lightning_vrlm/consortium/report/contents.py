@@ -4,13 +4,14 @@ import json
 import sys
 from collections import Counter, defaultdict
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lightning_vrlm.consortium.analysis import coefficients, linear, record
 from lightning_vrlm.consortium.joining.report import RECORD, question
 from lightning_vrlm.consortium.report import figures, forest, mailing, patient_table
-from lightning_vrlm.consortium.report.labels import Labels
+from lightning_vrlm.consortium.report.labels import Labels, value_key
 from lightning_vrlm.consortium.scoring.predict import load_run
 from lightning_vrlm.consortium.sites.audit import AUDIT
 from lightning_vrlm.experiments.runs.folder import ANALYSIS, ENCODING
@@ -59,11 +60,15 @@ def read(run: Path, joining: Path | None, labels: Path | None) -> dict[str, Any]
     sites = analysis.get("sites") or {site: {"train": rows} for site, rows in encoding.rows.items()}
     found |= {"encoding": encoding, "labels": words, "sites": sites, "linear": model.endswith(".linear")}
     estimates = analysis.get("coefficients") or _bare_coefficients(run) if found["linear"] else {}
+    least = analysis.get("totals", {}).get("least_rows", LEAST_SUPPORT)
     scores = _scores(analysis, encoding) if analysis else found["scores"]
     return found | {
         "kind": encoding.outcome.name.lower(),
         "totals": mailing.totals(analysis, sites),
-        "patient_tables": patient_table.lay_out(sites, analysis.get("patients", {}), encoding, words),
+        "patient_tables": patient_table.PatientTable(encoding, words, least).lay_out(
+            sites, analysis.get("patients", {})
+        ),
+        "least_in_table": least,
         "most_sites": patient_table.MOST_SITES,
         "scores": scores,
         "pictures": figures.of_two_classes(analysis) if scores else {},
@@ -71,7 +76,10 @@ def read(run: Path, joining: Path | None, labels: Path | None) -> dict[str, Any]
         "estimates": estimates,
         "forest": forest.lay_out(estimates.get("terms", []), encoding, words),
         "joining": _joining(run, joining, question(encoding, model), sites),
-        "columns": [(field.name, describe_field(field)) for field in encoding.fields],
+        "columns": [
+            (field.name, describe_field(replace(field, missing=field.missing and not private)))
+            for field in encoding.fields
+        ],
         "read": mailing.notes_on_reading(analysis.get("read", []), sites),
         **_groups(encoding, analysis, metrics),
     }
@@ -84,12 +92,19 @@ def _given_labels(path: Path | None, encoding: Encoding) -> dict[str, Any] | Non
     known = [*(field.name for field in encoding.fields), *encoding.left_out, *plan.named, *plan.exclude]
     if strangers := [each["name"] for each in given["fields"] if name_key(each["name"]) not in map(name_key, known)]:
         raise ValueError(f"{path} has labels for {strangers[:10]}, but the run's columns are {known[:40]}. Correct it.")
+    numbers = {name_key(field.name) for field in encoding.fields if field.categories is None}
+    for each in (each for each in given["fields"] if name_key(each["name"]) in numbers):
+        if not {value_key(value) for value in schema.declared(given, each).enum or ()} <= {"0", "1"}:
+            raise ValueError(
+                f"{path} has labels for the values of {each['name']!r}, but the run has read it as a quantity. Remove "
+                f"them, or train with {plan.line('categorical', each['name'])}"
+            )
     return given
 
 
 def _scores(analysis: dict[str, Any], encoding: Encoding) -> dict[str, dict[str, Any]]:
     """By key. With two classes the accuracy is left out, since it is high even if every case is missed."""
-    if mailing.few_test_rows(analysis, by_events=encoding.outcome in (Outcome.TWO_CLASSES, Outcome.TIME)):
+    if mailing.few_test_rows(analysis):
         return {}
     known, skipped = analysis["scores"], "accuracy" if encoding.outcome is Outcome.TWO_CLASSES else None
     listed = {key: known.get(f"test/{key}", {}) | {"name": name} for key, name in _SCORES.items() if key != skipped}

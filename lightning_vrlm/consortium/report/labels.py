@@ -18,15 +18,15 @@ class Labels:
                 self._columns[key] = str(field["title"])
             for each in field.get("categories", ()):
                 if isinstance(each, dict) and each.get("label"):
-                    self._values[key, _value_key(each.get("value", ""))] = str(each["label"])
+                    self._values[key, value_key(each.get("value", ""))] = str(each["label"])
 
     def column(self, name: str) -> str:
         return self._columns.get(name_key(name), name)
 
     def value(self, column: str, value: str) -> str:
-        return self._values.get((name_key(column), _value_key(value)), value)
+        return self._values.get((name_key(column), value_key(value)), value)
 
 
-def _value_key(value: str) -> str:
+def value_key(value: str) -> str:
     key = whole_key(category_key(value))
     return BOOLEAN.get(key, key)

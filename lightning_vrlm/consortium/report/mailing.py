@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from lightning_vrlm.privacy.gate import LEAST_SUPPORT, lines_to_tell
 from lightning_vrlm.problems.scores import WITHHOLDING
-from lightning_vrlm.tables.coding import Coding, Outcome
+from lightning_vrlm.tables.coding import Coding
 
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
 
@@ -41,26 +41,26 @@ def totals(analysis: dict[str, Any], sites: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def exact_in_total(sites: Sequence[ArrayLike]) -> np.ndarray:
+def exact_in_total(sites: Sequence[ArrayLike], least: int = LEAST_SUPPORT) -> np.ndarray:
     """For each value, whether its count over the sites may stand beside those of theirs that are shown."""
-    counts, shown = np.array(sites), np.array([lines_to_tell(site, LEAST_SUPPORT) for site in sites])
+    counts, shown = np.array(sites), np.array([lines_to_tell(site, least) for site in sites])
     hidden, rest = ((counts > 0) & ~shown).sum(0), (counts * ~shown).sum(0)
-    safe = (rest == 0) | ((hidden > 1) & (rest >= LEAST_SUPPORT))
+    safe = (rest == 0) | ((hidden > 1) & (rest >= least))
     return safe if safe.all() else rest == 0
 
 
 def behind_a_group(analysis: dict[str, Any], group: str, coding: Coding) -> int:
     """The test rows behind its scores, or its events if they are fewer. It is 0 if the run has not recorded that."""
-    if "fewest_by_group" in analysis and coding.outcome is not Outcome.CLASSES:
+    if "fewest_by_group" in analysis:
         return analysis["fewest_by_group"][group]
     if "test_rows_by_group" in analysis:
         return analysis["test_rows_by_group"].get(group, 0)
     return 0 if coding.plan.group else analysis.get("sites", {}).get(group, {}).get("test", 0)
 
 
-def few_test_rows(analysis: dict[str, Any], by_events: bool) -> bool:
+def few_test_rows(analysis: dict[str, Any]) -> bool:
     rows = sum(site.get("test", 0) for site in analysis["sites"].values())
-    return min(rows, analysis.get("fewest_test_rows", rows) if by_events else rows) < LEAST_SUPPORT
+    return min(rows, analysis.get("fewest_test_rows", rows)) < LEAST_SUPPORT
 
 
 def may_show_curves(analysis: dict[str, Any]) -> bool:

@@ -11,6 +11,7 @@ from lightning_vrlm.tables.profiles import groups_of
 from lightning_vrlm.tables.reading import Table
 
 NO_MEMBER = "none"
+_FEW_EVENTS = 10
 
 
 class Members:
@@ -63,19 +64,19 @@ class Members:
             outputs[rows] += self._known[name].shift
         return outputs
 
-    def risks_by(self, horizon: float, outputs: np.ndarray) -> np.ndarray:
-        """A Cox model's chances of the event."""
-        if self._others:
+    def risks_by(self, horizon: float, outputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A Cox model's chances of the event, or NaN, and each row's warning. If no row gets a chance, it raises."""
+        if not self._rows:
             raise ValueError(f"--horizon needs a member's baseline hazard, and the sites share none. {self._choices()}")
-        risks = np.empty(len(outputs))
+        risks, notes = np.full(len(outputs), np.nan), np.full(len(outputs), "no member's baseline applies", object)
         for name, rows in self._rows.items():
-            if not (own := self._known[name]).times:
-                raise ValueError(
-                    f"The site {name!r} has had no event, so it has no baseline hazard. Leave out --horizon."
-                )
-            if horizon > own.follow_up:
-                raise ValueError(
-                    f"The site {name!r} has followed nobody beyond {own.follow_up:g}. Choose a --horizon up to that."
-                )
-            risks[rows] = -np.expm1(-own.cumulative_hazard(outputs[rows], horizon))
-        return risks
+            if horizon > (own := self._known[name]).follow_up:
+                notes[rows] = f"{name} has followed nobody beyond {own.follow_up:g}"
+            elif not (events := own.events_by(horizon)):
+                notes[rows] = f"{name} has had no event by then"
+            else:
+                risks[rows] = -np.expm1(-own.cumulative_hazard(outputs[rows], horizon))
+                notes[rows] = f"the risk rests on only {events} events at {name}" * (events < _FEW_EVENTS)
+        if np.isnan(risks).all():
+            raise ValueError(f"There is no risk by {horizon:g}, since {notes[0]}. Choose another --horizon.")
+        return risks, notes

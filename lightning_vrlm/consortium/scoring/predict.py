@@ -66,6 +66,7 @@ def predict(
     inputs, unusual = encoding.encode(table)
     outputs = calibration.outputs_of(network, inputs)
     scores: dict[str, np.ndarray]
+    notes = np.full(len(table), "", object)
     if encoding.classes:
         chances = softmax(members.shifted(outputs), 1)
         called = chances.argmax(1) if threshold is None else (chances[:, 1] >= threshold).astype(int)
@@ -73,10 +74,11 @@ def predict(
         scores |= {f"probability of {name}": each for name, each in zip(encoding.classes, chances.T, strict=True)}
     elif encoding.plan.event:
         scores = {"relative risk": np.exp(outputs[:, 0] - analysis.get("centre", 0))}
-        scores |= {} if horizon is None else {f"risk by {horizon:g}": members.risks_by(horizon, outputs)}
+        if horizon is not None:
+            scores[f"risk by {horizon:g}"], remarks = members.risks_by(horizon, outputs)
+            notes[remarks != ""] += "; " + remarks[remarks != ""]
     else:
         scores = {"prediction": encoding.in_own_units(members.shifted(outputs)[:, 0])}
-    notes = np.full(len(table), "", object)
     for field in encoding.fields:
         fault = "is far outside training's values" if field.categories is None else "was rare or unseen in training"
         notes[unusual[field.name]] += f"; {field.name} {fault}"

@@ -3,35 +3,19 @@
 import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from ipaddress import ip_address
 from itertools import islice
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import grpc
-from cryptography import x509
 
-from lightning_vrlm.consortium.secure import background
-from lightning_vrlm.consortium.secure.keys import PrivateKey, PublicKey
+from lightning_vrlm.consortium.secure import background, tls
+from lightning_vrlm.consortium.secure.keys import PrivateKey
 from lightning_vrlm.consortium.secure.link import Link
+from lightning_vrlm.consortium.secure.tls import CallError, Peer
+from lightning_vrlm.consortium.secure.tunnels import Tunnels
 
-MOST_MESSAGE_BYTES = 2**22
 NOT_UNDERSTOOD = ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError, RecursionError
-_OPTIONS = [
-    ("grpc.max_receive_message_length", MOST_MESSAGE_BYTES),
-    ("grpc.enable_http_proxy", 0),
-    ("grpc.enable_retries", 0),
-    ("grpc.use_local_subchannel_pool", 1),
-    ("grpc.so_reuseport", 0),
-    ("grpc.server_handshake_timeout_ms", 10_000),
-]
-
-
-class Peer(NamedTuple):
-    """`address` is `host:port`, or None for a site that only dials out."""
-
-    key: PublicKey
-    address: str | None
 
 
 def to_listen_on(address: str) -> str:
@@ -48,14 +32,6 @@ def to_listen_on(address: str) -> str:
     return f"[::]:{port}" if by_name and any(ip_address(each).is_loopback for each in found) else address
 
 
-class CallError(ConnectionError):
-    """A call got no answer. `refused` says that something listens there, and has not accepted TLS with us."""
-
-    def __init__(self, message: str, refused: bool) -> None:
-        super().__init__(message)
-        self.refused = refused
-
-
 class Endpoint:
     """It must be made after the last fork of a process that is to use gRPC.
 
@@ -63,6 +39,8 @@ class Endpoint:
         peers: The other sites, by name.
         answer: Gives the answer to a site's call, given its name, its address and its message.
         turned_away: Hears of a caller, by address, whose message was not taken, and why.
+        proxy: The URL of an HTTP proxy, through which it dials.
+        tunnels: They lead to the sites that have no address.
     """
 
     def __init__(
@@ -71,8 +49,10 @@ class Endpoint:
         peers: Mapping[str, Peer],
         answer: Callable[[str, str, bytes], bytes],
         turned_away: Callable[[str, str], None],
+        proxy: str | None = None,
+        tunnels: Tunnels | None = None,
     ) -> None:
-        self._key, self._peers = key, peers
+        self._key, self._peers, self._proxy, self._tunnels = key, peers, proxy, tunnels
         self._answer = background.reported(*NOT_UNDERSTOOD)(answer)  # gRPC would only log an error in its threads.
         self._turned_away = background.reported()(turned_away)
         self._names = {peer.key: name for name, peer in peers.items()}
@@ -83,21 +63,12 @@ class Endpoint:
         self._server: grpc.Server | None = None
 
     def listen(self, address: str) -> None:
-        most = 4 * len(self._peers) + 8
-        self._server = grpc.server(ThreadPoolExecutor(most), options=_OPTIONS, maximum_concurrent_rpcs=most)
         # A call is a stream of one message, since gRPC would drop a single one that is too large without telling us.
         methods: dict[str, grpc.RpcMethodHandler] = {
             "Call": grpc.stream_unary_rpc_method_handler(self._on_call),
             "Link": grpc.stream_stream_rpc_method_handler(self._on_link),
         }
-        self._server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("vrlm.Site", methods)])
-        trusted = b"".join(key.pem for key in (self._key.public, *self._names))
-        credentials = grpc.ssl_server_credentials([(self._key.pem, self._key.public.pem)], trusted, True)
-        try:
-            self._server.add_secure_port(address, credentials)
-        except RuntimeError as error:
-            raise OSError(f"Cannot listen on {address}.") from error
-        self._server.start()
+        self._server = tls.serve(self._key, self._names, address, methods, 4 * len(self._peers) + 8)
 
     def call(self, site: str, message: bytes, timeout: float) -> bytes:
         """Each site must be called from one thread only."""
@@ -107,10 +78,7 @@ class Endpoint:
             return method(iter([message]), timeout)
         except grpc.RpcError as error:
             self.hang_up(site)  # A connection that a firewall has cut would never recover.
-            details = str(error.details())
-            signs = "ssl", "tls", "handshake", "socket closed", "reset by peer", "broken pipe", "end of tcp"
-            refused = any(sign in details.lower() for sign in signs) and "timed out" not in details.lower()
-            raise CallError(details, refused) from None
+            raise CallError.of(error) from None
 
     def hang_up(self, site: str) -> None:
         if channel := self._channels.pop(site, None):
@@ -138,16 +106,12 @@ class Endpoint:
 
     def _dial(self, site: str) -> grpc.Channel:
         key, address = self._peers[site]
-        credentials = grpc.ssl_channel_credentials(key.pem, self._key.pem, self._key.public.pem)
-        options = [*_OPTIONS, ("grpc.ssl_target_name_override", key.host)]
-        return grpc.secure_channel(f"dns:///{address}", credentials, options)
+        if address is None and self._tunnels:
+            return tls.dial(self._key, key, self._tunnels.target(key), proxy=None)
+        return tls.dial(self._key, key, f"dns:///{address}", self._proxy)
 
     def _caller(self, context: grpc.ServicerContext) -> str:
-        """TLS has checked that the caller holds the key of the certificate that it shows."""
-        shown = map(
-            x509.load_pem_x509_certificate, cast("list[bytes]", context.auth_context().get("x509_pem_cert", []))
-        )
-        if (name := next((self._names.get(PublicKey(each)) for each in shown), None)) is None:
+        if (name := tls.caller(context, self._names)) is None:
             self._turned_away(context.peer(), "its key is not another site's in the plan")
             context.abort(grpc.StatusCode.PERMISSION_DENIED, "The plan does not list this key.")
         return name

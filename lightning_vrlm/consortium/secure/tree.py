@@ -5,7 +5,7 @@ from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from functools import cached_property
+from functools import cached_property, reduce
 
 import networkx as nx
 import torch
@@ -16,6 +16,7 @@ from lightning_vrlm.consortium.secure.link import Link
 from lightning_vrlm.transport.base import Transport
 from lightning_vrlm.transport.errors import PeerLostError, PeerTimeoutError
 
+MOST_IN_ONE_HOP, _SHORT = 8, 2**14  # sites, and bytes
 _OPERATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "sum": torch.add,
     "product": torch.mul,
@@ -105,7 +106,14 @@ class TreeTransport(Transport):
 
     @override
     def all_reduce_(self, tensor: Tensor, operation: str = "sum") -> None:
-        total = tensor.detach().cpu()
+        total, sites = tensor.detach().cpu(), len(self.names)
+        all_linked = sites <= MOST_IN_ONE_HOP and 2 * len(self.edges) == sites * (sites - 1)
+        if all_linked and total.dtype == torch.int64 and total.nbytes <= _SHORT:
+            # A masked sum may go from each site to all, in half the time, since integers add up alike in any order.
+            for rank in self.links:
+                self._send(rank, total, "sums")
+            tensor.detach().copy_(reduce(_OPERATIONS[operation], [self._receive(r, total) for r in self.links], total))
+            return
         for child in self._below:
             total = _OPERATIONS[operation](total, self._receive(child, total))
         tensor.detach().copy_(self._up_and_down(total, total, "sums"))

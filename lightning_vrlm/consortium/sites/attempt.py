@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import tempfile
 import threading
 import time
 import traceback
@@ -11,14 +12,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from joblib import cpu_count
 
 from lightning_vrlm.consortium.secure import backend, background
 from lightning_vrlm.consortium.secure.keys import PrivateKey
-from lightning_vrlm.consortium.secure.masks import Masks
+from lightning_vrlm.consortium.secure.masks import signed_masks
+from lightning_vrlm.consortium.secure.tunnels import Tunnels
 from lightning_vrlm.consortium.sites import ending, handing_over, linking, results, spending
 from lightning_vrlm.consortium.sites.audit import Audit
 from lightning_vrlm.consortium.sites.deployment import SiteDeployment
@@ -33,6 +35,7 @@ from lightning_vrlm.experiments.runs.folder import RunFolder
 from lightning_vrlm.privacy.gate import Gate, Private, Thresholds
 from lightning_vrlm.task import Site
 from lightning_vrlm.transport.errors import PeerError, PeerFailedError, PeerTimeoutError
+from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
 
@@ -41,12 +44,25 @@ DONE, FAILED, AGAIN, SILENCE = 0, 1, 10, 11
 _LONGEST_LAST_CALL = 8  # seconds, once the run has begun
 
 
+class Network(NamedTuple):
+    """A site's own side of its connections.
+
+    Attributes:
+        listen: Where it takes calls, if it does.
+        sockets: A private folder for those that lead to the relays.
+    """
+
+    key: PrivateKey
+    listen: str | None
+    proxy: str | None
+    sockets: Path
+
+
 @dataclass
 class Attempt:
     """What the command hands to each of its forks.
 
     Attributes:
-        listen: Where this site takes calls, if it does.
         patience: The seconds of silence after which a site counts as lost.
         standing: What its folder holds.
         announced: Whether the command has said what it trains.
@@ -57,8 +73,7 @@ class Attempt:
     settings: Settings
     data: SiteData
     facts: dict[str, Any]
-    key: PrivateKey
-    listen: str | None
+    network: Network
     out: Path
     life: int
     patience: float
@@ -121,13 +136,21 @@ class Attempt:
         plan, name = self.plan, self.site.name
         # The first meeting waits longer, since it fixes how the columns are scaled.
         last_call = min(plan.timeout / 3, _LONGEST_LAST_CALL) if self.standing.begun else plan.timeout
-        meeting = Meeting(plan, name, self.key, self.life, self.facts, last_call, self._audit, self.standing)
+        key, listen, proxy, sockets = self.network
+        for variable in (
+            ("no_proxy", "no_grpc_proxy") if proxy else ()
+        ):  # gRPC would go round the proxy for those hosts.
+            os.environ.pop(variable, None)
+        relayed = plan.relays and not listen
+        tunnels = Tunnels(key, plan.relays, proxy, Path(tempfile.mkdtemp(dir=sockets))) if relayed else None
+        meeting = Meeting(plan, name, key, self.life, self.facts, last_call, self._audit, self.standing, proxy, tunnels)
         self._audit.write(
             "started",
             site=name,
-            key=self.key.public.fingerprint,
+            key=key.public.fingerprint,
             plan=digest(self.facts),
-            listens=self.listen,
+            listens=listen,
+            proxy=proxy and proxy.rpartition("@")[2].removeprefix("http://"),
             may_release=[release.name.lower() for release in self.data.releases],
         )
         self._note_spending()  # A kill may have kept the last attempt from it.
@@ -157,20 +180,29 @@ class Attempt:
 
     def _begin(self, meeting: Meeting) -> None:
         try:
-            meeting.begin(self.listen)
+            meeting.begin(self.network.listen)
         except OSError as error:
             raise ValueError(
-                f"{self.site.name} cannot listen on {self.listen}. No other command may use that port. If the plan's "
-                "address is not this machine's own, as behind a port forward, add --listen HOST:PORT"
+                f"{self.site.name} cannot listen on {self.network.listen}. No other command may use that port. "
+                "If the plan's address is not this machine's own, as behind a port forward, add --listen HOST:PORT"
             ) from error
 
     def _train(self, meeting: Meeting, group: Group) -> int:
         members, rank = self._members, self._members.index(self.site.name)
         settings = self.settings | {"strategy": self.settings["strategy"] | {"gossip_timeout": self.patience}}
-        wanted = builders.topology(settings, members)
-        if (graph := linking.possible_graph(wanted, linking.dials_by_rank(group))) is not wanted:
-            say(f"Some neighbours in the {wanted.name} graph cannot reach each other, so it goes round those links.")
-        transport = linking.connect(meeting, group, members, rank, graph, self.patience, self._audit.sent)
+        graph, dials = builders.topology(settings, members), linking.dials_by_rank(group)
+        if builders.takes_secure_sums(settings):
+            pairs = linking.pairs_for_sums(dials, len(members))
+            if len(members) == 2:
+                say("With only two sites, each can take its own part from a secure sum, and so see the other's.")
+        else:
+            wanted, graph = graph, linking.possible_graph(graph, dials)
+            pairs = linking.pairs_of(graph)
+            if graph is not wanted:
+                say(
+                    f"Some neighbours in the {wanted.name} graph cannot reach each other, so it goes round those links."
+                )
+        transport = linking.connect(meeting, group, members, rank, pairs, self.patience, self._audit.sent)
         self._audit.write("met", sites=members, neighbours=[members[other] for other in sorted(transport.links)])
         # Lightning reads its place from these. It finds the process group made, and never uses the address.
         os.environ.update(LOCAL_RANK="0", NODE_RANK=str(rank), MASTER_ADDR="127.0.0.1", MASTER_PORT="0")
@@ -180,8 +212,9 @@ class Attempt:
         sites = [self.site if name == self.site.name else self.plan.site(name) for name in members]
         grace = 3.0
         try:
-            gate, record = self._gate(team, group), SiteRecord.load(self.out)
-            common = self.plan, settings, sites, graph, team, gate, self.data, record
+            masks = signed_masks(team, self.network.key, [self.plan.peers[name].key for name in members], group.digest)
+            gate, record = self._gate(team, masks), SiteRecord.load(self.out)
+            common = self.plan, settings, sites, graph, team, gate, masks, self.data, record
             deployment = SiteDeployment(*common, self.standing.takes_earlier)
             outcome = self._run_job(meeting, deployment, settings)
             if outcome == launch.FINISHED:
@@ -196,13 +229,9 @@ class Attempt:
             linking.close(transport, grace)
         return {launch.FINISHED: DONE, launch.INTERRUPTED: AGAIN}.get(outcome, FAILED)
 
-    def _gate(self, team: Team, group: Group) -> Gate:
-        """A collective."""
-        if "privacy" in self.settings:
-            gate: Gate = Private(team)
-        else:
-            masks = Masks(team, self.key, [self.plan.peers[name].key for name in self._members], group.digest)
-            gate = Thresholds(team, self.data.releases, masks.add, self.data.least)
+    def _gate(self, team: Team, masks: Masks) -> Gate:
+        private = "privacy" in self.settings
+        gate = Private(team) if private else Thresholds(team, self.data.releases, masks, self.data.least)
         gate.on_release = self._audit.released
         return gate
 

@@ -1,8 +1,10 @@
 """`audit.jsonl`: whom a site has talked to, and how much it has sent."""
 
 import json
+import os
 import re
 import shutil
+import sys
 import threading
 import time
 from collections import Counter
@@ -19,6 +21,13 @@ AUDIT, NETWORK_LOG = "audit.jsonl", "network.log"
 _PERIOD = 5  # seconds between two lines about what was sent, or about the same refusal
 _MOST_LOG_BYTES = 2**22  # Strangers' calls add to it. Beyond that, it takes the place of the one before.
 _HANDSHAKE = re.compile(r"Handshake failed with error (.*)")
+
+
+def divert_network_log(folder: Path) -> None:
+    """gRPC prints a line for every failed connection, which would bury our own messages."""
+    sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
+    with (folder / NETWORK_LOG).open("a") as log:
+        os.dup2(log.fileno(), 2)
 
 
 class Audit:

@@ -12,6 +12,7 @@ from lightning_vrlm.experiments.runs import config
 from lightning_vrlm.experiments.runs.config import Settings
 
 ROW_LOSSES, WANDB, CHANGED_DATA, EARLIER_RUN = "row-losses", "wandb", "changed-data", "earlier-run"
+SHARED_NOISE = "shared-noise"
 
 
 def require_allowed(settings: Settings, allowed: Collection[str]) -> None:
@@ -43,6 +44,15 @@ def require_row_losses(allowed: Collection[str]) -> None:
         raise ValueError(
             "The plan's problem has a weight for each row, so the other sites would learn each row's loss. To agree to "
             f"that, add --allow {ROW_LOSSES}"
+        )
+
+
+def require_shared_noise(settings: Settings, allowed: Collection[str]) -> None:
+    if (colluders := settings.get("privacy", {}).get("colluders")) and SHARED_NOISE not in allowed:
+        raise ValueError(
+            "The plan shares privacy's noise among the sites. This site's rows are then private only if the others add "
+            f"their shares, and if at most {colluders} of them pool what they know. To trust them so far, add "
+            f"--allow {SHARED_NOISE}"
         )
 
 

@@ -12,7 +12,7 @@ from typing_extensions import override
 
 from lightning_vrlm import GossipStrategy, problems
 from lightning_vrlm.checkpoints.layout import KEY, Checkpoint
-from lightning_vrlm.consortium.sites import regrouping, spending
+from lightning_vrlm.consortium.sites import regrouping, spending, stepping_aside
 from lightning_vrlm.consortium.sites.ending import Ending
 from lightning_vrlm.consortium.sites.meeting import say
 from lightning_vrlm.consortium.sites.plan import Consortium
@@ -28,6 +28,7 @@ from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 from lightning_vrlm.graphs.changing import Graph
 from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.task import Site
+from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.team import Team
 
 _IN_THE_FOLDER = "in the site's folder"
@@ -53,11 +54,12 @@ class SiteDeployment(Deployment):
         graph: Graph,
         team: Team,
         gate: Gate,
+        masks: Masks,
         data: SiteData,
         record: SiteRecord,
         takes_earlier: bool,
     ) -> None:
-        self.plan, self._graph, self.gate = plan, graph, gate
+        self.plan, self._graph, self.gate, self.masks = plan, graph, gate, masks
         self._releases = [release.name.lower() for release in data.releases]
         self._settings, self._sites, self.folder = settings, sites, _SiteFolder(record.folder)
         self.members = [site.name for site in sites]
@@ -68,6 +70,9 @@ class SiteDeployment(Deployment):
         new_folder = not (saves or record.run or takes_earlier)
         self.checkpoint = regrouping.resume(saves, self.members, order, team, new_folder)
         self._resumes = self.checkpoint is not None
+        exact_sums = builders.takes_secure_sums(settings) and "privacy" not in settings
+        repeats = self.checkpoint[KEY]["regrouped"] if self.checkpoint else any(team.gather(bool(record.run)))
+        self._steps_aside = exact_sums and repeats
         if self.checkpoint:
             self._start, self._section = self.checkpoint["global_step"], self.checkpoint[KEY][SECTION]
         else:
@@ -99,6 +104,8 @@ class SiteDeployment(Deployment):
         self._settings["trainer"]["num_nodes"] = len(self.members)
         if isinstance(module, problems.GroupDRO):
             module.allow_absence()
+        if self._steps_aside and not self._resumes:  # A site was lost before the first save, so the run starts anew.
+            stepping_aside.move(getattr(module, "model", module).parameters())
 
     @override
     def agents(self, task: RecipeTask) -> tuple[Graph, list[Site]]:
@@ -126,7 +133,8 @@ class SiteDeployment(Deployment):
     def callbacks(self, recorder: Recorder) -> list[L.Callback]:
         recorder.summary |= {"site": self.name, "releases": self._releases}
         recorder.summary |= {key: self._section[key] for key in ("run", "attendance")}
-        return [_SiteReport(self, recorder)]
+        recorder.summary["secure_sums"] = builders.takes_secure_sums(self._settings)
+        return [_SiteReport(self, recorder), *[stepping_aside.StepAside()] * (self._steps_aside and self._resumes)]
 
     @override
     def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
@@ -173,6 +181,10 @@ class _SiteStrategy(GossipStrategy):
     @override
     def gate_for(self, team: Team) -> Gate:
         return self._site.gate.on(team)
+
+    @override
+    def masks_for(self, processes: Team) -> Masks:
+        return self._site.masks
 
     @override
     def broadcast(self, obj: Any, src: int = 0) -> Any:

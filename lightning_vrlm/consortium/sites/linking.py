@@ -8,7 +8,7 @@ import networkx as nx
 import torch
 
 from lightning_vrlm.consortium.secure.link import Link
-from lightning_vrlm.consortium.secure.tree import Sent, TreeTransport
+from lightning_vrlm.consortium.secure.tree import MOST_IN_ONE_HOP, Sent, TreeTransport
 from lightning_vrlm.consortium.sites.meeting import Meeting
 from lightning_vrlm.consortium.sites.presence import Group
 from lightning_vrlm.graphs.changing import Graph
@@ -47,11 +47,24 @@ def possible_graph(wanted: Graph, dials: Pairs) -> Graph:
     return Topology(Topology.from_graph(graph).matrix, name="reachable")
 
 
+def pairs_for_sums(dials: Pairs, sites: int) -> Pairs:
+    """Those of a shallow tree. A few sites that can all reach each other keep every link, which saves a hop.
+
+    >>> sorted(pairs_for_sums({(0, 2), (0, 3), (1, 2), (1, 3), (2, 3)}, 4))
+    [(0, 2), (1, 2), (2, 3)]
+    """
+    possible = nx.empty_graph(sites)
+    possible.add_edges_from(sorted(dials))
+    if sites > MOST_IN_ONE_HOP or nx.density(possible) < 1:
+        possible = nx.bfs_tree(possible, min(nx.center(possible)), sort_neighbors=sorted)
+    return {(min(pair), max(pair)) for pair in possible.edges}
+
+
 def connect(
-    meeting: Meeting, group: Group, names: list[str], rank: int, graph: Graph, patience: float, sent: Sent
+    meeting: Meeting, group: Group, names: list[str], rank: int, pairs: Pairs, patience: float, sent: Sent
 ) -> TreeTransport:
     """Open this site's links, and wait until all members have."""
-    dials, pairs, deadline = dials_by_rank(group), pairs_of(graph), time.monotonic() + patience
+    dials, deadline = dials_by_rank(group), time.monotonic() + patience
     links: dict[int, Link] = {}
     broken: list[bool] = []
 

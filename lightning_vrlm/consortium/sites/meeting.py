@@ -1,4 +1,4 @@
-"""Finding the other sites: each calls those that have an address, until `presence` has a group."""
+"""Finding the other sites: each calls those that have an address or are at a relay, until `presence` has a group."""
 
 import hashlib
 import json
@@ -12,8 +12,10 @@ from itertools import count
 from typing import Any, NamedTuple
 
 from lightning_vrlm.consortium.secure import background
-from lightning_vrlm.consortium.secure.endpoint import NOT_UNDERSTOOD, CallError, Endpoint
+from lightning_vrlm.consortium.secure.endpoint import NOT_UNDERSTOOD, Endpoint
 from lightning_vrlm.consortium.secure.keys import PrivateKey
+from lightning_vrlm.consortium.secure.tls import CallError
+from lightning_vrlm.consortium.secure.tunnels import Tunnels
 from lightning_vrlm.consortium.sites.audit import Audit
 from lightning_vrlm.consortium.sites.consent import EARLIER_RUN
 from lightning_vrlm.consortium.sites.plan import Consortium, differences
@@ -76,6 +78,7 @@ class Meeting:
     Args:
         facts: What all sites must have in common.
         last_call: How long to wait for the rest, once enough sites are here.
+        tunnels: For a site that has no address, to the plan's relays.
 
     Attributes:
         on_waiting: Called whenever a site is heard that is not in the group, and wants to be.
@@ -94,7 +97,10 @@ class Meeting:
         last_call: float,
         audit: Audit,
         standing: Standing,
+        proxy: str | None = None,
+        tunnels: Tunnels | None = None,
     ) -> None:
+        self._tunnels = tunnels
         self._plan, self._site, self._life, self._last_call, self._audit = plan, site, life, last_call, audit
         self._facts, self._key, self._standing = json.loads(json.dumps(facts)), key, standing
         self._digest = digest(self._facts)
@@ -117,13 +123,16 @@ class Meeting:
         self.on_broken: Callable[[], None] = lambda: None
         self.on_wanting: Callable[[Contact, int], None] = lambda contact, life: None
         others = {name: peer for name, peer in plan.peers.items() if name != site}
-        self.endpoint = Endpoint(key, others, self._answer, audit.turned_away)
+        self.endpoint = Endpoint(key, others, self._answer, audit.turned_away, proxy, tunnels)
 
     def begin(self, listen: str | None) -> None:
         if listen:
             self.endpoint.listen(listen)
+        elif self._tunnels:
+            self.endpoint.listen(self._tunnels.own)
+            self._tunnels.begin()
         for name, peer in self._plan.peers.items():
-            if peer.address and name != self._site:
+            if (peer.address and name != self._site) or (self._tunnels and name > self._site):
                 background.start(self._keep_calling, name)
 
     def wait(self) -> Group | Contact:
@@ -170,10 +179,12 @@ class Meeting:
         outlook = "the run will go on shortly" if enough else f"the run needs {need}. Nothing is lost meanwhile"
         troubles = self._troubles | self._objections
         causes = "".join(f"\n  {name}: {troubles[name]}" for name in away if name in troubles)
+        for name, trouble in list(self._tunnels.troubles.items()) if self._tunnels else ():
+            causes += f"\n  the relay {name}: {self._plan.relays[name].address} {trouble}"
         return f"Waiting for {', '.join(away)}. {len(here)} of {sites} sites are here, and {outlook}.{causes}"
 
     def _keep_calling(self, name: str) -> None:
-        address = self._plan.peers[name].address
+        address = self._plan.peers[name].address or "a relay"
         while not (self._linked and self._life_in_group(name)):
             with self._lock:
                 message = self._message(name)
@@ -181,11 +192,11 @@ class Meeting:
                 answer = self.endpoint.call(name, message, max(5, self._plan.timeout / 3))
                 self._audit.sent.add("meeting", name, len(message))
                 with self._lock, suppress(*NOT_UNDERSTOOD):
-                    self._hear(Contact(name, True), str(address), json.loads(answer))
+                    self._hear(Contact(name, True), address, json.loads(answer))
             except CallError as error:
                 self._taken_since.pop(name, None)
-                refusal = "does not know this site's key, or has another than the plan lists"
-                self._troubles[name] = f"{address} {refusal if error.refused else 'does not answer'}"
+                direct = self._plan.peers[name].address
+                self._troubles[name] = f"{address} {error}" if direct else "it does not answer at any relay"
                 time.sleep(0.5)
             time.sleep(self._pause if self._state == MEETING or self._life_in_group(name) else 2)
         self.endpoint.hang_up(name)

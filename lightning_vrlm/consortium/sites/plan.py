@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,10 @@ import yaml
 from hydra.errors import HydraException
 
 from lightning_vrlm import __version__
-from lightning_vrlm.consortium.secure.endpoint import Peer
-from lightning_vrlm.consortium.secure.keys import PublicKey
+from lightning_vrlm.consortium.secure import relay
+from lightning_vrlm.consortium.secure.endpoint import to_listen_on
+from lightning_vrlm.consortium.secure.keys import PrivateKey, PublicKey
+from lightning_vrlm.consortium.secure.tls import Peer
 from lightning_vrlm.consortium.sites.presence import is_majority
 from lightning_vrlm.experiments.runs import config
 from lightning_vrlm.experiments.runs.config import Settings
@@ -25,7 +27,7 @@ from lightning_vrlm.task import Site
 from lightning_vrlm.text import encoding_of
 
 MOST_SITES = 256
-_PORT = 29400
+_PORT, _NO_ADDRESS = 29400, ("", "null", "~")
 _KEYS = "sites", "min_sites", "train", "timeout"
 _OWN = "data.root", "data.test", "data.schema", "data.download", "data.mirror", "trainer.accelerator"
 _TABLES = "A run on tables begins with `+experiment=sites`."
@@ -38,12 +40,14 @@ class Consortium:
     Attributes:
         peers: The sites' keys and addresses, in the order of the file.
         timeout: The seconds of silence after which a site counts as lost.
+        relays: The members that hold no data, and join the sites that have no address.
     """
 
     peers: dict[str, Peer]
     min_sites: int
     train: list[str]
     timeout: float
+    relays: dict[str, Peer] = field(default_factory=dict)
 
     @cached_property
     def sites(self) -> list[str]:
@@ -63,11 +67,28 @@ class Consortium:
         return len(present) >= self.min_sites and is_majority(present, len(self.sites), self.first)
 
     def member(self, name: str) -> str:
-        """The plan's spelling of a site's name."""
-        for site in self.sites:
+        """The plan's spelling of a site's or a relay's name."""
+        for site in (*self.sites, *self.relays):
             if name_key(site) == name_key(name):
                 return site
-        raise ValueError(f"The plan has no site {name!r}. Its sites are {', '.join(self.sites)}.")
+        raise ValueError(f"The plan has no site {name!r}. Its sites are {', '.join((*self.sites, *self.relays))}.")
+
+    def key_of(self, name: str, file: Path) -> PrivateKey:
+        """A member's own, which must be the one that the plan lists."""
+        key, members = PrivateKey.load(file), self.peers | self.relays
+        if key.public != members[name].key:
+            owner = next((f"{other}'s" for other, peer in members.items() if peer.key == key.public), "not in it")
+            raise ValueError(
+                f"The plan lists another key for {name} than that in {file}, which is {owner}. Pass this site's own "
+                f"file, or give all sites a plan with this key:\n{key.public.line}"
+            )
+        return key
+
+    def listening_address(self, name: str, asked: str | None) -> str | None:
+        listed = (self.peers | self.relays)[name].address
+        if asked and not listed:
+            raise ValueError(f"The plan gives {name} no address, so no site would call it. Leave out --listen.")
+        return address(asked) if asked else listed and to_listen_on(listed)
 
     def site(self, name: str, data: Path | None = None) -> Site:
         return Site(self.sites.index(name), len(self.sites), name, data)
@@ -100,7 +121,10 @@ class Consortium:
                 Fact.OTHER_AGENT_COUNT: settings["agents"] not in (None, len(self.sites)) and len(self.sites),
             }
         )
-        settings["agents"] = None
+        settings["agents"], strategy = None, settings["strategy"]
+        if strategy["secure_sums"] is None:
+            own_links = settings["topology"]["name"] not in ("default", "complete") or strategy["compression"]
+            strategy["secure_sums"] = tables and len(self.sites) > 2 and not (own_links or strategy["link_loss"])
         if "download" in settings["data"]:  # A site talks to the plan's sites alone.
             settings["data"]["download"] = False
         settings["trainer"].update(devices=1, num_nodes=1)
@@ -117,6 +141,9 @@ class Consortium:
             "`sites`, in the first place": self.first,
             **{f"`sites`, the key of {name}": peer.key.fingerprint for name, peer in self.peers.items()},
             **{f"`sites`, the address of {name}": peer.address for name, peer in self.peers.items()},
+            **{
+                f"`sites`, the relay {name}": [peer.key.fingerprint, peer.address] for name, peer in self.relays.items()
+            },
             "`diagnostics`, as asked for": self.asks_for_diagnostics,
             **shared,
         }
@@ -173,22 +200,36 @@ def _checked(given: Any) -> Consortium:
         holders = Counter(getattr(peer, what) for peer in peers.values())
         if same := [name for name, peer in peers.items() if getattr(peer, what) and holders[getattr(peer, what)] > 1]:
             raise ValueError(f"{same[0]} has the same {what} as another site. Each needs its own.")
-    if len(peers) > 1 and not any(peer.address for peer in peers.values()):
-        raise ValueError("No site has an `address`, so none could call another. Give at least one an address.")
-    least, timeout, half = str(plan.get("min_sites", len(sites))), str(plan.get("timeout", 30)), (len(sites) + 1) // 2
-    if not least.isdecimal() or not half <= int(least) <= len(sites):
+    relays = {name: peers.pop(name) for name, entry in sites.items() if _is_relay(name, entry)}
+    if not peers:
+        raise ValueError("The plan has only relays. List the sites that hold data too.")
+    if len(peers) > 1 and not relays and not any(peer.address for peer in peers.values()):
+        raise ValueError("No site has an `address`, so none could call another. Give one an address, or add a relay.")
+    if relays and sum(not peer.address for peer in peers.values()) > relay.MOST_SITES:
+        raise ValueError(f"Relays serve up to {relay.MOST_SITES} sites. Give the others an `address`.")
+    least, timeout, half = str(plan.get("min_sites", len(peers))), str(plan.get("timeout", 30)), (len(peers) + 1) // 2
+    if not least.isdecimal() or not half <= int(least) <= len(peers):
         raise ValueError(
-            f"`min_sites` must be a whole number from {half} to {len(sites)}, not {least!r}. With fewer than half of "
+            f"`min_sites` must be a whole number from {half} to {len(peers)}, not {least!r}. With fewer than half of "
             "the sites, a split network could train two models."
         )
     if not timeout.isdecimal() or int(timeout) < 5:
         raise ValueError(f"`timeout` must be a whole number of seconds, 5 or more, not {timeout!r}.")
-    return Consortium(peers, int(least), plan["train"], int(timeout))
+    return Consortium(peers, int(least), plan["train"], int(timeout), relays)
+
+
+def _is_relay(name: str, entry: dict[str, str]) -> bool:
+    given = {name_key(key): value.strip().lower() for key, value in entry.items()}
+    if given.get("relay", "false") not in ("true", "yes", "false", "no"):
+        raise ValueError(f"The `relay` of {name!r} must be true or false, not {given['relay']!r}.")
+    if (found := given.get("relay") in ("true", "yes")) and given.get("address", "") in _NO_ADDRESS:
+        raise ValueError(f"The relay {name!r} needs an `address`, which all sites can dial.")
+    return found
 
 
 def _peer(name: str, entry: Any) -> Peer:
     entry = {name_key(key): value for key, value in entry.items()} if isinstance(entry, dict) else {}
-    if entry.keys() - {"address"} != {"key"} or not all(isinstance(value, str) for value in entry.values()):
+    if entry.keys() - {"address", "relay"} != {"key"} or not all(isinstance(value, str) for value in entry.values()):
         raise ValueError(
             f"The site {name!r} needs a `key`, which `vrlm-key FILE` prints there, and an `address` unless it only "
             'dials out, as in `{address: "HOST:PORT", key: "..."}`.'
@@ -197,7 +238,7 @@ def _peer(name: str, entry: Any) -> Peer:
         key = PublicKey.parse(entry["key"])
     except ValueError as error:
         raise ValueError(f"The key of {name!r} cannot be read. {error}") from error
-    return Peer(key, address(entry["address"]) if entry.get("address", "").strip() not in ("", "null", "~") else None)
+    return Peer(key, address(entry["address"]) if entry.get("address", "").strip() not in _NO_ADDRESS else None)
 
 
 def address(text: str) -> str:
@@ -206,6 +247,16 @@ def address(text: str) -> str:
     if not found or not 0 < int(found[2] or _PORT) < 2**16:
         raise ValueError(f"{text!r} is no address. Write HOST:PORT, as in 10.0.0.1:{_PORT} or [fd00::1]:{_PORT}.")
     return f"{found[1]}:{int(found[2] or _PORT)}"
+
+
+def proxy(text: str) -> str:
+    """`http://host:port`, given that or `host:port`. A name and a password may stand before the host."""
+    found = re.fullmatch(
+        r"(?:http://)?([^/@\s]+@)?((?:[\w.-]+|\[[0-9a-f:.]+\]):\d{1,5})/?", text.strip(), re.IGNORECASE
+    )
+    if not found:  # It may hold a password, so it is not quoted.
+        raise ValueError("--proxy must be an HTTP proxy with its port, as in --proxy http://proxy.example:3128")
+    return f"http://{found[1] or ''}{found[2]}"
 
 
 class _Loader(yaml.BaseLoader):

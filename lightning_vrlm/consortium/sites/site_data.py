@@ -243,7 +243,7 @@ class _Tables(SiteData):
         try:
             network, encoding = load_run(folder.path)
             parts = self._tables.split(encoding.stratified)
-            tables = [parts[split][self._site] for split in ("train", "val") if self._site in parts[split]]
+            tables = [parts[split][self._site] for split in parts if self._site in parts[split]]
             folder.write(CALIBRATION, calibration.to_json({self._site: calibration.fit(network, encoding, tables)}))
         except ValueError as error:
             say(f"The model is not calibrated to this site, so vrlm-predict gives the shared risks. {error}")

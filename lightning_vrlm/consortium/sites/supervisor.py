@@ -6,6 +6,7 @@ import os
 import secrets
 import signal
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Collection
@@ -18,11 +19,10 @@ import filelock
 import torch
 
 from lightning_vrlm.checkpoints.per_site import Part, beside
-from lightning_vrlm.consortium.secure.endpoint import to_listen_on
 from lightning_vrlm.consortium.secure.keys import PrivateKey
 from lightning_vrlm.consortium.sites import consent, plan, preview, regrouping, results, site_data, spending
-from lightning_vrlm.consortium.sites.attempt import AGAIN, DONE, FAILED, SILENCE, Attempt
-from lightning_vrlm.consortium.sites.audit import NETWORK_LOG
+from lightning_vrlm.consortium.sites.attempt import AGAIN, DONE, FAILED, SILENCE, Attempt, Network
+from lightning_vrlm.consortium.sites.audit import NETWORK_LOG, divert_network_log
 from lightning_vrlm.consortium.sites.meeting import ATTEMPTS, Standing, say
 from lightning_vrlm.consortium.sites.site_record import SiteRecord
 from lightning_vrlm.experiments.runs import builders, config, console, launch
@@ -63,36 +63,30 @@ class Supervisor:
             raise refusal(Fact.ABSENCES, Fact.NEEDS_ALL_SITES, name=self.data.needs_all, sites=sites)
         for size in range(sites, least - 1, -1):
             try:
-                builders.strategy(self.settings, builders.topology(self.settings | {"agents": size}))
+                strategy = builders.strategy(self.settings, builders.topology(self.settings | {"agents": size}))
             except ValueError as error:
                 advice = " Choose a graph of any size, such as ring, or raise `min_sites`." * (size < sites)
                 raise ValueError(f"With {size} sites present: {error}{advice}") from error
+            if strategy.privacy:
+                strategy.privacy.sharers(size)
 
-    def preview(self) -> str:
-        return preview.describe(self.plan, self.name, self.settings, self.data, self.facts)
+    def preview(self, proxy: str | None = None) -> str:
+        return preview.describe(self.plan, self.name, self.settings, self.data, self.facts, proxy)
 
-    def run(self, key_file: Path, listen: str | None, out: Path) -> int:
+    def run(self, key: PrivateKey, listen: str | None, proxy: str | None, out: Path) -> int:
         if self.data.shares_row_losses:
             consent.require_row_losses(self._allowed)
-        key, listed = PrivateKey.load(key_file), self.plan.peers[self.name]
-        if key.public != listed.key:
-            owner = next((f"{name}'s" for name, peer in self.plan.peers.items() if peer.key == key.public), "not in it")
-            raise ValueError(
-                f"The plan lists another key for {self.name} than that in {key_file}, which is {owner}. Pass this "
-                f"site's own file, or give all sites a plan with this key:\n{key.public.line}"
-            )
-        if listen and not listed.address:
-            raise ValueError(f"The plan gives {self.name} no address, so no site would call it. Leave out --listen.")
+        consent.require_shared_noise(self.settings, self._allowed)
         self.out, life = out, (1 + secrets.randbits(38)) * ATTEMPTS
         common = self.plan, self.site, self.settings, self.data, self.facts
-        listen = plan.address(listen) if listen else listed.address and to_listen_on(listed.address)
-        self._attempt = Attempt(*common, key, listen, out, life, self.plan.timeout, Standing())
         self.out.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             try:
                 stack.enter_context(filelock.FileLock(self.out / ".lock", timeout=2))
             except filelock.Timeout:
                 raise ValueError(f"The name or the folder is in use already: vrlm-site runs in {self.out}.") from None
+            network = Network(key, listen, proxy, Path(stack.enter_context(tempfile.TemporaryDirectory())))
+            self._attempt = Attempt(*common, network, out, life, self.plan.timeout, Standing())
             self._require_same_data()
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda number, _: self._signals.append(number))
@@ -176,10 +170,7 @@ def _child(out: Path, function: Callable[..., int | None], args: tuple[Any, ...]
 
     for number in (signal.SIGINT, signal.SIGTERM):  # They may reach every process, and the parent answers them.
         signal.signal(number, signal.SIG_IGN)
-    # gRPC prints a line for every failed connection, which would bury our own messages.
-    sys.stderr = os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace")
-    with (out / NETWORK_LOG).open("a") as log:
-        os.dup2(log.fileno(), 2)
+    divert_network_log(out)
     threading.Thread(target=follow_parent, daemon=True).start()
     code = function(*args) or DONE
     sys.stdout.flush()

@@ -24,6 +24,8 @@ def topology(settings: Settings, sites: list[str] | None = None) -> Graph:
             raise refusal(Fact.NAMED_SITES, Fact.OTHER_AGENT_COUNT, name=len(sites))
         agents = len(sites)
     name = options.pop("name")
+    if name == "default" and takes_secure_sums(settings):
+        return Topology.named("complete", agents or 8)
     if name == "default":
         return default_graph(agents or 8, settings["strategy"]["link_loss"])
     if name in CHANGING or name == "cycle":
@@ -34,6 +36,10 @@ def topology(settings: Settings, sites: list[str] | None = None) -> Graph:
     if agents not in (None, len(found)):
         raise ValueError(f"{options['path']} has {len(found)} agents, but `agents` is {agents}. Leave `agents` out.")
     return found
+
+
+def takes_secure_sums(settings: Settings) -> bool:
+    return bool(settings["strategy"].get("secure_sums") or settings.get("privacy", {}).get("colluders"))
 
 
 def strategy_options(settings: Settings) -> Settings:

@@ -59,6 +59,10 @@ def announce(settings: Settings, data: list[str], topology: Graph) -> None:
         print(f"  links  {', '.join(words)}", flush=True)
     if privacy := settings.get("privacy"):
         print(f"  budget ε = {privacy['epsilon']:g} and δ = {privacy['delta']:g}, for each row", flush=True)
+        if colluders := privacy.get("colluders"):
+            print(
+                f"  the noise is shared, so that holds only if all follow the protocol, and at most {colluders} collude"
+            )
     if settings["cpu_notice"] and trainer["accelerator"] == "cpu":
         print(f"  note   {settings['cpu_notice']}", flush=True)
 

@@ -1,8 +1,8 @@
 """Timing a run, and writing its metrics to the run folder and to W&B."""
 
 import time
+from collections import defaultdict
 from pathlib import Path
-from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -147,10 +147,12 @@ class Recorder(Callback):
         fit = _strategy(trainer).current_fit
         if isinstance(fit, OrdinaryFit) and every and trainer.global_step % every == 0:
             self._count(trainer)  # A MinimaxModule logs the counts, and its means over the agents, itself.
-            reports = [
-                each for own in _strategy(trainer).gate.team_for_metrics().poll(fit.metrics_by_agent()) for each in own
-            ]
-            self._means = {key: fmean(each[key] for each in reports if key in each) for key in reports[0]}
+            team, own = _strategy(trainer).gate.team_for_metrics(), defaultdict[tuple[str, bool], float](float)
+            for key, value in (entry for each in fit.metrics_by_agent() for entry in each.items()):
+                own[key, False] += value
+                own[key, True] += 1
+            sums = team.add_up(own, team.poll(team.summands(own)))
+            self._means = {key: sums[key, False] / sums[key, True] for key, _ in sums}
 
     @override
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

@@ -79,24 +79,33 @@ class MergedResults(_ResultCollection):
 
     def merge(self, team: Any, module: LightningModule) -> None:
         calls, self.calls = self.calls, {}
-        parts: dict[str, tuple[Any, list[Any]]] = {}
-        for report in team.gather({key: (call, self._sums(key)) for key, call in calls.items()}):
-            for key, (call, sums) in report.items():
-                parts.setdefault(key, (call, []))[1].append(sums)
-        for key, ((fx, name, options, self.dataloader_idx), sums) in parts.items():
+        figures = {(key, name): value for key in calls for name, value in self._summands(key).items()}
+        own = {key: (call, self._extreme(key)) for key, call in calls.items()}
+        reports, summands = zip(*team.gather((own, team.summands(figures))), strict=True)
+        sums, parts = team.add_up(figures, summands), dict[str, tuple[Any, list[Any]]]()
+        for key, (call, extreme) in (entry for report in reports for entry in report.items()):
+            parts.setdefault(key, (call, []))[1].append(extreme)
+        for key, ((fx, name, options, self.dataloader_idx), extremes) in parts.items():
             if key not in calls:
-                attribute = options["metric_attribute"]
-                value = module.get_submodule(attribute) if sums[0] is None else sums[0][0].to(module.device)
+                is_number = (key, "value") in sums or extremes[0] is not None
+                zero = torch.zeros((), device=module.device)
+                value = zero if is_number else module.get_submodule(options["metric_attribute"])
                 super().log(fx, name, value, **{**options, "batch_size": 1})
             result = self[key]
             if result.is_tensor:
-                values, meta = torch.stack([value for value, _ in sums]), result.meta
-                combine = meta.reduce_fx if meta.is_max_reduction or meta.is_min_reduction else torch.sum
-                result.value = combine(values).to(module.device)
-                if meta.is_mean_reduction:
-                    result.cumulated_batch_size = torch.tensor(sum(count for _, count in sums), device=module.device)
+                total = sums[key, "value"] if extremes[0] is None else result.meta.reduce_fx(torch.stack(extremes))
+                result.value = torch.as_tensor(total, dtype=result.value.dtype).to(module.device)
+                if result.meta.is_mean_reduction:
+                    result.cumulated_batch_size = torch.tensor(round(sums[key, "rows"]), device=module.device)
             result.compute()  # Here, so that torchmetrics' collectives come in one order on every process.
 
-    def _sums(self, key: str) -> tuple[torch.Tensor, int] | None:
+    def _extreme(self, key: str) -> torch.Tensor | None:
         result = self[key]
-        return (result.value.cpu(), int(getattr(result, "cumulated_batch_size", 0))) if result.is_tensor else None
+        is_extreme = result.is_tensor and (result.meta.is_max_reduction or result.meta.is_min_reduction)
+        return result.value.cpu() if is_extreme else None
+
+    def _summands(self, key: str) -> dict[str, float]:
+        result = self[key]
+        if not result.is_tensor or self._extreme(key) is not None:
+            return {}
+        return {"value": float(result.value), "rows": int(getattr(result, "cumulated_batch_size", 0))}

@@ -105,6 +105,12 @@ def test_errors_are_clustered_by_subject(target, apart):
     assert_as_reference(found["terms"], *reference, widths=0.05 if apart else 0.005)
 
 
+def test_between_sites_a_cell_that_was_filled_in_for_training_counts_as_empty():
+    frames = {site: rows.assign(age=rows.age.where(rows.index > 4)) for site, rows in consortium(0).items()}
+    found = analysed(frames, apart=True, target="level", **INPUTS)["coefficients"]
+    assert (found["missing"], found["incomplete"]) == ({"age": 15}, 15) and found["rows"] <= 525
+
+
 def test_an_identifier_that_repeats_is_asked_about():
     frames = {site: rows.assign(patient_id=rows.index // 3) for site, rows in consortium(0).items()}
     found = analysed(frames, target="ill", **INPUTS)

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from lifelines import CoxPHFitter, KaplanMeierFitter
+import statsmodels.api as sm
+from lifelines import KaplanMeierFitter
 from lifelines.utils import concordance_index
 
 from lightning_vrlm.commands import joining, report
@@ -71,13 +72,20 @@ def test_a_cox_model_from_files_to_its_report():
     risks, rows = np.log(predict(Path("run"), Path("new.csv"))["relative risk"]), pooled(frames)
     expected = design(rows, terms) @ cox(frames, terms, "weeks", "died")[0]
     np.testing.assert_allclose(risks, expected - expected.mean(), atol=1e-3)
-    model = CoxPHFitter().fit(design(rows, terms).join(rows[["weeks", "died", "site"]]), "weeks", "died", strata="site")
-    surviving = model.predict_survival_function(design(rows, terms).assign(site="site1"), [50]).iloc[0].sort_index()
+    member, weights = both(frames, consortium(1))["site1"].reset_index(), cox(frames, terms, "weeks", "died")[0]
+    model = sm.PHReg(member.weeks, design(member, terms), member.died)
+    times, hazards, _ = model.baseline_cumulative_hazard(weights.to_numpy())[0]
+    surviving = np.exp(-hazards[times > 50][0] * np.exp(expected))  # statsmodels has the sum before each time.
     chances = predict(Path("run"), Path("new.csv"), site="Site1", horizon=50)["risk by 50"]
-    np.testing.assert_allclose(chances, 1 - surviving, atol=0.01)
-    for options, message in (({"horizon": 50}, "Pass --site"), ({"site": "site1", "horizon": 900}, "followed nobody")):
+    np.testing.assert_allclose(chances, 1 - surviving, atol=1e-3)
+    for options, message in (
+        ({"horizon": 50}, "Pass --site"),
+        ({"site": "site1", "horizon": 900}, "followed nobody"),
+        ({"site": "site1", "horizon": 0.5}, "no event by then"),
+    ):
         with pytest.raises(ValueError, match=message):
             predict(Path("run"), Path("new.csv"), **options)
+    assert predict(Path("run"), Path("new.csv"), site="site0", horizon=1).warning.str.contains("rests on only").all()
     survival = json.loads(Path("run/analysis.json").read_text())["survival"]
     curve = KaplanMeierFitter().fit((everyone := pooled(both(frames, consortium(1)))).weeks, everyone.died)
     np.testing.assert_allclose(survival["all"]["surviving"], curve.predict(survival["times"]), atol=1e-9)
@@ -158,6 +166,15 @@ def test_risks_at_a_member_are_calibrated_to_it_and_a_run_that_goes_on_leaves_no
     assert f"from 1,200 patients at 3 sites with {pooled(frames).ill.sum()} events" in text
     recipe.train("run", *options, "trainer.max_steps=45", "ckpt_path=run")
     assert not Path("run/report.html").exists() and not Path("run/coefficients.csv").exists()
+
+
+def test_the_page_counts_subjects_and_not_their_rows():
+    frames = {site: rows[["age", "level"]].assign(person=rows.index // 30) for site, rows in consortium(0).items()}
+    save(frames, "data")
+    recipe.train("run", *COMMON, "data.root=data", "data.target=level", "data.subject=person")
+    text = " ".join(Page("run").text.split())
+    assert "540 records of 18 patients" in text and "There is no score" in text
+    assert f"{frames['site0'].age.mean():.1f} (" not in text and f"{frames['site2'].age.mean():.1f} (" in text
 
 
 def test_a_count_is_a_doubt_and_then_never_predicted_below_zero():

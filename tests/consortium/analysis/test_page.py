@@ -77,5 +77,5 @@ def test_rounding_shows_on_which_side_of_1_an_interval_ends(upper):
 )
 def test_no_difference_of_the_table_s_cells_gives_a_small_count(classes, cells):
     sites = {f"site{number}": {"train": sum(each), "classes": each} for number, each in enumerate(classes)}
-    ((_, (*_, healthy, ill), _),) = patient_table.lay_out(sites, {}, encoding_of("ill"), Labels())
+    ((_, (*_, healthy, ill), _),) = patient_table.PatientTable(encoding_of("ill"), Labels()).lay_out(sites, {})
     assert [figure for figure, _ in ill.cells] == cells and healthy.cells[2][0] == "≈60"

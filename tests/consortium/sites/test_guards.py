@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from lightning_vrlm.checkpoints.layout import KEY
 from lightning_vrlm.commands import site as site_command
-from lightning_vrlm.consortium.secure.endpoint import Peer
+from lightning_vrlm.consortium.secure.tls import Peer
 from lightning_vrlm.consortium.sites import audit, digests, regrouping
 from lightning_vrlm.consortium.sites.meeting import Meeting, Standing
 from lightning_vrlm.consortium.sites.plan import Consortium

@@ -18,8 +18,9 @@ import yaml
 
 from lightning_vrlm.commands import predict as predict_command
 from lightning_vrlm.commands import site as site_command
-from lightning_vrlm.consortium.secure.endpoint import MOST_MESSAGE_BYTES, Endpoint
+from lightning_vrlm.consortium.secure.endpoint import Endpoint
 from lightning_vrlm.consortium.secure.keys import PrivateKey
+from lightning_vrlm.consortium.secure.tls import MOST_MESSAGE_BYTES
 from lightning_vrlm.consortium.sites import plan
 from tests.support.processes import run as run_python
 from tests.support.processes import survivors

@@ -50,6 +50,7 @@ def test_four_sites_that_allow_few_rows_equal_one_process(option, tolerance):
         run.options = ["--allow", "few-rows"]
         run.start()
         found = run.finish()
+    plan.append("strategy.secure_sums=true")  # as between sites
     train("one", *plan, "data.root=data/all")
     expected = summary("one")
     for name in NAMES:
