@@ -20,6 +20,11 @@ save_every_n_steps: ${private:10,1000} # Under privacy, a lost step cannot be ta
 cpu_notice: null
 diagnostics: true # at each evaluation; they take two passes over the training data
 evaluate_untrained: true # so that the curves begin at step 0
+tune: null # a validation metric, such as val/accuracy, by which each method's step sizes are chosen before it runs
+tuning:
+  trials: 12 # for each method
+  steps: null # of a trial; by default the run's
+  goal: null # min or max; by default max for an accuracy and its kin
 sweep_metric: null # what a job returns to a sweeper: val/loss with a validation split, else train/primal_objective
 
 # The primal step size is multiplied by 1 / (1 + step / half_life), and by a cosine that falls from 1 to `floor`
@@ -45,6 +50,7 @@ strategy:
   compression: null # bf16, int8, int4, sign, or a top-k with its share such as topk:0.1
   gossip_every_n_steps: 1
   link_loss: 0
+  participation: 1 # the share of the agents that take part in a round
   secure_sums: null # true or false. By default only in a plan on tables, with three sites or more.
   gossip_rounds: 1
   gossip_timeout: 600

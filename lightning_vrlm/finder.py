@@ -118,12 +118,16 @@ def find_step_sizes(
     if first.score is None:
         raise DivergenceError("The module's objective or metric is not finite before any step. Check its data.")
     untrained = sign * first.score
-    lr_primal = _search(lambda lr: merit(lr, 0.0), 0.05, _PRIMAL_RATIO, margin, untrained)
-    lr_dual = _search(lambda lr: merit(lr_primal, lr), first.dual_scale / steps, _DUAL_RATIO, margin, untrained)
+    lr_primal = search_step_size(lambda lr: merit(lr, 0.0), 0.05, _PRIMAL_RATIO, margin, untrained)
+    lr_dual = search_step_size(
+        lambda lr: merit(lr_primal, lr), first.dual_scale / steps, _DUAL_RATIO, margin, untrained
+    )
     return StepSizes(lr_primal, lr_dual, tuple(trials))
 
 
-def _search(merit: Callable[[float], float], start: float, ratio: float, margin: float, untrained: float) -> float:
+def search_step_size(
+    merit: Callable[[float], float], start: float, ratio: float, margin: float, untrained: float
+) -> float:
     """Try `start` times powers of `ratio`: up until they do harm or stop helping, and down while that helps."""
     merits = {0: merit(start)}
 

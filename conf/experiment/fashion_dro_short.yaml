@@ -10,6 +10,8 @@ trainer:
   val_check_interval: 250
 
 tuned:
+  for: # The others' step sizes are only estimates.
+    iid: [vrlm_storm, vrlm_spider, dm_hsgd, dposg, gt_srvr]
   iid:
     any: {lr_primal: 0.08, lr_dual: 0.001}
     vrlm_spider: {lr_primal: 0.0512}

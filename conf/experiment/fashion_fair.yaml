@@ -12,6 +12,9 @@ trainer:
   val_check_interval: 250
 
 tuned:
+  for: # The others' step sizes are only estimates.
+    iid: [vrlm_storm, vrlm_spider, dm_hsgd, dposg, gt_srvr, erm]
+    by_label: ${.iid}
   iid:
     any: {lr_primal: 0.08, lr_dual: 0.001, beta: 0.1, initial_batches: 30, period: 100, refresh_batches: 30}
     vrlm_spider: {lr_primal: 0.032}

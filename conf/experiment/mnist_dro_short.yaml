@@ -10,6 +10,8 @@ trainer:
   val_check_interval: 250
 
 tuned:
+  for: # The others' step sizes are only estimates.
+    iid: [vrlm_storm, vrlm_spider, dm_hsgd, dposg, gt_srvr]
   iid:
     any: {lr_primal: 0.08, lr_dual: 0.004}
     vrlm_storm: {lr_dual: 0.012}

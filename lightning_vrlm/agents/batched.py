@@ -16,6 +16,7 @@ from lightning_vrlm.agents.queries import Query
 from lightning_vrlm.agents.results import Tally
 from lightning_vrlm.agents.substitution import Substitution
 from lightning_vrlm.data.draws import Draw, Draws, leaves
+from lightning_vrlm.devices import upload
 from lightning_vrlm.optim.oracle import Pair
 
 _MOST_SAMPLES = 8192  # in one call, which bounds the memory for activations
@@ -140,7 +141,7 @@ class Batched:
             return values["train/objective"], (values, buffers)
 
         buffers = [torch.stack(each) for each in zip(*self._buffers.values[rows], strict=True)]
-        agents = torch.arange(draws.agents.start, draws.agents.stop, device=at.x.device)
+        agents = upload(torch.tensor(draws.owners, device="cpu"), at.x)
         for_all = torch.vmap(torch.func.grad(value, has_aux=True), (0, 0, 0, 0, None if indices is None else 0))
         with torch.enable_grad():
             gradients, (values, buffers) = for_all(self._columns.views(at, rows), buffers, agents, batch, indices)

@@ -29,9 +29,9 @@ class Looped:
 
     def write(self, query: Query, draws: Draws) -> None:
         (_, at), *others = query.terms
-        for agent, draw in zip(draws.agents, draws.each, strict=True):
+        for agent, owner, draw in zip(draws.agents, draws.owners, draws.each, strict=True):
             row = agent - query.local.start
-            call = agent, row, draw, query.seed(agent)
+            call = owner, row, draw, query.seed(agent)
             # The earlier point goes first, so that both see the buffers as they were before this step.
             earlier = [(factor, self._differentiate(*call, point, False)[0]) for factor, point in others]
             outs = self.columns.views(query.out, row)

@@ -10,6 +10,7 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm import randomness
+from lightning_vrlm.agents.absent import SeatedOracle
 from lightning_vrlm.agents.base import Agents, Rows, as_rows
 from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.batched import Batched
@@ -32,6 +33,7 @@ from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.optim.state import kept
 from lightning_vrlm.rules import Fact, refusal
+from lightning_vrlm.transport.placement import Seating
 
 
 class MinimaxAgents(Agents):
@@ -41,9 +43,11 @@ class MinimaxAgents(Agents):
         names: The trainable parameters, in the order of the columns.
         private_names: Those that are not shared.
         compiled: Whether any part of the objective is. Set it before `start`.
+        seating: Under partial participation, the agents that take the rows as their seats.
     """
 
     compiled = False
+    seating: Seating | None = None
     _carried: dict[str, Tensor] | None = None
     _held: list[Tensor] | None = None  # what the parameters were last set to
     _holds_average = False
@@ -148,6 +152,9 @@ class MinimaxAgents(Agents):
             if noisy
             else StepOracle(gradients, batches, seed, done, self.gossip.pool, measure, guard)
         )
+        if self.seating and isinstance(oracle, StepOracle):
+            present, remembers = batches.own[0].owners, self.method.remembers_absent_agents
+            self.method.oracle = SeatedOracle(oracle, self.seating, present, self.state, self.gossip, remembers)
         with (
             method_randomness(self.method, self.team.placement.local, seed, done, zeros.device) as aside,
             self._pooled(),
@@ -216,7 +223,7 @@ class MinimaxAgents(Agents):
     def update_statistics(self, objective: Objective, draws: Draws) -> None:
         """After `stop_training`, let what the module holds see every agent's batch. A collective."""
         with self._pooled():
-            self._in_turns.for_each(lambda row: objective(draws.agents[row], draws.each[row]))
+            self._in_turns.for_each(lambda row: objective(draws.owners[row], draws.each[row]))
         for name, buffer in self.module.named_buffers():
             if buffer.is_floating_point() and not is_cache(self.module, name):
                 buffer.copy_(self.team.total(buffer[None]) / self.team.placement.processes)

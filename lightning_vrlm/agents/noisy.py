@@ -17,7 +17,7 @@ from lightning_vrlm.agents.results import StepReport
 from lightning_vrlm.agents.row_gradients import Row, RowGradients
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.data.poisson_feed import SingleRows
-from lightning_vrlm.optim import DSGDA, GTDA, STORM, DGDMax, SAPDPlus
+from lightning_vrlm.optim import DSGDA, GTDA, STORM, AltGDAm, DGDMax, Extragradient, SAPDPlus
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.privacy import secret, shared_noise
@@ -31,7 +31,7 @@ def takes_several_gradients(method: Method) -> str | None:
     """How a built-in method does so. The oracle refuses a user's own when it asks."""
     estimator = getattr(method, "estimator", STORM(1))
     momentum = isinstance(estimator, STORM) and estimator.beta > 0 and estimator.initial_batches is not None
-    if momentum and not isinstance(method, GTDA | DGDMax | DSGDA | SAPDPlus):
+    if momentum and not isinstance(method, GTDA | DGDMax | DSGDA | SAPDPlus | Extragradient | AltGDAm):
         return None
     return f"{method.label} takes exact passes or several"
 

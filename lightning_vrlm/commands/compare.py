@@ -15,12 +15,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="searched recursively for runs")
     parser.add_argument("--output", type=Path, metavar="DIR", help="default: comparison/ in the first DIR")
     parser.add_argument("--x-axis", nargs="+", choices=AXES, default=["step", "epoch"], help="default: step epoch")
-    parser.add_argument("--metrics", nargs="+", default=[], metavar="METRIC", help="show these, not the usual ones")
+    panels = "the panels, in place of the usual ones; METRIC=TITLE gives one a title"
+    parser.add_argument("--metrics", nargs="+", default=[], metavar="METRIC", help=panels)
+    parser.add_argument("--title", metavar="TEXT", help="of the figures; an empty one leaves it out")
+    for axis in "xy":
+        parser.add_argument(f"--{axis}-scale", choices=["log", "linear"], help="default: what suits each panel")
     parser.add_argument("--best", metavar="METRIC", help="keep each method's best settings by this final mean")
     parser.add_argument("--goal", choices=["min", "max"], help="for --best; default: max for accuracies, else min")
     args = parser.parse_args(argv)
 
     from lightning_vrlm.experiments.reporting.compare import compare
+    from lightning_vrlm.experiments.reporting.figures import Look
 
     if args.goal and not args.best:
         parser.error("--goal has no effect without --best METRIC.")
@@ -28,7 +33,13 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         with writing(output):
             report = compare(
-                args.folders, output, axes=args.x_axis, metrics=args.metrics, best=args.best, goal=args.goal
+                args.folders,
+                output,
+                axes=args.x_axis,
+                metrics=args.metrics,
+                best=args.best,
+                goal=args.goal,
+                look=Look(args.title, args.x_scale, args.y_scale),
             )
     except (ValueError, OSError) as error:
         parser.exit(2, f"{parser.prog}: error: {error}\n")

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 
 _CANCELLED = 130  # a shell's code for Ctrl-C
+_refused: list[bool] = []  # for each job so far
 
 
 def make_task(settings: config.Settings) -> "RecipeTask":
@@ -34,7 +35,7 @@ def make_task(settings: config.Settings) -> "RecipeTask":
 def train(cfg: DictConfig) -> float:
     from lightning_vrlm.experiments.runs import hydra_job
 
-    return hydra_job.run(cfg, make_task)
+    return hydra_job.run(cfg, make_task, _refused)
 
 
 def main(cfg: DictConfig | None = None) -> None:
@@ -45,6 +46,8 @@ def main(cfg: DictConfig | None = None) -> None:
         train(cfg)
     except KeyboardInterrupt:
         sys.exit(_CANCELLED)
+    if _refused and all(_refused):
+        sys.exit("Error: Every job of the sweep was refused.")
 
 
 if __name__ == "__main__":

@@ -44,10 +44,13 @@ class Batches:
         """The step's own, and then further ones until there have been `count`."""
         yield from enumerate(self.own)
         for number in range(len(self.own), count):
-            yield number, self._prepare(number, _counted(self._source.draw()))
+            yield number, self._prepare(number, _counted(self._source.draw(self.own[0].owners)))
 
     def whole_pass(self) -> Iterator[Numbered]:
-        return ((number, self._prepare(number, _counted(draws))) for number, draws in self._source.whole_pass())
+        return (
+            (number, self._prepare(number, _counted(draws)))
+            for number, draws in self._source.whole_pass(self.own[0].owners)
+        )
 
     def per_pass(self) -> int:
         return min(self._source.length or 1, *(size or 1 for size in self._source.sizes))

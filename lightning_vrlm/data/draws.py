@@ -24,10 +24,14 @@ class Draw(NamedTuple):
 
 
 class Draws:
-    """One mini-batch for each of some consecutive agents, given one by one or as a stack."""
+    """One mini-batch for each of some consecutive agents, given one by one or as a stack.
 
-    def __init__(self, agents: range, given: list[Draw] | Draw) -> None:
-        self.agents, self.stacked = agents, isinstance(given, Draw)
+    Attributes:
+        owners: Whose data each is. Under partial participation, `agents` are the seats that they have taken.
+    """
+
+    def __init__(self, agents: range, given: list[Draw] | Draw, owners: Sequence[int] | None = None) -> None:
+        self.agents, self.stacked, self.owners = agents, isinstance(given, Draw), agents if owners is None else owners
         vars(self)["stack" if self.stacked else "each"] = given
 
     @cached_property
@@ -52,7 +56,7 @@ class Draws:
     def __getitem__(self, rows: slice) -> "Draws":
         if self.agents[rows] == self.agents:
             return self
-        return Draws(self.agents[rows], self._pick(rows) if self.stacked else self.each[rows])
+        return Draws(self.agents[rows], self._pick(rows) if self.stacked else self.each[rows], self.owners[rows])
 
     def split(self, most_samples: int) -> Iterator["Draws"]:
         """Stretches of agents whose batches have one size, and no more than that many samples together."""
@@ -65,13 +69,17 @@ class Draws:
     def map(self, change: Callable[[Any], Any], together: bool = False) -> "Draws":
         """Apply a function of each tensor in a batch: once for all agents, if they came as a stack or `together`."""
         if (self.stacked or together) and self.stack:
-            return Draws(self.agents, self.stack._replace(batch=change(self.stack.batch)))
-        return Draws(self.agents, [draw._replace(batch=change(draw.batch)) for draw in self.each])
+            return self.holding(self.stack._replace(batch=change(self.stack.batch)))
+        return self.holding([draw._replace(batch=change(draw.batch)) for draw in self.each])
 
     def with_indices(self, change: Callable[[Tensor | None], Tensor | None]) -> "Draws":
         if self.stacked and self.stack:
-            return Draws(self.agents, self.stack._replace(indices=change(self.stack.indices)))
-        return Draws(self.agents, [draw._replace(indices=change(draw.indices)) for draw in self.each])
+            return self.holding(self.stack._replace(indices=change(self.stack.indices)))
+        return self.holding([draw._replace(indices=change(draw.indices)) for draw in self.each])
+
+    def holding(self, given: list[Draw] | Draw) -> "Draws":
+        """The same agents', with other mini-batches."""
+        return Draws(self.agents, given, self.owners)
 
     def _pick(self, rows: int | slice) -> Draw:
         assert self.stack is not None

@@ -1,6 +1,6 @@
 """The endless batches of agents whose samples we choose ourselves."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import count
 from typing import Any
 
@@ -49,17 +49,22 @@ class ShardFeed:
     def draw(self, position: int) -> Draws:
         """Each agent's batch number `position`."""
         agents = range(min(self._shards), max(self._shards) + 1)
-        if not self.random:  # One index serves all agents.
-            indices = torch.stack([self._request(agent, position)[0] for agent in agents])
-            ((batch, _),) = self._fetcher.fetch([(indices.flatten(), 0)])
-            stack = [tensor.unflatten(0, indices.shape) for tensor in batch]
-            return Draws(agents, Draw(stack, self._batch_size, indices + self.offset))
+        if not self.random:
+            return Draws(agents, self.draw_for(agents, position))
         if self._running and self._running[0] == position:
             batches = self._running[1]
         else:
             batches = self._fetcher.fetch(self._request(agent, k) for k in count(position) for agent in self._shards)
         self._running = position + 1, batches
         return Draws(agents, [self._wrap(*next(batches)) for _ in agents])
+
+    def draw_for(self, agents: Sequence[int], position: int) -> list[Draw] | Draw:
+        """Only these agents' batches. Tensors in memory come as a stack, since one index serves all."""
+        if self.random:
+            return [self._wrap(*self._fetcher.fetch_one(self._request(agent, position))) for agent in agents]
+        indices = torch.stack([self._request(agent, position)[0] for agent in agents])
+        ((batch, _),) = self._fetcher.fetch([(indices.flatten(), 0)])
+        return Draw([tensor.unflatten(0, indices.shape) for tensor in batch], self._batch_size, indices + self.offset)
 
     def sweep(self, agent: int, position: int) -> Iterator[Draw]:
         """Each of the agent's samples once."""

@@ -16,6 +16,7 @@ class Step(NamedTuple):
     draws: list[Draws]
     item: Any
     opens_epoch: bool
+    number: int
 
 
 class TrainingLoader:
@@ -28,17 +29,24 @@ class TrainingLoader:
         pack: Turns the step's mini-batches into what is yielded.
         batches_per_step: The mini-batches in a step.
         count_epochs: Whether an epoch of streams must end. Finding its end takes a collective at every step.
+        steps_before: Those of the run, which decide who takes part in the next.
 
     Attributes:
         waiting: The steps that have been drawn, but not trained on.
     """
 
     def __init__(
-        self, data: TrainingData, pack: Callable[[list[Draws]], Any], batches_per_step: int, count_epochs: bool
+        self,
+        data: TrainingData,
+        pack: Callable[[list[Draws]], Any],
+        batches_per_step: int,
+        count_epochs: bool,
+        steps_before: int = 0,
     ) -> None:
         self.data, self.given_loaders = data, data.given_loaders
         self._pack, self._batches_per_step, self._count_epochs = pack, batches_per_step, count_epochs
         self.waiting: deque[Step] = deque()
+        self._drawn = steps_before
         self._given = 0  # of those, to Lightning
         self._epoch_start = data.position
         self._ahead: deque[int] = deque()  # After a resume, the positions to go to after each waiting step.
@@ -85,6 +93,11 @@ class TrainingLoader:
         """Of the first mini-batch that has not been trained on."""
         return self.waiting[0].position if self.waiting else self.data.position
 
+    @property
+    def steps_before(self) -> int:
+        """The run's steps before `position`."""
+        return self.waiting[0].number if self.waiting else self._drawn
+
     def marks(self) -> dict[int, Mark]:
         """Where the local agents' own loaders stood at `position`."""
         return self.waiting[0].marks if self.waiting else self.data.marks()
@@ -92,19 +105,21 @@ class TrainingLoader:
     def place(self) -> dict[str, Any]:
         """What all agents share beside `position`. A large batch may have been drawn after a waiting step."""
         ahead = [step.position for step in self.waiting][1:] + [self.data.position] * bool(self.waiting)
-        return {"epoch_start": self._epoch_start, "ahead": [*ahead, *self._ahead]}
+        return {"epoch_start": self._epoch_start, "ahead": [*ahead, *self._ahead], "steps": self.steps_before}
 
     def return_to(self, place: dict[str, Any], marks: dict[int, Mark | None]) -> None:
         """Before the first draw of a resumed run."""
         self._epoch_start, self._ahead = place.get("epoch_start", self._epoch_start), deque(place.get("ahead", ()))
+        self._drawn = place.get("steps", self._drawn)
         self.data.return_to(marks)
 
     def _draw(self) -> Step:
         data = self.data
         position, marks = data.position, data.marks()
-        draws = [data.draw() for _ in range(self._batches_per_step)]
+        owners, self._drawn = data.owners(self._drawn), self._drawn + 1
+        draws = [data.draw(owners) for _ in range(self._batches_per_step)]
         if opens_epoch := self._count_epochs and data.length is None and data.all_ended(self._epoch_start):
             self._epoch_start = data.position
         if self._ahead:
             data.position = max(data.position, self._ahead.popleft())
-        return Step(position, marks, draws, self._pack(draws), opens_epoch)
+        return Step(position, marks, draws, self._pack(draws), opens_epoch, self._drawn - 1)

@@ -1,6 +1,6 @@
 """The local agents' training data."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import groupby, zip_longest
@@ -74,8 +74,22 @@ class TrainingData:
             if isinstance(source, PerAgent) and isinstance(feed, ShardFeed):
                 feed.offset = sum(size or 0 for size in sizes[:agent])
 
-    def draw(self) -> Draws:
-        """Every local agent's next mini-batch."""
+    @property
+    def sizes_by_row(self) -> list[int | None]:
+        """The samples behind each row of the state, on all processes."""
+        return self.sizes
+
+    @property
+    def local(self) -> range:
+        """The agents whose data this process has."""
+        return self._team.placement.local
+
+    def owners(self, step: int) -> Sequence[int]:
+        """The local agents that take part in the step that follows so many."""
+        return self.local
+
+    def draw(self, owners: Sequence[int] = ()) -> Draws:
+        """The next mini-batch of each of a step's `owners`, which here are always all local agents."""
         with randomness.preserved() if self._random else nullcontext():
             parts = [feed.draw(self.position) for feed in self._feeds]
         self.position += 1
@@ -115,7 +129,7 @@ class TrainingData:
         for feed in self._feeds:
             feed.begin_epoch()
 
-    def whole_pass(self) -> Iterator[tuple[int, Draws]]:
+    def whole_pass(self, owners: Sequence[int]) -> Iterator[tuple[int, Draws]]:
         """Every local agent's `sweep`, with each mini-batch's number in it."""
         local = self._team.placement.local
         # Tensors in memory are read side by side. Other loaders take turns, since each may start its own workers.

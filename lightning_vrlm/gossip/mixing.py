@@ -109,6 +109,11 @@ class Gossip:
         return (self.step + 1) % self.options.every != 0
 
     @property
+    def opens_round(self) -> bool:
+        """Whether this step is the first of a round, which is every step unless there are local ones."""
+        return self.step % self.options.every == 0
+
+    @property
     def matrix(self) -> Tensor:
         """The matrix that the next exchange applies, apart from compression."""
         if self._fixed is not None and not self.idle:

@@ -21,6 +21,7 @@ class GossipOptions:
     compressor: Compressor | None = None
     link_loss: float = 0
     secure_sums: bool = False
+    participation: float = 1
 
     def __post_init__(self) -> None:
         require_count("`gossip_rounds`", self.rounds)
@@ -33,7 +34,12 @@ class GossipOptions:
 
     def settings(self) -> dict[str, str]:
         """What the processes must agree on, and a resume should keep. Lost links show in the graph's digest."""
-        named = {"gossip_rounds": self.rounds, "gossip_every_n_steps": self.every, "compression": self.compressor}
+        named: dict[str, Any] = {
+            "gossip_rounds": self.rounds,
+            "gossip_every_n_steps": self.every,
+            "compression": self.compressor,
+        }
+        named |= {"participation": float(self.participation)}
         return {f"`{name}`": str(value) for name, value in named.items()}
 
 

@@ -18,7 +18,7 @@ from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.side import ProxMap
 from lightning_vrlm.optim.step_size import StepSize, Unset, primal_entries
 
-_DUAL_FACTOR = 0.05
+DUAL_FACTOR = 0.05
 
 
 class AdaptiveVRLM(Method):
@@ -94,7 +94,7 @@ class AdaptiveVRLM(Method):
             if (fixed := group.setdefault("lr_dual", lr_dual)) is not None:
                 check_step_size("dual", fixed)
             if isinstance(group["lr"], Unset):
-                group["lr"] = _DUAL_FACTOR if fixed is None else float(fixed > 0)
+                group["lr"] = DUAL_FACTOR if fixed is None else float(fixed > 0)
 
         self.duals = Duals(self)
         self.plan = StepPlan(self.duals)

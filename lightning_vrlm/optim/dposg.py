@@ -24,6 +24,7 @@ class DPOSG(Method):
     """
 
     state_type = DPOSGState
+    remembers_absent_agents = False
 
     def update(self, state: DPOSGState, oracle: Oracle, gossip: Gossip) -> None:
         if state.step == 0:

@@ -38,6 +38,8 @@ class Method(torch.optim.Optimizer):
         before_update: Called in each step, once Lightning's hooks have run.
         direction: What `update` makes of the primal tracker. A subclass may set it before it calls this constructor.
         setting_names: The attributes that all processes must have in common, and that a resume should keep.
+        remembers_absent_agents: Under partial participation, whether the gradients are corrected by the absent agents'
+            last ones. A method that does not track gradients turns that off.
     """
 
     primal: Side
@@ -45,6 +47,7 @@ class Method(torch.optim.Optimizer):
     direction = Direction()
     state_type: type[State] = State
     setting_names: tuple[str, ...] = ()
+    remembers_absent_agents = True
     before_update: Callable[[], None] | None = None
 
     def __init__(
@@ -267,6 +270,11 @@ def _groups(
 def require_share(name: str, value: float) -> None:
     if not 0 < value <= 1:
         raise ValueError(f"{name} must be above 0 and at most 1, not {value}.")
+
+
+def require_momentum(name: str, value: float) -> None:
+    if not 0 <= value < 1:
+        raise ValueError(f"{name} must be 0 or more and below 1, not {value}.")
 
 
 def check_step_size(role: str, lr: Any) -> None:

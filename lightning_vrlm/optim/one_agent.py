@@ -1,7 +1,13 @@
 """The base of the methods that send no messages."""
 
 from lightning_vrlm.optim.method import Method
+from lightning_vrlm.optim.state import LikeX, LikeY, State
 from lightning_vrlm.rules import Fact, Facts
+
+
+class Momenta(State):
+    move_x: LikeX  # x − x⁻
+    move_y: LikeY
 
 
 class OneAgentMethod(Method):

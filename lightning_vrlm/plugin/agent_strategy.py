@@ -37,7 +37,7 @@ from lightning_vrlm.plugin.privacy import PrivateRun, Spending
 from lightning_vrlm.privacy.budget import Privacy
 from lightning_vrlm.privacy.gate import Gate, Private
 from lightning_vrlm.privacy.releases import Release
-from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.placement import Placement, Seating
 from lightning_vrlm.transport.team import Team
 
 NO_AGENTS = "The agents exist only in the processes that train, from the start of `fit`. Use a hook or a callback."
@@ -57,6 +57,7 @@ class AgentStrategy(Strategy):
 
     _topology: Graph
     team: Team
+    members: Team  # The same with all agents, where `team` has only the seats of partial participation.
     gate: Gate
     current_fit: Fit | None = None
     _fit_type: type[Fit]
@@ -120,21 +121,30 @@ class AgentStrategy(Strategy):
         """Whether this process's agents were last evaluated together or in a loop, and why."""
         return self._require_fit().describe_gradients()
 
-    def join(self, trainer: Trainer, topology: Graph, team: Team) -> None:
+    def join(self, trainer: Trainer, topology: Graph, team: Team, seating: Seating | None = None) -> None:
         """Take up the work of one Trainer call, once the processes have met."""
+        self.members = team.seen_as(seating) if seating else team
         self._topology, self.team, self.gate = topology, team, self.gate_for(team)
         self._seed = team.broadcast(torch.initial_seed())
         module = trainer.lightning_module
         if type(self.checkpoint_io) is TorchCheckpointIO:
             self.checkpoint_io = AtomicCheckpointIO()
         if isinstance(module, AgentModule):
-            module.agent, module.num_agents = team.placement.local[0], len(topology)
+            module.agent, module.num_agents = self.members.placement.local[0], self.members.placement.agents
         if trainer.state.fn == TrainerFn.FITTING:
             team.open_links(self.gossip_timeout, team.placement.processes // getattr(self, "num_nodes", 1) or 1)
             gossip = Gossip(topology, team.links, self.gossip_options)
             assert self._options is not None
             self.current_fit = self._fit_type(
-                trainer, team, self.gate, gossip, self._options, self._seed, self.sync_every_n_steps, self.spending
+                trainer,
+                team,
+                self.members,
+                self.gate,
+                gossip,
+                self._options,
+                self._seed,
+                self.sync_every_n_steps,
+                self.spending,
             )
         elif self.current_fit and self.current_fit.agents.module is not module:
             self.current_fit = None
@@ -162,7 +172,7 @@ class AgentStrategy(Strategy):
         if loading_training_data(self._trainer):
             return self._require_fit().data.load(dataloader)
         seed = self.current_fit.seed if self.current_fit else self._seed
-        shared = evaluation_loader(as_given(dataloader), self.team, seed, not self.gate.allows(Release.SCORES))
+        shared = evaluation_loader(as_given(dataloader), self.members, seed, not self.gate.allows(Release.SCORES))
         return dataloader if shared is None else shared
 
     @override

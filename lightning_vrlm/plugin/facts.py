@@ -9,8 +9,11 @@ from torch.optim import LBFGS
 
 from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.agents.batch_norm import KINDS
+from lightning_vrlm.agents.private import unshared
+from lightning_vrlm.optim import DSGDA
 from lightning_vrlm.plugin.options import StepOptions
 from lightning_vrlm.rules import Fact, Facts
+from lightning_vrlm.transport.placement import Seating
 
 _TUNERS = callbacks.LearningRateFinder, callbacks.BatchSizeFinder, callbacks.GradientAccumulationScheduler
 
@@ -48,4 +51,13 @@ def of_run(trainer: Trainer, agents: Agents, options: StepOptions) -> Facts:
         Fact.ACCUMULATION_SCHEDULER: named(callbacks.GradientAccumulationScheduler),
         Fact.PER_SITE_CHECKPOINTS: getattr(trainer.strategy, "saves_apart", False),
         Fact.ASYNC_CHECKPOINTS: isinstance(trainer.strategy.checkpoint_io, AsyncCheckpointIO),
+    }
+
+
+def of_seating(seating: Seating, trainer: Trainer) -> Facts:
+    return {
+        Fact.PARTICIPATION: True,
+        Fact.UNSHARED_PARAMETER: bool(unshared(trainer.optimizers)),
+        Fact.FIXED_BATCHES: any(isinstance(optimizer, DSGDA) for optimizer in trainer.optimizers),
+        Fact.UNEVEN_SEATS: seating.agents % seating.seats and f"With {seating.seats} seats, {seating.agents}",
     }

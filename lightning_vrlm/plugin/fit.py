@@ -18,7 +18,7 @@ from lightning_vrlm.agents.in_turns import InTurns
 from lightning_vrlm.agents.private import unshared
 from lightning_vrlm.checkpoints import layout, parts
 from lightning_vrlm.checkpoints.parts import Part, Saved
-from lightning_vrlm.data.draws import Draws
+from lightning_vrlm.data.draws import Draws, leaves
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.plugin import callbacks, facts, resuming, settings
@@ -32,6 +32,7 @@ from lightning_vrlm.plugin.run_record import Counters, RunRecord
 from lightning_vrlm.plugin.starting import start_alike
 from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.rules import Fact, Facts, refuse
+from lightning_vrlm.transport.placement import Seating
 from lightning_vrlm.transport.team import Team
 
 _BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer"
@@ -49,6 +50,7 @@ class Fit(ABC):
     It outlives the fit, so that a checkpoint saved afterwards can still be resumed.
 
     Attributes:
+        seating: Under partial participation, all agents. The rows of the state and of `team` are then their seats.
         rows: How training may read them: exactly, or through a privacy budget's accounts.
         broken_constraint: What to tell the user about one, once the callbacks have saved the result.
     """
@@ -62,6 +64,7 @@ class Fit(ABC):
         self,
         trainer: Trainer,
         team: Team,
+        members: Team,
         gate: Gate,
         gossip: Gossip,
         options: StepOptions,
@@ -72,11 +75,12 @@ class Fit(ABC):
         self.trainer, self.team, self.gate, self.gossip, self.options = trainer, team, gate, gossip, options
         self.module, gossip.seed = trainer.lightning_module, seed
         self.stage, self.cleanup = Stage.SETTING_UP, ExitStack()
+        self.seating = members.placement if isinstance(members.placement, Seating) else None
         self.agents = self.agents_type(self.module, team, gossip)
         self.agents.health.every, self.events = every, Events(trainer, team, every)
         self.rows = PrivateRun(trainer, team, gate, spending, self.cleanup) if spending else ExactRun()
         self.record = RunRecord(gossip, options)
-        self.data = FitData(trainer, self.agents, options, self.rows, self.as_ddp, self.packer)
+        self.data = FitData(trainer, self.agents, members, options, self.rows, self.as_ddp, self.packer)
         self._saved: Saved | None = None  # this process's part of a checkpoint, until the agents exist
 
     @property
@@ -157,6 +161,15 @@ class Fit(ABC):
         """Load the agents of a run that differs from its checkpoint: keep what is still right, or raise."""
         parts.load(self.agent_parts(), saved)
 
+    def bytes_of_a_seat(self) -> int:
+        """What an agent sends to the one that takes its seat in the next round."""
+        optimizers = self.trainer.optimizers
+        parameters = (
+            p for each in optimizers for group in each.param_groups for p in group["params"] if p.requires_grad
+        )
+        state = leaves([list(each.state.values()) for each in optimizers])
+        return sum(tensor.nbytes for tensor in (*parameters, *state) if isinstance(tensor, torch.Tensor))
+
     def trained_samples(self) -> int:
         return self.agents.samples
 
@@ -211,6 +224,7 @@ class Fit(ABC):
         with self.team.together():
             shapes = self.check_optimizers()
             own = {**self.rows.facts(), Fact.HOOK_BEFORE_TRANSFER: _BATCH_HOOKS[0] in self.batch_hooks}
+            own |= facts.of_seating(self.seating, self.trainer) if self.seating else {}
             refuse({**facts.of_run(self.trainer, self.agents, self.options), **own, **self.facts()})
         return shapes
 
@@ -276,6 +290,12 @@ class Fit(ABC):
 
     def after_step(self) -> None:
         health, events = self.agents.health, self.events
+        if self.seating and fitting.batches_done(self.trainer) % self.data.round_length == 0:
+            handed_over = min(
+                self.seating.seats, self.seating.agents - self.seating.seats
+            )  # A block of one keeps its seat.
+            self.gossip.messages += handed_over
+            self.gossip.bytes += handed_over * self.bytes_of_a_seat()
         if fitting.batches_done(self.trainer) % health.every == 0:
             reports = self.team.poll((health.report(), events.report(), self._sealed_groups()))
             of_health, of_events, of_groups = map(list, zip(*reports, strict=True))

@@ -9,17 +9,21 @@ from lightning.pytorch import Trainer
 from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.checkpoints.parts import Saved
 from lightning_vrlm.data.draws import Draws
+from lightning_vrlm.data.participation import SeatedData
 from lightning_vrlm.data.steps import TrainingLoader
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.plugin.compat import fitting
 from lightning_vrlm.plugin.options import StepOptions
 from lightning_vrlm.plugin.privacy import ExactRun
+from lightning_vrlm.transport.placement import Seating
+from lightning_vrlm.transport.team import Team
 
 
 class FitData:
     """The agents' steps, for each of the user's training loaders.
 
     Args:
+        members: The agents that have data. Under partial participation, they are more than the state has rows.
         as_ddp: Treat a loader that cannot be cut into shards as DDP would.
         packer: For a loader's data, gives what turns a step's mini-batches into Lightning's batch.
     """
@@ -28,15 +32,17 @@ class FitData:
         self,
         trainer: Trainer,
         agents: Agents,
+        members: Team,
         options: StepOptions,
         rows: ExactRun,
         as_ddp: bool,
         packer: Callable[[TrainingData], Callable[[list[Draws]], Any]],
     ) -> None:
         self._trainer, self._agents, self._team, self._options = trainer, agents, agents.team, options
-        self._rows, self._as_ddp, self._packer = rows, as_ddp, packer
+        self._members, self._rows, self._as_ddp, self._packer = members, rows, as_ddp, packer
         self.loaders: list[TrainingLoader] = []
         self._positions: list[int] = []  # from which the next loaders go on
+        self._steps: list[int] = []  # and the steps before those
         self._resized: list[Any] = []  # sources that stand in for the user's at the next load
         self._resumed: Saved | None = None  # a checkpoint's, until the first step
         self._sizes_compared = 0
@@ -50,6 +56,11 @@ class FitData:
     def first(self) -> TrainingData:
         return self.loaders[0].data
 
+    @property
+    def round_length(self) -> int:
+        """In the Trainer's batches."""
+        return self._agents.gossip.options.every * self._options.accumulation // self._options.batches_per_step
+
     def load(self, source: Any) -> TrainingLoader:
         """Turn one of the user's training loaders into the agents'."""
         trainer, index = self._trainer, len(self.loaders)
@@ -57,9 +68,13 @@ class FitData:
         # A second `fit` goes on with new batches.
         position = self._positions[index] if index < len(self._positions) else fitting.batches_done(trainer)
         accounts = self._rows.open_for(source, index)
-        data = TrainingData(source, self._team, self._agents.gossip.seed, position, self._as_ddp, accounts)
+        gossip = self._agents.gossip
+        if isinstance(self._members.placement, Seating):
+            data: TrainingData = SeatedData(source, self._members, gossip.seed, position, self.round_length)
+        else:
+            data = TrainingData(source, self._team, gossip.seed, position, self._as_ddp, accounts)
         if not self.loaders:
-            self._agents.sizes = data.sizes
+            self._agents.sizes = data.sizes_by_row
         pack = self._packer(data)
         limited = isinstance(trainer.limit_train_batches, int)
         count_epochs = trainer.max_epochs != -1 and not limited
@@ -69,7 +84,8 @@ class FitData:
                 "for an epoch's end will not run before then. To get epochs, set `limit_train_batches` to a number.",
                 stacklevel=2,
             )
-        self.loaders.append(loader := TrainingLoader(data, pack, self._options.batches_per_step, count_epochs))
+        steps = self._steps[index] if index < len(self._steps) else fitting.batches_done(trainer)
+        self.loaders.append(loader := TrainingLoader(data, pack, self._options.batches_per_step, count_epochs, steps))
         if self._resumed and index < len(self._resumed["positions"]):
             marks = {agent: state["marks"].get(index) for agent, state in self._resumed["agents"].items()}
             loader.return_to(self._resumed["places"].get(index, {}), marks)
@@ -79,12 +95,13 @@ class FitData:
         """Let go of the loaders. Their successors carry on from the same positions."""
         if self.loaders:
             self._positions = [loader.position for loader in self.loaders]
+            self._steps = [loader.steps_before for loader in self.loaders]
         self.close()
         self.loaders = []
 
     def forget(self) -> None:
         """Have the loaders set up anew, from their beginning."""
-        self.loaders, self._positions = [], []
+        self.loaders, self._positions, self._steps = [], [], []
         fitting.forget_training_data(self._trainer)
 
     def resized(self) -> bool:

@@ -12,6 +12,7 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_vrlm import randomness
+from lightning_vrlm.agents.absent import OWN
 from lightning_vrlm.agents.constraints import find_broken_constraint, linear_entries
 from lightning_vrlm.agents.minimax import MinimaxAgents
 from lightning_vrlm.agents.noisy import NoIndices, NoisyGradients, RowObjective, takes_several_gradients
@@ -68,6 +69,7 @@ class MinimaxFit(Fit):
                 f"alone or with schedulers, but it returned {[type(each).__name__ for each in optimizers]}."
             )
         self.agents.take(method)
+        self.agents.seating = self.seating
         self.record.method, self.record.columns = method.label, self.agents.names
         self.record.shared_settings = self._shared_settings
         return self.agents.names, len(method.primal.parameters), self.agents.private_names
@@ -125,6 +127,10 @@ class MinimaxFit(Fit):
         self.agents.regroup(self.agents.own_states(saved))
 
     @override
+    def bytes_of_a_seat(self) -> int:
+        return sum(rows[0].nbytes for name, rows in self.agents.state.tensors().items() if not name.startswith(OWN))
+
+    @override
     def before_average(self) -> None:
         if self.agents.started:
             self.module.finish_objective()
@@ -139,7 +145,7 @@ class MinimaxFit(Fit):
             self._last_batches,
         )
         self._last_batches = None
-        if last is None or steps < probing.FEWEST_STEPS or not self.gate.allows(Release.CONSTRAINTS):
+        if last is None or steps < probing.FEWEST_STEPS or self.seating or not self.gate.allows(Release.CONSTRAINTS):
             return None
         whole_pass = length is not None and length <= max(steps, _SHORT_PASS)
         message = find_broken_constraint(self.agents, last, self.seed, whole_pass)
@@ -237,7 +243,7 @@ class MinimaxFit(Fit):
     def local_batches(self) -> Iterator[Any]:
         """Under privacy, whatever is made of them must go through an account before it is used."""
         attempt, self._surveys = self._surveys, self._surveys + 1
-        for agent in self.team.placement.local:
+        for agent in self.data.first.local:
             with randomness.preserved(self.module.device):
                 for number, draw in enumerate(self.data.first.survey(agent, attempt)):
                     (draw,) = self._prepare_whole(number, Draws(range(agent, agent + 1), [draw])).each
@@ -263,7 +269,7 @@ class MinimaxFit(Fit):
         ready = []
         for self.module.agent, draw in zip(draws.agents, draws.each, strict=True):
             ready.append(draw._replace(batch=self.rows.prepared(draw.batch, self._through_hooks, self.batch_hooks)))
-        return Draws(draws.agents, ready)
+        return draws.holding(ready)
 
     def _through_hooks(self, batch: Any) -> Any:
         batch = fitting.before_transfer(self.module, self.trainer.precision_plugin.convert_input(batch))
@@ -278,7 +284,7 @@ class MinimaxFit(Fit):
             return draws.map(lambda batch: move_data_to_device(convert(batch), device), device.type != "cpu")
         ready, step, seed = [], fitting.batches_done(self.trainer), self.rows.seed_for_hooks(self.seed)
         with randomness.preserved(device):
-            for self.module.agent, draw in zip(draws.agents, draws.each, strict=True):
+            for self.module.agent, draw in zip(draws.owners, draws.each, strict=True):
                 randomness.reseed(randomness.derive(seed, "transfer", self.module.agent, step, number), device)
                 ready.append(draw._replace(batch=self._through_hooks(draw.batch)))
-        return Draws(draws.agents, ready)
+        return draws.holding(ready)

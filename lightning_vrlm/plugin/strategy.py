@@ -39,7 +39,7 @@ from lightning_vrlm.privacy.budget import Privacy
 from lightning_vrlm.rules import Fact, refusal, refuse
 from lightning_vrlm.transport import elastic, process_group
 from lightning_vrlm.transport.masks import Masks
-from lightning_vrlm.transport.placement import Placement
+from lightning_vrlm.transport.placement import Placement, Seating, count_seats
 from lightning_vrlm.transport.team import Team
 
 _Report = tuple[list[str] | None, Spending | None, str | None]
@@ -66,6 +66,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         gossip_every_n_steps: The steps from one exchange to the next. In between, each agent steps on its own.
         link_loss: For studies, the chance that a link is down in a step.
         gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
+        participation: For studies, the share of the `agents` that take part in a round. The graph then has only so many
+            nodes, and a seeded choice of agents takes them as seats. The others compute and send nothing.
         track_gradients: Whether an ordinary module's optimizers step along the tracked gradient, as unlike shards need.
             Where the shards are alike, False halves the bytes.
         pool_batch_norm: Whether BatchNorm may normalise by all agents' batches together, where their own would not do.
@@ -90,6 +92,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
     gossip_every_n_steps = property(attrgetter("gossip_options.every"))
     gossip_rounds = property(attrgetter("gossip_options.rounds"))
     secure_sums = property(attrgetter("gossip_options.secure_sums"))
+    participation = property(attrgetter("gossip_options.participation"))
     link_loss = property(attrgetter("gossip_options.link_loss"))
 
     def __init__(
@@ -100,6 +103,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         compression: str | Compressor | None = None,
         gossip_every_n_steps: int = 1,
         link_loss: float = 0,
+        participation: float = 1,
         track_gradients: bool = True,
         pool_batch_norm: bool = True,
         secure_sums: bool = False,
@@ -142,6 +146,9 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             start_method=start_method,
         )
         require_count("`agents`", 1 if agents is None else agents)
+        seats = count_seats(agents or 1, participation)
+        if participation != 1 and agents is None:
+            raise ValueError("`participation` is a share of the agents, so give their number as `agents`.")
         compressor = resolve_compressor(compression)
         shared_noise = bool(privacy and privacy.colluders)
         secure_sums = bool(secure_sums or shared_noise)
@@ -149,12 +156,16 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             {
                 Fact.SECURE_SUMS: secure_sums,
                 Fact.SHARED_NOISE: shared_noise,
+                Fact.PARTICIPATION: participation != 1,
+                Fact.PRIVACY: privacy is not None,
                 Fact.COMPRESSION: compressor is not None,
                 Fact.LINK_LOSS: bool(link_loss),
                 Fact.LOCAL_STEPS: gossip_every_n_steps != 1,
             }
         )
-        self.gossip_options = GossipOptions(gossip_rounds, gossip_every_n_steps, compressor, link_loss, secure_sums)
+        self.gossip_options = GossipOptions(
+            gossip_rounds, gossip_every_n_steps, compressor, link_loss, secure_sums, participation
+        )
         self._masks: Masks | None = None
         sync_every_n_steps = rare_steps(gossip_every_n_steps) if sync_every_n_steps is None else sync_every_n_steps
         require_count("`sync_every_n_steps`", sync_every_n_steps)
@@ -163,7 +174,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         self.track_gradients, self.per_site_checkpoints = bool(track_gradients), per_site_checkpoints
         self.pool_batch_norm = bool(pool_batch_norm)
         self.spending = Spending(privacy) if privacy else None
-        self._given, self._agents, self._cleanup = topology, agents, ExitStack()
+        self._given, self._cleanup = topology, ExitStack()
+        self._members, self._agents = agents, agents and seats
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
         self._topology = self._graph(default_agents=1)
 
@@ -172,7 +184,14 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
             return Topology.named("complete", int(self._agents or default_agents))
         if self._given is None:
             return self._over_the_links(default_graph(int(self._agents or default_agents), self.link_loss))
-        graph = resolve_graph(self._given, self._agents, default_agents, self.gossip_every_n_steps)
+        try:
+            graph = resolve_graph(self._given, self._agents, default_agents, self.gossip_every_n_steps)
+        except ValueError as error:
+            if self._agents == self._members:
+                raise
+            raise ValueError(
+                f"The graph is that of the {self._agents} agents that take part in a round. {error}"
+            ) from error
         if isinstance(graph, Topology) and not (isinstance(self._given, str) and self._given in NAMED):
             self._given = graph  # A file is read once.
         return self._over_the_links(graph)
@@ -221,7 +240,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         require_same(
             processes,
             {
-                "the number of agents": len(topology),
+                "the number of agents": self._members or len(topology),
                 "the mixing matrix W (by its digest)": topology.fingerprint,
                 **self.gossip_options.settings(),
                 "`secure_sums`": self.secure_sums,
@@ -236,7 +255,12 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         )
         placement = Placement(len(topology), self.world_size, self.global_rank)
         self._masks = self.masks_for(processes) if self.secure_sums and not processes.alone else None
-        self.join(self._trainer, topology, Team(placement, self.root_device, self._start_up_timeout, self._masks))
+        team, seated = (
+            Team(placement, self.root_device, self._start_up_timeout, self._masks),
+            self._members != self._agents,
+        )
+        seating = Seating(self._members or 1, self.world_size, self.global_rank, len(topology)) if seated else None
+        self.join(self._trainer, topology, team, seating)
 
     def masks_for(self, processes: Team) -> Masks:
         """New ones for each call of the Trainer. A collective."""

@@ -34,9 +34,10 @@ class Fact(Enum):
 
     # The method
     SEVERAL_GRADIENTS = (
-        "a method with exact passes or further gradients: `SPIDER`, `GTDA`, `DGDMax`, `DSGDA`, `SREDA`, `SAPDPlus`"
+        "a method with exact passes or further gradients: `SPIDER`, `GTDA`, `DGDMax`, `DSGDA`, `SREDA`, `SAPDPlus`, "
+        "`Extragradient`, `AltGDAm`"
     )
-    ONE_AGENT_METHOD = "`AccMDA`, `SREDA` or `SAPDPlus`"
+    ONE_AGENT_METHOD = "`AccMDA`, `SREDA`, `SAPDPlus`, `AltGDAm` or `MinimaxPPA`"
     PRINTED_VRLM = "`VRLM(mix_dual=False)`"
     DGDMAX = "`DGDMax`"
     FIXED_BATCHES = "a method that goes back to fixed mini-batches, as `DSGDA` does"
@@ -59,6 +60,8 @@ class Fact(Enum):
     # The strategy
     PRIVACY = "privacy"
     NO_PRIVACY = "a run without privacy"
+    PARTICIPATION = "`participation`"
+    UNEVEN_SEATS = "agents that do not divide evenly among the seats"
     SECURE_SUMS = "`secure_sums`"
     SHARED_NOISE = "privacy with `colluders`"
     FEW_HONEST = "under two agents beside the colluders"
@@ -94,6 +97,8 @@ class Fact(Enum):
     OTHER_DATA = "resuming on other data"
 
     # A recipe
+    TUNING = "`tune`"
+    LAUNCHER = "torchrun or srun"
     INIT_FROM = "`init_from`"
     OWN_TASK = "a task of your own"
     BUILT_IN_OPTION = "`problem`, `model`, `partition` or `data`"

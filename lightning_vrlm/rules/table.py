@@ -163,6 +163,36 @@ _LINKS = [
         "Use 'one_peer', a sparser graph, or a fixed one without `link_loss`.",
     ),
     Rule(
+        (F.PARTICIPATION, F.PRIVACY),
+        "The privacy accounts suppose that every agent takes every step.",
+        "Leave out `participation`, or lower the batch size.",
+    ),
+    Rule(
+        (F.PARTICIPATION, F.UNSHARED_PARAMETER),
+        "Under partial participation an agent takes over another's model, so it can have no parameter of its own.",
+        "Share all parameters, or leave out `participation`.",
+    ),
+    Rule(
+        (F.PARTICIPATION, F.OWN_ORDER),
+        "An absent agent's loader cannot be set aside, because {name}.",
+        "Give each agent a plain `DataLoader(dataset, batch_size)`, or leave out `participation`.",
+    ),
+    Rule(
+        (F.PARTICIPATION, F.FIXED_BATCHES),
+        "This method keeps a gradient for each of an agent's mini-batches, which another agent cannot take over.",
+        "Choose another method, or leave out `participation`.",
+    ),
+    Rule(
+        (F.PARTICIPATION, F.ORDINARY, F.UNEVEN_SEATS),
+        "{name} agents would not all take part equally often, and an ordinary module's loss cannot make up for that.",
+        "Choose a share such as 1/2 or 1/10, whose denominator divides the agents.",
+    ),
+    Rule(
+        (F.PARTICIPATION, F.PLAN),
+        "Real sites each run a process of their own, which cannot stand aside for a round.",
+        "Leave out `participation`. To let sites come and go, lower `min_sites`.",
+    ),
+    Rule(
         (F.SECURE_SUMS, F.OTHER_GRAPH),
         "A secure sum is the mean over all agents, so it has no graph of its own.",
         "Leave out the `topology`, or name 'complete'.",
@@ -358,6 +388,16 @@ _CHECKPOINTS = [
 
 _RECIPES = [
     Rule(
+        (F.TUNING, F.PRIVACY),
+        "Each trial would spend a budget of its own.",
+        "Tune on public data, and pass the step sizes that you have found.",
+    ),
+    Rule(
+        (F.TUNING, F.LAUNCHER),
+        "The trials are jobs of their own, which a launcher's processes cannot start.",
+        "Tune on one machine, and pass the step sizes that it prints.",
+    ),
+    Rule(
         (F.RESUMING, F.INIT_FROM),
         "A run has one starting point.",
         "Pass either `ckpt_path`, to resume, or `init_from`, to start afresh from its weights.",
@@ -380,6 +420,7 @@ _RECIPES = [
 ]
 
 _CONSORTIA = [
+    Rule((F.PLAN, F.TUNING), "The sites run one job, and no trials.", "Remove `tune` from the plan."),
     Rule((F.PLAN, F.RESUMING), "Each site finds its own checkpoints in `--out`.", "Remove `ckpt_path` from the plan."),
     Rule(
         (F.PLAN, F.LEDGER_OPTION),

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
+from numbers import Real
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,41 @@ class Placement:
 
     def describe(self, rank: int) -> str:
         return f"process {rank} ({name_agents(self.hosted_by(rank))})"
+
+
+@dataclass(frozen=True)
+class Seating(Placement):
+    """Agents of which only some take part in a round, one for each of the graph's `seats`.
+
+    Each seat is shared by a block of consecutive agents, and a process hosts the blocks of its seats.
+    """
+
+    seats: int = 1
+
+    def block(self, seat: int) -> range:
+        return Placement(self.agents, self.seats).hosted_by(seat)
+
+    def hosted_by(self, rank: int) -> range:
+        own = Placement(self.seats, self.processes).hosted_by(rank)
+        return range(self.block(own[0]).start, self.block(own[-1]).stop)
+
+    @cached_property
+    def local_seats(self) -> range:
+        return Placement(self.seats, self.processes).hosted_by(self.rank)
+
+    @cached_property
+    def local_blocks(self) -> list[range]:
+        return [self.block(seat) for seat in self.local_seats]
+
+    @property
+    def longest_block(self) -> int:
+        return len(self.block(0))
+
+
+def count_seats(agents: int, participation: float) -> int:
+    if isinstance(participation, bool) or not isinstance(participation, Real) or not 0 < participation <= 1:
+        raise ValueError(f"`participation` must be a share above 0 and at most 1, such as 0.1, not {participation!r}.")
+    return max(round(agents * participation), 1)
 
 
 def name_agents(agents: Iterable[int]) -> str:

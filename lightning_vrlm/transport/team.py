@@ -1,5 +1,6 @@
 """The collectives that a run needs outside its training steps."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -44,6 +45,12 @@ class Team:
         self.transport: Transport = ProcessGroup(placement, self._device, timeout)
         self.links = Links(placement, masks=masks)
         self.withholds_errors = False
+
+    def seen_as(self, placement: Placement) -> "Team":
+        """The same processes, with other agents."""
+        other = copy.copy(self)
+        other.placement = placement
+        return other
 
     def apart(self) -> "Team":
         """This process alone, for what must not leave it."""

@@ -89,6 +89,7 @@ def _ratios(data_root: str | None, repeats: int) -> Iterator[list[str]]:
         ("`vrlm_adaptive`, over `vrlm_storm`", speed.adaptive),
         ("An ordinary module of 1.9M parameters on 2 processes, over DDP", speed.against_ddp),
         ("Time per agent at 80 agents, over 8", speed.many_agents),
+        ("A step with 5% of 1,000 agents, over one with all of 50", speed.partial_participation),
         ("Time per step at N = 600,000, over N = 60,000", speed.many_samples),
     ]
     for name, measure in timed:

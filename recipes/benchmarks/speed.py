@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import harness
 from benchmarks.harness import Stopwatch, in_processes
-from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, GossipStrategy, problems
+from lightning_vrlm import SCAFFOLD, STORM, VRLM, AdaptiveVRLM, GossipStrategy, problems
 from lightning_vrlm.experiments import models
 from lightning_vrlm.experiments.runs import config, job
 from lightning_vrlm.experiments.runs.deployment import Launched
@@ -100,6 +100,21 @@ def _per_agent(agents: int, steps: int) -> float:
     watch, loader = Stopwatch(warm_up=3), DataLoader(harness.noise(20_000), 100, shuffle=True)
     harness.trainer(GossipStrategy("ring", agents), 1, steps, watch).fit(harness.WorstClass(), loader)
     return watch.step / agents
+
+
+def partial_participation() -> tuple[float, float]:
+    """Seconds per step of SCAFFOLD in rounds of 5, with 5% of 1,000 agents and with all of 50."""
+    return in_processes(1, _round_step, 1000, 0.05), in_processes(1, _round_step, 50, 1)
+
+
+def _round_step(agents: int, participation: float) -> float:
+    watch, loader = Stopwatch(warm_up=100), DataLoader(harness.noise(60_000), 20, shuffle=True)
+    problem = problems.FairClassification(
+        models.mlp([784], 10), partial(SCAFFOLD, lr_primal=0.01, lr_dual=0.001), num_groups=10
+    )
+    strategy = GossipStrategy("ring", agents, participation=participation, gossip_every_n_steps=5)
+    harness.trainer(strategy, 1, 160, watch).fit(problem, loader)
+    return watch.step
 
 
 def many_samples() -> tuple[float, float]:

@@ -112,6 +112,8 @@ class Consortium:
         refuse(
             {
                 Fact.PLAN: True,
+                Fact.TUNING: settings["tune"],
+                Fact.PARTICIPATION: settings["strategy"]["participation"] != 1,
                 Fact.PRIVACY: "privacy" in settings,
                 Fact.RESUMING: settings["ckpt_path"],
                 Fact.LEDGER_OPTION: "ledger" in settings.get("privacy", ()),

@@ -1,4 +1,4 @@
-"""Means over seeds, with Student-t 95% intervals."""
+"""Means over seeds, with their ranges and their Student-t 95% intervals."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,6 +7,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from lightning_vrlm.experiments.reporting.runs import Run
+
+FEWEST_FOR_AN_INTERVAL = 5  # seeds. With fewer, Student's band would swamp the curves.
 
 
 class Curve(NamedTuple):
@@ -17,10 +19,10 @@ class Curve(NamedTuple):
     margin: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
+    seeds: int
 
-    def band(self, log: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The interval. It can reach below 0, so a logarithmic panel has the seeds' range instead."""
-        return (self.lowest, self.highest) if log else (self.mean - self.margin, self.mean + self.margin)
+    def band(self, as_range: bool) -> tuple[np.ndarray, np.ndarray]:
+        return (self.lowest, self.highest) if as_range else (self.mean - self.margin, self.mean + self.margin)
 
 
 def mean_and_margin(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +54,7 @@ def mean_curve(runs: Sequence[Run], key: str, axis: str) -> Curve | None:
         return None
     x = np.mean([np.interp(steps, trace[0], trace[1]) for trace in traces], axis=0)
     samples = np.array([np.interp(steps, trace[0], trace[2]) for trace in traces])
-    return Curve(x, *mean_and_margin(samples), samples.min(axis=0), samples.max(axis=0))
+    return Curve(x, *mean_and_margin(samples), samples.min(axis=0), samples.max(axis=0), len(samples))
 
 
 def _trace(run: Run, key: str, axis: str) -> np.ndarray:

@@ -4,14 +4,17 @@ import re
 import zlib
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from lightning_vrlm.experiments.reporting import figures, tables, tuning
 from lightning_vrlm.experiments.reporting.groups import Comparison, group_runs
 from lightning_vrlm.experiments.reporting.panels import AXES, FIGURE, Panel, panel_for
 from lightning_vrlm.experiments.reporting.runs import Run, find_runs
+from lightning_vrlm.experiments.reporting.settings import NOT_TUNED, REFUSED
 
 _MAX_DEFAULT_PANELS = 12
+_DIAGNOSTICS = "train/objective", "consensus/", "method/", "dual/", "nonzero_fraction"  # They come after a task's own.
 _CAPTION = "Last values: the mean over finished runs ± the half-width of its 95% Student-t interval."
 
 
@@ -23,8 +26,15 @@ def compare(
     metrics: Sequence[str] = (),
     best: str | None = None,
     goal: str | None = None,
+    look: figures.Look | None = None,
 ) -> str:
-    """Writes figures, `results.md` and `results.csv` into `output`, and returns the Markdown."""
+    """Writes figures, `results.md` and `results.csv` into `output`, and returns the Markdown.
+
+    Args:
+        metrics: The panels' keys, each with `=` and its title if it is to have another.
+    """
+    titles = {key: title for key, _, title in (metric.partition("=") for metric in metrics)}
+    metrics = list(titles)
     if best:
         tuning.refuse_test_metric(best)
     notes: list[str] = []
@@ -34,6 +44,15 @@ def compare(
         raise ValueError("\n".join([f"No runs in {where}. Pass a folder with a metrics.csv in or below it.", *notes]))
     _check_logged([*metrics, *([best] if best else [])], runs)
     notes += [f"{run.folder}: {run.summary['absences']}" for run in runs if run.summary.get("absences")]
+    refusals = (f"{run.method} was refused: {run.summary['error']}" for run in runs if run.status == REFUSED)
+    notes += dict.fromkeys(refusals)
+    if untuned := sorted(
+        {run.method for run in runs if run.summary.get("step_sizes") == NOT_TUNED and run.status != REFUSED}
+    ):
+        notes.append(
+            f"The step sizes of {', '.join(untuned)} were not tuned for this task, so this is no fair comparison. "
+            "Name a validation metric in the sweep, as in tune=val/loss."
+        )
     comparisons = group_runs(runs, notes)
     if best:
         comparisons = [tuning.keep_best(one, best, goal or tuning.default_goal(best), notes) for one in comparisons]
@@ -44,7 +63,8 @@ def compare(
     for comparison, stem in zip(comparisons, _stems(comparisons), strict=True):
         keys = [*(metrics or _default_metrics(comparison, notes)), *([best] if best else [])]
         panels = [panel_for(key) for key in dict.fromkeys(keys) if key in _logged(comparison.runs)]
-        _save_figures(comparison, panels, axes, output / stem, notes, keep_constant=bool(metrics))
+        panels = [replace(panel, title=titles.get(panel.key) or panel.title) for panel in panels]
+        _save_figures(comparison, panels, axes, output / stem, notes, bool(metrics), look)
         own_rows = tables.final_rows(comparison, panels)
         parts += [f"## {tables.literal(comparison.title)}", tables.markdown(own_rows, panels)]
         rows += own_rows
@@ -79,7 +99,8 @@ def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
     own = {key for key in own if not key.startswith("count/")}
     others = (foreign | own) - {*standard, *(axis.key for axis in AXES.values())}
     curves = {key for run in comparison.runs for key, values in run.history.items() if len(values) > 1}
-    keys = standard + sorted(others, key=lambda key: (key.count("/") > 1, key not in curves, key))
+    keys = standard + sorted(others, key=lambda key: (key not in curves, key))
+    keys.sort(key=lambda key: (key.count("/") > 1, not key.startswith(("test", "val")), key.startswith(_DIAGNOSTICS)))
     if left_out := keys[_MAX_DEFAULT_PANELS:]:
         notes.append(f"{comparison.title}: left out {', '.join(left_out)}. Choose with --metrics.")
     return keys[:_MAX_DEFAULT_PANELS]
@@ -111,9 +132,10 @@ def _save_figures(
     stem: Path,
     notes: list[str],
     keep_constant: bool,
+    look: figures.Look | None,
 ) -> None:
     for name in axes:
-        figure = figures.draw(comparison, panels, AXES[name], keep_constant)
+        figure = figures.draw(comparison, panels, AXES[name], keep_constant, look)
         if figure is None:
             shown = ", ".join(panel.key for panel in panels)
             why = f"no row has both {AXES[name].key} and one of {shown}" if panels else "its runs logged no metric"

@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from lightning_vrlm.experiments.reporting.averages import Curve, mean_curve
-from lightning_vrlm.experiments.reporting.groups import Comparison
+from lightning_vrlm.experiments.reporting.averages import FEWEST_FOR_AN_INTERVAL, Curve, mean_curve
+from lightning_vrlm.experiments.reporting.groups import Comparison, Group
 from lightning_vrlm.experiments.reporting.panels import Axis, Panel
+from lightning_vrlm.experiments.reporting.settings import NOT_TUNED, REFUSED
 from lightning_vrlm.experiments.reporting.styles import line_styles
 
 _DIVERGED: dict[str, Any] = {"marker": "X", "markersize": 7, "markeredgewidth": 0, "linestyle": ""}
@@ -26,8 +27,19 @@ class _Line(NamedTuple):
     style: dict[str, Any]
 
 
-def draw(comparison: Comparison, panels: Sequence[Panel], axis: Axis, keep_constant: bool = False) -> Figure | None:
+class Look(NamedTuple):
+    """The user's choices. A scale is `log`, `linear`, or None for whichever suits the panel."""
+
+    title: str | None = None
+    x_scale: str | None = None
+    y_scale: str | None = None
+
+
+def draw(
+    comparison: Comparison, panels: Sequence[Panel], axis: Axis, keep_constant: bool = False, look: Look | None = None
+) -> Figure | None:
     """Returns the figure, or None if no run logged any of the panels against `axis`."""
+    look = look or Look()
     styles = line_styles([group.method for group in comparison.groups])
     contents = [(panel, lines) for panel in panels if (lines := _lines(comparison, styles, panel, axis))]
     if not contents:
@@ -46,8 +58,8 @@ def draw(comparison: Comparison, panels: Sequence[Panel], axis: Axis, keep_const
 
     figure = Figure(figsize=(width, 2.9 * rows + 0.22 * legend_rows + 0.5), layout="constrained")
     for index, (panel, lines) in enumerate(contents, start=1):
-        _draw_panel(figure.add_subplot(rows, columns, index), panel, axis, lines)
-    figure.suptitle(comparison.title, fontweight="bold", parse_math=False)
+        _draw_panel(figure.add_subplot(rows, columns, index), panel, axis, lines, look)
+    figure.suptitle(comparison.title if look.title is None else look.title, fontweight="bold", parse_math=False)
     legend = figure.legend(
         handles, labels, loc="outside lower center", ncols=legend_columns, frameon=False, handlelength=3.2, fontsize=9.5
     )
@@ -73,10 +85,11 @@ def _constant(lines: list[_Line]) -> bool:
 
 def _legend(comparison: Comparison, styles: list[dict[str, Any]]) -> list[Line2D]:
     handles = [
-        Line2D([], [], label=f"{comparison.label(group)} [{group.census()}]", linewidth=1.8, markersize=4, **style)
+        Line2D([], [], label=_legend_entry(comparison, group), linewidth=1.8, markersize=4, **style)
         for group, style in zip(comparison.groups, styles, strict=True)
+        if not group.refused
     ]
-    statuses = {run.status for run in comparison.runs}
+    statuses = {run.status for run in comparison.runs} - {REFUSED}
     if "diverged" in statuses:
         handles.append(Line2D([], [], color="black", label="diverged here (in no mean)", **_DIVERGED))
     if statuses - {"finished", "diverged"}:
@@ -84,30 +97,43 @@ def _legend(comparison: Comparison, styles: list[dict[str, Any]]) -> list[Line2D
     return handles
 
 
-def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line]) -> None:
+def _legend_entry(comparison: Comparison, group: Group) -> str:
+    steps = group.step_sizes()
+    sizes = ", ".join(f"{name} {value}" for name, value in (("ηx", steps.primal), ("ηy", steps.dual)) if value)
+    notes = filter(None, [sizes, steps.origin.upper() if steps.origin == NOT_TUNED else steps.origin, group.census()])
+    return f"{comparison.label(group, with_step_sizes=False)} [{'; '.join(notes)}]"
+
+
+def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line], look: Look) -> None:
     values = _values_in_view(lines, zoom="acc" in panel.key.lower())
-    log = bool(panel.log and values.min() >= 0 and values.max() > 0)
-    low, high = _limits(np.r_[values, _bands_in_view(lines, values, log)], log)
+    log = (panel.log and values.min() >= 0) if look.y_scale is None else look.y_scale == "log"
+    log = bool(log and values.max() > 0)
+    # An interval can reach below 0, which a logarithmic panel cannot show.
+    as_range = log or any(1 < line.curve.seeds < FEWEST_FOR_AN_INTERVAL for line in lines)
+    low, high = _limits(np.r_[values, _bands_in_view(lines, values, log, as_range)], log)
     axes.set(yscale="log" if log else "linear", ylim=(low, high), xlabel=axis.title)
     axes.set_title(panel.title, fontsize=11, parse_math=False)
-    if any(np.isfinite(line.curve.margin).any() for line in lines):
-        axes.set_ylabel("bands: the seeds' range" if log else "bands: 95% intervals", fontsize=8, color="0.4")
+    if any(line.curve.seeds > 1 for line in lines):
+        axes.set_ylabel("bands: the seeds' range" if as_range else "bands: 95% intervals", fontsize=8, color="0.4")
 
-    for curve, status, style in lines:
+    for number, (curve, status, style) in enumerate(lines):
         x, mean = curve.x, curve.mean
+        apart = max(1, len(x) // 6)
+        # Curves that coincide get their markers at different places.
+        marked = min(number % apart + (apart > 1), len(x) - 1), apart
         if log:
             mean = np.where(mean > 0, mean, np.nan)
         # Values near the largest float overflow the renderer's transforms.
         mean = np.clip(mean, -1e100, 1e100)
         if status == "finished":
             style = style | {"marker": style["marker"] or ("s" if len(x) == 1 else "")}
-            axes.plot(x, mean, linewidth=1.7, markersize=4, markevery=max(1, len(x) // 8), zorder=3, **style)
-            band = np.clip(curve.band(log), 1e-100 if log else -1e100, 1e100)
+            axes.plot(x, mean, linewidth=1.7, markersize=4, markevery=marked, zorder=3, **style)
+            band = np.clip(curve.band(as_range), 1e-100 if log else -1e100, 1e100)
             axes.fill_between(x, band[0], band[1], color=style["color"], alpha=0.15, linewidth=0)
             if len(x) == 1:
                 axes.vlines(x, *band, color=style["color"], alpha=0.3, linewidth=5)
         else:
-            axes.plot(x, mean, linewidth=0.9, alpha=0.8, markersize=3, markevery=max(1, len(x) // 8), **style)
+            axes.plot(x, mean, linewidth=0.9, alpha=0.8, markersize=3, markevery=marked, **style)
             end = _DIVERGED if status == "diverged" else _STOPPED
             # A curve that leaves the panel for good is marked where it does so.
             inside = np.flatnonzero((mean >= low) & (mean <= high))
@@ -119,7 +145,9 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line]) -> Non
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     ends = [line.curve.x[-1] for line in lines if line.status == "finished"]
-    if ends and max(ends) > 5 * min(ends) > 0:  # Compressed runs would all huddle at the left edge.
+    ends = ends or [line.curve.x[-1] for line in lines]
+    ends_differ = any(line.status == "finished" for line in lines) and max(ends) > 5 * min(ends) > 0
+    if (ends_differ if look.x_scale is None else look.x_scale == "log") and max(ends) > 0:
         axes.set_xscale("log", nonpositive="mask")
         axes.set_xlim(min(line.curve.x[line.curve.x > 0].min(initial=np.inf) for line in lines) / 1.3, max(ends) * 1.3)
     else:
@@ -145,10 +173,10 @@ def _values_in_view(lines: list[_Line], zoom: bool) -> np.ndarray:
     return np.concatenate(values)
 
 
-def _bands_in_view(lines: list[_Line], means: np.ndarray, log: bool) -> np.ndarray:
+def _bands_in_view(lines: list[_Line], means: np.ndarray, log: bool, as_range: bool) -> np.ndarray:
     """The bands' later halves are worth room, but not so much that it would flatten the curves."""
     curves = [line.curve for line in lines if line.status == "finished"]
-    ends = np.concatenate([[], *(edge[len(edge) // 2 :] for curve in curves for edge in curve.band(log))])
+    ends = np.concatenate([[], *(edge[len(edge) // 2 :] for curve in curves for edge in curve.band(as_range))])
     low, high = np.clip([means[means > 0].min() if log else means.min(), means.max()], -1e100, 1e100)
     room = max(high - low, abs(high) / 2, abs(low) / 2)
     bounds = (low / 10, high * 10) if log else (low - room, high + room)

@@ -4,14 +4,22 @@ import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from lightning_vrlm.experiments.reporting.runs import Run
-from lightning_vrlm.experiments.reporting.settings import NEUTRAL
+from lightning_vrlm.experiments.reporting.settings import NEUTRAL, REFUSED
 from lightning_vrlm.experiments.reporting.styles import legend_order
 
 # `settings` should cover these. They are compared as well, so that a gap in it cannot merge two different runs.
 _SUMMARY_KEYS = ("algorithm", "mix_dual", "topology", "agents", "max_steps", "lr_primal", "lr_dual")
+
+
+class StepSizes(NamedTuple):
+    """In words. `origin` is empty for a folder that has not recorded it."""
+
+    primal: str
+    dual: str
+    origin: str
 
 
 @dataclass
@@ -35,6 +43,22 @@ class Group:
     @property
     def incomplete(self) -> list[Run]:
         return [run for run in self.runs if run.status != "finished"]
+
+    @property
+    def refused(self) -> bool:
+        return all(run.status == REFUSED for run in self.runs)
+
+    def step_sizes(self) -> StepSizes:
+        """A measured one may differ between the seeds, and is then given as their range."""
+        summary = self.runs[0].summary
+        if self.refused:
+            return StepSizes("", "", "")
+        recorded = ((run.summary.get("probe") or run.summary).get("lr_primal") for run in self.runs)
+        found = [value for value in recorded if value is not None]
+        primal = " to ".join(f"{value:.3g}" for value in sorted({min(found), max(found)})) if found else ""
+        dual, factor = summary.get("lr_dual"), self.settings.get("algorithm.dual_factor")
+        own_rule = f"auto at {factor:.3g}" if factor else "auto" if summary.get("has_dual") else ""
+        return StepSizes(primal, own_rule if dual is None else f"{dual:.3g}", summary.get("step_sizes") or "")
 
     def census(self) -> str:
         """Says how the runs ended, as in `2 seeds, 1 diverged`."""
@@ -66,13 +90,15 @@ class Comparison:
     def runs(self) -> list[Run]:
         return [run for group in self.groups for run in group.runs]
 
-    def label(self, group: Group) -> str:
+    def label(self, group: Group, with_step_sizes: bool = True) -> str:
         """Names a group by its method and by the settings that set it apart."""
         siblings = [other for other in self.groups if other.method == group.method]
         keys = sorted({*differing([other.settings for other in siblings]), *self._unequal_conditions()})
         shown = {_short(key, keys): group.settings[key] for key in keys if key in group.settings}
         twins = [other.runs[0] for other in siblings if other.settings == group.settings]
         shown |= {key: group.runs[0].summary.get(key) for key in differing([_described(run) for run in twins])}
+        if not with_step_sizes and group.runs[0].summary:
+            shown = {key: value for key, value in shown.items() if key not in ("lr_primal", "lr_dual", "dual_factor")}
         return ", ".join([group.method, *(f"{key}={_tidy(value)}" for key, value in shown.items())])
 
     def _unequal_conditions(self) -> list[str]:

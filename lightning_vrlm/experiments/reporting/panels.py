@@ -41,7 +41,7 @@ VALIDATION = (
     Panel("val/worst_class_accuracy", "Worst-class validation accuracy"),
 )
 
-FIGURE = (LOSS, OBJECTIVE, STATIONARITY, ACCURACY, WORST_CLASS, NONZEROS, *VALIDATION)
+FIGURE = (ACCURACY, WORST_CLASS, *VALIDATION, LOSS, OBJECTIVE, STATIONARITY, NONZEROS)
 
 SECTIONS = {
     "Convergence": (LOSS, ACCURACY, NONZEROS, STATIONARITY, OBJECTIVE, Panel("test/loss", "Test loss", log=True)),

@@ -3,7 +3,6 @@
 import zlib
 from collections import Counter
 from collections.abc import Sequence
-from itertools import cycle
 from typing import Any
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
@@ -28,6 +27,11 @@ METHODS = {
     "Acc-MDA": ("#332288", 1),
     "SREDA": ("#44AA99", 3),
     "SAPD+": ("#AA4499", 0),
+    "AltGDAm": ("#CC6677", 2),
+    "Minimax-PPA": ("#225555", 1),
+    "Local SGDA": ("#4477AA", 3),
+    "SCAFFOLD": ("#CC3311", 1),
+    "Extragradient": ("#228833", 2),
     "GDA": ("#117733", 3),
     "ERM": ("#444444", 3),
     "ERM with tracked Adam": ("#888888", 2),
@@ -43,19 +47,22 @@ def legend_order(method: str) -> tuple[int, str]:
 def line_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
     """Returns matplotlib line options for each curve. Its method's name alone decides the colour and the dashes.
 
-    Curves that would look the same, such as one method's under two settings, differ in their markers. If all are
-    one method's, as in a study of links, they differ in colour too.
+    Curves with the same dashes differ in their markers, so that no two look alike in grey. If all are one method's, as
+    in a study of links, they differ in colour and dashes too.
     """
     if len(set(methods)) == 1 < len(methods):
         colours = [colour for colour, _ in METHODS.values()]
         colours = colours[:2] + colours[5:7] + colours[2:5] + colours[7:]
-        looks = zip(methods, cycle(colours), cycle(_MARKERS))
-        return [{"color": colour, "linestyle": "-", "marker": marker} for _, colour, marker in looks]
-    styles = []
-    seen: Counter[tuple[str, int]] = Counter()
-    for method in methods:
-        dash, shade = divmod(zlib.crc32(method.encode()), len(_SPARE))
-        look = colour, dash = METHODS.get(method, (_SPARE[shade], dash % len(_DASHES)))
-        styles.append({"color": colour, "linestyle": _DASHES[dash], "marker": _MARKERS[seen[look] % len(_MARKERS)]})
-        seen[look] += 1
+        looks = [(colours[number % len(colours)], number % len(_DASHES)) for number in range(len(methods))]
+    else:
+        looks = list(map(_look, methods))
+    styles, seen = [], Counter[int]()
+    for colour, dash in looks:
+        styles.append({"color": colour, "linestyle": _DASHES[dash], "marker": _MARKERS[seen[dash] % len(_MARKERS)]})
+        seen[dash] += 1
     return styles
+
+
+def _look(method: str) -> tuple[str, int]:
+    dash, shade = divmod(zlib.crc32(method.encode()), len(_SPARE))
+    return METHODS.get(method, (_SPARE[shade], dash % len(_DASHES)))

@@ -10,6 +10,7 @@ from typing import Any
 from lightning_vrlm.experiments.reporting.averages import final_mean
 from lightning_vrlm.experiments.reporting.groups import Comparison
 from lightning_vrlm.experiments.reporting.panels import Panel
+from lightning_vrlm.experiments.reporting.settings import NOT_TUNED
 from lightning_vrlm.text import escape_formula
 
 Row = dict[str, Any]
@@ -25,7 +26,8 @@ def final_rows(comparison: Comparison, panels: Sequence[Panel]) -> list[Row]:
                 "partition": comparison.partition,
                 "agents": runs[0].summary.get("agents"),
                 "method": group.method,
-                "label": comparison.label(group),
+                "label": comparison.label(group, with_step_sizes=False),
+                **dict(zip(("lr_primal", "lr_dual", "step sizes"), group.step_sizes(), strict=True)),
                 "status": runs[0].status,
                 "runs": len(runs),
                 "seeds": " ".join(run.folder.name if run.seed is None else run.seed for run in runs),
@@ -39,12 +41,15 @@ def final_rows(comparison: Comparison, panels: Sequence[Panel]) -> list[Row]:
 
 def markdown(rows: Sequence[Row], panels: Sequence[Panel]) -> str:
     """Formats rows as a Markdown table that also lines up in a terminal."""
-    table = [["Method", "Runs", "Steps", *(literal(panel.title) for panel in panels)]]
+    step_sizes = {"lr_primal": "ηx", "lr_dual": "ηy", "step sizes": "Step sizes"}
+    step_sizes = {key: title for key, title in step_sizes.items() if any(row[key] for row in rows)}
+    table = [["Method", *step_sizes.values(), "Runs", "Steps", *(literal(panel.title) for panel in panels)]]
     for row in rows:
         which = f"seed {row['seeds']}" if row["seeds"].isdigit() else row["seeds"]
         runs = str(row["runs"]) if row["status"] == "finished" else f"**{row['status']}** ({literal(which)})"
         values = (_cell(row[panel.key], row[f"{panel.key} ci95"]) for panel in panels)
-        table.append([literal(row["label"]), runs, str(row["steps"]), *values])
+        sizes = (f"**{row[key]}**" if row[key] == NOT_TUNED else literal(row[key]) for key in step_sizes)
+        table.append([literal(row["label"]), *sizes, runs, str(row["steps"]), *values])
     widths = [max(3, *map(len, column)) for column in zip(*table, strict=True)]
     table.insert(1, ["-" * width for width in widths])
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)

@@ -15,6 +15,7 @@ from lightning_vrlm.graphs.changing import CHANGING, Graph, resolve_graph
 from lightning_vrlm.graphs.default_graph import default_graph
 from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.task import Task
+from lightning_vrlm.transport.placement import count_seats
 
 
 def topology(settings: Settings, sites: list[str] | None = None) -> Graph:
@@ -23,6 +24,8 @@ def topology(settings: Settings, sites: list[str] | None = None) -> Graph:
         if agents not in (None, len(sites)):
             raise refusal(Fact.NAMED_SITES, Fact.OTHER_AGENT_COUNT, name=len(sites))
         agents = len(sites)
+    if (share := settings["strategy"]["participation"]) != 1:
+        agents = count_seats(agents or 8, share)
     name = options.pop("name")
     if name == "default" and takes_secure_sums(settings):
         return Topology.named("complete", agents or 8)
@@ -49,8 +52,9 @@ def strategy_options(settings: Settings) -> Settings:
     return options | {"privacy": Privacy(**settings["privacy"]) if "privacy" in settings else None}
 
 
-def strategy(settings: Settings, graph: Graph) -> GossipStrategy:
-    return GossipStrategy(graph, **strategy_options(settings))
+def strategy(settings: Settings, graph: Graph, agents: int | None = None) -> GossipStrategy:
+    """Under partial participation, the `agents` are more than the graph has."""
+    return GossipStrategy(graph, agents, **strategy_options(settings))
 
 
 def module(settings: Settings, task: Task) -> L.LightningModule:

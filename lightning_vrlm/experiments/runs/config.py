@@ -15,7 +15,7 @@ import hydra
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lightning_vrlm.experiments.reporting.settings import NEUTRAL, NO_WANDB
+from lightning_vrlm.experiments.reporting.settings import GIVEN, MEASURED, NEUTRAL, NO_WANDB, NOT_TUNED, TUNED
 from lightning_vrlm.experiments.runs.overrides import quoted
 from lightning_vrlm.gossip.options import rare_steps
 from lightning_vrlm.privacy.budget import Privacy
@@ -38,10 +38,15 @@ _NO_EFFECT = (
         "strategy.sync_every_n_steps",
     ),
     *("strategy.batch_agents", "algorithm_named", "evaluate_untrained", "privacy.ledger"),
+    *("tune", "tuning", "step_sizes"),
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.enable_progress_bar"),
     *("trainer.val_check_interval", "trainer.log_every_n_steps", "algorithm.seed", "algorithm.estimator.seed"),
 )
 _UNTUNED = ("vrlm_adaptive", "adam")
+_CHANGES_THE_TASK = re.compile(
+    r"(task|model|problem|agents|topology|privacy)\b.*|data(\.batch_size)?|"
+    r"strategy\.(compression|gossip_every_n_steps|link_loss|participation|secure_sums)"
+)
 
 
 def _tuned(key: str, default: Any = None, *, _root_: DictConfig) -> Any:
@@ -105,6 +110,7 @@ def resolve(cfg: DictConfig, overrides: Sequence[str] = ()) -> Settings:
         settings = cast("Settings", OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True))
     except OmegaConfBaseException as error:
         raise ValueError(f"`{error.full_key}` needs a value: {str(error).splitlines()[0]}") from error
+    settings["step_sizes"] = _origin_of_step_sizes(settings, overrides)
     for table in ("tuned", "paper", "trial"):  # They only feed the step sizes.
         settings.pop(table, None)
     if asked := {key: value for key, value in settings.pop("privacy").items() if value is not None}:
@@ -136,6 +142,18 @@ def resolve(cfg: DictConfig, overrides: Sequence[str] = ()) -> Settings:
     if str(settings["sweep_metric"]).startswith("test/"):
         raise ValueError("A sweeper must not choose by the test set. Give `sweep_metric` a `val/` or `train/` key.")
     return _for_own_task(settings, overrides) if "task" in settings else settings
+
+
+def _origin_of_step_sizes(settings: Settings, overrides: Sequence[str]) -> str:
+    """A table's values are tuned only for the methods that it names, and only for its experiment as it stands."""
+    keys, algorithm = {override.lstrip("+~").partition("=")[0] for override in overrides}, settings["algorithm"]
+    if algorithm.get("lr_primal") is None:
+        return MEASURED
+    if keys & {"algorithm.lr_primal", "grid"} or any(key.startswith("tuned.") for key in keys):
+        return GIVEN
+    named = settings.get("tuned", {}).get("for", {}).get(settings["partition"]["name"], ())
+    changed = any(_CHANGES_THE_TASK.fullmatch(key) for key in keys)
+    return TUNED if algorithm["name"] in named and not changed else NOT_TUNED
 
 
 def _for_own_task(settings: Settings, overrides: Sequence[str]) -> Settings:

@@ -6,7 +6,7 @@ import traceback
 import warnings
 from pathlib import Path
 
-from lightning_vrlm.experiments.reporting.settings import describe_links
+from lightning_vrlm.experiments.reporting.settings import NOT_TUNED, describe_links
 from lightning_vrlm.experiments.runs import launch
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.recorder import Recorder
@@ -55,6 +55,10 @@ def announce(settings: Settings, data: list[str], topology: Graph) -> None:
         f"on {processes} {trainer['accelerator']} process{'es' * (processes > 1)}",
         flush=True,
     )
+    if settings["step_sizes"] == NOT_TUNED:
+        print(
+            "  steps  not tuned for this task. To tune them, name a validation metric, as in tune=val/loss", flush=True
+        )
     if words := describe_links(settings["strategy"]):
         print(f"  links  {', '.join(words)}", flush=True)
     if privacy := settings.get("privacy"):

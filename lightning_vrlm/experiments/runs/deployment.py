@@ -75,12 +75,14 @@ class Launched(Deployment):
         names, root = task.list_sites(), self._settings["data"]["root"]
         graph = builders.topology(self._settings, names)
         data = None if root is None else Path(os.path.expanduser(str(root)))
-        names = names or list(map(str, range(len(graph))))
-        return graph, [Site(index, len(graph), name, data) for index, name in enumerate(names)]
+        unnamed = len(graph) if self._settings["strategy"]["participation"] == 1 else self._settings["agents"] or 8
+        names = names or list(map(str, range(unnamed)))
+        self._agents = len(names)
+        return graph, [Site(index, len(names), name, data) for index, name in enumerate(names)]
 
     @override
     def strategy(self, graph: Graph) -> GossipStrategy:
-        self._strategy = builders.strategy(self._settings, graph)
+        self._strategy = builders.strategy(self._settings, graph, self._agents)
         return self._strategy
 
     @override

@@ -1,41 +1,58 @@
 """The job of one Hydra config, alone or in a sweep."""
 
+import io
 import json
 import math
 import sys
+import tempfile
 from collections.abc import Callable
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from lightning_vrlm.experiments.runs import config, console, job, launch, resuming
+from lightning_vrlm.experiments.reporting.settings import REFUSED
+from lightning_vrlm.experiments.runs import builders, config, console, job, launch, resuming, tuning
 from lightning_vrlm.experiments.runs.deployment import Launched
+from lightning_vrlm.experiments.runs.folder import RunFolder
+from lightning_vrlm.experiments.runs.summary import describe_method
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 
 MakeTask = Callable[[config.Settings], RecipeTask]
 
 
-def run(cfg: DictConfig, make_task: MakeTask) -> float:
-    """Returns `sweep_metric`, which a sweeper such as Optuna's optimises, or NaN if the job has none."""
+class _RefusedError(Exception):
+    """The job has been built, but its method cannot run with its settings."""
+
+
+def run(cfg: DictConfig, make_task: MakeTask, refused: list[bool]) -> float:
+    """Returns `sweep_metric` for a Hydra sweeper, or NaN. It adds to `refused` whether this job was."""
     runtime = HydraConfig.get()
-    folder = Path(runtime.runtime.output_dir)
+    folder, in_a_sweep = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
     settings: config.Settings = {}
     try:
         settings = resuming.with_saved_graph(resuming.with_checkpoint(config.resolve(cfg, runtime.overrides.task)))
+        if settings["tune"]:
+            records = Path(runtime.sweep.dir) if in_a_sweep else folder
+            settings = tuning.tuned(settings, partial(_run_trial, make_task), records)
         built = _build(make_task, settings, folder)
     except (ValueError, FileNotFoundError) as error:
         sys.exit(f"Error: {console.explain(error, settings)}")
-    built.announce()
-    outcome = launch.on_every_process(built.run, partial(_build_and_run, make_task, settings, folder), settings)
-    if outcome == launch.CANCELLED:
-        raise KeyboardInterrupt
-    if outcome == launch.INTERRUPTED:
-        sys.exit(0)
-    if outcome != launch.FINISHED and (outcome != launch.DIVERGED or runtime.mode != RunMode.MULTIRUN):
+    except _RefusedError as refusal:
+        print(f"Error: {refusal}", file=sys.stderr)
+        built, outcome, reason = _build(make_task, settings, folder), launch.REFUSED, str(refusal)
+    else:
+        built.announce()
+        outcome, reason = _launch(built, make_task, folder)
+    refused.append(outcome == launch.REFUSED)
+    if outcome == launch.REFUSED and in_a_sweep:
+        _record_refusal(built, folder, reason)
+    elif outcome != launch.FINISHED and not (outcome == launch.DIVERGED and in_a_sweep):
         sys.exit(1)
     summary, metric = folder / "summary.json", settings["sweep_metric"]
     if outcome != launch.FINISHED or not summary.exists():
@@ -49,6 +66,43 @@ def run(cfg: DictConfig, make_task: MakeTask) -> float:
     return math.nan if value is None else value
 
 
+def _launch(built: job.Job, make_task: MakeTask, folder: Path) -> tuple[int, str]:
+    """The outcome, and a refusal's reason. That comes by a file, since the job may run in other processes."""
+    with tempfile.TemporaryDirectory() as scratch:
+        note = Path(scratch, "refusal")
+        rebuilt = partial(_build_and_run, make_task, built.settings, folder, note)
+        outcome = launch.on_every_process(partial(_run, built, note), rebuilt, built.settings)
+        reason = note.read_text(encoding="utf-8") if note.exists() else ""
+    if outcome == launch.CANCELLED:
+        raise KeyboardInterrupt
+    if outcome == launch.INTERRUPTED:
+        sys.exit(0)
+    return outcome, reason
+
+
+def _run_trial(make_task: MakeTask, settings: config.Settings) -> dict[str, Any]:
+    """Quietly, in a folder that is gone afterwards."""
+    with tempfile.TemporaryDirectory() as name, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        outcome, reason = _launch(_build(make_task, settings, Path(name)), make_task, Path(name))
+        if outcome == launch.REFUSED:
+            raise _RefusedError(reason)
+        summary = json.loads(Path(name, "summary.json").read_text(encoding="utf-8"))
+    if outcome not in (launch.FINISHED, launch.DIVERGED):
+        raise ValueError(f"A trial of the tuning has failed: {summary['error']}")
+    return summary
+
+
+def _record_refusal(refused: job.Job, folder: Path, reason: str) -> None:
+    """So that a comparison lists the method, and the sweep goes on."""
+    stand_ins = ([torch.nn.Parameter(torch.zeros(1))] for _ in range(2))
+    summary = refused.describe() | {"status": REFUSED, "error": reason, "steps": 0}
+    with suppress(ValueError):  # Its own arguments may be at fault.
+        method = builders.Algorithm(refused.settings)(*stand_ins)["optimizer"]
+        summary |= describe_method([method], refused.settings["algorithm"]["name"])
+    RunFolder(folder).set_aside()
+    RunFolder(folder).summarize({"algorithm": refused.settings["algorithm"]["name"]} | summary)
+
+
 def _build(make_task: MakeTask, settings: config.Settings, folder: Path) -> job.Job:
     console.quieten()
     threads = torch.get_num_threads()
@@ -59,5 +113,11 @@ def _build(make_task: MakeTask, settings: config.Settings, folder: Path) -> job.
         torch.set_num_threads(threads)
 
 
-def _build_and_run(make_task: MakeTask, settings: config.Settings, folder: Path) -> int:
-    return _build(make_task, settings, folder).run()
+def _run(built: job.Job, note: Path) -> int:
+    if (outcome := built.run()) == launch.REFUSED:
+        note.write_text(built.refusal, encoding="utf-8")
+    return outcome
+
+
+def _build_and_run(make_task: MakeTask, settings: config.Settings, folder: Path, note: Path) -> int:
+    return _run(_build(make_task, settings, folder), note)

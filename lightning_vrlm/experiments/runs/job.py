@@ -27,12 +27,18 @@ from lightning_vrlm.problems.reweighting import Reweighting
 
 
 class Job:
-    """A task on a deployment. Building it finds what mistakes can be found before any process starts."""
+    """A task on a deployment. Building it finds what mistakes can be found before any process starts.
+
+    Attributes:
+        refusal: Why it could not begin, if `run` has returned that.
+    """
+
+    refusal = ""
 
     def __init__(self, settings: Settings, task: RecipeTask, deployment: Deployment) -> None:
         self.settings, self.task, self.deployment = settings, task, deployment
         graph, sites = deployment.agents(task)
-        task.num_sites = sites[0].count
+        task.num_sites, self._agents = sites[0].count, len(sites)
         self._algorithm = task.algorithm = builders.Algorithm(settings)
         self.module = builders.module(settings, task)
         if isinstance(self.module, Reweighting):
@@ -43,13 +49,17 @@ class Job:
         self._callbacks = task.callbacks()
         self._strategy, self._data = deployment.strategy(graph), TaskData(task, sites, settings["seed"])
 
+    def describe(self) -> dict[str, Any]:
+        """The keys of the summary that are known before the run."""
+        return describe_run(self.settings, self._strategy.topology, self._agents)
+
     def announce(self) -> None:
         if self.deployment.folder_per_process or launch.is_first():
             console.announce(self.settings, self.task.describe_data(), self._strategy.topology)
 
     def run(self) -> int:
         """Train on this process, and return one of `launch`'s outcomes."""
-        deployment, summary = self.deployment, describe_run(self.settings, self._strategy.topology)
+        deployment, summary = self.deployment, self.describe()
         folder, resume = deployment.locate()
         recorder = Recorder(folder, self.settings, summary, self.task, self._algorithm, deployment.folder_per_process)
         summary |= recorder.named(self.task.list_references())
@@ -73,6 +83,7 @@ class Job:
             error = console.explain(failure, self.settings)
             if recorder.begun or deployment.folder_per_process:
                 raise
+            self.refusal = error
             return launch.REFUSED
         except BaseException as failure:
             if isinstance(failure, RuntimeError) and trainer.global_step == 0 and asked_to_stop(trainer):

@@ -53,6 +53,11 @@ def processes(trainer: Settings) -> int:
     return count(trainer) * trainer["num_nodes"]
 
 
+def is_launched() -> bool:
+    """Whether torchrun or srun has started the processes."""
+    return "LOCAL_WORLD_SIZE" in os.environ or _under_srun()
+
+
 def is_first() -> bool:
     """Whether this process will have rank 0, or will start the others."""
     return os.environ.get("RANK", os.environ.get("SLURM_PROCID", "0")) == "0"
@@ -66,7 +71,7 @@ def count(trainer: Settings) -> int:
 
 def environment(trainer: Settings) -> list[ClusterEnvironment]:
     """In a batch script without `srun`, SLURM's variables would tell each of our processes that it is the only one."""
-    own = "LOCAL_WORLD_SIZE" not in os.environ and not _under_srun()
+    own = not is_launched()
     return (
         [LightningEnvironment()] if own and (count(trainer) > 1 or os.environ.get("SLURM_NTASKS", "1") != "1") else []
     )
@@ -79,7 +84,7 @@ def on_every_process(job: Callable[[], int], rebuilt: Callable[[], int], setting
     """
     local = count(settings["trainer"])
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, cpu_count() // local))
-    if local == 1 or "LOCAL_WORLD_SIZE" in os.environ or _under_srun():
+    if local == 1 or is_launched():
         torch.set_num_threads(threads)
         with gentle_interrupt(lambda: signal.raise_signal(signal.SIGTERM)) as interrupts:
             result = job()

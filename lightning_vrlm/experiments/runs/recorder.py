@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import Logger
 from typing_extensions import override
 
 from lightning_vrlm import GossipStrategy
+from lightning_vrlm.experiments.reporting.settings import GIVEN
 from lightning_vrlm.experiments.runs import config, launch, resuming
 from lightning_vrlm.experiments.runs.builders import Algorithm
 from lightning_vrlm.experiments.runs.config import Settings
@@ -102,6 +103,7 @@ class Recorder(Callback):
         refuse({Fact.OWN_OPTIMIZER: not used, Fact.ALGORITHM_OPTION: self._settings.get("algorithm_named")})
         self.summary |= describe_method(trainer.optimizers, self._settings["algorithm"]["name"] if used else None)
         self.summary["settings"] = config.in_use(self.summary["settings"], used)
+        self.summary["step_sizes"] = self.summary["step_sizes"] if used else GIVEN
         self._reserved |= self.summary.keys()
         if self._saved:
             resuming.reconcile(self.summary, self._saved)

@@ -34,7 +34,7 @@ def with_saved_choices(arguments: list[str]) -> list[str]:
         return arguments
     place, saved = keys.index("ckpt_path"), {}
     with suppress(HydraException):  # Hydra itself says what is wrong with the argument.
-        saved = _saved_settings(OverridesParser.create().parse_override(arguments[place]).value())
+        saved = saved_settings(OverridesParser.create().parse_override(arguments[place]).value())
     added = [f"algorithm={saved['algorithm.name']}"] if "algorithm.name" in saved and "algorithm" not in keys else []
     if "problem.weights" in saved and {"problem", "problem.weights"}.isdisjoint(keys):
         added.append(f"++problem.weights={saved['problem.weights']}")
@@ -48,7 +48,7 @@ def with_checkpoint(settings: dict[str, Any]) -> dict[str, Any]:
     for key in ("ckpt_path", "init_from"):
         if settings[key] and Path(settings[key]).is_dir():
             settings = settings | {key: str(RunFolder(Path(settings[key])).checkpoint)}
-    saved, task = _saved_settings(settings["ckpt_path"]), settings.get("task", {}).get("_target_")
+    saved, task = saved_settings(settings["ckpt_path"]), settings.get("task", {}).get("_target_")
     if saved and saved.get("task._target_") != task:
         raise ValueError(
             f"The checkpoint was trained on the task {saved.get('task._target_', 'of a recipe')}. Name that one."
@@ -58,13 +58,13 @@ def with_checkpoint(settings: dict[str, Any]) -> dict[str, Any]:
 
 def with_saved_graph(settings: dict[str, Any]) -> dict[str, Any]:
     """Settings that name no graph, with that of the checkpoint which they resume."""
-    saved = _saved_settings(settings["ckpt_path"]) if settings["topology"]["name"] == "default" else {}
+    saved = saved_settings(settings["ckpt_path"]) if settings["topology"]["name"] == "default" else {}
     graph = {key.removeprefix("topology."): value for key, value in saved.items() if key.startswith("topology.")}
     known = graph and (FOLDER / "topology" / f"{graph['name']}.yaml").exists()
     return settings | {"topology": graph} if known else settings
 
 
-def _saved_settings(path: Any) -> dict[str, Any]:
+def saved_settings(path: Any) -> dict[str, Any]:
     """Empty if the checkpoint is missing or damaged, which the run reports once it loads it."""
     path = str(RunFolder(Path(path)).checkpoint) if isinstance(path, str) and Path(path).is_dir() else path
     if not isinstance(path, str) or not zipfile.is_zipfile(path):

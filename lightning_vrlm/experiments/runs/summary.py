@@ -16,6 +16,8 @@ _NAMES = {
     "GTSRVR-SPIDER": "GT-SRVR",
     "AccMDA": "Acc-MDA",
     "SAPDPlus": "SAPD+",
+    "LocalSGDA": "Local SGDA",
+    "MinimaxPPA": "Minimax-PPA",
     "GTDA": "GT-DA",
     "DGDMax": "D-GDMax",
     "DREAM-LooplessSPIDER": "DREAM",
@@ -24,18 +26,23 @@ _NAMES = {
 _BASELINES = {"gda": "GDA", "erm": "ERM", "adam": "ERM with tracked Adam"}
 
 
-def describe_run(settings: Settings, topology: Graph) -> dict[str, Any]:
+def describe_run(settings: Settings, topology: Graph, agents: int) -> dict[str, Any]:
     unnamed = settings["topology"]["name"] == "default"
     return {
         "experiment": settings["name"],
         "partition": settings.get("partition", {}).get("name"),
         "topology": topology.name,
-        **{key: settings["strategy"][key] for key in ("compression", "gossip_every_n_steps", "link_loss")},
-        "agents": len(topology),
+        **{
+            key: settings["strategy"][key]
+            for key in ("compression", "gossip_every_n_steps", "link_loss", "participation")
+        },
+        "agents": agents,
         "rho": topology.rho,
         "processes": launch.processes(settings["trainer"]),
         "seed": settings["seed"],
         "max_steps": settings["trainer"]["max_steps"],
+        "step_sizes": settings["step_sizes"],
+        **({"tuning": settings["tuning"]} if settings["tune"] else {}),
         "settings": config.decisive(settings) | ({"topology.name": topology.name} if unnamed else {}),
     }
 
@@ -50,6 +57,7 @@ def describe_method(optimizers: list[Optimizer], algorithm: str | None) -> dict[
     return {
         "algorithm": algorithm,
         "method": _BASELINES.get(algorithm or "") or _NAMES.get(name, name) + space + variant,
+        "has_dual": bool(duals),
         "mix_dual": getattr(method, "mix_dual", None),
         "lr_primal": _first_step_size(method.param_groups[0]),
         "lr_dual": None if unit is None else unit * _first_step_size(duals[-1]),

@@ -51,7 +51,7 @@ class TaskData(LightningDataModule):
         if self._own:
             return
         assert self.trainer is not None
-        team, module = cast("GossipStrategy", self.trainer.strategy).team, self.trainer.lightning_module
+        team, module = cast("GossipStrategy", self.trainer.strategy).members, self.trainer.lightning_module
         with team.together():
             self._own = {agent: load(self._task, self._sites[agent], self._seed) for agent in team.placement.local}
         given = set().union(*team.gather({name for loaders in self._own.values() for name in loaders}))

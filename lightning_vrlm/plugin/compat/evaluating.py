@@ -34,7 +34,7 @@ def as_given(loader: Any) -> Any:
 def _share_limits(loop: Any) -> None:
     """The members of a `CombinedLoader` that run side by side must deal the same batch to the same process."""
     loaders, mode = loop._combined_loader.flattened, loop._combined_loader._mode
-    placement = loop.trainer.strategy.team.placement
+    placement = loop.trainer.strategy.members.placement
     if mode != "sequential" and placement.agents > placement.processes and PrivateBatches in map(type, loaders):
         raise refusal(Fact.AGENTS_SHARE_A_PROCESS, Fact.COMBINED_PER_AGENT)
     longest = max(loop.max_batches, default=0)

@@ -19,7 +19,7 @@ from lightning_vrlm.experiments.reporting.styles import line_styles
 
 pytestmark = pytest.mark.timeout(60)
 
-T_TWO_DEGREES = 4.302653  # The 97.5% point, from a printed table.
+T_TWO_DEGREES, T_FOUR_DEGREES = 4.302653, 2.776445  # The 97.5% points, from a printed table.
 
 
 def write_run(folder, losses, *, start=0, lr=0.1, accuracy=0.5, **summary):
@@ -81,7 +81,7 @@ def test_figure_shows_mean_and_band_and_marks_the_rest(sweep):
     assert band[band[:, 0] == 4, 1].max() == 3, "a logarithmic panel has the seeds' range"
     linear = figures.draw(comparisons(sweep)[0], [replace(LOSS, log=False)], AXES["epoch"]).axes[0]
     band = linear.collections[0].get_paths()[0].vertices
-    assert band[band[:, 0] == 4, 1].max() == pytest.approx(2 + T_TWO_DEGREES / math.sqrt(3))
+    assert band[band[:, 0] == 4, 1].max() == 3, "and so has any panel with under five seeds"
     assert axes.get_yscale() == "log" and 8 < axes.get_ylim()[1] < 10
     (cross,) = (line for line in axes.lines if line.get_marker() == "X")
     assert cross.get_xydata().tolist() == [[2, axes.get_ylim()[1]]]
@@ -106,10 +106,10 @@ def test_a_panel_has_one_kind_of_band_and_it_holds_its_mean_beyond_the_view(tmp_
 
 
 def test_a_metric_that_is_logged_once_shows_its_interval(tmp_path):
-    for seed in range(3):
-        write_run(tmp_path / str(seed), [10 + seed], seed=seed)
+    for seed in range(5):
+        write_run(tmp_path / str(seed), [9 + seed], seed=seed)
     (axes,) = figures.draw(comparisons(tmp_path)[0], [replace(LOSS, log=False)], AXES["step"]).axes
-    ((_, low), (_, high)), margin = axes.collections[-1].get_segments()[0], T_TWO_DEGREES / math.sqrt(3)
+    ((_, low), (_, high)), margin = axes.collections[-1].get_segments()[0], T_FOUR_DEGREES * math.sqrt(2.5 / 5)
     assert (low, high) == pytest.approx((11 - margin, 11 + margin))
     assert axes.get_ylim()[0] < low < high < axes.get_ylim()[1]
 
@@ -257,7 +257,7 @@ def test_a_method_keeps_its_line_in_any_company_and_variants_differ_in_their_mar
     styles = line_styles(names)
     for name, style in zip(names, styles, strict=True):
         assert style | {"marker": ""} == line_styles([name])[0]
-    assert len({str(style) for style in styles}) == len(names)
+    assert len({(str(style["linestyle"]), style["marker"]) for style in styles}) == len(names), "distinct in grey"
     assert len({style["color"] for style in line_styles(["DPOSG"] * 5)}) == 5
 
 
@@ -284,3 +284,14 @@ def test_names_stay_text_and_stay_apart(tmp_path):
     assert {row["method"] for row in table(tmp_path)} == {"'=cmd|*x*"}
     report = (tmp_path / "comparison/results.md").read_text()
     assert r"a\<1" in report and r"=cmd\|\*x\*" in report
+
+
+def test_the_user_chooses_the_panels_the_titles_and_the_scales(sweep, monkeypatch):
+    drawn, draw = [], figures.draw
+    monkeypatch.setattr(figures, "draw", lambda *arguments: drawn.append(draw(*arguments)) or drawn[-1])
+    options = ["--title", "Costs in $ and $", "--x-scale", "log", "--y-scale", "linear", "--x-axis", "step"]
+    compare_command.main([str(sweep), *options, "--metrics", "val/accuracy=Hits", "train/loss"])
+    (figure,) = drawn
+    assert figure.get_suptitle() == "Costs in $ and $"
+    assert [axes.get_title() for axes in figure.axes] == ["Hits", LOSS.title]
+    assert {(axes.get_xscale(), axes.get_yscale()) for axes in figure.axes} == {("log", "linear")}

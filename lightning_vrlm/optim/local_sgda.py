@@ -1,0 +1,46 @@
+"""Local SGDA: local steps and averaging, with nothing to correct the agents' drift."""
+
+import math
+from typing import Any
+
+from lightning_vrlm.gossip.mixing import Gossip
+from lightning_vrlm.optim.method import Method, Parameters
+from lightning_vrlm.optim.oracle import Oracle
+
+
+class LocalSGDA(Method):
+    """Each agent takes a step of gradient descent ascent, and at the end of a round they average.
+
+    On one agent it is GDA. With no dual it is FedAvg, and with `proximal` it is FedProx. From the round's start X̄, Ȳ:
+
+        X⁺ = W Px(X − ηx (Gx + μ (X − X̄)))
+        Y⁺ = W Py(Y + ηy (Gy − μ (Y − Ȳ)))
+
+    Args:
+        proximal: μ, which holds an agent near the start of its round.
+
+    The other arguments are those of `Method`.
+    """
+
+    setting_names = ("proximal",)
+    remembers_absent_agents = False
+
+    def __init__(self, primal: Parameters, dual: Parameters, *, proximal: float = 0.0, **common: Any) -> None:
+        if not 0 <= proximal < math.inf:
+            raise ValueError(f"`proximal` must be a finite number of 0 or more, not {proximal}.")
+        super().__init__(primal, dual, **common)
+        self.proximal = proximal
+
+    def update(self, state: Any, oracle: Oracle, gossip: Gossip) -> None:
+        gradient = oracle.gradient(state.point)
+        if self.proximal:
+            if gossip.opens_round or state.step == state.began:
+                state.start_x, state.start_y = state.point
+            gradient.x.add_(state.x - state.start_x, alpha=self.proximal)
+            gradient.y.sub_(state.y - state.start_y, alpha=self.proximal)
+        self.primal.step(state.x, gradient.x, out=state.x)
+        self.dual.step(state.y, gradient.y, out=state.y)
+        if not gossip.idle:
+            mixed = gossip.exchange(x=state.x, y=state.y)
+            self.primal.assign(mixed.x, state.x)
+            self.dual.assign(mixed.y, state.y)
