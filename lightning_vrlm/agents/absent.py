@@ -1,4 +1,6 @@
-"""Under partial participation, the oracle that makes a seat's one agent stand for its whole block.
+"""The oracle under partial participation, which corrects the present agent's gradient for the absent agents.
+
+Each node of the graph (a seat) belongs to a block of agents, of which one is present in a round.
 
 The present agent's gradient G is right for the block on average. As in SAGA, a seat takes G − c + c̄ in its place, where
 c is that agent's mean gradient in its last round, and c̄ the mean of the block's. That is right on average too, and at a
@@ -25,7 +27,7 @@ OWN = "last_gradients_"  # The state's tensors with this prefix stay with the ag
 
 @dataclass
 class _Memory:
-    """Of one side, with a row for each local seat.
+    """The remembered gradients for x or for y, with a row for each local seat.
 
     Attributes:
         last: c, for each agent of the seat's block.
@@ -48,10 +50,12 @@ class _Memory:
 
 
 class SeatedOracle:
-    """For one step. It remembers the gradient of the first call.
+    """Wraps one step's oracle and corrects its gradients. The first call's gradient is the one that is remembered.
 
     Args:
-        remembers: If not, the gradients are only weighted by the sizes of the blocks.
+        owners: The agent that is present in each local seat.
+        remembers: Whether to correct for the absent agents. Otherwise the gradients are only weighted by the sizes of
+            the blocks.
     """
 
     def __init__(
@@ -60,7 +64,8 @@ class SeatedOracle:
         self._plain, self._gossip, self._first = plain, gossip, True
         blocks = seating.local_blocks
         self._sizes = upload(torch.tensor([[len(block)] for block in blocks], device="cpu"), state.x, state.x.dtype)
-        self._weights = self._sizes * (seating.seats / seating.agents) if seating.agents % seating.seats else None
+        unequal_blocks = seating.agents % seating.seats != 0
+        self._weights = self._sizes * (seating.seats / seating.agents) if unequal_blocks else None
         self._memories = [_Memory.of(state, side, seating.longest_block) for side in "xy"] if remembers else []
         places = [row * seating.longest_block + agent - blocks[row].start for row, agent in enumerate(owners)]
         self._places = upload(torch.tensor(places, device="cpu"), state.x)
@@ -99,7 +104,8 @@ class SeatedOracle:
 
     def _remember(self, memory: _Memory, gradient: Tensor) -> None:
         """At a round's end, c̄ moves by the change of c over the block's size. The old c is c̄ less the offset."""
-        if (steps := self._gossip.options.every) > 1:
+        steps = self._gossip.options.every
+        if steps > 1:
             gradient = memory.round_mean.add_(gradient, alpha=1 / steps)
         if not self._gossip.idle:
             memory.mean.addcdiv_(torch.sub(gradient, memory.mean).add_(memory.offset), self._sizes)

@@ -19,7 +19,12 @@ _MOST_ENTRIES = 64  # A larger dict is compared as one value, which is quicker.
 
 
 class Attribute(NamedTuple):
-    """`place` is the `id` of the dict that holds it, and `keys` lead from there to its value."""
+    """The address of an attribute, or of an entry in a dict that an attribute holds.
+
+    Attributes:
+        place: The `id` of the dict that holds the attribute, such as a layer's `__dict__`.
+        keys: The keys that lead from that dict to the value.
+    """
 
     place: int
     keys: tuple[Any, ...]
@@ -31,11 +36,11 @@ class Attribute(NamedTuple):
 
     @property
     def of_torch(self) -> bool:
-        """Whether every layer has it, as it has its mode and its hooks."""
+        """Whether `nn.Module` itself defines the attribute, as it does the training mode and the hooks."""
         return self.keys[0] in _OF_TORCH
 
     def holder(self, content: dict[str, Any]) -> dict[Any, Any] | None:
-        """In one agent's content of the place, the dict in which the last key belongs."""
+        """The dict in which the last key belongs, within one agent's `content` of the place. None if it is gone."""
         holder: Any = content
         for key in self.keys[:-1]:
             if type(holder := holder.get(key)) not in _DICTS:
@@ -51,7 +56,11 @@ class Attribute(NamedTuple):
 
 
 class Reader:
-    """Takes snapshots of all that one place holds. Most of a layer is numbers and empty dicts, which it reads once."""
+    """Takes snapshots of all attributes in one dict, such as a layer's `__dict__`.
+
+    Most of a layer's attributes are numbers and empty dicts. Their snapshots are reused until an attribute is added,
+    removed or assigned, or one of the empty dicts is filled.
+    """
 
     def __init__(self, content: dict[str, Any]) -> None:
         self._content = content
@@ -81,6 +90,7 @@ def _is_empty(value: Any, kept: Kept) -> bool:
 
 
 def _is_fixed(value: Any, kept: Kept) -> bool:
+    """Whether the value's snapshot cannot change while the attribute refers to the same object."""
     parts = value if type(value) in (tuple, torch.Size) else [value]
     return all(type(part) in _IMMUTABLE or id(part) in kept for part in parts)
 
@@ -88,7 +98,7 @@ def _is_fixed(value: Any, kept: Kept) -> bool:
 def _snapshots(
     place: int, holder: dict[Any, Any], kept: Kept, keys: tuple[Any, ...] = ()
 ) -> Iterator[tuple[Attribute, Snapshot]]:
-    """A dict comes before its entries, so that a change of one leaves the others alone."""
+    """Each attribute with its snapshot. A small dict is followed by its entries, so that each is compared alone."""
     for key, value in holder.items():
         attribute = Attribute(place, (*keys, key))
         if _by_entry(value, attribute.keys, kept):
@@ -99,5 +109,6 @@ def _snapshots(
 
 
 def _by_entry(value: Any, keys: tuple[Any, ...], kept: Kept) -> bool:
+    """Whether the value is a dict that is small and shallow enough to be compared entry by entry."""
     small = type(value) in _DICTS and len(value) <= _MOST_ENTRIES and len(keys) < 4
     return small and id(value) not in kept and all(type(key) in (str, int) for key in value)

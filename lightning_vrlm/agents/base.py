@@ -22,6 +22,7 @@ Rows = Tensor | list[Tensor]
 
 
 def as_rows(values: list[Tensor]) -> Rows:
+    """Stack the local agents' values of one tensor, if they can be stacked."""
     regular = all(value.layout == torch.strided and value.shape == values[0].shape for value in values)
     if not regular:
         return values
@@ -34,25 +35,28 @@ def _local_mean(rows: Rows) -> Tensor:
     return rows[0].clone()
 
 
-def _form(rows: Rows) -> Any:
+def _shape_and_dtype(rows: Rows) -> Any:
+    """The shape and dtype of one agent's value, or None if the values could not be stacked."""
     return (rows.shape[1:], rows.dtype) if isinstance(rows, Tensor) else None
 
 
-def _place(tensor: Tensor) -> Any:
-    """The same for two plain tensors that are views of the same entries."""
+def _memory_key(tensor: Tensor) -> Any:
+    """A key that is equal for two plain tensors if they are views of the same entries."""
     plain = type(tensor) in (Tensor, nn.Parameter) and tensor.layout == torch.strided
     return (tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype) if plain else id(tensor)
 
 
 class Agents(ABC):
-    """The local agents. Until they have `started`, they all stand at the module's values.
+    """The agents that this process hosts. Until they have `started`, they all have the module's values.
+
+    The module shows either the first local agent's values or the average of all agents.
 
     Attributes:
-        samples: The samples that they have trained on.
+        samples: The number of samples that the local agents have trained on.
         sizes: Every agent's number of training samples, where it is known.
         one_at_a_time: Whether the next step must not evaluate several agents in one call.
         unshared_names: The parameters and buffers that each agent keeps to itself.
-        private: Their values, as of the last average.
+        private: The values of those personal tensors, as of the last average.
     """
 
     def __init__(self, module: nn.Module, team: Team, gossip: Gossip) -> None:
@@ -81,15 +85,15 @@ class Agents(ABC):
 
     @abstractmethod
     def save(self) -> list[dict[str, Any]]:
-        """Each local agent's state. It is no copy, so it lasts until the next step."""
+        """Each local agent's state. The tensors are not copies, so they are valid only until the next step."""
 
     @abstractmethod
     def load(self, states: list[dict[str, Any]]) -> None:
-        """Take back what `save` gave, once they have started."""
+        """Restore the states that `save` returned. The agents must have started."""
 
     @abstractmethod
     def regroup(self, states: list[dict[str, Any]]) -> None:
-        """In place of `load`, when other agents are present than when `states` were saved."""
+        """Like `load`, for when the set of agents has changed since `states` were saved."""
 
     def average(self) -> dict[str, Tensor]:
         """The mean of each float tensor over all agents, and agent 0's value of the others. A collective.
@@ -97,17 +101,20 @@ class Agents(ABC):
         A buffer that is sparse, or whose size differs between agents, has no mean either. A cache is then left out.
         What is not shared stays in this process, and gets the mean of its own agents.
         """
-        own, values, real, statistics = self.rows(), {}, {}, self.batch_norms.statistics
+        own = self.rows()
+        statistics = self.batch_norms.statistics
+        values, real = {}, {}
         for name in self.unshared_names:
             values[name] = _local_mean(own.pop(name))
-        forms = self.team.gather({name: _form(rows) for name, rows in own.items()})
+        forms = self.team.gather({name: _shape_and_dtype(rows) for name, rows in own.items()})
         caches = self.team.broadcast([name for name in own if is_cache(self.module, name)])
         for name, form in forms[0].items():
             rows = own.get(name, [])
             if not isinstance(rows, Tensor) or any(other.get(name) != form for other in forms):
                 if name not in caches:
                     first = self.team.broadcast(rows[0].cpu() if self.team.leader else torch.empty(0))
-                    values.update({name: first.to(rows[0].device, copy=True)} if name in own else {})
+                    if name in own:
+                        values[name] = first.to(rows[0].device, copy=True)
             elif name in statistics:
                 values[name] = self.team.weighted_mean(rows, self.sizes)
             elif rows.is_floating_point():
@@ -127,7 +134,7 @@ class Agents(ABC):
         return None
 
     def stop_training(self) -> None:
-        """Called while the module shows the average, if all later steps are to be forward passes of what it holds."""
+        """Keep the module at the average that it now shows. All later steps will only be forward passes."""
         return None
 
     def state_dict(self) -> dict[str, Any]:
@@ -147,12 +154,13 @@ class Agents(ABC):
         self.gossip.messages = self.gossip.bytes = 0
 
     def keep_average(self) -> dict[str, Tensor]:
-        """Let the module hold the average, and return that unless it did so already."""
+        """Put the average in the module and return it. Returns {} before the start, or if it is there already."""
         if not self.started or self._showing_average:
             return {}
         self.gossip.pool.clear()  # The gradients' memory serves for the average.
         with torch.inference_mode(False), torch.no_grad():  # Training goes on with the tensors made here.
-            self.show(average := self.average())
+            average = self.average()
+            self.show(average)
         self._showing_average = True
         return average
 
@@ -165,7 +173,7 @@ class Agents(ABC):
         return None
 
     def drop_edits(self) -> None:
-        """After an exception, which a hook's edit may have caused."""
+        """Ignore what hooks have written into the module. Called after an exception, which such an edit may cause."""
         return None
 
     @abstractmethod
@@ -200,25 +208,24 @@ class Agents(ABC):
         return self.team.placement.agents == 1 and not self.unshared_names
 
     def averaged_state_dict(self, make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        """What `make` gives at the average. Like any `state_dict`, it lasts until the module changes. A collective."""
+        """The `state_dict` that `make` returns at the average. It is valid until the module changes. A collective."""
         if not self.started or self._showing_average or self._own_is_average:
             return make()
         average = self.keep_average()
         try:
             # The module is about to get its own values back. The average serves as the copy of its parameters.
-            lasting = {
-                _place(p): average.get(name, p.detach()).to(p.dtype) for name, p in self.module.named_parameters()
+            copies = {
+                _memory_key(p): average.get(name, p.detach()).to(p.dtype) for name, p in self.module.named_parameters()
             }
             state = make()
             tensors = (value for value in state.values() if isinstance(value, Tensor))
-            return copy.deepcopy(
-                state, {id(each): lasting[_place(each)] for each in tensors if _place(each) in lasting}
-            )
+            memo = {id(each): copies[_memory_key(each)] for each in tensors if _memory_key(each) in copies}
+            return copy.deepcopy(state, memo)
         finally:
             self._drop_average()
 
     def counters(self, samples: int | None = None) -> dict[str, int]:
-        """A collective, unless all processes' `samples` have been summed already."""
+        """The run's samples, messages and bytes. A collective, unless `samples` gives all processes' total."""
         self.require_no_turn()
         samples = sum(self.team.poll(self.samples)) if samples is None else samples
         return {"samples": samples, "messages": self.gossip.messages, "bytes": self.gossip.bytes}
@@ -241,6 +248,7 @@ class Agents(ABC):
         }
 
     def gather_parameters(self) -> dict[str, Tensor]:
+        """Each parameter by name, with one row for every agent of the run. A collective."""
         placement = self.team.placement
         rows: Any = self.rows() if self.started else {}
         return {

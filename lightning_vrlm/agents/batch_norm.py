@@ -1,8 +1,17 @@
-"""BatchNorm on agents whose data differ.
+"""Merging and freezing BatchNorm's running statistics on heterogeneous agents.
 
-An agent normalises by its own batches. So unlike agents train different functions, and no average of theirs is any of
-them. `pooling` prevents that. Where it cannot be used, the running statistics are merged and frozen once they show the
-difference, as in FixBN, and all agents go on to train the one function that evaluation uses.
+An agent normalises by its own batches. So heterogeneous agents train different functions, and the average of their
+weights computes none of them. `pooling` prevents that. Where it cannot be used, the agents compare their running
+statistics at steps 20 and 50 and at every hundredth step:
+
+- If the agents are IID, each goes on with its batches' statistics. Their average weights the running statistics by
+  shard size.
+- They count as heterogeneous once 1% of some layer's variance lies between them, beyond what sampling explains. The
+  statistics then become those of all their data, and are frozen for the rest of the fit, as in FixBN. All agents go on
+  to train the function that evaluation uses, including the layers' own weights.
+
+The test catches shards that are split by label, but not a milder skew, which each layer hides from the next. Frozen
+layers no longer stabilise training, which costs a very deep network some accuracy.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -16,15 +25,16 @@ from lightning_vrlm.transport.team import Team
 
 KINDS = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
 _STATISTICS = "running_mean", "running_var"
-_REMEMBERED = 19  # batches, roughly, behind a running mean
-_UNLIKE = 0.01  # the share of a layer's variance that lies between the agents, beyond what chance explains
+_EFFECTIVE_BATCHES = 19  # At the default momentum of 0.1, a running mean is as noisy as a mean of so many batches.
+_HETEROGENEOUS_SHARE = 0.01  # of a layer's variance that lies between the agents, beyond what sampling explains
 
 
 def review_due(step: int) -> bool:
+    """Whether the agents compare their running statistics at this step."""
     return step in (20, 50) or (step > 0 and step % 100 == 0)
 
 
-def are_unlike(
+def are_heterogeneous(
     moments: Tensor, widths: list[int], sizes: Sequence[int | None], seen: Sequence[int], team: Team
 ) -> bool:
     """Whether some layer's inputs differ between the agents by more than sampling explains. A collective.
@@ -40,14 +50,14 @@ def are_unlike(
     mean, square, deviation = team.mean(moments)
     variance = square - mean.square()
     between = (variance - deviation.square()) / (variance + 1e-5)
-    return not max(layer.mean() for layer in between.split(widths)) < _UNLIKE + 3 * chance
+    return not max(layer.mean() for layer in between.split(widths)) < _HETEROGENEOUS_SHARE + 3 * chance
 
 
 class BatchNorms:
-    """The layers that keep running statistics and that all agents share.
+    """A module's BatchNorm layers that keep running statistics and that all agents share.
 
     Args:
-        private: The buffers that stay with their agent.
+        private: The names of the personal buffers, whose layers are left out.
 
     Attributes:
         pooled: Whether each step normalises by all agents' batches, or None until that has been decided.
@@ -70,12 +80,12 @@ class BatchNorms:
 
     @property
     def undecided(self) -> bool:
-        """Whether the next step must show if the layers can be pooled. While none of them trains, no step can."""
+        """Whether the next step must test if the layers can be pooled. That needs a layer in training mode."""
         return self.pooled is None and any(layer.training for layer in self.layers.values())
 
     @property
     def statistics(self) -> set[str]:
-        """The buffers' names."""
+        """The names of the buffers that hold the running means and variances."""
         return {prefix + name for prefix in self.layers for name in _STATISTICS}
 
     def state_dict(self) -> dict[str, Any]:
@@ -87,21 +97,21 @@ class BatchNorms:
         self.pooled, self.frozen, self._start = own["pooled"], own["frozen"], own["start"]
 
     def review(self, rows: Mapping[str, Any], sizes: Sequence[int | None], batch_sizes: Sequence[int]) -> None:
-        """Merge the statistics into the module and freeze them, if the agents are unlike. A collective.
+        """Merge the statistics into the module and freeze them, if the agents are heterogeneous. A collective.
 
         Args:
             rows: The local agents' buffers.
             sizes: Every agent's number of samples, if it is known.
-            batch_sizes: The local agents'.
+            batch_sizes: Each local agent's batch size.
         """
         team, like = self._team, next(iter(self.layers.values())).running_mean
         means, variances = (
-            torch.cat([self._seen(prefix, name, rows) for prefix in self.layers], 1) for name in _STATISTICS
+            torch.cat([self._debiased(prefix, name, rows) for prefix in self.layers], 1) for name in _STATISTICS
         )
         variances = variances.clamp(min=0)
         moments = torch.stack([means, means.square() + variances, variances.sqrt()], 1)
         widths = [layer.num_features for layer in self.layers.values()]
-        if not are_unlike(moments, widths, sizes, [_REMEMBERED * size for size in batch_sizes], team):
+        if not are_heterogeneous(moments, widths, sizes, [_EFFECTIVE_BATCHES * size for size in batch_sizes], team):
             return
         mean, square, _ = team.weighted_mean(moments, sizes).to(like.device)
         pooled = zip(mean.split(widths), (square - mean.square()).clamp(min=0).split(widths), strict=True)
@@ -110,13 +120,11 @@ class BatchNorms:
             layer.running_var.copy_(variance)
         self.frozen = True
 
-    def _seen(self, prefix: str, name: str, rows: Mapping[str, Any]) -> Tensor:
+    def _debiased(self, prefix: str, name: str, rows: Mapping[str, Any]) -> Tensor:
         """A running statistic without what is left of its starting value, which would shrink every layer's output."""
-        values, momentum, start = (
-            rows[prefix + name].cpu().double(),
-            self.layers[prefix].momentum,
-            self._start.get(prefix),
-        )
+        values = rows[prefix + name].cpu().double()
+        momentum = self.layers[prefix].momentum
+        start = self._start.get(prefix)
         if start is None or momentum is None:
             return values
         batches = (rows[prefix + "num_batches_tracked"].cpu() - start["num_batches_tracked"]).double()[:, None]
@@ -125,7 +133,7 @@ class BatchNorms:
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """Around a training step. Outside it the layers' modes are the user's."""
+        """Put frozen layers in evaluation mode for one training step, and give them the user's modes back after it."""
         training = [layer for layer in self.layers.values() if self.frozen and layer.training]
         for layer in training:
             layer.eval()
@@ -137,8 +145,9 @@ class BatchNorms:
 
     @contextmanager
     def kept(self) -> Iterator[None]:
-        """Around a callback that may reset the statistics. Frozen ones are part of what was trained."""
+        """Restore frozen statistics after a callback that may reset them, since they are part of the trained model."""
         before = [(layer, name, getattr(layer, name).clone()) for layer in self.layers.values() for name in _STATISTICS]
         yield
-        for layer, name, value in before if self.frozen else ():
-            getattr(layer, name).copy_(value)
+        if self.frozen:
+            for layer, name, value in before:
+                getattr(layer, name).copy_(value)

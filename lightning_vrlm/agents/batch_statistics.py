@@ -1,4 +1,8 @@
-"""Refusing BatchNorm without running statistics on unlike agents, where there is nothing to pool."""
+"""Refusing BatchNorm with `track_running_stats=False` on heterogeneous agents.
+
+Such a layer is neither pooled nor frozen. Its inputs are recorded for ten steps, and compared between the agents at
+steps 20 and 100.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -7,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor, nn
 
-from lightning_vrlm.agents.batch_norm import KINDS, are_unlike
+from lightning_vrlm.agents.batch_norm import KINDS, are_heterogeneous
 from lightning_vrlm.rules import Fact, refusal
 from lightning_vrlm.transport.team import Team
 
@@ -15,7 +19,7 @@ _WATCHED = {*range(10, 20), *range(90, 100)}  # steps
 
 
 class BatchStatistics:
-    """Watches what such layers get from each agent, for a few steps."""
+    """Records the moments of each agent's inputs to the BatchNorm layers that keep no running statistics."""
 
     def __init__(self, module: nn.Module, team: Team, present_agent: Callable[[], int]) -> None:
         self._team, self._present_agent = team, present_agent
@@ -32,7 +36,7 @@ class BatchStatistics:
 
     @contextmanager
     def watching(self, step: int, sizes: Sequence[int | None], batch_sizes: Sequence[int]) -> Iterator[None]:
-        """Around a step that `watches` asks for, with one agent evaluated at a time. It may end in a collective."""
+        """Record one step, which must evaluate one agent at a time. The last of the ten steps ends in a collective."""
         with ExitStack() as hooks:
             for layer in self._layers:
                 hooks.enter_context(layer.register_forward_pre_hook(self._note))
@@ -58,5 +62,7 @@ class BatchStatistics:
                 continue
             means, squares = torch.stack([torch.stack(self._seen[agent, layer]).mean(0) for agent in agents]).unbind(1)
             moments = torch.stack([means, squares, (squares - means.square()).clamp(min=0).sqrt()], 1)
-            if are_unlike(moments, [means.shape[1]], sizes, [self._steps * size for size in batch_sizes], self._team):
+            if are_heterogeneous(
+                moments, [means.shape[1]], sizes, [self._steps * size for size in batch_sizes], self._team
+            ):
                 raise refusal(Fact.UNLIKE_DATA, Fact.UNTRACKED_BATCH_NORM, name=name)

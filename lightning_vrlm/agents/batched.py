@@ -1,4 +1,22 @@
-"""Taking many agents' gradients in one call of the objective, with `torch.func`, where that is sound and pays."""
+"""Taking many agents' gradients in one call of the objective, with `torch.vmap`.
+
+For a small model, Python's overhead outweighs the arithmetic, so one call for all agents is faster. Unless the user's
+`batch_agents` overrides it, a fixed rule on sizes decides:
+
+| Device | Agents in the process | Trainable entries, and entries in a batch |
+| --- | --- | --- |
+| CPU | 8 or more | At most 65,536 each |
+| Any other | 2 or more | At most 4,194,304 each |
+
+The first agent's first gradient is taken alone, while `purity` watches the objective, and must agree with a batched
+one. An objective that cannot be batched is looped, with the same result up to rounding. The usual causes are:
+
+- random draws, such as dropout, since each agent has its own stream;
+- `.item()`, an `if` on a tensor, a boolean mask, or mixed precision;
+- `self.agent` used as a Python number, and not just to index a tensor;
+- a side effect, or a parameter that is reached through a plain list;
+- batches that differ in shape or hold more than tensors.
+"""
 
 import warnings
 from collections.abc import Iterator
@@ -36,23 +54,24 @@ class Batched:
         self._module, self._looped, self._wanted = module, looped, wanted
         self._columns, self._buffers = looped.columns, looped.buffers
         self.obstacle: str | None = None
-        self._passed_over: str | None = "no step has been taken"
+        self._looped_because: str | None = "no step has been taken"
 
     def describe(self) -> str:
-        reason = self.obstacle or self._passed_over
+        reason = self.obstacle or self._looped_because
         return f"looped, because {reason}" if reason else "batched"
 
     def write(self, query: Query, draws: Draws) -> None:
-        for part in [draws] if self.obstacle else draws.split(_MOST_SAMPLES):
-            self._passed_over = self.obstacle or self._against(query, part)
-            if not self._passed_over and self.obstacle is None:
+        parts = [draws] if self.obstacle else draws.split(_MOST_SAMPLES)
+        for part in parts:
+            self._looped_because = self.obstacle or self._reason_to_loop(query, part)
+            if not self._looped_because and self.obstacle is None:
                 self._examine(query, part[:1])
                 part = part[1:]
-            if part.agents and (self._passed_over or self.obstacle or not self._attempt(query, part)):
+            if part.agents and (self._looped_because or self.obstacle or not self._attempt(query, part)):
                 self._looped.write(query, part)
 
-    def _against(self, query: Query, draws: Draws) -> str | None:
-        """The fixed rule. On a CPU, batching saves each call's overhead and makes the arithmetic no faster."""
+    def _reason_to_loop(self, query: Query, draws: Draws) -> str | None:
+        """Why the rule on sizes says to loop, or None. On a CPU, batching saves only each call's overhead."""
         if self._wanted is False:
             return "`batch_agents` is False"
         if self._columns.aligned:
@@ -70,7 +89,7 @@ class Batched:
         return None
 
     def _examine(self, query: Query, one: Draws) -> None:
-        """Answer for one agent in the loop, watching what the objective does. Then see that batching agrees."""
+        """Answer the query for one agent in the loop, watching the objective. Then check that batching agrees."""
         observed = Observed(self._looped.objective, self._module)
         replace(self._looped, objective=observed).write(query, one)
         if finding := observed.finding():
@@ -78,7 +97,7 @@ class Batched:
         rows = query.rows(one)
         out = Pair(*(torch.empty_like(side[: rows.stop]) for side in query.out))
         trial = replace(query, out=out, tally=Tally(torch.zeros_like(query.tally.totals)), move_buffers=False)
-        with warnings.catch_warnings(), self._spoiled():
+        with warnings.catch_warnings(), self._own_tensors_nan():
             warnings.filterwarnings("error", "There is a performance drop")  # vmap would loop by itself.
             attempted = self._attempt(trial, one)
         if attempted:
@@ -91,8 +110,8 @@ class Batched:
                 self._give_up("the objective gives another result when it is batched")
 
     @contextmanager
-    def _spoiled(self) -> Iterator[None]:
-        """Makes NaN of whatever reads the module's own tensors, since it would get one agent's values for all."""
+    def _own_tensors_nan(self) -> Iterator[None]:
+        """Fill the module's own tensors with NaN, to expose code that would read one agent's values for all."""
         tensors = *self._columns.parameters, *self._buffers.present()
         own = {t: t.data for t in tensors if t is not None and t.is_floating_point() and t.layout == torch.strided}
         for tensor in own:
@@ -104,6 +123,7 @@ class Batched:
                 tensor.data = values
 
     def _attempt(self, query: Query, draws: Draws) -> bool:
+        """Answer the query in a batched call. If that fails, note the obstacle and return False."""
         (_, at), *others = query.terms
         rows, generators = query.rows(draws), randomness.fingerprint()
         try:
@@ -124,6 +144,7 @@ class Batched:
         return True
 
     def _differentiate(self, at: Pair, rows: slice, draws: Draws) -> tuple[list[Tensor], dict[str, Any], list[Tensor]]:
+        """The gradients, the objective's named values and the updated buffers, each stacked over the agents."""
         assert draws.stack is not None
         batch, size, indices, *_ = draws.stack
         substitution = Substitution(self._module, [*self._columns.parameters, *self._buffers.present()])

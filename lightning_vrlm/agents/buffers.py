@@ -17,25 +17,28 @@ def named_tensors(module: nn.Module) -> dict[str, Tensor]:
 
 
 def edit_count(tensor: Tensor) -> int:
-    """Grows with each write in place."""
+    """A counter that grows with each in-place write to the tensor, other than through `.data`."""
     return tensor._version
 
 
 def is_cache(module: nn.Module, name: str) -> bool:
-    """Whether it is a buffer that the `state_dict` leaves out. Such a one may change its size as it likes."""
+    """Whether `name` is a buffer with `persistent=False`. Such a buffer counts as a cache, and may change its size."""
     path, _, key = name.rpartition(".")
     return key in module.get_submodule(path)._non_persistent_buffers_set
 
 
 def same(one: Tensor, other: Tensor) -> bool:
-    """To float32's precision, in which Lightning's averaging callbacks put aside and restore a float64 module."""
+    """Whether two tensors are equal, counting NaN as equal to NaN.
+
+    Float64 is compared in float32, in which Lightning's averaging callbacks save and restore a float64 module.
+    """
     dtype = torch.float32 if one.dtype == torch.float64 else one.dtype
     one, other = (each.to(one.device, dtype).to_dense() for each in (one, other))
     return one.shape == other.shape and (torch.equal(one, other) or torch.allclose(one, other, 0, 0, equal_nan=True))
 
 
 def differ(pairs: Sequence[tuple[Tensor, Tensor]]) -> list[bool]:
-    """For each pair, whether it is not the `same`. If all are, the host waits for an accelerator only once."""
+    """For each pair, whether it is not the `same`. If no pair differs, the host waits for the device only once."""
 
     def may_differ(one: Tensor, other: Tensor) -> Tensor:
         if one.shape != other.shape or one.device != other.device or not one.layout == other.layout == torch.strided:
@@ -47,7 +50,7 @@ def differ(pairs: Sequence[tuple[Tensor, Tensor]]) -> list[bool]:
 
 
 class _Seen(NamedTuple):
-    """How a buffer stood. What is None is not compared."""
+    """A buffer as `watch` found it: the object with its `edit_count`, a copy of its value, or both."""
 
     buffer: Tensor | None
     edits: int
@@ -74,6 +77,7 @@ class Buffers:
         self.spread_edits()
 
     def bind(self, values: list[Tensor]) -> None:
+        """Point the module's buffers at these tensors."""
         for (owner, key), value in zip(self._places, values, strict=True):
             buffer = getattr(owner, key)
             if buffer is not None and buffer.layout == value.layout == torch.strided and buffer.device == value.device:
@@ -106,7 +110,7 @@ class Buffers:
         self.unwatch()
 
     def watch(self, by_value: bool = False) -> None:
-        """Note how the buffers stand. A move to another device counts as an edit, unless `by_value`."""
+        """Note the buffers' state, to find edits later. A move to another device is an edit, unless `by_value`."""
 
         def note(index: int, seen: Tensor) -> _Seen:
             # A write through `.data` is not counted, so the small buffers of a user's own classes are compared too.
@@ -118,7 +122,7 @@ class Buffers:
         self._seen = {self.names[index]: note(index, buffer) for index, buffer in enumerate(self.present())}
 
     def spread_edits(self) -> None:
-        """A buffer that is new, or that a hook has set since `watch`, is meant for every agent."""
+        """Give every agent a copy of each buffer that is new, or that a hook has set since `watch`."""
         present = dict(self._module.named_buffers())
         watched = {name: seen for name, seen in self._seen.items() if name in present}
         compared = {name: (present[name], seen.value) for name, seen in watched.items() if seen.value is not None}
@@ -133,4 +137,5 @@ class Buffers:
         self._caches = [index for index, name in enumerate(present) if is_cache(self._module, name)]
 
     def present(self) -> list[Tensor]:
+        """The tensors that the module holds now, in the order of `names`."""
         return [getattr(owner, key) for owner, key in self._places]

@@ -1,8 +1,14 @@
 """Several agents' own copies of an ordinary module's state, of which the module holds one at a time.
 
-Every attribute of the layers, the optimizers and the schedulers is a deep copy for each agent. Only those objects
-themselves and the parameters keep their identity, so that whatever refers to them, such as a callback, a closure or
-a compiled graph, finds the agent whose turn it is.
+Every attribute of the layers, the optimizers and the schedulers is a deep copy for each agent, whatever its size or
+class. Only those objects themselves and the parameters keep their identity, so that whatever refers to them, such as a
+callback, a closure or a compiled graph, finds the agent whose turn it is. What lies outside the module belongs to the
+process: globals, class attributes, open files, the Trainer and the data.
+
+Callbacks and validation run once in a process, on the first agent. What they assign or clear is an edit, which is
+copied to all agents. If the agents held different values there, the first one's result would not suit the others, so
+the edit is refused. Edits are found by comparing snapshots of all attributes: at each epoch and validation, and in each
+step if a user's callback has a batch hook. That is slow for a module with thousands of tensors in a list.
 """
 
 from collections import deque
@@ -23,12 +29,18 @@ from lightning_vrlm.agents.edits import edited, refuse_edit
 from lightning_vrlm.replacing import replace_content
 from lightning_vrlm.rules import Fact, refusal
 
-_CROWDED = Fact.ORDINARY, Fact.AGENTS_SHARE_A_PROCESS
+_SEVERAL_ORDINARY_AGENTS = Fact.ORDINARY, Fact.AGENTS_SHARE_A_PROCESS
 _METRIC_CACHES = "_update_count", "_computed", "_forward_cache"
 
 
 class _Place(NamedTuple):
-    """A dict whose content each agent has for itself, such as a layer's `__dict__` or its buffers."""
+    """A dict whose content each agent has for itself, such as a layer's `__dict__` or its buffers.
+
+    Attributes:
+        path: The prefix of its attributes' names.
+        kind: "layer", "metric", "buffers", "parameters", "modules", "optimizer" or "scheduler". An optimizer's
+            parameter groups count as "scheduler", since schedulers change them.
+    """
 
     content: dict[str, Any]
     path: str
@@ -38,6 +50,8 @@ class _Place(NamedTuple):
 
 @dataclass
 class _Parameter:
+    """One agent's state of a parameter."""
+
     data: Tensor
     grad: Tensor | None
     requires_grad: bool
@@ -53,10 +67,12 @@ class _Parameter:
 
 
 class Copies:
-    """Outside the agents' turns the module is the first agent's. What is changed then is meant for all of them.
+    """Swaps the agents' states in and out of the module, and spreads edits.
+
+    Outside the agents' turns the module holds the first agent's state. What is changed then is meant for all agents.
 
     Args:
-        schedulers: Gives the present ones, and those that they chain.
+        schedulers: Gives the present learning-rate schedulers, and those that they chain.
         common: Gives the objects that a process has only one of, such as the Trainer.
 
     Attributes:
@@ -85,9 +101,10 @@ class Copies:
         self.spread_edits()
 
     def switch(self, row: int) -> None:
+        """Store the present agent's state, and put that of agent `row` in the module."""
         if row == self.row:
             return
-        self._keep()
+        self._store_present()
         self.row = row
         for key, own in self._contents[row].items():
             replace_content(self._places[key].content, own)
@@ -96,7 +113,7 @@ class Copies:
 
     @contextmanager
     def visiting(self, averaged: bool) -> Iterator[None]:
-        """Within it one may `switch`, and what is done to an agent stays with that one.
+        """A block in which the caller may `switch` agents, and what it does to an agent stays with that agent.
 
         If the module is `averaged`, its parameters and buffers are not the first agent's, and say nothing of edits.
         """
@@ -120,25 +137,29 @@ class Copies:
         return found
 
     def others_values(self, layer: nn.Module, name: str) -> list[Any]:
+        """An attribute of a layer, for each agent but the first."""
         return [contents.get(id(vars(layer)), {}).get(name) for contents in self._contents[1:]]
 
     def settle(self, averaged: bool = False, deep: bool = True) -> None:
-        """The first agent's state is its own doing, and no edit.
+        """Take the first agent's present state as the baseline, so that only later changes count as edits.
 
         Args:
             deep: Whether code that may change an attribute in place will run before the next `watch`.
         """
         self._deep = deep
         self._find_places()
-        self._keep()
-        self._seen = {each: seen for each, seen in self._seen.items() if self._hidden(each, True)} if averaged else {}
+        self._store_present()
+        if averaged:
+            self._seen = {each: seen for each, seen in self._seen.items() if self._hidden(each, True)}
+        else:
+            self._seen = {}
         self._seen |= {attribute: each.frozen() for attribute, each in self._snapshots(averaged).items()}
         if not averaged:
             self._values = {}  # The earlier copies' memory is free for the new ones.
             self._values = {parameter: parameter.detach().clone() for parameter in self._names}
 
     def watch(self) -> None:
-        """From now on, notice any change."""
+        """From now on, notice every change, including one that is made inside an attribute's object."""
         if not self._deep:
             self.spread_edits()
             self.settle()
@@ -151,7 +172,7 @@ class Copies:
             self.watch()
 
     def spread_edits(self, for_all: Collection[Tensor] = (), averaged: bool = False, strict: bool = True) -> None:
-        """Give the others what has changed since `settle`, or raise if that would not be right for them.
+        """Give the other agents what has changed since `settle`, or raise if that would not be right for them.
 
         Args:
             for_all: The parameters that were written while the module held the average.
@@ -174,16 +195,17 @@ class Copies:
                 self._at_start.setdefault(attribute, self._seen[attribute])
         for row, kept in own.items():
             if kept and strict:
-                raise refusal(*_CROWDED, Fact.HOOK_EDITS_OWN_STATE, name=self._name(kept[0]))
+                raise refusal(*_SEVERAL_ORDINARY_AGENTS, Fact.HOOK_EDITS_OWN_STATE, name=self._name(kept[0]))
             copier = Copier(self._kept)
             self._spread_parameters(row, set(written), copier)
-            for attribute in (attribute for attribute in shared if attribute not in kept):
-                self._spread_attribute(row, attribute, copier)
-        self._keep()
+            for attribute in shared:
+                if attribute not in kept:
+                    self._spread_attribute(row, attribute, copier)
+        self._store_present()
         self._values |= {p: p.detach().clone() for p in self._names if p not in self._values}
 
     def agents_differ(self) -> bool:
-        """In an attribute or a buffer of the user's own layers. Their weights always do."""
+        """Whether the agents differ in an attribute or a buffer of the user's own layers. Parameters do not count."""
         self.spread_and_watch()
         own = {
             key
@@ -204,7 +226,7 @@ class Copies:
         return edited(watched, [self._values[parameter] for parameter in watched])
 
     def _changed(self, averaged: bool) -> dict[Attribute, Snapshot]:
-        """The first agent's attributes that are not as they were seen, each with what it holds now."""
+        """The first agent's attributes that differ from the baseline, each with its present snapshot."""
         present = self._snapshots(averaged)
         gone = (each for each in self._seen.keys() - present.keys() if not self._hidden(each, averaged))
         present |= {attribute: ABSENT for attribute in gone if attribute.place in self._places}
@@ -219,7 +241,11 @@ class Copies:
         return attribute.keys[0] in (*_METRIC_CACHES, *self._places[attribute.place].content["_defaults"])
 
     def _own_among(self, row: int, changed: dict[Attribute, Snapshot]) -> list[Attribute]:
-        """Those whose new value may not suit that agent. It does if both had the same before, or if it is a reset."""
+        """The changed attributes whose new value may not suit agent `row`.
+
+        A new value suits the agent if it had the same old value as the first agent, if it has the new value already, or
+        if the change is a reset.
+        """
         if not self._deep:  # Only Lightning and this library have had the module since.
             return []
         doubtful = [
@@ -231,13 +257,14 @@ class Copies:
         return list(compress(differing, unequal([(self._snapshot(row, each), changed[each]) for each in differing])))
 
     def _is_reset(self, attribute: Attribute, now: Snapshot) -> bool:
+        """Whether the attribute is now None, empty, or back at the value that it started with."""
         value = (attribute.holder(self._places[attribute.place].content) or {}).get(attribute.keys[-1])
         if value is None or (isinstance(value, dict | list | set | deque) and not value):
             return True
         return not unequal([(now, self._at_start.get(attribute, ABSENT))])[0]
 
     def _differing(self, row: int, attributes: list[Attribute]) -> list[Attribute]:
-        """Those in which that agent differs from the first, as that was last seen."""
+        """The attributes in which agent `row` differs from the first agent's baseline."""
         pairs = [(self._snapshot(row, each), self._seen.get(each, ABSENT)) for each in attributes]
         return list(compress(attributes, unequal(pairs)))
 
@@ -251,7 +278,9 @@ class Copies:
         try:
             own[key] = copier(source[key])
         except Exception as error:  # A class may raise anything when it is asked for its state.
-            raise refusal(*_CROWDED, Fact.UNCOPYABLE, name=self._name(attribute), error=error) from error
+            raise refusal(
+                *_SEVERAL_ORDINARY_AGENTS, Fact.UNCOPYABLE, name=self._name(attribute), error=error
+            ) from error
 
     def _spread_parameters(self, row: int, written: set[Tensor], copier: Copier) -> None:
         for parameter in self._names:
@@ -284,21 +313,27 @@ class Copies:
         return self._places[attribute.place].kind if attribute.place in self._places else None
 
     def _hidden(self, attribute: Attribute, averaged: bool) -> bool:
-        """Whether the average stands in its place."""
+        """Whether the module shows the average in place of the first agent's value of this attribute."""
         return averaged and self._kind(attribute) == "buffers"
 
-    def _keep(self) -> None:
+    def _store_present(self) -> None:
+        """Store what the module holds as the present agent's state."""
         keys = self._contents[self.row] if self.row else self._places
         self._contents[self.row] = {key: dict(self._places[key].content) for key in keys}
         self._parameters[self.row] = {parameter: _Parameter.of(parameter) for parameter in self._parameters[-1]}
 
     def _find_places(self) -> None:
-        """Hooks may add and remove layers, parameter groups and schedulers."""
+        """List the dicts and parameters afresh, since hooks may add and remove layers, groups and schedulers."""
         owners: list[Any] = []
         places = []
         for path, layer in self._module.named_modules():
             if isinstance(layer, torch.jit.ScriptModule):
-                raise refusal(*_CROWDED, Fact.UNCOPYABLE, name=path, error="TorchScript keeps its state outside Python")
+                raise refusal(
+                    *_SEVERAL_ORDINARY_AGENTS,
+                    Fact.UNCOPYABLE,
+                    name=path,
+                    error="TorchScript keeps its state outside Python",
+                )
             own, prefix = vars(layer), f"{path}.".lstrip(".")
             owners.append(layer)
             places.append(_Place(own, prefix, "metric" if isinstance(layer, Metric) else "layer", layer))
@@ -317,7 +352,8 @@ class Copies:
             places.append(_Place(vars(scheduler), "scheduler.", "scheduler"))
 
         gone = self._places.keys() - {id(place.content) for place in places}
-        self._seen = {each: seen for each, seen in self._seen.items() if each.place not in gone} if gone else self._seen
+        if gone:
+            self._seen = {each: seen for each, seen in self._seen.items() if each.place not in gone}
         for contents in self._contents:
             for key in gone:
                 contents.pop(key, None)
@@ -328,13 +364,13 @@ class Copies:
 
 
 def _with_wrapped(optimizers: list[Optimizer]) -> list[Optimizer]:
-    """With those that they hold, as Lookahead does."""
+    """The optimizers, and those that they wrap, as Lookahead does."""
     inner = (each for optimizer in optimizers for each in vars(optimizer).values() if isinstance(each, Optimizer))
     return [*optimizers, *inner]
 
 
 def load_in_place(optimizer: Optimizer, saved: dict[str, Any]) -> None:
-    """Torch would replace the parameter groups, but the agents' copies go by those that are there."""
+    """Load an optimizer's state but keep its group dicts, by whose identity `Copies` finds each agent's values."""
     groups = optimizer.param_groups
     optimizer.load_state_dict(saved)
     for group, loaded in zip(groups, optimizer.param_groups, strict=True):

@@ -16,18 +16,18 @@ from torch import Tensor, nn
 from lightning_vrlm.agents.buffers import differ
 
 Kept = Mapping[int, Any]
-"""The objects, by their `id`, that stand for themselves wherever a value refers to them."""
+"""The objects, by their `id`, that are never copied, and are compared by identity."""
 
 _ATOMS = type(None), bool, int, str, bytes
 _CODE = type, types.ModuleType, types.FunctionType, types.CodeType, weakref.ref
 # These lead out of the process's memory, to something that separate processes would have in common too.
 _HANDLES = type(threading.Lock()), type(threading.RLock()), io.TextIOWrapper, io.BufferedWriter, io.FileIO
 # The hooks that this library puts on a module, and the compiler's state, serve all agents.
-_MACHINERY = "lightning_vrlm.agents.", "lightning_vrlm.plugin.", "torch._dynamo"
+_SHARED_MODULES = "lightning_vrlm.agents.", "lightning_vrlm.plugin.", "torch._dynamo"
 
 
 class Snapshot(NamedTuple):
-    """All that a value holds, at any depth.
+    """A record of all that a value holds, at any depth, for comparing it later.
 
     Attributes:
         outline: Everything but the tensors' entries, which are compared on their device.
@@ -38,7 +38,7 @@ class Snapshot(NamedTuple):
 
     @classmethod
     def of(cls, value: Any, kept: Kept) -> "Snapshot":
-        """Its tensors are the value's own. To keep it while the value may change, call `frozen`."""
+        """A snapshot that refers to the value's own tensors. To keep it while the value may change, call `frozen`."""
         if type(value) in _ATOMS:
             return cls((type(value), value))
         if id(value) in kept:
@@ -49,6 +49,7 @@ class Snapshot(NamedTuple):
         return cls(walk.outline, walk.tensors)
 
     def frozen(self) -> "Snapshot":
+        """The snapshot with copies of its tensors."""
         return Snapshot(self.outline, [tensor.detach().clone() for tensor in self.tensors]) if self.tensors else self
 
 
@@ -67,7 +68,7 @@ def unequal(pairs: Sequence[tuple[Snapshot, Snapshot]]) -> list[bool]:
 
 
 def arrays_in(value: Any, kept: Kept) -> list[Any]:
-    """The tensors and NumPy arrays that it holds, at any depth."""
+    """The tensors and NumPy arrays that a value holds, at any depth."""
     walk = _ArrayWalk.over(value, kept)
     return [*walk.tensors, *(each for each in walk.handles if isinstance(each, np.ndarray))]
 
@@ -100,20 +101,29 @@ class Copier:
         return copy.deepcopy(value, self._memo)
 
     def _begin_closure(self, function: Any) -> list[types.CellType]:
-        """Make its copy with empty cells, since they may refer back to it. Returns the cells that are yet to fill."""
+        """Copy a function with empty cells, since they may refer back to it. Returns the cells that remain to fill."""
         if id(function) in self._memo:
             return []
         new = [cell for cell in function.__closure__ or () if id(cell) not in self._memo]
         self._memo |= {id(cell): types.CellType() for cell in new}
         cells = tuple(self._memo[id(cell)] for cell in function.__closure__ or ()) or None
-        twin = self._memo[id(function)] = types.FunctionType(function.__code__, function.__globals__, None, None, cells)
-        twin.__qualname__, twin.__dict__ = function.__qualname__, dict(vars(function))
+        twin = types.FunctionType(function.__code__, function.__globals__, None, None, cells)
+        self._memo[id(function)] = twin
+        twin.__qualname__ = function.__qualname__
+        twin.__dict__ = dict(vars(function))
         twin.__defaults__, twin.__kwdefaults__ = copy.deepcopy(_defaults(function), self._memo)
         return new
 
 
 class _Walk(pickle.Pickler):
-    """Goes through all that a value refers to, as pickling does. What it writes is only ever compared."""
+    """Goes through all that a value refers to, as pickling does. The bytes are only compared, and never unpickled.
+
+    Attributes:
+        outline: The pickled bytes, without the tensors' entries. A value that cannot be pickled goes by its `id`.
+        closures: The local functions and lambdas that were met.
+        methods: The bound built-in methods, such as `items.append`.
+        handles: The objects that all copies share, such as classes, locks and files.
+    """
 
     def __init__(self, file: io.BytesIO, kept: Kept) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
@@ -128,7 +138,8 @@ class _Walk(pickle.Pickler):
     def over(cls, value: Any, kept: Kept) -> "_Walk":
         # Without pickle's memo, equal values give equal bytes. But one that refers to itself needs the memo.
         for fast in (True, False):
-            walk = cls(file := io.BytesIO(), kept)
+            file = io.BytesIO()
+            walk = cls(file, kept)
             walk.fast = fast
             with suppress(Exception):  # A class may raise anything when it is asked for its state.
                 walk.dump(value)
@@ -138,11 +149,11 @@ class _Walk(pickle.Pickler):
         return walk
 
     def reducer_override(self, value: Any) -> Any:
-        if value is tuple:
+        if value is tuple:  # `_made_of` names this class, so reducing it too would never end.
             return NotImplemented
         if id(value) in self._kept:
             return _made_of(id(value))
-        if _home(value).startswith(_MACHINERY):
+        if _defining_module(value).startswith(_SHARED_MODULES):
             self.handles.append(value)
             return _made_of(id(value))
         if isinstance(value, Tensor):
@@ -167,6 +178,8 @@ class _Walk(pickle.Pickler):
 
 
 class _ArrayWalk(_Walk):
+    """A walk that also collects NumPy arrays among its `handles`, without reading their entries."""
+
     def reducer_override(self, value: Any) -> Any:
         if not isinstance(value, np.ndarray):
             return super().reducer_override(value)
@@ -174,12 +187,13 @@ class _ArrayWalk(_Walk):
         return _made_of()
 
 
-def _home(value: Any) -> str:
+def _defining_module(value: Any) -> str:
     """The Python module that defines a function, or an object's class."""
     return (value if isinstance(value, types.FunctionType) else type(value)).__module__ or ""
 
 
 def _made_of(*parts: Any) -> Any:
+    """A result for `reducer_override`, which makes pickle write `parts` in place of the value."""
     return tuple, (parts,)
 
 

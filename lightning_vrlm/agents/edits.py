@@ -11,11 +11,11 @@ from lightning_vrlm.rules import Fact, refusal
 
 
 def edited(parameters: Sequence[Tensor], values: Sequence[Tensor]) -> list[Tensor]:
-    """Those that are no longer at these values. A write through `.data` leaves no other trace."""
+    """The parameters that no longer have these values. Values are compared, since `.data` hides a write otherwise."""
     pairs = [(parameter.data, value) for parameter, value in zip(parameters, values, strict=True)]
     return list(compress(parameters, differ(pairs)))
 
 
 def refuse_edit(name: str) -> NoReturn:
-    """For an edit that has reached only the first of a process's agents."""
+    """Raise for an edit of a parameter that has reached only the first of a process's agents."""
     raise refusal(Fact.AGENTS_SHARE_A_PROCESS, Fact.HOOK_EDITS_PARAMETER, name=name)

@@ -18,12 +18,12 @@ from lightning_vrlm.pool import Pool
 
 @dataclass
 class StepOracle:
-    """The `Oracle` that a method gets. Its first call moves the buffers and counts the samples.
+    """The `Oracle` that a method gets for one step. Only its first call updates the buffers and counts the samples.
 
     Attributes:
         measure: Whether to report the gradients' size.
-        guard: Surrounds the first call.
-        aside: Gives what surrounds every call.
+        guard: A context that surrounds the first call.
+        aside: Makes a context for each call, in which the method's own random streams are paused.
         report: What the calls so far have found.
     """
 
@@ -61,7 +61,9 @@ class StepOracle:
 
     def _mean(self, terms: Terms, parts: Iterable[Numbered], several: bool) -> Pair:
         """The terms' mean over the mini-batches, weighted by their sizes."""
-        at, local, first = terms[0][1], self.batches.own[0].agents, not self.report.samples
+        at = terms[0][1]
+        local = self.batches.own[0].agents
+        first = not self.report.samples
         out = Pair(*map(self.pool.like, at))
         total = Pair(*(self.pool.like(rows).zero_() for rows in at)) if several else out
         tally = Tally(at.x.new_zeros(len(local)))
@@ -72,10 +74,12 @@ class StepOracle:
                 rows = query.rows(draws)
                 weights = tally.weigh(rows, draws.sizes, several)
                 self.gradients.write(query, draws)
-                for summed, newest in zip(total, out, strict=True) if several else ():
-                    summed[rows].addcmul_(newest[rows], weights[:, None])
-        for summed in total if several else ():
-            summed /= tally.totals[:, None]
+                if several:
+                    for summed, newest in zip(total, out, strict=True):
+                        summed[rows].addcmul_(newest[rows], weights[:, None])
+        if several:
+            for summed in total:
+                summed /= tally.totals[:, None]
         self.report = tally.report(after=self.report)
         return total
 

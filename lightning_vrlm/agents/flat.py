@@ -15,7 +15,11 @@ class Flat:
 
     Args:
         tensors: For each agent, dense tensors of the same shapes.
-        dtype: That of the rows.
+        dtype: The dtype of the rows.
+
+    Attributes:
+        width: The entries in a row.
+        like: A tensor with the rows' shape, dtype and device, which takes no memory.
     """
 
     def __init__(self, tensors: Sequence[Sequence[Tensor]], dtype: torch.dtype, pool: Pool) -> None:
@@ -25,6 +29,7 @@ class Flat:
         self.like = tensors[0][0].new_empty((), dtype=dtype).expand(len(tensors), self.width)
 
     def read(self, bucket: slice | None = None) -> Tensor:
+        """A copy of those columns of the rows, or of all."""
         bucket = bucket or slice(0, self.width)
         rows = self._pool.like(self.like[:, bucket])
         for row, tensors in zip(rows, self._tensors, strict=True):
@@ -33,6 +38,7 @@ class Flat:
         return rows
 
     def write(self, rows: Tensor, bucket: slice | None = None) -> None:
+        """Copy `rows` into the tensors' entries that those columns stand for."""
         parts = list(self._parts(bucket or slice(0, self.width)))
         for row, tensors in zip(rows, self._tensors, strict=True):
             pieces = row.split([part.stop - part.start for _, part in parts]) if parts else ()
@@ -56,8 +62,8 @@ class DenseGradients:
     """One agent's gradients of some parameters, with a dense tensor standing in for a missing or a sparse one.
 
     Attributes:
-        tensors: To be changed in place, before `put_back`.
-        missing: Those of them that stand in for none.
+        tensors: The dense gradients, which the caller changes in place before `put_back`.
+        missing: The zero tensors among them that belong to parameters without a gradient.
     """
 
     def __init__(self, parameters: Sequence[Tensor]) -> None:
@@ -66,7 +72,7 @@ class DenseGradients:
         self.missing = [tensor for p, tensor in zip(parameters, self.tensors, strict=True) if p.grad is None]
 
     def put_back(self, used: Sequence[bool]) -> None:
-        """`used` says for each of the `missing` ones whether any agent had it.
+        """Set the parameters' gradients. `used` says for each `missing` tensor whether any agent had that gradient.
 
         A parameter that no agent has used keeps no gradient, so that its optimizer skips it, as under DDP.
         """

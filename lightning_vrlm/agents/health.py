@@ -10,14 +10,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lightning_vrlm.buckets import ENTRIES
-from lightning_vrlm.data.draws import Draws, leaves
+from lightning_vrlm.data.draws import Draw, Draws, leaves
 from lightning_vrlm.devices import upload
 from lightning_vrlm.optim.oracle import Pair
 from lightning_vrlm.transport.placement import name_agents
 from lightning_vrlm.transport.team import Team
 
 _PATIENCE = 200  # Steps for which the agents may stay apart, without closing in, before it is worth a warning.
-_SKETCH = 512
+_SKETCH = 512  # entries in the random projection of a row
 
 _PRIMAL_ADVICE = (
     "Their average may then be worse than any of them. Lower `lr_primal`, which is now {:.3g}, or let it decay; or "
@@ -26,12 +26,16 @@ _PRIMAL_ADVICE = (
 
 
 def _finite(tensors: Iterable[Tensor]) -> Tensor:
+    """For each agent, whether its rows of all these tensors have a finite sum."""
     totals = sum(rows.sum(1, dtype=torch.promote_types(rows.dtype, torch.float32)) for rows in tensors)
     return torch.as_tensor(totals).isfinite()
 
 
 def _sketch(rows: Tensor) -> Tensor:
-    """Short rows at about the same distances. Whole ones would weigh more than a hundred steps' compressed messages."""
+    """A random projection of the rows, which roughly keeps their distances.
+
+    Sending whole rows would cost more than a hundred steps' compressed messages.
+    """
     if rows.shape[1] <= _SKETCH:
         return rows
     generator, sketch = torch.Generator().manual_seed(0), rows.new_zeros(len(rows), _SKETCH)
@@ -50,7 +54,9 @@ def _has_nan(draws: Draws, like: Tensor) -> Tensor:
         return [leaf for leaf in tensors if leaf.is_floating_point() and leaf.layout == torch.strided]
 
     found = torch.zeros_like(like)
-    for rows, draw in [(slice(None), draws.stack)] if draws.stacked and draws.stack else enumerate(draws.each):
+    parts: Iterable[tuple[slice | int, Draw]]
+    parts = [(slice(None), draws.stack)] if draws.stacked and draws.stack else enumerate(draws.each)
+    for rows, draw in parts:
         for leaf in floats(draw.batch):
             own = found[rows]
             own |= ~upload(leaf.isfinite().reshape(*own.shape, -1).all(-1), like)
@@ -58,7 +64,11 @@ def _has_nan(draws: Draws, like: Tensor) -> Tensor:
 
 
 class DivergenceError(FloatingPointError, RuntimeError):
-    """An agent's state has become NaN or infinite. Every process raises it at the same step."""
+    """Raised when an agent's state has become NaN or infinite.
+
+    Every process raises it at the same step. The message names the step and the agents where it began, and says whether
+    their batch held such a value. No checkpoint has been written since that step.
+    """
 
 
 class BlowUpWarning(RuntimeWarning):
@@ -76,13 +86,16 @@ class _Sizes(NamedTuple):
 
 _DATA, _OBJECTIVE, _STATE = range(3)  # where a value first stopped being finite, in the order of cause and effect
 Failures = dict[int, tuple[int, int]]
-"""For each failed agent, the step and the place."""
+"""For each failed agent, the step and the place: `_DATA`, `_OBJECTIVE` or `_STATE`."""
 
 Report = tuple[Failures, dict[int, float]]
+"""What a process sends for a review: its failures, and its terms of the sums in `_Sizes`."""
 
 
 class Health:
-    """Keeps local notes at every step, and compares them across processes when asked.
+    """Watches for NaNs, a growing objective and agents that stay apart.
+
+    Each step only takes local notes. The processes compare them in `review`.
 
     Attributes:
         every: The steps between two reviews.
@@ -112,10 +125,11 @@ class Health:
         failed = ~_finite(state)
         place = torch.full_like(failed, _STATE, dtype=torch.int64)
         if objective is not None:  # Gossip spreads a NaN within the step, but the objective shows where it began.
-            place, failed = place.masked_fill_(~objective.isfinite(), _OBJECTIVE), failed | ~objective.isfinite()
+            place.masked_fill_(~objective.isfinite(), _OBJECTIVE)
+            failed = failed | ~objective.isfinite()
         if draws is not None and (not failed.is_cpu or failed.any()):
             place.masked_fill_(_has_nan(draws, failed), _DATA)
-        noted = torch.where(failed, 3 * step + place, 0)
+        noted = torch.where(failed, 3 * step + place, 0)  # `_failures` unpacks this.
         self._failed_at = noted if self._failed_at is None else torch.where(self._failed_at > 0, self._failed_at, noted)
 
     def require_finite(self, step: int, spoiled: list[int] | None = None) -> None:
@@ -128,7 +142,8 @@ class Health:
 
     def _raise_for(self, reports: Iterable[Failures]) -> None:
         if failures := {agent: at for report in reports for agent, at in report.items()}:
-            first = step, place = min(failures.values())
+            first = min(failures.values())
+            step, place = first
             who = name_agents(agent for agent, at in failures.items() if at == first)
             cure = (
                 "Lower the step sizes (`lr_primal` and `lr_dual`, or the optimizer's `lr`), and check that those "
@@ -157,14 +172,15 @@ class Health:
             found = self._objective, objective.new_zeros(()) + gradient_size, *(rows.norm() for rows in shared())
             total, gradient, x, y = torch.stack([each.to(objective) for each in found]).tolist()
             sizes = _Sizes(total / self._tracked / self._team.placement.agents, gradient, x**2, y**2)
-            self._first, self._latest = self._first or sizes, (sizes, shared)
+            self._first = self._first or sizes
+            self._latest = sizes, shared
             self._objective, self._tracked = 0.0, 0
 
     def report(self) -> Report:
         return self._failures(), self._team.summands(self._sizes())
 
     def _sizes(self) -> dict[int, float]:
-        """The first and the latest."""
+        """The first and the latest `_Sizes` as eight numbered values, or none if there is nothing new to review."""
         return dict(enumerate((*self._first, *self._latest[0]))) if self._first and self._latest else {}
 
     def review(self, step: int, reports: list[Report]) -> None:
@@ -174,12 +190,14 @@ class Health:
         if self._latest is None:
             return
         sums = list(self._team.add_up(self._sizes(), summands).values())
-        (_, shared), self._latest = self._latest, None
+        _, shared = self._latest
+        self._latest = None
         first, now = _Sizes(*sums[:4]), _Sizes(*sums[4:])
         self._review_growth(step, first, now)
         self._largest_y = max(self._largest_y, now.y)
         if step - self._compared_at >= max(_PATIENCE / 2, 2 * self.every):
-            self._compared_at, (x, y) = step, shared()
+            x, y = shared()
+            self._compared_at = step
             if now.x > 0:
                 self._review_gap(
                     step, "models", self._team.spread(_sketch(x)) / now.x, _PRIMAL_ADVICE.format(self.lr_primal())
@@ -202,7 +220,10 @@ class Health:
             )
 
     def _review_gap(self, step: int, what: str, relative: float, advice: str) -> None:
-        """`relative` is the agents' squared distance from their mean, over their squared size."""
+        """Warn if the agents have been 10% apart or more for `_PATIENCE` steps, without `relative` halving.
+
+        `relative` is the agents' squared distance from their mean, over their squared size.
+        """
         since = self._apart_since.get(what)
         if relative < 0.01:
             self._apart_since.pop(what, None)

@@ -26,7 +26,7 @@ class _Held(NamedTuple):
 
 
 class InTurns:
-    """Evaluates as `looped` does, but changes the module over to the next agent wherever one has to wait."""
+    """Evaluates as `Looped` does, but switches the module to the next agent wherever one waits for the others."""
 
     def __init__(self, module: nn.Module, looped: Looped, agents: int) -> None:
         self._module, self._looped = module, looped
@@ -41,7 +41,7 @@ class InTurns:
         self.for_each(lambda row: self._looped.write(query, draws[row : row + 1]))
 
     def for_each(self, work: Callable[[int], Any]) -> None:
-        """Call it with each local agent's row."""
+        """Call `work` with each local agent's row, in that agent's turn."""
         work = torch.set_grad_enabled(torch.is_grad_enabled())(work)  # Each thread has its own mode.
         self.turns.device = self._looped.columns.parameters[0].device
         try:
@@ -52,12 +52,12 @@ class InTurns:
     def can_pool(self, pooling: Pooling, query: Query, draws: Draws, team: Team) -> bool:
         """Whether all agents run the layers in one order, and taking turns leaves their gradients as they are.
 
-        It would not if the objective kept something in the middle of its work where all agents meet it, such as
-        features that a hook collects in a list. A collective.
+        Turns change the gradients if the objective keeps intermediate results in an object that the local agents
+        share, such as a list in which a hook collects features. A collective.
         """
 
         def watched(agent: int, draw: Draw) -> dict[str, Any]:
-            with pooling.noting_chance():
+            with pooling.noting_coin_tosses():
                 return self._looped.objective(agent, draw)
 
         row = 0
@@ -73,7 +73,7 @@ class InTurns:
             same = all(
                 bool((one - other).norm() <= 1e-2 * other.norm()) for one, other in zip(found, query.out, strict=True)
             )
-        except Exception:  # It has just worked in a loop.
+        except Exception:  # The objective has just worked in a loop, so taking turns is the cause.
             same = False
         return all(team.gather(same))
 

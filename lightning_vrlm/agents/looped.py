@@ -53,6 +53,7 @@ class Looped:
         move_buffers: bool,
         onto: list[Tensor] | None = None,
     ) -> tuple[list[Tensor], dict[str, Any]]:
+        """One agent's gradients and named values at a point. With `onto`, the gradients are added to its tensors."""
         self.columns.point_at(at, row)
         if own := self.buffers.values[row]:
             self.buffers.bind(own if move_buffers else [buffer.clone() for buffer in own])
@@ -75,7 +76,7 @@ class Looped:
 def differentiate(value: Tensor, parameters: Sequence[Tensor], onto: Sequence[Tensor] | None = None) -> list[Tensor]:
     """Dense gradients, by way of `backward`: `torch.autograd.grad` does not look inside a reentrant checkpoint.
 
-    They are added to the tensors `onto`, if given, so that each of autograd's own is freed at once.
+    If `onto` is given, the gradients are added to its tensors, so that autograd can free each of its own at once.
     """
     earlier = [parameter.grad for parameter in parameters]
     try:
@@ -91,7 +92,7 @@ def differentiate(value: Tensor, parameters: Sequence[Tensor], onto: Sequence[Te
 
 @contextmanager
 def evaluation_mode(module: nn.Module) -> Iterator[None]:
-    """Afterwards each layer has its own mode again."""
+    """Put the module in evaluation mode, and give each layer its own mode back afterwards."""
     modes = {layer: layer.training for layer in module.modules()}
     module.eval()
     try:
@@ -103,9 +104,10 @@ def evaluation_mode(module: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def without_cudnn() -> Iterator[None]:
-    """Its recurrent layers have no backward pass in evaluation mode."""
+    """Turn cuDNN off, since its recurrent layers have no backward pass in evaluation mode."""
     # `cudnn.flags` raises once any `fp32_precision` has been set.
-    enabled, torch.backends.cudnn.enabled = torch.backends.cudnn.enabled, False
+    enabled = torch.backends.cudnn.enabled
+    torch.backends.cudnn.enabled = False
     try:
         yield
     finally:
@@ -113,7 +115,7 @@ def without_cudnn() -> Iterator[None]:
 
 
 def combine(gradients: list[Tensor], earlier: list[tuple[float, list[Tensor]]], outs: list[Tensor]) -> None:
-    """out = gradient + factor · earlier gradient, if there is one, for each parameter."""
+    """For each parameter, write its gradient into `outs`, plus factor · its `earlier` gradient if there is one."""
     for index, (out, gradient) in enumerate(zip(outs, gradients, strict=True)):
         if earlier:
             ((factor, other),) = earlier

@@ -24,7 +24,7 @@ from lightning_vrlm.agents.noisy import NoisyGradients, NoisyOracle
 from lightning_vrlm.agents.parameter_views import ParameterViews
 from lightning_vrlm.agents.pooling import Pooling
 from lightning_vrlm.agents.private import PrivateValues, private_buffers, unshared
-from lightning_vrlm.agents.queries import Objective, Query
+from lightning_vrlm.agents.queries import Gradients, Objective, Query
 from lightning_vrlm.agents.results import StepReport, Tally
 from lightning_vrlm.buckets import column_buckets
 from lightning_vrlm.data.batches import Batches
@@ -37,25 +37,27 @@ from lightning_vrlm.transport.placement import Seating
 
 
 class MinimaxAgents(Agents):
-    """Between steps the module holds a copy of the first local agent's values.
+    """The local agents of a `MinimaxModule`. Between steps the module holds a copy of the first one's values.
+
+    Call `take` with the method, then `start`, then `step` for each iteration.
 
     Attributes:
         names: The trainable parameters, in the order of the columns.
-        private_names: Those that are not shared.
-        compiled: Whether any part of the objective is. Set it before `start`.
-        seating: Under partial participation, the agents that take the rows as their seats.
+        private_names: The personal parameters among them, which are not shared.
+        compiled: Whether any part of the objective is compiled. Set it before `start`.
+        seating: Under partial participation, which agents take turns in each row of the state.
     """
 
     compiled = False
     seating: Seating | None = None
-    _carried: dict[str, Tensor] | None = None
+    _carried: dict[str, Tensor] | None = None  # the agents' own values, from `release` to the next `start`
     _held: list[Tensor] | None = None  # what the parameters were last set to
     _holds_average = False
     _all_at_module = False  # Whether every local agent's x is just what the module holds.
     _in_turns: InTurns
 
     def take(self, method: Method) -> None:
-        """Raise unless the method trains just the module's trainable parameters."""
+        """Adopt the method. Raises unless it trains exactly the module's trainable parameters."""
         method.lay_out()
         self.method, self._columns = method, ParameterViews(method.primal, method.dual)
         names: dict[Tensor, str] = {parameter: name for name, parameter in self.module.named_parameters()}
@@ -73,8 +75,9 @@ class MinimaxAgents(Agents):
         self.names = [names[parameter] for parameter in assigned]
         private = unshared([method])
         self.private_names = [names[parameter] for parameter in assigned if parameter in private]
-        self._private_buffers = private_buffers(self.module, private)
-        self.unshared_names, self._held = self.private_names + self._private_buffers, None
+        self._personal_buffers = private_buffers(self.module, private)
+        self.unshared_names = self.private_names + self._personal_buffers
+        self._held = None
 
     def start(self, objective: Objective, batched: bool | None = None) -> None:
         """Start every agent from the module's values, or from its own if the trainable parameters have changed.
@@ -86,7 +89,7 @@ class MinimaxAgents(Agents):
         point = None
         if carried is None:
             self.buffers = Buffers(self.module, local)
-            self.batch_norms = BatchNorms(self.module, self.team, self._private_buffers)
+            self.batch_norms = BatchNorms(self.module, self.team, self._personal_buffers)
         else:
             point = Pair(*(side.flatten().repeat(local, 1) for side in (self.method.primal, self.method.dual)))
             for name, view in zip(self.names, self._columns.views(point), strict=True):
@@ -103,16 +106,18 @@ class MinimaxAgents(Agents):
         self.method.before_update = self._release_parameters
         self.health.advice = self.method.consensus_advice
         self.health.lr_primal = self._lr_primal
-        self.started, self._stepped, self._held = True, False, None
+        self.started = True
+        self._stepped = False
+        self._held = None
         self._all_at_module = carried is None
         self.show_own()
 
     def outgrown(self) -> bool:
-        """Whether parameters have been frozen or unfrozen, or a group added. Then `release`, `take` and `start`."""
+        """Whether parameters were frozen or unfrozen, or a group added. If so, call `release`, `take` and `start`."""
         return self._present_layout() != self._layout
 
     def release(self) -> None:
-        """Keep the agents' own values for the next `start`, and leave the newly frozen ones at their mean."""
+        """Keep the agents' own values for the next `start`, and set newly frozen parameters to the agents' mean."""
         self._take_edits()
         self._carried = dict(zip(self.names, self._columns.views(self.state.point), strict=True))
         for name, parameter in zip(self.names, self._columns.parameters, strict=True):
@@ -136,22 +141,22 @@ class MinimaxAgents(Agents):
 
         Args:
             update: May wrap the method's `step`.
-            noisy: Under privacy, gives the gradients.
+            noisy: Under differential privacy, gives the gradients.
         """
         self.gossip.begin(done)
         # The first call is where a faulty objective shows, and no process may go on to gossip with one that failed.
-        guard, self._stepped = nullcontext() if self._stepped else self.team.together(), True
-        measure, zeros = self.health.measures(done + 1), self.state.x.new_zeros(len(self.state.x))
+        guard = nullcontext() if self._stepped else self.team.together()
+        self._stepped = True
+        measure = self.health.measures(done + 1)
+        zeros = self.state.x.new_zeros(len(self.state.x))
         if self.batch_norms.undecided:
             self.batch_norms.pooled = self._can_pool(batches.own[0], seed)
-        gradients = (
-            self._in_turns if self.batch_norms.pooled else self._looped if self.one_at_a_time else self.gradients
-        )
-        oracle = self.method.oracle = (
-            NoisyOracle(noisy, self._columns, self.buffers, batches.own[0], first=not self.state.step)
-            if noisy
-            else StepOracle(gradients, batches, seed, done, self.gossip.pool, measure, guard)
-        )
+        oracle: NoisyOracle | StepOracle
+        if noisy:
+            oracle = NoisyOracle(noisy, self._columns, self.buffers, batches.own[0], first=not self.state.step)
+        else:
+            oracle = StepOracle(self._step_gradients(), batches, seed, done, self.gossip.pool, measure, guard)
+        self.method.oracle = oracle
         if self.seating and isinstance(oracle, StepOracle):
             present, remembers = batches.own[0].owners, self.method.remembers_absent_agents
             self.method.oracle = SeatedOracle(oracle, self.seating, present, self.state, self.gossip, remembers)
@@ -174,6 +179,14 @@ class MinimaxAgents(Agents):
         self.health.track(objective, report.gradient_size if measure else None, self._shared_point)
         return report
 
+    def _step_gradients(self) -> Gradients:
+        """The way in which this step evaluates the agents."""
+        if self.batch_norms.pooled:
+            return self._in_turns
+        if self.one_at_a_time:
+            return self._looped
+        return self.gradients
+
     def _pooled(self) -> AbstractContextManager[None]:
         return self._pooling.applied(self.sizes) if self.batch_norms.pooled else nullcontext()
 
@@ -192,7 +205,7 @@ class MinimaxAgents(Agents):
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:
-        """Around evaluations of the objective that are no part of the run. They get copies of the buffers."""
+        """A block for evaluations that are no part of the run. It restores the buffers and the random generators."""
         self._take_edits()
         own = dict(zip(self.buffers.names, zip(*self.buffers.values, strict=True), strict=True))
         self.buffers.values = [[buffer.clone() for buffer in values] for values in self.buffers.values]
@@ -206,7 +219,11 @@ class MinimaxAgents(Agents):
 
     @contextmanager
     def trial_x(self) -> Iterator[Tensor]:
-        """`set_aside`, with rows like x to change at will. If the module can give x back, they are x itself."""
+        """Like `set_aside`, and yields rows with the values of x that the caller may change.
+
+        While all agents still have the module's values, the rows are x itself, which saves a copy. The module restores
+        x afterwards.
+        """
         with self.set_aside():
             if not self._all_at_module:
                 yield self.state.x.clone()
@@ -221,7 +238,7 @@ class MinimaxAgents(Agents):
         self._stopped = True
 
     def update_statistics(self, objective: Objective, draws: Draws) -> None:
-        """After `stop_training`, let what the module holds see every agent's batch. A collective."""
+        """After `stop_training`, update the module's buffers by a forward pass of each agent's batch. A collective."""
         with self._pooled():
             self._in_turns.for_each(lambda row: objective(draws.owners[row], draws.each[row]))
         for name, buffer in self.module.named_buffers():
@@ -229,14 +246,14 @@ class MinimaxAgents(Agents):
                 buffer.copy_(self.team.total(buffer[None]) / self.team.placement.processes)
 
     def shift(self, move: Tensor) -> None:
-        """Add the same to every local agent's x, between two steps."""
+        """Add `move` to every local agent's x, between two steps."""
         self._take_edits()
         self.state.x += move
         self._held = None
         self.show_own()
 
     def average_shared_(self, x: Tensor) -> None:
-        """Give rows that are laid out like x all agents' mean, in the columns that they share. A collective."""
+        """Replace the shared columns of `x`, rows in the primal's layout, by all agents' mean. A collective."""
         for group, columns in self.method.primal.blocks:
             if group["shared"] and self.team.placement.agents > 1:
                 block = x[:, columns]
@@ -250,18 +267,23 @@ class MinimaxAgents(Agents):
         return Pair(self.method.primal.shared(self.state.x), self.method.dual.shared(self.state.y))
 
     def _own_values(self, row: int) -> dict[str, Tensor]:
+        """Copies of one local agent's personal parameters and buffers."""
         views = self._columns.views(self.state.point, row)
         own = dict(zip(self.names + self.buffers.names, views + self.buffers.values[row], strict=True))
         return {name: own[name].clone() for name in self.unshared_names}
 
     def by_sample(self, counts: set[int]) -> list[str]:
-        """The dual or private parameters, and the buffers, that have one row for each of that many samples."""
+        """The dual or personal parameters, and the user's buffers, whose first axis has a length in `counts`."""
         dual, tensors = self.names[len(self.method.primal.parameters) :], named_tensors(self.module)
-        names = [*dual, *self.private_names, *(name for name in self.buffers.names if _is_own(self.module, name))]
+        names = [
+            *dual,
+            *self.private_names,
+            *(name for name in self.buffers.names if _is_users_buffer(self.module, name)),
+        ]
         return [name for name in names if tensors[name].shape[:1] in {(count,) for count in counts}]
 
     def _release_parameters(self) -> None:
-        """The last hook before the step has run."""
+        """Take the edits of the last hook before the update, and stop watching the parameters for more."""
         self._take_edits()
         self._held = None
 
@@ -269,7 +291,10 @@ class MinimaxAgents(Agents):
         """Give the agents what hooks have written into the module, or raise if that cannot reach them all."""
         self.buffers.spread_edits()
         parameters, placement = self._columns.parameters, self.team.placement
-        if self._held is None or self._stopped or not (written := set(edited(parameters, self._held))):
+        if self._held is None or self._stopped:
+            return
+        written = set(edited(parameters, self._held))
+        if not written:
             return
         views = self._columns.views(self.state.point)
         for index, (name, parameter) in enumerate(zip(self.names, parameters, strict=True)):
@@ -349,8 +374,10 @@ class MinimaxAgents(Agents):
 
     @override
     def load(self, states: list[dict[str, Any]]) -> None:
-        device, self._held, self._all_at_module = self.state.x.device, None, False
-        self.state.step, self.gradients.obstacle = states[0]["step"], states[0]["obstacle"]
+        device = self.state.x.device
+        self._held, self._all_at_module = None, False
+        self.gradients.obstacle = states[0]["obstacle"]
+        self.state.step = states[0]["step"]
         self.state.began = states[0]["began"]
         saved = [state["state"] for state in states]
         for name in saved[0]:
@@ -392,6 +419,6 @@ class MinimaxAgents(Agents):
         }
 
 
-def _is_own(module: torch.nn.Module, buffer: str) -> bool:
+def _is_users_buffer(module: torch.nn.Module, buffer: str) -> bool:
     """Whether a buffer belongs to a class of the user's, and not to one of torch's layers."""
     return not type(module.get_submodule(buffer.rpartition(".")[0])).__module__.startswith("torch.")

@@ -1,4 +1,4 @@
-"""Random draws in a user's own method or prox."""
+"""Seeding the random draws of a user's own method or prox, so that they do not depend on the agents' placement."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -13,8 +13,22 @@ from lightning_vrlm import randomness
 from lightning_vrlm.optim.method import Method
 
 _FROM_TENSORS = {
-    *("rand_like", "randn_like", "randint_like", "bernoulli", "multinomial", "normal", "poisson", "dropout"),
-    *("bernoulli_", "normal_", "uniform_", "random_", "exponential_", "cauchy_", "geometric_", "log_normal_"),
+    "rand_like",
+    "randn_like",
+    "randint_like",
+    "bernoulli",
+    "multinomial",
+    "normal",
+    "poisson",
+    "dropout",
+    "bernoulli_",
+    "normal_",
+    "uniform_",
+    "random_",
+    "exponential_",
+    "cauchy_",
+    "geometric_",
+    "log_normal_",
 }
 _FROM_SIZES = {"rand", "randn", "randint", "normal"}
 
@@ -23,7 +37,10 @@ _FROM_SIZES = {"rand", "randn", "randint", "normal"}
 def method_randomness(
     method: Method, local: range, seed: int, step: int, device: torch.device
 ) -> Iterator[Callable[[], AbstractContextManager]]:
-    """Around one step, which then leaves the global generators alone. It gives what must surround the objective."""
+    """Seed the method's draws in one step, and restore the global generators afterwards.
+
+    It yields a function that makes the context in which the objective must be evaluated.
+    """
     with randomness.preserved(device):
         if _may_draw(method):
             with AgentNoise(local, seed, step, device) as noise:
@@ -33,7 +50,7 @@ def method_randomness(
 
 
 def _may_draw(method: Method) -> bool:
-    """Whether any part of it is a user's own. The built-in ones leave the global generators alone."""
+    """Whether the method, its estimator or a prox is a user's class. Built-in ones use no global generator."""
     parts = method, getattr(method, "estimator", None), *(group["prox"] for group in method.param_groups)
     return any(part is not None and not type(part).__module__.startswith("lightning_vrlm.") for part in parts)
 
@@ -52,7 +69,7 @@ class AgentNoise(TorchFunctionMode):
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """For the objective, which has streams of its own."""
+        """Stop intercepting draws while the objective runs, since it has streams of its own."""
         self.__exit__(None, None, None)
         try:
             with randomness.preserved(self._device):

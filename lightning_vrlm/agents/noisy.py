@@ -1,4 +1,7 @@
-"""A private agent's one gradient of a step, and the oracle that gives it to a method."""
+"""Under differential privacy (DP), an agent's one noisy gradient of a step, and the oracle that gives it to a method.
+
+A "row" of an objective is one example of the data here, as in `row_gradients`.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -28,7 +31,10 @@ from lightning_vrlm.transport.team import Team
 
 
 def takes_several_gradients(method: Method) -> str | None:
-    """How a built-in method does so. The oracle refuses a user's own when it asks."""
+    """Why a built-in method needs more than the one mini-batch gradient per step that DP allows, or None.
+
+    A user's own method is refused by `NoisyOracle`, when it asks for more.
+    """
     estimator = getattr(method, "estimator", STORM(1))
     momentum = isinstance(estimator, STORM) and estimator.beta > 0 and estimator.initial_batches is not None
     if momentum and not isinstance(method, GTDA | DGDMax | DSGDA | SAPDPlus | Extragradient | AltGDAm):
@@ -41,7 +47,7 @@ def _several(how: str) -> ValueError:
 
 
 class NoIndices:
-    """Stands for `sample_indices`. None would not do, since indexing with it raises no error."""
+    """Replaces `sample_indices` under DP, and raises on any use. Indexing with None would raise no error."""
 
     @classmethod
     def __torch_function__(cls, *_: Any, **__: Any) -> NoReturn:
@@ -55,13 +61,13 @@ class NoIndices:
 
 @dataclass
 class RowObjective:
-    """An objective, row by row. A module may subclass it, to keep what needs no data out of the clipping.
+    """An objective, example by example. A module may subclass it, to keep data-free terms out of the clipping.
 
     Attributes:
         row: Takes an agent and a batch of one row.
         parameters: Those in which a row's gradient is taken.
         extras: The length of a row's `extra`.
-        extra_share: The part of the clipping bound that goes to it. The two parts add in squares.
+        extra_share: The share of the clipping bound that goes to `extra`. Its square and the gradient's add up to 1.
     """
 
     row: Callable[[int, Any], Row]
@@ -74,13 +80,16 @@ class RowObjective:
         return [1.0] * (1 + self.extras)
 
     def finish(self, gradients: dict[Tensor, Tensor], extra: Tensor) -> dict[Tensor, Tensor]:
-        """Every trainable parameter's gradient, given the weighted and noisy means. Neither may read any data."""
+        """Every trainable parameter's gradient, given the weighted and noisy means. It must not read any data."""
         return gradients
 
 
 @dataclass
 class NoisyGradients:
-    """A step takes each local agent's `clipped` sum, has all of them `released`, and makes `gradients` of each."""
+    """Takes the local agents' DP gradients.
+
+    A step calls `clipped` for each agent, then `released` once for all their sums, then `gradients` for each result.
+    """
 
     objective: RowObjective
     rows: RowGradients
@@ -88,8 +97,9 @@ class NoisyGradients:
     team: Team
 
     def clipped(self, agent: int, sample: SingleRows) -> ClippedSum:
-        """At the module's present values. It reseeds the global generators."""
-        objective, account, parameters = self.objective, self.accounts[agent], self.rows.parameters
+        """The sum of the sample's clipped gradients at the module's values. It reseeds the global generators."""
+        objective, parameters = self.objective, self.rows.parameters
+        account = self.accounts[agent]
         account.take(sample)
         clip, share = account.privacy.clip, objective.extra_share
         randomness.reseed(secret.seed(), parameters[0].device)
@@ -105,9 +115,11 @@ class NoisyGradients:
         return ClippedSum(account, joined, weights, [len(total), *[1] * len(extra)])
 
     def released(self, sums: list[ClippedSum]) -> list[Tensor]:
+        """The sums with their noise added, as the agents' accounts release them."""
         return shared_noise.release(sums, self.team)
 
     def gradients(self, noisy: Tensor) -> dict[Tensor, Tensor]:
+        """Each parameter's gradient, from one agent's released vector."""
         parameters = self.rows.parameters
         *pieces, extra = noisy.split([*(parameter.numel() for parameter in parameters), self.objective.extras])
         return self.objective.finish(
@@ -117,9 +129,13 @@ class NoisyGradients:
 
 @dataclass
 class NoisyOracle:
-    """The `Oracle` of a private step. A large batch is the step's own, and STORM keeps only its momentum.
+    """The `Oracle` of a step under DP, which has one noisy gradient to give.
 
-    The objective's values are not private, so its `report` has none.
+    A large batch is just the step's own. A difference G(at) − w · G(previous) becomes (1 − w) · G(at), which reduces
+    STORM to momentum. The objective's values have no noise, so the `report` leaves them out.
+
+    Attributes:
+        first: Whether this is the run's first step.
     """
 
     gradients: NoisyGradients
@@ -134,7 +150,7 @@ class NoisyOracle:
     def gradient(self, at: Pair) -> Pair:
         if self._given is None:
             self._given = self._noisy(at)
-        elif not self.first:  # There, a method may begin by asking for a gradient at the point that all start from.
+        elif not self.first:  # In the first step, a method may also ask for a gradient to initialise its state.
             raise _several("takes several")
         return Pair(*map(torch.clone, self._given)) if self.first else self._given
 

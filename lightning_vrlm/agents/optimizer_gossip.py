@@ -28,7 +28,11 @@ _TRACKER = "tracker of "
 
 
 class OptimizerGossip:
-    """`track`, `before_step`, `mix` and `agree` are called in each agent's turn, and work on all their rows at once.
+    """Tracks the gradients before each optimizer step, and mixes the parameters after it.
+
+    Each local agent calls `track`, `before_step`, `mix` and `agree` in its turn. The call waits for the other local
+    agents, and then works on all their rows at once. A `place` is an optimizer's index among the module's, and a `kind`
+    names the parameters of one optimizer and one dtype.
 
     Args:
         tracks: Whether the gradients are tracked.
@@ -41,13 +45,16 @@ class OptimizerGossip:
     def __init__(
         self, optimizers: list[Optimizer], tracks: bool, team: Team, gossip: Gossip, turns: Turns, health: Health
     ) -> None:
-        self._team, self._gossip, self._turns, self._health, self._tracks = team, gossip, turns, health, tracks
+        self._team, self._gossip, self._turns = team, gossip, turns
+        self._health = health
+        self._tracks = tracks
         self.draws: Draws | None = None
         self._steps: Counter[int] = Counter()
         self._mixed: dict[str, list[int]] = {}  # the ids of each kind's parameters
         self._memory: dict[str, dict[str, Tensor]] = {}  # of each kind's tracker or rounds
         self._before: dict[str, Tensor] = {}  # in rounds, the parameters before the optimizer's step
-        self._gain = catch_up_gain(gossip) if len(optimizers) == 1 else 0.0  # It would feed the swings of a GAN.
+        # No acceleration of the tracker with several optimizers: it amplifies the oscillation of a GAN.
+        self._gain = catch_up_gain(gossip) if len(optimizers) == 1 else 0.0
         plain = len(optimizers) > 1 or any(isinstance(each, LBFGS) for each in optimizers)
         self._pace = Pace.of(gossip, plain) if gossip.in_rounds else None
         gossip.settle()
@@ -67,7 +74,10 @@ class OptimizerGossip:
 
     @torch.no_grad()
     def before_step(self, optimizer: Optimizer, place: int) -> None:
-        """Its gradients are final. No agent steps before all are here, or their backward passes would see an edit."""
+        """Wait until all local agents' gradients are final.
+
+        If an agent stepped earlier, the others' backward passes would see an in-place edit of the parameters.
+        """
 
         def together(parameters: list[_ByKind]) -> None:
             self._begin(kinds, place)
@@ -86,7 +96,8 @@ class OptimizerGossip:
             self._steps[place] += 1
             if not kinds:
                 return
-            flats, sums = self._flat(parameters, wide=bool(self._pace)), []
+            flats = self._flat(parameters, wide=bool(self._pace))
+            sums = []
             if self._pace:
                 sums = self._end_local_step(flats, self._pace)
             else:
@@ -102,7 +113,10 @@ class OptimizerGossip:
         self._turns.meet(("mix", place, *kinds), _own_tensors(kinds), together)
 
     def _end_local_step(self, stepped: dict[str, Flat], pace: Pace) -> list[Tensor]:
-        """The step is shortened afterwards, which unlike a smaller `lr` works for any optimizer. Returns row sums."""
+        """Shorten the optimizer's step, and receive and send the round's messages when due. Returns the row sums.
+
+        Shortening the step afterwards works for any optimizer, which a smaller `lr` does not.
+        """
         before, self._before = self._before, {}
         points = {self._round(kind, flat): before[kind] for kind, flat in stepped.items()}
         for (each, x), flat in zip(points.items(), stepped.values(), strict=True):
@@ -126,7 +140,8 @@ class OptimizerGossip:
         """Replace the gradients that `optimizer` is about to use by their tracker.
 
         Args:
-            scale: A gradient scaler's factor. A gradient that has overflowed counts as 0, and stays for it to find.
+            scale: A gradient scaler's factor. After an overflow the tracker gets zeros, and the gradients are left
+                as they are, so that the scaler finds it.
         """
 
         def together(tensors: list[_ByKind]) -> None:
@@ -134,7 +149,8 @@ class OptimizerGossip:
             flats = self._flat(tensors, wide=True)
             sums: list[Tensor] = []
             overflow = scale is not None and not all(map(_finite, flats.values()))
-            for bucket in [slice(0, _widest(flats))] if self._pace else self._gossip.buckets(_widest(flats)):
+            buckets = [slice(0, _widest(flats))] if self._pace else self._gossip.buckets(_widest(flats))
+            for bucket in buckets:
                 own = {kind: flat.read(bucket) for kind, flat in flats.items()}
                 if scale is None:
                     sums += map(_row_sums, own.values())
@@ -151,6 +167,7 @@ class OptimizerGossip:
             self._with_gradients(("track", place), kinds, together)
 
     def _tracked(self, own: dict[str, Tensor], flats: dict[str, Flat], bucket: slice) -> dict[str, Tensor]:
+        """The tracked gradients in one bucket of columns, given the local agents' `own`."""
         if self._pace:
             return {kind: self._round(kind, flats[kind]).correct_(rows) for kind, rows in own.items()}
         trackers = {
@@ -166,20 +183,25 @@ class OptimizerGossip:
         """Give all agents the same bits of the mean gradient, and return the mean loss. A collective."""
 
         def together(tensors: list[_ByKind]) -> None:
-            flats, edges = self._flat(tensors, wide=True), self._gossip.agents * (self._gossip.agents - 1)
+            flats = self._flat(tensors, wide=True)
+            edges = self._gossip.agents * (self._gossip.agents - 1)
             self._gossip.messages += edges
             for flat in flats.values():
                 mean = self._team.mean(flat.read())
                 self._gossip.bytes += edges * mean.nbytes
                 flat.write(mean.expand_as(flat.like))
 
-        self._with_gradients(("agree",), {"all": trainable(optimizer)}, together, loss := loss.detach().clone())
+        loss = loss.detach().clone()  # It is averaged in place, with the gradients.
+        self._with_gradients(("agree",), {"all": trainable(optimizer)}, together, loss)
         return loss
 
     def _with_gradients(
         self, place: tuple[Any, ...], kinds: _ByKind, together: Callable[[list[_ByKind]], None], *more: Tensor
     ) -> None:
-        """Meet the other agents, and let `together` change all their gradients in place. `more` follow each kind's."""
+        """Wait for the other local agents, and let `together` change all their gradients in place.
+
+        The tensors in `more` are appended to each kind's gradients.
+        """
 
         def for_all(gradients: list[tuple[dict[str, DenseGradients], tuple[Tensor, ...]]]) -> list[list[list[bool]]]:
             together([{kind: [*each.tensors, *extra] for kind, each in own.items()} for own, extra in gradients])
@@ -193,7 +215,7 @@ class OptimizerGossip:
             gradients.put_back(flags)
 
     def _flat(self, tensors: list[_ByKind], wide: bool) -> dict[str, Flat]:
-        """Given each local agent's tensors. If `wide`, the rows are in float32 at least."""
+        """Each kind's rows, given each local agent's tensors. If `wide`, the rows are in float32 at least."""
         dtypes = {kind: group[0].dtype for kind, group in tensors[0].items()}
         if wide:
             dtypes = {kind: torch.promote_types(dtype, torch.float32) for kind, dtype in dtypes.items()}
@@ -211,10 +233,12 @@ class OptimizerGossip:
         return memory[name]
 
     def _begin(self, kinds: _ByKind, place: int) -> None:
+        """Set the gossip to this optimizer's step, and reset the memory of any kind whose parameters have changed."""
         # Each optimizer counts for itself. On one shared count, two of them could each meet only half of the graphs.
         self._gossip.begin(self._steps[place])
         for kind, group in kinds.items():
-            if self._mixed.setdefault(kind, present := list(map(id, group))) != present:  # Some were unfrozen.
+            present = list(map(id, group))
+            if self._mixed.setdefault(kind, present) != present:  # Parameters were frozen or unfrozen.
                 self._mixed[kind] = present
                 self._gossip.settle()
                 self._memory.pop(kind, None)
@@ -233,7 +257,7 @@ def _widest(flats: dict[str, Flat]) -> int:
 
 
 def _row_sums(rows: Tensor) -> Tensor:
-    """A column, which is finite unless an entry of the row is not."""
+    """A column with the size of each row's sum, which shows whether the row holds a NaN or an infinity."""
     return rows.sum(1, keepdim=True, dtype=torch.promote_types(rows.dtype, torch.float32)).abs().float()
 
 

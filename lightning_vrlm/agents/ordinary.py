@@ -1,4 +1,12 @@
-"""An ordinary module's agents: their own optimizers take the step, and gossip ties them together."""
+"""An ordinary module's agents: their own optimizers take the step, and gossip ties them together.
+
+Several agents in a process take `turns`, each with its own `copies` of the module's state, and train as they would with
+a process each. The turns are not batched, so a step takes about as long as all agents' steps in a row.
+
+The module's batch hooks run for each agent. Its epoch hooks do so only if the agents' attributes or the module's own
+buffers differ, or if the hook changes a parameter. Otherwise they run once for all, as they do if they use `averaged()`
+or `gather_parameters()`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -24,7 +32,9 @@ _OTHER_COLLECTIVES = "The agents did not call the same collectives in the same o
 
 
 class OrdinaryAgents(Agents):
-    """The module's own tensors are the first local agent's, and are set aside while it shows the average.
+    """The local agents of an ordinary `LightningModule`.
+
+    The module's own tensors are the first local agent's. They are set aside while the module shows the average.
 
     Attributes:
         watched_between_steps: Whether the user's code runs between two steps, so that any attribute may change there.
@@ -32,12 +42,12 @@ class OrdinaryAgents(Agents):
 
     optimizer_gossip: OptimizerGossip
     watched_between_steps = True
-    _may_work_alone = False
+    _may_work_alone = False  # Whether the first agent may still cancel the others' turns, in `once_or_for_each`.
 
     def __init__(self, module: nn.Module, team: Team, gossip: Gossip) -> None:
         super().__init__(module, team, gossip)
         self._aside: dict[Any, tuple[Tensor, Tensor]] = {}  # own and shown values, by tensor and by name
-        self._copies: Copies | None = None  # if there are several
+        self._copies: Copies | None = None  # None with one local agent
         self.turns = Turns(len(team.placement.local), self._switch)
 
     @torch.no_grad()
@@ -53,14 +63,15 @@ class OrdinaryAgents(Agents):
         self._copies = None
         if self.turns.agents > 1:
             self._copies = Copies(self.module, optimizers, schedulers, common, self.turns.agents)
-        self.started, self.batch_norms = True, BatchNorms(self.module, self.team)
+        self.batch_norms = BatchNorms(self.module, self.team)
+        self.started = True
         self.optimizer_gossip = OptimizerGossip(optimizers, tracks, self.team, self.gossip, self.turns, self.health)
 
     def in_turns(self, first: Callable[[], Any], other: Callable[[int], Any], begun: bool = False) -> Any:
-        """Do the first agent's work, and each other's, with its own state in the module.
+        """Call `first()` for the first agent and `other(row)` for the rest, each with its own state in the module.
 
         Args:
-            begun: Whether the first has done part of its work already, since `spread_edits`.
+            begun: Whether the first agent has done part of its work already, since `spread_edits`.
         """
         if self._copies is None:
             return first()
@@ -77,7 +88,7 @@ class OrdinaryAgents(Agents):
             self._copies.spread_edits()
 
     def watch(self) -> None:
-        """Before the user's code runs outside the turns."""
+        """Start to notice every edit. Call it before the user's code runs outside the turns."""
         if self._copies:
             self._copies.watch()
 
@@ -88,14 +99,16 @@ class OrdinaryAgents(Agents):
         """
         if self._copies is None:
             return first()
-        self._may_work_alone = for_each = self._copies.agents_differ()
+        for_each = self._copies.agents_differ()
+        self._may_work_alone = for_each
         try:
             if for_each:
                 self.turns.run(first, other)
                 for_each = self._may_work_alone
             else:
                 first()
-            if not for_each and (for_each := self._copies.parameters_edited()):
+            if not for_each and self._copies.parameters_edited():
+                for_each = True
                 self.turns.run(lambda: None, other)
         finally:
             self._may_work_alone = False
@@ -103,7 +116,7 @@ class OrdinaryAgents(Agents):
                 self._copies.settle()
 
     def of_every_agent(self, place: str, value: Any, team: Team) -> list[Any]:
-        """What all agents bring to a collective of the user's code. Code that runs once brings the same for each."""
+        """Every agent's `value` in a collective of the user's code. Code that runs once gives the same for each."""
 
         def together(values: list[Any]) -> list[Any]:
             own = values if len(values) == self.turns.agents else values * self.turns.agents
@@ -125,11 +138,11 @@ class OrdinaryAgents(Agents):
 
     @contextmanager
     def pooling(self) -> Iterator[None]:
-        """Around a step. A `training_step` cannot be rehearsed, so the first shows whether BatchNorm can pool."""
+        """Pool BatchNorm within a step. A `training_step` cannot be rehearsed, so the first step only tests it."""
         norms = self.batch_norms
         pooling = Pooling(list(norms.layers.values()), self.team, self.turns)
         if norms.undecided:
-            with pooling.noting_order(lambda: self.turns.row) as same_order, pooling.noting_chance():
+            with pooling.noting_order(lambda: self.turns.row) as same_order, pooling.noting_coin_tosses():
                 yield
             norms.pooled = same_order()
         else:
@@ -156,6 +169,7 @@ class OrdinaryAgents(Agents):
         first = {}
         for name, tensor in named_tensors(self.module).items():
             own, shown = self._aside.get(tensor) or self._aside.get(name) or (tensor, tensor)
+            # A buffer that a hook has written over the average counts as the agent's new value.
             edited = own is not tensor and not isinstance(tensor, nn.Parameter) and not same(tensor, shown)
             first[name] = (tensor if edited else own).detach()
         if self._copies is None:
@@ -219,6 +233,5 @@ class OrdinaryAgents(Agents):
 
     @override
     def regroup(self, states: list[dict[str, Any]]) -> None:
-        self.load(
-            [state | {"trackers": {}} for state in states]
-        )  # Their corrections sum to 0 only over the earlier agents.
+        # The trackers start afresh, since their corrections sum to 0 only over the earlier set of agents.
+        self.load([state | {"trackers": {}} for state in states])

@@ -14,11 +14,13 @@ class ParameterViews:
     """
 
     def __init__(self, primal: Side, dual: Side) -> None:
-        self._primal, self._dual, self.aligned = primal, dual, False
+        self._primal, self._dual = primal, dual
+        self.aligned = False
         self.parameters: list[Tensor] = [*primal.parameters, *dual.parameters]
-        self._own_memory: list[Tensor] | None = None  # while they point elsewhere
+        self._own_memory: list[Tensor] | None = None  # the parameters' storage, while they point at a row
 
     def views(self, point: Pair, rows: int | slice = slice(None)) -> list[Tensor]:
+        """Those rows of a point, as one view for each parameter."""
         return self._primal.views(point.x[rows]) + self._dual.views(point.y[rows])
 
     def point_at(self, point: Pair, row: int) -> None:

@@ -1,8 +1,13 @@
 """BatchNorm over all agents' batches at once, as if one machine held them.
 
 An agent that normalises by its own batch takes its own mix of classes out of every layer, and a small batch adds noise
-as well. Here each layer waits for all agents' moments, and its backward pass for their gradients. Like `SyncBatchNorm`,
-that takes two small collectives for each layer. Unlike it, it joins the agents within a process too.
+as well. Here each layer waits for all agents' moments, and its backward pass for their gradients. The agents count by
+their shards' sizes. As with `SyncBatchNorm`, that takes two small collectives for each layer, which the run's counters
+leave out. Pooling also joins the agents within a process, which therefore holds all their activations at once.
+
+All agents must run the same layers in the same order. The first step tests that, and pooling stays off if the orders
+differ or if the module tosses a coin, as LayerDrop does. If the orders differ later, the run ends with an error.
+`plugin/normalization.py` decides whether pooling is wanted at all.
 """
 
 from collections import defaultdict
@@ -33,16 +38,19 @@ _OUT_OF_STEP = (
 
 
 class Pooling:
-    """Puts the layers on all agents' statistics, within a block in which the local agents take `turns`."""
+    """Makes BatchNorm layers use all agents' statistics, while the local agents take `turns`."""
 
     def __init__(self, layers: Sequence[Any], team: Team, turns: Turns) -> None:
         self._layers, self._team, self._turns = layers, team, turns
-        self._by_chance = False
+        self._tossed_a_coin = False
         self._out_of_step: list[Tensor] = []
 
     @contextmanager
     def noting_order(self, present_row: Callable[[], int]) -> Iterator[Callable[[], bool]]:
-        """Leaves the layers as they are. It gives a collective that says whether all agents ran them in one order."""
+        """Record the order in which each local agent runs the layers, without pooling them.
+
+        It yields a function, a collective, that says whether all agents ran them in the same order.
+        """
         orders: dict[int, list[int]] = defaultdict(list)
 
         def noted(number: int, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -51,29 +59,34 @@ class Pooling:
             return forward(*args, **kwargs)
 
         def same_order() -> bool:
-            reports = self._team.gather([[] if self._by_chance else orders[row] for row in range(self._turns.agents)])
+            reports = self._team.gather(
+                [[] if self._tossed_a_coin else orders[row] for row in range(self._turns.agents)]
+            )
             return bool(reports[0][0]) and all(order == reports[0][0] for report in reports for order in report)
 
         with self._wrapped(noted):
             yield same_order
 
     @contextmanager
-    def noting_chance(self) -> Iterator[None]:
-        """Around an agent's work, within `noting_order`. If it tosses a coin, as in LayerDrop, orders may differ."""
+    def noting_coin_tosses(self) -> Iterator[None]:
+        """Within `noting_order`, note whether an agent's work tosses a coin, as LayerDrop does.
+
+        The agents' orders could then differ in a later step, even if they agree in this one.
+        """
         generators = randomness.fingerprint()[1:]  # NumPy's and Python's. Dropout draws from torch's.
-        with _Coins() as coins:
+        with _CoinTosses() as coins:
             yield
-        self._by_chance |= coins.tossed or randomness.fingerprint()[1:] != generators
+        self._tossed_a_coin |= coins.tossed or randomness.fingerprint()[1:] != generators
 
     @contextmanager
     def applied(self, sizes: Sequence[int | None]) -> Iterator[None]:
-        """The agents count by their numbers of samples, if all are known."""
+        """Pool the layers within this block. The agents count by their numbers of samples, if all are known."""
         known = [size for size in sizes if size is not None]
         weights = known if len(known) == len(sizes) else [1] * len(sizes)
         shares = [weights[agent] / sum(weights) for agent in self._team.placement.local]
 
         def pooled(number: int, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-            with _Pooled(self._layers[number], partial(self._total, number), shares[self._turns.row]):
+            with _PooledBatchNorm(self._layers[number], partial(self._total, number), shares[self._turns.row]):
                 return forward(*args, **kwargs)
 
         with self._wrapped(pooled):
@@ -82,7 +95,7 @@ class Pooling:
 
     @contextmanager
     def rehearsed(self) -> Iterator[None]:
-        """The local agents wait for each other at each layer, but keep their own statistics."""
+        """A dry run, in which the local agents wait for each other at each layer but keep their own statistics."""
 
         def waiting(number: int, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             outputs = forward(*args, **kwargs)
@@ -99,7 +112,8 @@ class Pooling:
         own = torch.stack(parts)
         if self._team.alone:
             return own.sum(0, dtype=widest_float(own)).to(own)
-        # All layers send as much, and say who they are. Processes at different layers would otherwise wait for ever.
+        # Every layer's message has the same size, or processes at different layers would wait for ever. Its last two
+        # columns hold the layer's place and its square, whose sums show whether all agents are at the same layer.
         width = max(layer.num_features for layer in self._layers) + 2
         message = F.pad(own, (0, width - own.shape[2]))
         message[..., -2].fill_(place)
@@ -128,7 +142,10 @@ class Pooling:
 
 
 class _Summed(torch.autograd.Function):
-    """Every agent's objective depends on the sum, so the gradient of an agent's part is the sum of their gradients."""
+    """A differentiable sum over the agents.
+
+    Every agent's objective depends on the sum, so the gradient of one agent's term is the sum of all their gradients.
+    """
 
     @staticmethod
     def forward(ctx: Any, own: Tensor, total: Total, order: int) -> Tensor:
@@ -140,8 +157,8 @@ class _Summed(torch.autograd.Function):
         return _Summed.apply(gradient, ctx.total, ctx.order + 1), None, None
 
 
-class _Coins(TorchFunctionMode):
-    """Notes whether torch draws a single random number."""
+class _CoinTosses(TorchFunctionMode):
+    """Notes whether torch draws a random tensor with just one entry, which may decide a branch."""
 
     tossed = False
 
@@ -152,8 +169,8 @@ class _Coins(TorchFunctionMode):
         return result
 
 
-class _Pooled(TorchFunctionMode):
-    """Replaces only the call of `batch_norm`, since a subclass's `forward` may do more than that."""
+class _PooledBatchNorm(TorchFunctionMode):
+    """Pools the call of `F.batch_norm` within a layer's `forward`, and leaves whatever else a subclass does there."""
 
     def __init__(self, layer: Any, total: Total, share: float) -> None:
         super().__init__()
@@ -178,7 +195,8 @@ class _Pooled(TorchFunctionMode):
         eps: float,
     ) -> Tensor:
         wide = inputs.to(torch.promote_types(inputs.dtype, torch.float32))
-        axes, by_channel = [0, *range(2, inputs.ndim)], [-1] + [1] * (inputs.ndim - 2)
+        axes = [0, *range(2, inputs.ndim)]
+        by_channel = [-1] + [1] * (inputs.ndim - 2)
         own_mean = wide.mean(axes)
         centred = wide - own_mean.view(by_channel)
         # A variance is a difference of squares here, so the moments are summed in double precision if there is one.
@@ -186,6 +204,7 @@ class _Pooled(TorchFunctionMode):
         mean, variance = own_mean.to(exact), centred.square().mean(axes).to(exact)
         count = inputs.numel() // inputs.shape[1]
         own = torch.stack([mean, variance + mean.square(), torch.full_like(mean, self._share / count)])
+        # `one_in` is 1 over the effective number of values in a channel, for the unbiased running variance.
         mean, square, one_in = _Summed.apply(self._share * own, self._total, 0)
         variance = (square - mean.square()).clamp(min=0)
         with torch.no_grad():

@@ -1,4 +1,4 @@
-"""Letting an agent's evaluation data meet that agent's own values of what is not shared."""
+"""Personal parameters and buffers, which each agent keeps to itself, and evaluating an agent's data with them."""
 
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -20,11 +20,16 @@ def unshared(optimizers: Iterable[Optimizer]) -> set[Tensor]:
 
 
 def private_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]:
-    """The buffers of layers whose parameters are all private. A layer without any goes by the part around it."""
+    """The names of the buffers of layers whose trainable parameters are all among the personal ones in `private`.
+
+    A layer without trainable parameters follows the module that contains it.
+    """
 
     def stays(path: str) -> bool:
         parameters = [parameter for parameter in module.get_submodule(path).parameters() if parameter.requires_grad]
-        return all(p in private for p in parameters) if parameters else bool(path) and stays(path.rpartition(".")[0])
+        if parameters:
+            return all(parameter in private for parameter in parameters)
+        return bool(path) and stays(path.rpartition(".")[0])
 
     dense = (name for name, buffer in module.named_buffers() if buffer.layout == torch.strided)
     return [name for name in dense if private and not is_cache(module, name) and stays(name.rpartition(".")[0])]
@@ -32,17 +37,18 @@ def private_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]
 
 @dataclass
 class PrivateValues:
-    """The groups with `"shared": False`, and their layers' buffers, by name.
+    """The values of the parameters in groups with `"shared": False`, and of their layers' buffers, by name.
 
     Attributes:
         own: Each local agent's values.
-        mean: Their mean. A module that holds other values has been given other weights since.
+        mean: The local agents' mean. A module that holds other values has been given other weights since.
     """
 
     own: dict[int, dict[str, Tensor]] = field(default_factory=dict)
     mean: dict[str, Tensor] = field(default_factory=dict)
 
     def belong_to(self, module: nn.Module) -> bool:
+        """Whether the module still holds `mean`, so that the agents' own values fit its other weights."""
         present = named_tensors(module) if self.mean else {}
         # In float32, because Lightning loads a checkpoint before it converts the module to `64-true`.
         return bool(self.mean) and all(
@@ -52,6 +58,7 @@ class PrivateValues:
 
     @contextmanager
     def shown(self, module: nn.Module, agent: int) -> Iterator[None]:
+        """Put one agent's values in the module, and the mean back afterwards."""
         if agent not in self.own:
             raise ValueError(
                 "This agent's data needs its own unshared parameters, which are not here. After a fit in spawned or "

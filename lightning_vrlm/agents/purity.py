@@ -19,7 +19,7 @@ _SET_FOR_THE_CALL = "agent", "sample_indices", "sample_weights"
 
 
 class Unbatchable(Exception):
-    """Its message completes "the agents are looped, because ..."."""
+    """The objective cannot be batched. The message completes "the agents are looped, because ..."."""
 
 
 class EveryAgent:
@@ -33,7 +33,7 @@ class EveryAgent:
         self.picked: list[tuple[Tensor, int]] = []
 
     def require_unwritten(self) -> None:
-        """Indexing with it gives a copy, where a number gives a view, so a write would be lost."""
+        """Raise if the objective wrote into `tensor[self.agent]`. That is a copy here, so the write would be lost."""
         if any(edit_count(tensor) != edits for tensor, edits in self.picked):
             raise Unbatchable("the objective writes into a tensor that it has indexed with `self.agent`")
 
@@ -60,10 +60,10 @@ for _name in ("index", "bool", "hash", "eq", "ne", "repr", "format"):
 
 
 class Observed(TorchFunctionMode):
-    """An objective that notes what it does beside computing its result.
+    """Wraps an objective, and notes its side effects and whatever else `torch.vmap` would get wrong.
 
     Attributes:
-        keys: The names of its results.
+        keys: The names of the objective's results.
     """
 
     def __init__(self, objective: Objective, module: nn.Module) -> None:
@@ -96,11 +96,15 @@ class Observed(TorchFunctionMode):
         return result
 
     def finding(self, harmless: tuple[str, ...] = ()) -> str | None:
-        """What stands against batching, unless it begins as a `harmless` one. Call it once the results are let go."""
+        """The first reason against batching that does not start with a `harmless` prefix, or None.
+
+        Call it once the objective's results have been freed, since any tensor that is still alive counts as kept.
+        """
         found = [each for each in self._found if not each.startswith(harmless)]
         if not found and self._keeps_a_tensor():
             gc.collect()  # Or the answer would depend on when cycles were last collected.
-            found += ["keeps a tensor beyond the call"] * self._keeps_a_tensor()
+            if self._keeps_a_tensor():
+                found.append("keeps a tensor beyond the call")
         return f"the objective {found[0]}" if found else None
 
     def _keeps_a_tensor(self) -> bool:
@@ -108,6 +112,7 @@ class Observed(TorchFunctionMode):
         return any((tensor := made()) is not None and id(tensor) not in buffers for made in self._made)
 
     def _alias(self, tensor: Tensor) -> Tensor:
+        """A new view of a batch's tensor, whose lifetime shows whether the objective keeps it."""
         alias = tensor.view_as(tensor)
         self._made.append(weakref.ref(alias))
         return alias

@@ -1,4 +1,4 @@
-"""What the oracle asks of a way to take gradients."""
+"""The interface between the oracle and the ways to take gradients: looped, batched or in turns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,6 +37,7 @@ class Query:
     measure: bool = False
 
     def rows(self, draws: Draws) -> slice:
+        """The rows of `out` that belong to the agents of `draws`."""
         return slice(draws.agents.start - self.local.start, draws.agents.stop - self.local.start)
 
     def note_size(self, gradients: list[Tensor]) -> None:

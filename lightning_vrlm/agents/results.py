@@ -16,7 +16,7 @@ class StepReport:
 
     Attributes:
         values: The last evaluation's named scalars, with one entry per local agent.
-        reporters: The rows that gave each of those. The others' entries are 0.
+        reporters: For each name, the rows of the agents that gave it. The other agents' entries are 0.
         samples: The samples in the first evaluation.
         gradient_size: The sum of the agents' squared gradient norms, if it was asked for.
     """
@@ -27,7 +27,7 @@ class StepReport:
     gradient_size: Tensor | float = 0.0
 
     def including(self, values: dict[str, Tensor]) -> "StepReport":
-        """With further values that every agent has given."""
+        """A report that also has these values, which every local agent has given."""
         reporters = {key: set(range(len(rows))) for key, rows in values.items()}
         return replace(self, values=self.values | values, reporters=self.reporters | reporters)
 
@@ -69,9 +69,11 @@ class Tally:
         return set(self._sums)
 
     def size_of(self, key: str, rows: slice) -> Tensor:
+        """The norm of those agents' mean values of `key`."""
         return (self._sums[key][rows] / self.totals[rows]).norm()
 
     def report(self, after: StepReport) -> StepReport:
+        """This evaluation's report. It keeps the samples of the earlier one, `after`, and adds to its gradient size."""
         values = {key: sums / self._shares[key].clamp(min=1) for key, sums in self._sums.items()}
         size = after.gradient_size + self.gradient_size
         return StepReport(values, self._reporters, after.samples or self._samples, size)

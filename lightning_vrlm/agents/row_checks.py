@@ -1,6 +1,7 @@
-"""Before the first private step: whether the objective is a mean over rows, and how to take their gradients.
+"""Checks before the first DP step: whether the objective is a mean over examples, and how to take their gradients.
 
-It reads a few real rows without noise, so all that may come of it is a refusal and the choice of a path.
+They read a few real examples ("rows") without noise, so all that may come of them is a refusal or the choice between
+`vmap` and a loop.
 """
 
 import copy
@@ -37,7 +38,7 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
     """Raise unless the objective suits privacy, and set the quickest way that gives autograd's result.
 
     Args:
-        probe: Gives some rows apart, and as one batch.
+        probe: Gives a few examples twice: each collated alone, and all as one batch.
     """
     module, device = gradients.module, gradients.parameters[0].device
 
@@ -45,9 +46,9 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
         return Row.plain(function(batch).value)
 
     with randomness.preserved(device), _nudged(gradients.parameters):
-        with _Steady():
+        with _ConstantDraws():
             rows, batch = probe()
-        _require_still(module, lambda: function(batch))
+        _require_no_writes(module, lambda: function(batch))
         try:
             gradients.obstacle = _side_effect(module, function, rows)
         except (RuntimeError, ValueError, IndexError) as error:
@@ -55,7 +56,7 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
                 f"Privacy evaluates the objective on batches of one row, and there it fails: {error} If it calls "
                 "`.squeeze()`, name the axis, as in `.squeeze(-1)`."
             ) from error
-        with _evaluating(module), _Steady(), without_cudnn():
+        with _evaluating(module), _ConstantDraws(), without_cudnn():
 
             def on_batch(seed: int) -> Tensor:
                 randomness.reseed(seed, device)
@@ -69,7 +70,7 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
             whole, expected = on_batch(0), mean(looped)
             if not whole.isfinite().all():
                 raise ValueError("The objective's gradient is not finite at the start. Check the data for NaN cells.")
-            if not _close(whole, on_batch(1), gradients):  # Its draws cannot be held still, so nothing can be compared.
+            if not _close(whole, on_batch(1), gradients):  # It is still random, so nothing can be compared.
                 gradients.obstacle = "the objective draws random numbers in a way that cannot be checked"
             elif not _close(whole, expected, gradients) and not any(
                 _close(whole, mean(looped, padded), gradients) for padded in _as_padded(rows, batch)
@@ -77,7 +78,7 @@ def examine(gradients: RowGradients, function: RowFunction, probe: Callable[[], 
                 raise ValueError(_COUPLED)
             if gradients.obstacle:
                 return
-            for layers in (_fed_one_vector(gradients, function, rows), []):
+            for layers in (_factorable_layers(gradients, function, rows), []):
                 gradients.factored, gradients.obstacle = layers, None
                 if _close(mean(gradients), expected, gradients) and not gradients.obstacle:
                     return
@@ -99,12 +100,14 @@ def _as_padded(rows: SingleRows, batch: Any) -> list[SingleRows]:
 
     if len(shapes) == 1:
         return []
-    return [
-        Draws(
-            rows.agents, [Draw(_with_tensors(batch, partial(cut, row=row, first_axis=axis)), 1) for row in range(count)]
-        )
-        for axis in ((0, 1) if any(each.shape[:2] == (count, count) for each in tensors) else (0,))
-    ]
+    # In a square tensor, either of the first two axes may be the batch's.
+    square = any(each.shape[:2] == (count, count) for each in tensors)
+    first_axes = [0, 1] if square else [0]
+    ways = []
+    for axis in first_axes:
+        singles = [Draw(_with_tensors(batch, partial(cut, row=row, first_axis=axis)), 1) for row in range(count)]
+        ways.append(Draws(rows.agents, singles))
+    return ways
 
 
 def _with_tensors(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
@@ -119,7 +122,7 @@ def _with_tensors(batch: Any, change: Callable[[Tensor], Tensor]) -> Any:
 
 
 def _side_effect(module: nn.Module, function: RowFunction, rows: SingleRows) -> str | None:
-    """What `vmap` would get wrong without an error."""
+    """Why the examples must be looped, if the objective does something that `vmap` would silently get wrong."""
     if rows.stack is None:
         function(rows.each[0].batch)
         return "the rows are not tensors of equal shapes"
@@ -130,7 +133,7 @@ def _side_effect(module: nn.Module, function: RowFunction, rows: SingleRows) -> 
 
 
 def _close(one: Tensor, other: Tensor, gradients: RowGradients) -> bool:
-    """In each parameter, so that a small one such as a multiplier is not lost among the others."""
+    """Whether two flat gradients agree in each parameter, so that a small one, such as a multiplier, counts too."""
     sizes = [parameter.numel() for parameter in gradients.parameters]
     rough = any(p.dtype == torch.bfloat16 for p in gradients.parameters) or not one.is_cpu or _mixed(gradients.module)
     tolerance = 0.1 if rough else 2e-3
@@ -142,7 +145,8 @@ def _mixed(module: Any) -> bool:
     return "16" in str(module.trainer.precision)
 
 
-def _require_still(module: nn.Module, call: Callable[[], Any]) -> None:
+def _require_no_writes(module: nn.Module, call: Callable[[], Any]) -> None:
+    """Raise if `call` writes into a parameter or a buffer, which could collect the examples without noise."""
     tensors = {name: tensor for name, tensor in named_tensors(module).items() if not is_cache(module, name)}
     own = {name: tensor.detach().clone() for name, tensor in tensors.items()}
     with torch.enable_grad():
@@ -159,7 +163,8 @@ def _require_still(module: nn.Module, call: Callable[[], Any]) -> None:
         )
 
 
-def _fed_one_vector(gradients: RowGradients, function: RowFunction, rows: SingleRows) -> list[nn.Linear]:
+def _factorable_layers(gradients: RowGradients, function: RowFunction, rows: SingleRows) -> list[nn.Linear]:
+    """The trained, untied linear layers that get exactly one input vector from an example."""
     owners = Counter[Tensor](p for _, p in gradients.module.named_parameters(remove_duplicate=False))
     trained, fed = set(gradients.parameters), Counter[nn.Linear]()
 
@@ -174,8 +179,11 @@ def _fed_one_vector(gradients: RowGradients, function: RowFunction, rows: Single
     return [layer for layer, vectors in fed.items() if vectors == 1]
 
 
-class _Steady(TorchFunctionMode):
-    """Makes constants of random draws, so that a row meets the same ones alone as in a batch."""
+class _ConstantDraws(TorchFunctionMode):
+    """Replaces random draws by constants, so that an example gets the same ones alone as in a batch.
+
+    It also refuses a loss that takes its own mean with class weights.
+    """
 
     def __torch_function__(self, function: Callable, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         result, name = function(*args, **(kwargs or {})), getattr(function, "__name__", "")
@@ -192,6 +200,7 @@ class _Steady(TorchFunctionMode):
 
 
 def _lowest(args: tuple) -> int:
+    """The lowest value that `randint` can draw with these arguments."""
     bounds = [each for each in args if isinstance(each, int)]
     return bounds[0] if len(bounds) > 1 else 0
 
@@ -211,8 +220,9 @@ def _evaluating(module: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def _nudged(parameters: list[Tensor]) -> Iterator[None]:
-    """A weight or a multiplier that starts at 0 would hide what it multiplies."""
-    own, generator = [parameter.data for parameter in parameters], torch.Generator().manual_seed(0)
+    """Move the entries that are 0 a little, since a weight or a multiplier of 0 would hide what it multiplies."""
+    own = [parameter.data for parameter in parameters]
+    generator = torch.Generator().manual_seed(0)
     try:
         for parameter, values in zip(parameters, own, strict=True):
             nudge = 0.01 * torch.rand(values.shape, generator=generator, device="cpu").to(values)

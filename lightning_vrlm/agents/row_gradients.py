@@ -1,4 +1,4 @@
-"""Each row's own gradient, and their sum once each is clipped."""
+"""Per-example gradients for differential privacy, and their sum once each is clipped. A "row" is an example here."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -26,7 +26,7 @@ class Row(NamedTuple):
     Attributes:
         value: The scalar that is differentiated.
         share: From 0 to 1, a factor on its clipped gradient.
-        extra: A vector of a norm up to 1, which is summed too.
+        extra: A vector with a norm of at most 1, which is summed over the examples too.
     """
 
     value: Tensor
@@ -44,13 +44,15 @@ Factors = tuple[Tensor, Tensor]
 
 
 class _Piece(NamedTuple):
+    """The results for some examples. Each tensor has a leading axis of examples."""
+
     gradients: Sequence[Tensor | Factors]
     shares: Tensor
     extras: Tensor
 
 
 class RowGradients:
-    """Of some parameters, at the module's present values. What a row's call does to the buffers is thrown away.
+    """Takes per-example gradients at the module's present values. Changes to the buffers are discarded.
 
     Attributes:
         obstacle: Why the rows are evaluated in a loop and not under `vmap`, if they are.
@@ -71,13 +73,16 @@ class RowGradients:
         """Σ share · clipped gradient as one vector, and Σ extra. A row that is not finite adds nothing."""
         like = self.parameters[0]
         like = like.new_zeros((), dtype=torch.promote_types(like.dtype, torch.float32))
-        total, extra = like.new_zeros(sum(sizes := [p.numel() for p in self.parameters])), like.new_zeros(extras)
+        sizes = [parameter.numel() for parameter in self.parameters]
+        total, extra = like.new_zeros(sum(sizes)), like.new_zeros(extras)
         for gradients, shares, vectors in self._pieces(function, rows):
+            # For each parameter, one matrix or its two factors. An outer product's norm is the product of their norms.
             parts = [
                 [t.flatten(1).to(like) for t in (g if isinstance(g, tuple) else [g[..., None]])] for g in gradients
             ]
             norms = torch.stack([torch.stack([t.norm(dim=1) for t in part]).prod(0) for part in parts]).norm(dim=0)
-            lengths = (vectors := vectors.to(like)).norm(dim=1)
+            vectors = vectors.to(like)
+            lengths = vectors.norm(dim=1)
             weights = shares.to(like).clamp(0, 1) * (clip / norms).clamp(max=1)
             finite = (norms + lengths + weights).isfinite()
             self._all_finite = finite.all() & self._all_finite
@@ -86,7 +91,10 @@ class RowGradients:
                 weights, lengths = weights.where(finite, 0), lengths.where(finite, 0)
                 vectors = vectors.where(finite[:, None], 0)
             for out, (first, *second) in zip(total.split(sizes), parts, strict=True):
-                out += ((first * weights[:, None]).T @ second[0]).flatten() if second else weights @ first
+                if second:
+                    out += ((first * weights[:, None]).T @ second[0]).flatten()
+                else:
+                    out += weights @ first
             extra += lengths.clamp(min=1).reciprocal() @ vectors
         if (like.is_cpu or next(self._calls) % _CALLS_BETWEEN_WARNINGS == 0) and not self._all_finite:
             self._all_finite = True
@@ -96,6 +104,7 @@ class RowGradients:
         return total, extra
 
     def _pieces(self, function: RowFunction, rows: SingleRows) -> Iterator[_Piece]:
+        """The examples' results: as many at once as the bounds on memory allow, or one by one if `vmap` fails."""
         if not rows.agents:
             return
         parts = [rows]
@@ -105,7 +114,9 @@ class RowGradients:
             row = sum(leaf[0].numel() for leaf in leaves(rows.stack.batch))
             # A tiny model's activations are few, even if each of its weights met each entry of a row.
             tiny = _MOST_ENTRIES[cpu] // max(row * sum(p.numel() for p in self.module.parameters()), 1)
-            parts = list(rows.split(min(max(_MOST_ROWS[cpu], tiny), _MOST_ENTRIES[cpu] // max(entries + 8 * row, 1))))
+            most_for_activations = max(_MOST_ROWS[cpu], tiny)
+            most_for_gradients = _MOST_ENTRIES[cpu] // max(entries + 8 * row, 1)
+            parts = list(rows.split(min(most_for_activations, most_for_gradients)))
         for part in parts:
             if not self.obstacle and part.stack is not None:
                 try:
@@ -118,7 +129,7 @@ class RowGradients:
             yield from (self._alone(function, draw.batch) for draw in part.each)
 
     def gradient(self, function: RowFunction, batch: Any) -> tuple[list[Tensor], Row]:
-        """By plain autograd."""
+        """The gradients on one batch by plain autograd, and the function's result."""
         buffers = list(self.module.buffers())
         with torch.enable_grad():
             row = Substitution(self.module, buffers).call([b.clone() for b in buffers], partial(function, batch))
@@ -129,11 +140,16 @@ class RowGradients:
         return _Piece([each[None] for each in gradients], row.share.detach()[None], row.extra.detach()[None])
 
     def _together(self, function: RowFunction, stack: Any) -> _Piece:
-        """A linear layer gets a probe of zeros added to its output, whose gradient is the first of its factors."""
+        """The results for a stack of examples, under `vmap`.
+
+        A factored layer gets a probe of zeros added to its output. The probe's gradient is the first of its factors,
+        and the layer's input is the second.
+        """
         buffers, layers = list(self.module.buffers()), self.factored
         weights = {layer.weight: place for place, layer in enumerate(layers)}
         dense = [p for p in self.parameters if p not in weights]
-        substitution, fixed = Substitution(self.module, [*dense, *weights, *buffers]), [w.detach() for w in weights]
+        substitution = Substitution(self.module, [*dense, *weights, *buffers])
+        fixed = [weight.detach() for weight in weights]
 
         def value(parameters: list[Tensor], probes: list[Tensor], batch: Any) -> Any:
             inputs: dict[int, Tensor] = {}

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class Substitution(nn.Module):
-    """For `torch.func`, whose transforms need the tensors as arguments."""
+    """Replaces some of a module's tensors during a call, since `torch.func`'s transforms need them as arguments."""
 
     def __init__(self, module: nn.Module, tensors: Sequence[Tensor | None]) -> None:
         super().__init__()

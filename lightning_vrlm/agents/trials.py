@@ -32,37 +32,41 @@ class _Score(NamedTuple):
 
 
 def _sample(rows: Tensor) -> Tensor:
+    """A copy of at most `_COMPARED` evenly spaced columns."""
     return rows[:, :: 1 + rows.shape[1] // _COMPARED].clone()
 
 
 class Trials:
-    """Each trial takes Adam's steps along the agents' mean gradient, while y stands still.
+    """Tries step sizes. Each trial takes Adam's steps along the agents' mean gradient, while y is held fixed.
 
-    A tracker would need longer than a trial to reach that mean, and until then the agents' steps partly cancel, which
-    flatters a long one. So only links that are too slow for the exact mean make do with a tracker. A trial is scored at
-    the agents' average, since an agent's own loss would reward a step that fits its own shard alone.
-    Each method is a collective.
+    A tracker would need longer than a trial to reach that mean. Until then the agents' steps partly cancel, which makes
+    too large a step size look good. So a tracker is used only on links that are too slow for the exact mean. A trial is
+    scored at the agents' average, since an agent's own loss would reward a step that fits its own shard alone. Each
+    public method is a collective.
 
     Args:
         batches: Gives a fresh copy of a step's mini-batches, by its number.
 
     Attributes:
         steps: How often each agent has evaluated its objective.
-        samples: The local agents' samples in those.
+        samples: The local agents' samples in those evaluations.
     """
 
     def __init__(self, agents: MinimaxAgents, batches: Callable[[int], Batches], seed: int) -> None:
-        self._agents, self._y, self._batches, self._seed = agents, agents.state.y, batches, seed
+        self._agents, self._batches, self._seed = agents, batches, seed
+        self._y = agents.state.y
         self._gossip = Gossip(agents.gossip.topology, agents.gossip.links, agents.gossip.options)
         self._gossip.seed, self._gossip.pool = seed, agents.gossip.pool
         self.steps = self.samples = 0
 
     @torch.no_grad()
     def unlikeness(self, batches: int) -> tuple[float, float]:
-        """For each side, the agents' mean squared distance from their mean gradient, over the latter's squared size.
+        """How heterogeneous the agents' gradients are, for x and for y.
 
-        Products of two batches' gradients leave the noise out of both. What so many batches keep of it is added to the
-        size, so that agents which start at their optimum do not count as unlike for that alone.
+        Each number is the agents' mean squared distance from their mean gradient, over that mean's squared norm. Inner
+        products between two batches' gradients leave the noise out of both. The noise that remains in a mean of
+        `batches` batches is added to the norm, so that agents do not count as heterogeneous just because they start at
+        their optimum.
         """
         team, primal, dual = self._agents.team, self._agents.method.primal, self._agents.method.dual
 
@@ -95,7 +99,9 @@ class Trials:
         agents, method = self._agents, self._agents.method
         groups = [dict(group) for group, _ in method.primal.blocks]
         primal = Side("primal", groups, agents.state.x, lambda group: group)
-        primal.clip_, adam, means = method.primal.clip_, cast("Adam", method.direction), SimpleNamespace()
+        primal.clip_ = method.primal.clip_
+        adam = cast("Adam", method.direction)
+        means = SimpleNamespace()  # Adam's moments, for this trial alone
         combine_ = self._by_gossip(primal) if self._gossip.options.saves_messages else self._by_mean
 
         def take_step(x: Tensor, step: int) -> Tensor:
@@ -123,7 +129,7 @@ class Trials:
         self._agents.average_shared_(gradient)
 
     def _by_gossip(self, primal: Side) -> Callable[[Tensor, Tensor, int], None]:
-        """Gives what mixes x and tracks the gradient, for one trial."""
+        """A function that mixes x and tracks the gradient in place, with a fresh tracker for one trial."""
         gossip = keeping_private(self._gossip, primal, self._agents.method.dual)
         if self._gossip.compression and (compression := self._agents.gossip.compression):
             self._gossip.compression.start(dict(compression.origins))
@@ -136,12 +142,15 @@ class Trials:
         return combine_
 
     def _score(self, x: Tensor, faults: Tensor) -> _Score:
+        """Average x in place, and evaluate it on the scoring batches. A NaN in `faults` makes the losses NaN."""
+
         def scored(number: int) -> tuple[Tensor, Tensor]:
             gradient, objective = self._evaluate(x, TRAINING_STEPS + number)
             return objective + faults, _sample(gradient.x)
 
         self._agents.average_shared_(x)
-        team, (losses, gradients) = self._agents.team, zip(*map(scored, range(SCORING_STEPS)), strict=True)
+        team = self._agents.team
+        losses, gradients = zip(*map(scored, range(SCORING_STEPS)), strict=True)
         return _Score(team.total(torch.stack(losses, 1)).cpu() / team.placement.agents, gradients[-1])
 
     def _evaluate(self, x: Tensor, step: int) -> tuple[Pair, Tensor]:

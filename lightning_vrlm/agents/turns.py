@@ -15,16 +15,18 @@ from lightning_vrlm import randomness
 
 Own = TypeVar("Own")
 Result = TypeVar("Result")
-_FEW_THREADS = 4
+_FEW_THREADS = 4  # Up to so many agents keep a cuBLAS workspace each.
 _OUT_OF_STEP = (
     "The agents did not step the same optimizers in the same order. Let no step depend on an agent's own data."
 )
 
 
 class _Waiting(NamedTuple):
+    """An agent's answer when it has stopped in `Turns.meet`: where it waits, and the value that it brings."""
+
     place: Any
     own: Any
-    complaint: str  # if the others are elsewhere
+    complaint: str  # the error's message, if the other agents do not come to the same place
 
 
 class _Abandoned(BaseException):
@@ -32,6 +34,8 @@ class _Abandoned(BaseException):
 
 
 class _Worker:
+    """The thread of one agent. It runs each of its `orders`, and answers None, an exception or `_Waiting`."""
+
     def __init__(self, device: torch.device) -> None:
         self.orders: SimpleQueue[Any] = SimpleQueue()
         self.answers: SimpleQueue[Any] = SimpleQueue()
@@ -52,35 +56,41 @@ class _Worker:
 
 
 class Turns:
-    """The first agent runs in the caller's thread, and lets the others catch up whenever it waits or ends.
+    """Runs the local agents' work one agent at a time.
+
+    The first agent runs in the caller's thread. Whenever it waits or ends, each other agent runs up to the same point.
 
     Args:
         switch: Gives the module to the agent of that row. Its random stream and default dtype follow by themselves.
 
     Attributes:
         row: The agent whose turn it is.
-        device: The one that the agents compute on.
+        device: The device that the agents compute on.
         running: Whether several agents are taking turns.
-        followers: Further switches, for what else each agent has its own of.
+        followers: Functions that are called like `switch`, to swap any further per-agent state.
     """
 
     def __init__(self, agents: int, switch: Callable[[int], None]) -> None:
-        self.agents, self._switch, self.device = agents, switch, torch.device("cpu")
+        self.agents, self._switch = agents, switch
+        self.device = torch.device("cpu")
         self.row, self.running = 0, False
         self.followers: list[Callable[[int], None]] = []
         self._workers: dict[int, _Worker] = {}
         self._streams: dict[int, Callable[[], None]] = {}
-        self._next: dict[int, Any] = {}  # what each of the others goes on with: its work, or [a meeting's result]
+        # What each other agent goes on with: its work if it has not begun, {} while it waits in `meet`, and a list
+        # that holds the meeting's result once there is one.
+        self._next: dict[int, Any] = {}
 
     def run(self, first: Callable[[], Any], other: Callable[[int], Any]) -> Any:
-        """Returns the first agent's result."""
+        """Call `first()` for the first agent and `other(row)` for each other one. Returns the first agent's result."""
         self._workers = self._workers or {row: _Worker(self.device) for row in range(1, self.agents)}
-        self._next, self.running = {row: (lambda row=row: other(row)) for row in self._workers}, True
+        self._next = {row: (lambda row=row: other(row)) for row in self._workers}
+        self.running = True
         self._dtypes = [torch.get_default_dtype()] * self.agents  # A precision plugin sets it within a step.
         try:
             with torch.autograd.set_multithreading_enabled(False):
                 result = first()
-            if waiting := next(filter(None, self._catch_up()), None):
+            if waiting := next(filter(None, self._run_others()), None):
                 raise RuntimeError(waiting.complaint)
             return result
         finally:
@@ -92,16 +102,23 @@ class Turns:
     def meet(
         self, place: Any, own: Own, together: Callable[[list[Own]], Result], complaint: str = _OUT_OF_STEP
     ) -> Result:
-        """Wait for all agents, call `together` once on what they bring, and give each the result."""
+        """Wait for all local agents, call `together` once on the values that they bring, and give each the result.
+
+        Args:
+            place: Names this point of the work. All agents must come with an equal one.
+            own: The calling agent's value.
+            complaint: The error's message if they do not.
+        """
         if not self.running:
             return together([own])
         if self.row:
             worker = self._workers[self.row]
             worker.answers.put(_Waiting(place, own, complaint))
-            if isinstance(order := worker.orders.get(), _Abandoned):
+            order = worker.orders.get()
+            if isinstance(order, _Abandoned):
                 raise order
             return order[0]
-        others = self._catch_up()
+        others = self._run_others()
         if any(each is None or each.place != place for each in others):
             raise RuntimeError(next((each.complaint for each in others if each and each.place != place), complaint))
         result = together([own, *(each.own for each in others)])
@@ -109,7 +126,7 @@ class Turns:
         return result
 
     def dismiss_others(self) -> bool:
-        """If none of them has begun, let the first agent finish its work alone, and say so."""
+        """Cancel the other agents' work if none of them has begun, and return whether it was cancelled."""
         if self.row or not all(map(callable, self._next.values())) or len(self._next) < len(self._workers):
             return False
         self._next, self.running = {}, False
@@ -118,14 +135,16 @@ class Turns:
     def close(self) -> None:
         for worker in self._workers.values():
             worker.orders.put(None)
-            worker.thread.join(1)  # One that is still ending when Python exits aborts the process.
+            worker.thread.join(1)  # A thread that is still ending when Python exits aborts the process.
         self._workers = {}
 
-    def _catch_up(self) -> list[Any]:
+    def _run_others(self) -> list[Any]:
+        """Let each other agent run until it waits or ends. Returns a `_Waiting` or None for each."""
         answers = []
         try:
             for row in self._workers:
-                answers.append(answer := self._hand_over(row, self._next.pop(row)) if row in self._next else None)
+                answer = self._hand_over(row, self._next.pop(row)) if row in self._next else None
+                answers.append(answer)
                 if isinstance(answer, BaseException):
                     raise answer
                 if answer:
@@ -135,6 +154,7 @@ class Turns:
         return answers
 
     def _hand_over(self, row: int, order: Any) -> Any:
+        """Give an agent its turn with this order, and wait for its answer."""
         self._enter(row)
         self._workers[row].orders.put(order)
         try:
@@ -145,8 +165,10 @@ class Turns:
             raise
 
     def _enter(self, row: int) -> None:
+        """Switch the module, the random stream and the default dtype to that agent's."""
         if row != self.row:
-            self._streams[self.row], self._dtypes[self.row] = randomness.stream(self.device), torch.get_default_dtype()
+            self._streams[self.row] = randomness.stream(self.device)
+            self._dtypes[self.row] = torch.get_default_dtype()
             torch.set_default_dtype(self._dtypes[row])
             torch.clear_autocast_cache()  # It would give one agent's weights to the next.
             if self.device.type == "cuda" and self.agents > _FEW_THREADS:
