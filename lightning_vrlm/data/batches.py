@@ -1,4 +1,4 @@
-"""The data of one step."""
+"""The mini-batches of one step, and the further ones that a method may ask for."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -7,7 +7,7 @@ from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.data.training import TrainingData
 
 Numbered = tuple[int, Draws]
-"""Mini-batches, and their number within the step or the pass. It seeds their random draws."""
+"""Mini-batches, and their number within the step or the pass. The number seeds the objective's random draws."""
 
 Prepare = Callable[[int, Draws], Draws]
 
@@ -17,6 +17,7 @@ def as_they_are(number: int, draws: Draws) -> Draws:
 
 
 def _counted(draws: Draws) -> Draws:
+    """Return the draws, or raise if a batch's number of samples is only a guess."""
     if not draws.stacked and any(draw.guessed for draw in draws.each):
         raise ValueError(
             "This method weights the parts of a large batch by their samples, but a ready-made batch has no arrays, "
@@ -27,7 +28,7 @@ def _counted(draws: Draws) -> Draws:
 
 
 class Batches:
-    """The step's own mini-batches, and the way to more. `batches[i]` is the i-th local agent's first one.
+    """A step's own mini-batches, and access to more. `batches[i]` is the i-th local agent's first mini-batch.
 
     Args:
         prepare: Makes mini-batches ready for the module, for instance by moving them to its device.
@@ -41,7 +42,7 @@ class Batches:
         return Batches(self._source, self.own, prepare)
 
     def at_least(self, count: int) -> Iterator[Numbered]:
-        """The step's own, and then further ones until there have been `count`."""
+        """The step's own mini-batches, and then newly drawn ones until there have been `count`."""
         yield from enumerate(self.own)
         for number in range(len(self.own), count):
             yield number, self._prepare(number, _counted(self._source.draw(self.own[0].owners)))
@@ -53,10 +54,11 @@ class Batches:
         )
 
     def per_pass(self) -> int:
+        """The mini-batches in an epoch, but no more than the smallest shard has samples."""
         return min(self._source.length or 1, *(size or 1 for size in self._source.sizes))
 
     def component(self, number: int, count: int) -> tuple[Draws, list[float]]:
-        """One of each local agent's `count` fixed mini-batches, and their sizes over that of its mean one."""
+        """One of each local agent's `count` fixed mini-batches, and each one's size over that agent's mean size."""
         draws, sizes = self._source.component(number, count), self._source.sizes
         weights = [count * size / (sizes[agent] or 1) for agent, size in zip(draws.agents, draws.sizes, strict=True)]
         return self._prepare(0, draws), weights

@@ -11,14 +11,16 @@ from lightning_vrlm.rules import Fact, refusal
 
 
 def is_combined(loader: Any) -> bool:
+    """Whether it is Lightning's `CombinedLoader`. The test goes by name, since this package imports no Lightning."""
     return any(kind.__name__ == "CombinedLoader" for kind in type(loader).__mro__)
 
 
 class Combined:
-    """Each pass has its own iterators, so that a full pass can run in the middle of an epoch."""
+    """Wraps a `CombinedLoader`. Each pass has its own iterators, so that a full pass can run within an epoch."""
 
     def __init__(self, loader: Any) -> None:
         self.given, self.members = loader, list(loader.flattened)
+        # In sequential mode, an item is one member's batch (here the number 0) and not a collection of them.
         if len(self.members) > 1 and next(self._iterate([range(1)] * len(self.members)))[0] == 0:
             raise refusal(Fact.PER_AGENT, Fact.SEQUENTIAL_LOADERS)
 
@@ -31,9 +33,9 @@ class Combined:
         return (draw.batch for draw in self.draws())
 
     def draws(self) -> Iterator[Draw]:
-        """A combined batch counts by the samples of all its parts."""
+        """One pass. A combined batch counts by the samples of all its parts."""
         sizes: list[int] = []
-        combined = self._iterate([_Noting(Counted(each, persistent=False), sizes) for each in self.members])
+        combined = self._iterate([_SizeRecorder(Counted(each, persistent=False), sizes) for each in self.members])
         while item := next(combined, None):
             yield Draw(item[0], sum(sizes))
             sizes.clear()
@@ -49,7 +51,9 @@ class Combined:
 
 
 @dataclass
-class _Noting:
+class _SizeRecorder:
+    """Yields one member's batches, and appends each one's number of samples to `sizes`."""
+
     draws: Counted
     sizes: list[int]
 

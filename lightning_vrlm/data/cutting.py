@@ -1,4 +1,8 @@
-"""Deciding whether a plain loader can be cut up without dropping data."""
+"""Deciding whether a plain loader can be cut into shards without dropping data, and fingerprinting data sets.
+
+That needs a `DataLoader` with a default sampler over a map-style data set, and the same data on every process. The
+processes compare their lengths, their batch sizes and 64 evenly spaced samples.
+"""
 
 import dataclasses
 import math
@@ -48,12 +52,12 @@ def require_cuttable(loader: Any, team: Team) -> None:
 
 
 def require_same_data(loader: Any, team: Team) -> None:
+    """Raise on every process unless all have the same batch size and, as far as 64 samples show, the same data."""
     with team.together():
         spread = np.unique(np.linspace(0, len(loader.dataset) - 1, min(64, len(loader.dataset))).astype(int)).tolist()
         probes = _probe(loader.dataset, spread), _probe(loader.dataset, spread)
-    reports = team.gather(
-        (len(loader.dataset), loader.batch_size or getattr(loader.batch_sampler, "batch_size", 0), *probes)
-    )
+    batch_size = loader.batch_size or getattr(loader.batch_sampler, "batch_size", 0)
+    reports = team.gather((len(loader.dataset), batch_size, *probes))
     sizes, batch_sizes, firsts, seconds = zip(*reports, strict=True)
     if len(set(batch_sizes)) > 1:
         raise ValueError(f"The processes' loaders have different batch sizes, {batch_sizes}. {_WAY_OUT}")
@@ -71,7 +75,7 @@ def fingerprint(dataset: Any, shard: torch.Tensor) -> dict[int, float]:
     spread = shard[:: -(-len(shard) // 16)].tolist()
     try:
         first, second = _probe(dataset, spread), _probe(dataset, spread)
-    except Exception:  # It may be readable only in its workers, and that must not stop a save.
+    except Exception:  # The data set may be readable only in its workers, and that must not stop a save.
         return {}
     sums: dict[int, float] = {}
     for (_, field), number in first.items():
@@ -109,6 +113,7 @@ def _fields(sample: Any, depth: int = 3) -> Iterator[Any]:
 
 
 def _digest(leaf: Any) -> float:
+    """One number for a field of a sample: a text's checksum, or a sum of its entries weighted by position."""
     if isinstance(leaf, str | bytes):
         return zlib.crc32(leaf.encode() if isinstance(leaf, str) else leaf)
     if isinstance(leaf, torch.Tensor):

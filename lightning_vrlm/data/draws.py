@@ -10,10 +10,16 @@ from torch import Tensor
 
 
 class Draw(NamedTuple):
-    """A mini-batch, its number of samples, and their indices among all agents' samples if we chose them.
+    """One agent's mini-batch.
 
-    `weights` undo a sampler's unequal chances: 1 / (the samples in its pass · the sample's chance in a draw). `guessed`
-    says that the batch came ready-made, and does not show its size.
+    Attributes:
+        batch: What the loader gave.
+        size: The number of samples. A ready-made batch, which no `DataLoader` collated, counts by its integer
+            `batch_size` or `num_graphs`, or else by its first array.
+        indices: The samples' indices among all agents' samples, if this library chose them.
+        weights: Factors that undo a sampler's unequal chances: 1 / (the samples in its pass · the sample's chance in a
+            draw).
+        guessed: Whether the batch came ready-made and does not show its size.
     """
 
     batch: Any
@@ -27,11 +33,16 @@ class Draws:
     """One mini-batch for each of some consecutive agents, given one by one or as a stack.
 
     Attributes:
-        owners: Whose data each is. Under partial participation, `agents` are the seats that they have taken.
+        stacked: Whether the mini-batches were given as a stack.
+        owners: The agent whose data each mini-batch is. These differ from `agents` only under partial participation,
+            where `agents` are the seats that the owners have taken.
     """
 
     def __init__(self, agents: range, given: list[Draw] | Draw, owners: Sequence[int] | None = None) -> None:
-        self.agents, self.stacked, self.owners = agents, isinstance(given, Draw), agents if owners is None else owners
+        self.agents = agents
+        self.owners = agents if owners is None else owners
+        self.stacked = isinstance(given, Draw)
+        # This fills one of the two cached properties. The other is derived from it on demand.
         vars(self)["stack" if self.stacked else "each"] = given
 
     @cached_property
@@ -59,15 +70,16 @@ class Draws:
         return Draws(self.agents[rows], self._pick(rows) if self.stacked else self.each[rows], self.owners[rows])
 
     def split(self, most_samples: int) -> Iterator["Draws"]:
-        """Stretches of agents whose batches have one size, and no more than that many samples together."""
+        """Split into runs of agents whose batches have one size, with at most `most_samples` in a run of several."""
         start = 0
         for size, equal in groupby(self.sizes):
-            stop, height = start + len(list(equal)), max(1, most_samples // max(size, 1))
+            stop = start + len(list(equal))
+            height = max(1, most_samples // max(size, 1))
             yield from (self[first : min(first + height, stop)] for first in range(start, stop, height))
             start = stop
 
     def map(self, change: Callable[[Any], Any], together: bool = False) -> "Draws":
-        """Apply a function of each tensor in a batch: once for all agents, if they came as a stack or `together`."""
+        """Apply `change` to each batch, or once to their stack if they came as one or `together` asks for it."""
         if (self.stacked or together) and self.stack:
             return self.holding(self.stack._replace(batch=change(self.stack.batch)))
         return self.holding([draw._replace(batch=change(draw.batch)) for draw in self.each])
@@ -78,7 +90,7 @@ class Draws:
         return self.holding([draw._replace(indices=change(draw.indices)) for draw in self.each])
 
     def holding(self, given: list[Draw] | Draw) -> "Draws":
-        """The same agents', with other mini-batches."""
+        """Draws of the same agents and owners, with other mini-batches."""
         return Draws(self.agents, given, self.owners)
 
     def _pick(self, rows: int | slice) -> Draw:
@@ -101,6 +113,7 @@ def map_tensors(function: Callable[..., Any], first: Any, *others: Any) -> Any:
 
 
 def leaves(batch: Any) -> Iterator[Any]:
+    """All that a batch holds inside its mappings and sequences, at any depth."""
     if isinstance(batch, Mapping):
         batch = list(batch.values())
     if isinstance(batch, Sequence) and not isinstance(batch, str | bytes):
@@ -111,6 +124,7 @@ def leaves(batch: Any) -> Iterator[Any]:
 
 
 def ready_made(batch: Any) -> Draw:
+    """The draw of a batch that no `DataLoader` has collated."""
     return Draw(batch, count_samples(batch), guessed=not is_countable(batch))
 
 
@@ -133,6 +147,7 @@ def _sizes(batch: Any) -> list[int]:
 
 
 def length(sized: Any) -> int | None:
+    """`len(sized)`, or None for something without a length, such as a stream."""
     try:
         return len(sized)
     except (TypeError, NotImplementedError):

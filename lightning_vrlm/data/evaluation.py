@@ -18,14 +18,14 @@ from lightning_vrlm.transport.team import Team
 
 
 class Owned(NamedTuple):
-    """An evaluation batch from one agent's private loader."""
+    """An evaluation batch from a `PerAgent` loader, with the agent that it belongs to."""
 
     agent: int
     batch: Any
 
 
 class SharedLoader:
-    """An evaluation loader whose length and `limit` count all processes' batches, and that yields only its own.
+    """An evaluation loader that yields this process's batches, while its length and `limit` count all processes'.
 
     So a loop over it takes the same decisions on every process, even on one that gets no batch.
     """
@@ -35,12 +35,15 @@ class SharedLoader:
 
 
 def evaluation_loader(source: Any, team: Team, seed: int, secret: bool = False) -> SharedLoader | None:
-    """None if `source` can serve as it is. If it is `secret`, not even its length leaves this process."""
+    """The loader that this process evaluates in place of `source`, or None if `source` can serve as it is.
+
+    If the data is `secret`, not even its length leaves this process.
+    """
     if isinstance(source, PerAgent):
         return PrivateBatches(source, team, seed, secret)
     source = undistributed(source)
     if secret and not team.alone:
-        return _Whole(source)
+        return _SecretLengthLoader(source)
     if not any(team.gather(obstacle(source))):
         require_cuttable(source, team)
         given = source.batch_sampler
@@ -48,16 +51,20 @@ def evaluation_loader(source: Any, team: Team, seed: int, secret: bool = False) 
         return DealtBatches(source, batches[: len(given)], team, seed)
     if team.alone:
         return None
-    if (listed := common_batches(source, team, seed)) is not None:
+    listed = common_batches(source, team, seed)
+    if listed is not None:
         require_same_data(source, team)
         return DealtBatches(source, [torch.tensor(batch, device="cpu") for batch in listed], team, seed)
     if team.placement.agents != team.placement.processes:
-        require_cuttable(source, team)  # It says why not.
+        require_cuttable(source, team)  # This raises, with the reason.
     return PrivateBatches(PerAgent(lambda agent: source), team, seed)  # Each process has its own part, as under DDP.
 
 
-class _Whole(SharedLoader):
-    """Without a length, so that Lightning asks the other processes for none, and skips no loop for being empty."""
+class _SecretLengthLoader(SharedLoader):
+    """All batches of a plain loader whose length is secret.
+
+    It has no length, so that Lightning asks the other processes for none, and skips no loop for being empty.
+    """
 
     def __init__(self, loader: Any) -> None:
         self._loader, self.given_loaders = loader, [loader]
@@ -99,7 +106,11 @@ class DealtBatches(SharedLoader):
 
 
 class PrivateBatches(SharedLoader):
-    """The batches of the local agents' own loaders, each marked with its agent unless it is part of a combined one."""
+    """The batches of the local agents' own loaders, one agent after another.
+
+    Attributes:
+        marked: Whether each batch comes as `Owned`. It does not where it becomes part of a combined batch.
+    """
 
     marked = True
 
@@ -121,7 +132,7 @@ class PrivateBatches(SharedLoader):
                 yield Owned(agent, batch) if self.marked else batch
 
     def _quotas(self) -> list[Any]:
-        """A limit on the batches is spread over the agents in turn, so that it does not favour the first ones."""
+        """Each agent's most batches, or None for all. The limit is dealt out in turn, to favour no agent."""
         if self.limit >= (length(self) or math.inf):
             return [None] * len(self._lengths)
         limit = int(self.limit)

@@ -27,7 +27,7 @@ class Fetcher:
         """Whether fetching may draw random numbers, and so reseeds the global generators."""
 
     def fetch_one(self, request: Request) -> tuple[Any, Tensor]:
-        """In this process, since starting workers would cost more than they save."""
+        """One request's batch and indices, read in this process: starting workers would cost more than they save."""
         return (self._gather(request[0]), request[0]) if self._gather else self._batches[request]
 
     def fetch(self, requests: Iterable[Request]) -> Iterator[tuple[Any, Tensor]]:
@@ -65,7 +65,7 @@ def gatherer(dataset: Any) -> Callable[[Tensor], list[Tensor]] | None:
 
 
 def _through(subset: Any, indices: Tensor) -> Tensor:
-    """Read afresh each time, since a curriculum may change the subset."""
+    """A subset's indices as indices of its data set. They are read each time, since a curriculum may change them."""
     table = subset.indices
     picked = torch.as_tensor(table)[indices] if hasattr(table, "ndim") else [table[i] for i in indices.tolist()]
     picked = torch.as_tensor(picked, dtype=torch.int64, device="cpu")
@@ -96,7 +96,7 @@ class _Batches:
 
 
 def _started(loader: DataLoader) -> Iterator[Any]:
-    """Its workers are born deaf to SIGTERM, until `_start_worker` has taken them out of the process group."""
+    """Start the workers with SIGTERM blocked, until `_start_worker` has taken them out of the process group."""
     if not loader.num_workers or not hasattr(signal, "pthread_sigmask"):
         return iter(loader)
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])

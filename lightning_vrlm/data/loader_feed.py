@@ -15,9 +15,14 @@ from lightning_vrlm.data.samplers import Counted, altered, announce_epoch, chanc
 from lightning_vrlm.rules import Fact, refusal
 
 Mark = dict[str, Any]
-"""A place to read on from: the passes that have ended (`laps`), the position at which the present one began (`start`),
-the states that the loader's own `generators` had then, and the data's `size`. For a loader that has a `state_dict`,
-also its `state` before the batch at `position`."""
+"""Where a loader stands, as a checkpoint stores it.
+
+- `laps`: the passes that have ended.
+- `start`: the position at which the present pass began.
+- `generators`: the states that the loader's own generators had then.
+- `size`: the size of the data.
+- `state` and `position`: for a loader with a `state_dict`, that state before the batch at that position.
+"""
 
 
 class LoaderFeed:
@@ -27,8 +32,8 @@ class LoaderFeed:
     any position by reading its pass again.
 
     Attributes:
-        laps: How often it has ended.
-        lap_start: The position at which its present pass began.
+        laps: The number of passes over the loader that have ended.
+        lap_start: The position at which the present pass began.
     """
 
     random = True
@@ -41,7 +46,8 @@ class LoaderFeed:
         self._passes = Counted(loader, persistent=True)
         self._stateful = all(hasattr(loader, name) for name in ("state_dict", "load_state_dict"))
         self._iterator: Iterator[Draw] | None = None
-        self.laps, self.lap_start = position // (self.lengths[agent] or position + 1), position
+        self.laps = position // (self.lengths[agent] or position + 1)  # 0 for a stream
+        self.lap_start = position
         self._position = position  # of the batch that the loader gives next
         members = loader.members if isinstance(loader, Combined) else [loader]
         self._generators = [generator for member in members for generator in own_generators(member)]
@@ -67,11 +73,12 @@ class LoaderFeed:
         return mark | {"position": self._position, "state": state}
 
     def return_to(self, mark: Mark | None, position: int) -> None:
-        """Without a mark, suppose that all passes before `position` were whole."""
+        """Go back to a mark. Without one that fits the data, suppose that all passes before `position` were whole."""
         if mark is None or mark["start"] > position or mark.get("size", self._size) != self._size:
             laps, rest = divmod(position, self.lengths[self._agent] or position + 1)
             mark = {"laps": laps, "start": position - rest}
-        self.laps, self.lap_start, self._iterator = mark["laps"], mark["start"], None
+        self.laps, self.lap_start = mark["laps"], mark["start"]
+        self._iterator = None
         self._position = self.lap_start
         if len(mark.get("generators", ())) == len(self._generators):
             self._lap_states = mark.get("generators", [])
@@ -79,9 +86,10 @@ class LoaderFeed:
             self._position, self._state = mark["position"], mark["state"]
 
     def sweep(self, agent: int, position: int, loader: Any = None) -> Iterator[Draw]:
+        """One pass over the agent's loader, or over `loader`, which leaves the order of training alone."""
         if self.lengths[agent] is None:
             raise refusal(Fact.EXACT_PASS, Fact.STREAM, agent=agent)
-        if self._stateful:  # It has one place only, to which the next draw takes it back.
+        if self._stateful:  # Such a loader has only one position. Save it, for the next draw to restore.
             self._state, self._iterator = self.mark()["state"], None
             self.loader.load_state_dict(copy.deepcopy(self._first_state))
         self._reseed("sweep", position)
@@ -97,7 +105,8 @@ class LoaderFeed:
 
     def survey(self, agent: int, position: int, attempt: int) -> Iterator[Draw]:
         """Each sample once, if the sampler's chances are known, and else a pass that differs with `attempt`."""
-        if (known := chances(self.loader)) is None:
+        known = chances(self.loader)
+        if known is None:
             return self.sweep(agent, -attempt if attempt else position)
         batches = BatchSampler(known.nonzero().flatten().tolist(), self.loader.batch_sampler.batch_size, False)
         return self.sweep(agent, position, altered(self.loader, batch_sampler=batches))
@@ -106,9 +115,10 @@ class LoaderFeed:
         return _extent(self.loader) != self._size
 
     def begin_epoch(self) -> None:
-        """The loader starts its own workers afresh with each pass."""
+        """Nothing to do: the loader itself starts its workers afresh with each pass."""
 
     def describe(self, agent: int) -> tuple[Any, dict[int, float]]:
+        """The batch size, and a fingerprint of the data if it can be indexed."""
         dataset = self.loader if isinstance(self.loader, Sequence) else getattr(self.loader, "dataset", None)
         size = length(dataset) if dataset is self.loader or is_indexed(self.loader) else None
         found = fingerprint(dataset, torch.arange(size, device="cpu")) if size else {}
@@ -119,6 +129,7 @@ class LoaderFeed:
             self.return_to(self.mark(), self._position)
 
     def _next(self) -> Draw:
+        """The batch at `_position`, from a new pass if the present one has ended."""
         begun = self._iterator is not None or self._position > self.lap_start
         if self._iterator is None:
             self._reseed("fetch", self.lap_start)
@@ -128,14 +139,18 @@ class LoaderFeed:
             self._begin_pass()
         if begun:
             self._reseed("fetch", self._position)
-        if (draw := self._take()) is None and (begun or self._stateful):
-            self.laps, self.lap_start, self._lap_states = self.laps + 1, self._position, self._generator_states()
+        draw = self._take()
+        if draw is None and (begun or self._stateful):
+            self.laps += 1
+            self.lap_start = self._position
+            self._lap_states = self._generator_states()
             self._reseed("fetch", self._position)
             self._begin_pass()
             draw = self._take()
         if draw is None:
+            when = " when read again" if self.laps else ""
             raise ValueError(
-                f"Agent {self._agent}'s loader is empty" + (" when read again" if self.laps else "") + ". Every agent "
+                f"Agent {self._agent}'s loader is empty{when}. Every agent "
                 "needs data for the whole run: return a loader or an `IterableDataset` that can be read more than once."
             )
         self._position += 1
@@ -170,13 +185,16 @@ def _extent(loader: Any) -> Any:
 
 
 def _count_samples(loader: Any) -> int | None:
+    """The samples in one pass over a loader, or None if that is not known."""
     if isinstance(loader, Combined):
         counts = list(map(_count_samples, loader.members))
         return None if None in counts else sum(filter(None, counts))
     if isinstance(loader, Sequence):
         return sum(map(count_samples, loader)) if all(map(is_countable, loader)) else None
-    if not isinstance(loader, DataLoader) or loader.batch_sampler is None:
-        return length(getattr(loader, "dataset", None)) if not isinstance(loader, DataLoader) else None
+    if not isinstance(loader, DataLoader):
+        return length(getattr(loader, "dataset", None))
+    if loader.batch_sampler is None:
+        return None
     if isinstance(loader.dataset, IterableDataset):
         return length(loader.dataset)
     if type(loader.batch_sampler) is BatchSampler:

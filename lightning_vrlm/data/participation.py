@@ -17,13 +17,15 @@ from lightning_vrlm.transport.team import Team
 
 
 class SeatedData(TrainingData):
-    """A block's agents take their seat in turn, a round each, in an order that is drawn anew once all have.
+    """Training data in which a block's agents take their seat in turn, for a round each.
+
+    Their order is drawn anew once all have had a turn.
 
     An epoch is as many times longer as a block has agents, so that it still reads each shard about once.
 
     Args:
         team: Its placement is a `Seating`.
-        round_length: In steps.
+        round_length: The steps in a round.
     """
 
     def __init__(self, source: Any, team: Team, seed: int, position: int, round_length: int) -> None:
@@ -31,7 +33,8 @@ class SeatedData(TrainingData):
         with team.together():
             own_order = next(filter(None, map(obstacle, self.given_loaders)), None)
             refuse({Fact.PARTICIPATION: True, Fact.OWN_ORDER: own_order})
-        self._seating, self._seed, self._round_length = cast("Seating", team.placement), seed, round_length
+        self._seating = cast("Seating", team.placement)
+        self._seed, self._round_length = seed, round_length
         self._orders: dict[int, tuple[int, list[int]]] = {}
         self.length = (self.length or 1) * self._seating.longest_block
 
@@ -77,5 +80,5 @@ class SeatedData(TrainingData):
 
     @override
     def describe(self, agent: int) -> tuple[Any, dict[int, float]]:
-        """Checkpoints go by seats, and have this of each block's first agent."""
+        """Describe the first agent in the block of seat `agent`, since checkpoints have an entry for each seat."""
         return super().describe(self._seating.block(agent).start)

@@ -1,4 +1,4 @@
-"""Private data."""
+"""`PerAgent`, with which each agent brings its own data, and building the local agents' loaders from it."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -11,11 +11,26 @@ from lightning_vrlm.transport.team import Team
 
 
 class PerAgent:
-    """Stands wherever Lightning takes a loader, and gives each agent a loader of its own.
+    """Gives each agent a loader of its own. Pass it wherever Lightning takes a loader.
+
+    It serves for training, validation, test and prediction, and needs a `GossipStrategy`. In evaluation, a
+    `MinimaxModule`'s `self.agent` says whose batch it is. In training, an agent's batches depend on its loader:
+
+    | The agent's loader | Its batches |
+    | --- | --- |
+    | A `DataLoader` with the default sampler | Full batches from its whole data set |
+    | One with a custom sampler or an `IterableDataset`, or a list of batches | As they come, again and again |
+    | A `CombinedLoader` | Its combined batches, which count by the samples of all their parts |
+
+    An epoch is one pass over the longest loader, and shorter ones start again.
 
     Args:
         make_loader: Takes an agent's number and returns its `DataLoader`, or any other iterable of batches. It is
-            called only in the process that hosts that agent.
+            called only in the process that hosts that agent, under a seed of that agent's own. For a list of loaders,
+            pass `loaders.__getitem__`.
+
+    Raises:
+        TypeError: If `make_loader` is not callable.
     """
 
     def __init__(self, make_loader: Callable[[int], Iterable[Any]]) -> None:
@@ -39,9 +54,8 @@ def local_loaders(source: PerAgent, team: Team, seed: int) -> dict[int, Iterable
         for agent in team.placement.local:
             randomness.reseed(randomness.derive(seed, "loader", agent))
             loader = loaders[agent] = source.make_loader(agent)
-            if not isinstance(loader, Iterable) or (
-                isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
-            ):
+            map_style_dataset = isinstance(loader, Dataset) and not isinstance(loader, IterableDataset)
+            if not isinstance(loader, Iterable) or map_style_dataset:
                 raise TypeError(
                     f"PerAgent's function returned a {type(loader).__name__} for agent {agent}. "
                     "Return a `DataLoader`, or another iterable of batches."

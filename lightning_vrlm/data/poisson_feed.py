@@ -1,4 +1,4 @@
-"""The batches of private agents: secret Poisson samples, whose rows stay apart."""
+"""The batches under differential privacy: secret Poisson samples, in which each example is a batch of its own."""
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -17,15 +17,16 @@ from lightning_vrlm.privacy import secret
 from lightning_vrlm.privacy.account import Account
 
 SingleRows = Draws
-"""A batch of one row for each sample. Their numbers stand where the agents' would."""
+"""A batch of size one for each example. The `agents` of these `Draws` number the examples."""
 
-_PROBED = 24  # rows
+_PROBED = 24  # the most examples that `probe` gives
 
 
 class PoissonFeed(ShardFeed):
-    """A draw's `batch` is `SingleRows`. Its `size` and the agents' `sizes` are those that others may know.
+    """Draws a Poisson sample of each agent's shard in each step.
 
-    Each row is collated alone, so that not even padding lets one row change another.
+    A draw's `batch` is `SingleRows`. Its `size` and the agents' `sizes` are the numbers that others may know, which
+    need not be the true ones. Each example is collated alone, so that not even padding lets one change another.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class PoissonFeed(ShardFeed):
         return Draws(range(len(indices)), Draw([tensor[:, None] for tensor in fetched], 1))
 
     def probe(self, agent: int) -> tuple[SingleRows, Any]:
-        """A few rows apart, and the same as one batch, for checks that stay in this process."""
+        """A few examples collated alone, and the same as one batch, for checks that stay in this process."""
         shard = self._shards[agent]
         request = [(shard[:: -(-len(shard) // _PROBED)], 0)]
         (apart,), ((batch, _),) = self._apart.fetch(request), self._fetcher.fetch(request)
@@ -69,8 +70,13 @@ class PoissonFeed(ShardFeed):
         return len(self._shards[agent])
 
     def require_finite(self, agent: int) -> None:
-        """Of rows in memory. In training, such a row must count as 0 and raise no error."""
-        for rows in () if self.random else self._shards[agent].split(1024):
+        """Raise if the agent's data is tensors in memory and holds a NaN or an infinity.
+
+        In training, such an example must count as 0 and raise no error.
+        """
+        if self.random:
+            return
+        for rows in self._shards[agent].split(1024):
             if not all(tensor.isfinite().all() for tensor in next(self._fetcher.fetch([(rows, 0)]))[0]):
                 raise ValueError(f"The data of agent {agent} holds a NaN or an infinity. Fill in or drop those cells.")
 
@@ -80,7 +86,7 @@ class PoissonFeed(ShardFeed):
 
     @override
     def resized(self) -> bool:
-        return False  # The others must not learn of it, and the sample's rate stays.
+        return False  # The other agents must not learn of a change of size, and the sampling rate stays.
 
     @override
     def describe(self, agent: int) -> tuple[Any, dict[int, float]]:

@@ -1,4 +1,4 @@
-"""Loaders that choose their own samples."""
+"""Inspecting and adapting loaders whose own samplers choose the samples."""
 
 import copy
 from collections import deque
@@ -26,7 +26,7 @@ _END: Any = object()
 
 
 def altered(loader: DataLoader, **attributes: Any) -> DataLoader:
-    """A copy of a loader, with attributes that it would not let be set."""
+    """A shallow copy of a loader with other attributes, which `DataLoader` does not let be set once it is built."""
     twin = copy.copy(loader)
     vars(twin).update(attributes, _iterator=None)
     return twin
@@ -42,6 +42,7 @@ def is_batched(loader: Any) -> bool:
 
 
 def is_indexed(loader: Any) -> bool:
+    """Whether it is such a DataLoader over a map-style data set."""
     return is_batched(loader) and not isinstance(loader.dataset, IterableDataset)
 
 
@@ -52,7 +53,8 @@ def sampler_of(loader: Any) -> Any:
 
 def undistributed(loader: Any) -> Any:
     """A loader with a plain sampler in place of a `DistributedSampler`, whose job we do without its padding."""
-    if type(sampler := sampler_of(loader)) is not DistributedSampler:
+    sampler = sampler_of(loader)
+    if type(sampler) is not DistributedSampler:
         return loader
     plain = (RandomSampler if sampler.shuffle else SequentialSampler)(loader.dataset)
     batches = BatchSampler(plain, loader.batch_sampler.batch_size, loader.batch_sampler.drop_last)
@@ -65,11 +67,13 @@ def chances(loader: Any) -> Tensor | None:
     if type(sampler) is WeightedRandomSampler and sampler.replacement:
         return sampler.weights / sampler.weights.sum()
     if type(sampler) is RandomSampler and (sampler.replacement or len(sampler) != len(loader.dataset)):
-        return torch.full((size := len(loader.dataset),), 1 / size, dtype=torch.float64, device="cpu")
+        size = len(loader.dataset)
+        return torch.full((size,), 1 / size, dtype=torch.float64, device="cpu")
     return None
 
 
 def listed(batch_sampler: Iterable[Any], seed: int) -> list[list[Any]]:
+    """One pass of a batch sampler under that seed, which leaves the global generators alone."""
     with randomness.preserved():
         randomness.reseed(seed)
         return [list(batch) for batch in batch_sampler]
@@ -87,7 +91,7 @@ def announce_epoch(loader: Any, epoch: int) -> None:
 
 
 def own_generators(loader: Any) -> list[torch.Generator]:
-    """Those that the global seed does not reach."""
+    """The generators of a loader and its parts, which the global seed does not reach."""
     found = (getattr(part, "generator", None) for part in _parts(loader))
     return [each for each in found if isinstance(each, torch.Generator)]
 
@@ -104,10 +108,12 @@ def _set_epoch(epoch: int, *parts: Any) -> None:
 
 
 class DealtSampler:
-    """One agent's turn of a batch sampler that all agents run from the same seed, as DDP's processes do."""
+    """One agent's share of a batch sampler that all agents run from one seed. The batches are dealt out in turn."""
 
     def __init__(self, batch_sampler: Any, agent: int, agents: int, seed: int) -> None:
-        self._inner, self._agent, self._agents, self._seed, self._epoch = batch_sampler, agent, agents, seed, 0
+        self._inner = batch_sampler
+        self._agent, self._agents = agent, agents
+        self._seed, self._epoch = seed, 0
 
     def set_epoch(self, epoch: int) -> None:
         self._epoch = epoch
@@ -122,16 +128,20 @@ class DealtSampler:
 
 
 class Counted:
-    """Passes over a loader that give each batch with its true number of samples, and its weights if it has any."""
+    """Iterates over a loader, and gives each batch as a `Draw` with its number of samples and any weights.
+
+    Args:
+        persistent: Whether the loader may keep its persistent workers.
+    """
 
     def __init__(self, loader: Any, persistent: bool) -> None:
         self._given = self._loader = loader
         self._asked: deque[list[int]] = deque()
         if is_batched(loader):
             stays = persistent and loader.persistent_workers
-            self._loader = altered(loader, collate_fn=_Counting(loader.collate_fn), persistent_workers=stays)
+            self._loader = altered(loader, collate_fn=_CountingCollate(loader.collate_fn), persistent_workers=stays)
         if chances(loader) is not None:
-            vars(self._loader).update(batch_sampler=_Noting(loader.batch_sampler, self._asked), in_order=True)
+            vars(self._loader).update(batch_sampler=_IndexRecorder(loader.batch_sampler, self._asked), in_order=True)
 
     def __iter__(self) -> Iterator[Draw]:
         return self._draws(iter(self._loader), chances(self._given))
@@ -145,7 +155,9 @@ class Counted:
                 yield Draw(item[0], item[1], None, weights)
 
 
-class _Counting:
+class _CountingCollate:
+    """A `collate_fn` that returns the batch with its number of samples. It is a class so that it can be pickled."""
+
     def __init__(self, collate: Callable[[list[Any]], Any]) -> None:
         self._collate = collate
 
@@ -154,7 +166,9 @@ class _Counting:
         return batch, len(samples) if isinstance(samples, list) else count_samples(batch)
 
 
-class _Noting:
+class _IndexRecorder:
+    """A batch sampler that also appends each batch's indices to `asked`, so that their weights can be looked up."""
+
     def __init__(self, batch_sampler: Any, asked: deque[list[int]]) -> None:
         self._inner, self._asked = batch_sampler, asked
 

@@ -18,7 +18,8 @@ class ShardFeed:
     """Batches that we sample from one data set, for the agents that have a shard of it.
 
     An agent reads one permutation of its shard after another, and batch k is the k-th stretch of that sequence. So
-    every batch is full, and the order follows from the seed, the agent and the position alone.
+    the order follows from the seed, the agent and the position alone. Every batch is full, which matters because a
+    short last batch would inflate the dual's step in distributionally robust training.
 
     Args:
         cut: Gives each agent's indices, for a data set of that size.
@@ -34,7 +35,8 @@ class ShardFeed:
         self._batch_size, self._shuffle = batches.batch_size, isinstance(batches.sampler, RandomSampler)
         self._size = self._cut_size = len(loader.dataset)  # type: ignore[arg-type]
         shards = cut(self._size)
-        self._fetcher, self._cut, self._shards, self._seed = Fetcher(loader), cut, shards, seed
+        self._fetcher = Fetcher(loader)
+        self._cut, self._shards, self._seed = cut, shards, seed
         self.random = self._fetcher.random
         self.offset = 0
         self.loader = loader
@@ -76,6 +78,7 @@ class ShardFeed:
         return (self._wrap(*fetched) for fetched in self._fetcher.fetch(requests))
 
     def component(self, agent: int, number: int, count: int, position: int) -> Draw:
+        """Part `number` of the agent's shard, when it is split into `count` fixed parts."""
         part = self._shards[agent][number::count]
         seed = randomness.derive(self._seed, "component", agent, position)
         return self._wrap(*self._fetcher.fetch_one((part, seed)))
@@ -87,10 +90,14 @@ class ShardFeed:
         return length(self.loader.dataset) != self._size
 
     def begin_epoch(self) -> None:
-        """Workers hold a copy of the data set, so Lightning starts them afresh unless they are persistent."""
+        """Restart the workers unless they are persistent, as Lightning does, and follow a change of the data's size.
+
+        Workers hold a copy of the data set, so only new ones see a change to it.
+        """
         if not self.loader.persistent_workers:
             self.close()
-        if (size := length(self.loader.dataset)) and size != self._cut_size:  # The other processes learn of it later.
+        size = length(self.loader.dataset)
+        if size and size != self._cut_size:  # The other processes learn of it later, through `resized`.
             self._cut_size, self._shards, self._orders = size, self._cut(size), {}
             self.close()
 
@@ -105,6 +112,7 @@ class ShardFeed:
         return Draw(batch, len(indices), indices + self.offset)
 
     def _request(self, agent: int, position: int) -> Request:
+        """The indices and the seed of the agent's batch at `position`, which may span several passes."""
         size = len(self._shards[agent])
         start, stop = position * self._batch_size, (position + 1) * self._batch_size
         parts = [
@@ -115,6 +123,7 @@ class ShardFeed:
         return parts[0] if len(parts) == 1 else torch.cat(parts), seed
 
     def _order(self, agent: int, lap: int) -> Tensor:
+        """The agent's indices in the order of pass number `lap`."""
         shard = self._shards[agent]
         if not self._shuffle or len(shard) == 1:
             return shard

@@ -1,4 +1,15 @@
-"""The local agents' training data."""
+"""The local agents' training data, and the choice of a feed for each of the user's loaders.
+
+- A plain `DataLoader` is cut into a fixed, disjoint, random shard for each agent, which one `ShardFeed` reads. A
+  `DistributedSampler` counts as plain. `cutting` refuses a loader that cannot be cut.
+- A `PerAgent` loader with the default sampler gets a `ShardFeed` over its whole data set.
+- Any other `PerAgent` loader keeps its own order, in a `LoaderFeed`.
+- An ordinary module's loader with its own sampler is treated as under DDP, also in a `LoaderFeed`.
+- Under differential privacy, a `PoissonFeed` takes the place of each `ShardFeed`.
+
+The batch size is per agent. An epoch is one pass over the largest shard, and smaller ones cycle. If a data set changes
+its size, the shards follow at the start of the next epoch.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
@@ -28,7 +39,7 @@ class TrainingData:
 
     Args:
         as_ddp: Treat a loader that cannot be cut into shards as DDP would.
-        accounts: The local agents', under privacy. Their batches and `sizes` are then those of a `PoissonFeed`.
+        accounts: Under DP, the local agents' accounts. The batches and `sizes` are then those of a `PoissonFeed`.
 
     Attributes:
         position: The mini-batches that each agent has drawn.
@@ -52,9 +63,10 @@ class TrainingData:
         self.position = position
         self.batch_sizes: list[int] = []
         self._team = team
-        self._feeds = (
-            _private_feeds(source, team, seed, accounts) if accounts else _feeds(source, team, seed, position, as_ddp)
-        )
+        if accounts:
+            self._feeds = _poisson_feeds(source, team, seed, accounts)
+        else:
+            self._feeds = _feeds(source, team, seed, position, as_ddp)
         self._random = any(feed.random for feed in self._feeds)
         self._feed_of = {agent: feed for feed in self._feeds for agent in feed.sizes}
         reports = team.gather([(f.sizes[a], f.lengths[a]) for a, f in self._feed_of.items()])
@@ -85,7 +97,7 @@ class TrainingData:
         return self._team.placement.local
 
     def owners(self, step: int) -> Sequence[int]:
-        """The local agents that take part in the step that follows so many."""
+        """The local agents that take part in a step. Steps count from 0."""
         return self.local
 
     def draw(self, owners: Sequence[int] = ()) -> Draws:
@@ -102,7 +114,8 @@ class TrainingData:
         feeds = {agent: feed for agent, feed in self._feed_of.items() if isinstance(feed, ShardFeed)}
         if len(feeds) < len(self._feed_of):
             raise refusal(Fact.FIXED_BATCHES, Fact.OWN_ORDER)
-        if count > (least := min(size or 0 for size in self.sizes)):
+        least = min(size or 0 for size in self.sizes)
+        if count > least:
             raise ValueError(f"A shard of {least} samples cannot have {count} components. Pass `components={least}`.")
         with randomness.preserved() if self._random else nullcontext():
             parts = [feed.component(agent, number, count, self.position) for agent, feed in feeds.items()]
@@ -113,12 +126,12 @@ class TrainingData:
         return self._feed_of[agent].sweep(agent, self.position)
 
     def survey(self, agent: int, attempt: int = 0) -> Iterator[Draw]:
-        """Like `sweep`, but of the samples themselves where a sampler only makes some likelier than others."""
+        """Like `sweep`, but with each sample once even if a sampler makes some likelier than others."""
         return self._feed_of[agent].survey(agent, self.position, attempt)
 
     @property
     def private_feeds(self) -> dict[int, PoissonFeed]:
-        """By agent."""
+        """Each local agent's `PoissonFeed`. There are none without differential privacy."""
         return {agent: feed for agent, feed in self._feed_of.items() if isinstance(feed, PoissonFeed)}
 
     def describe(self, agent: int) -> tuple[Any, dict[int, float]]:
@@ -133,8 +146,10 @@ class TrainingData:
         """Every local agent's `sweep`, with each mini-batch's number in it."""
         local = self._team.placement.local
         # Tensors in memory are read side by side. Other loaders take turns, since each may start its own workers.
-        for agents in [range(agent, agent + 1) for agent in local] if self._random else [local]:
+        groups = [range(agent, agent + 1) for agent in local] if self._random else [local]
+        for agents in groups:
             for number, draws in enumerate(zip_longest(*map(self.sweep, agents))):
+                # `Draws` are of consecutive agents, so an agent whose shard has ended splits them.
                 for ended, pairs in groupby(zip(agents, draws, strict=True), lambda pair: pair[1] is None):
                     who, present = zip(*pairs, strict=True)
                     if not ended:
@@ -170,7 +185,7 @@ class TrainingData:
 
 def _feeds(source: Any, team: Team, seed: int, position: int, as_ddp: bool) -> list[ShardFeed | LoaderFeed]:
     placement = team.placement
-    if placement.agents > placement.processes:  # Such a sampler knows of processes only.
+    if placement.agents > placement.processes:  # A `DistributedSampler` knows of processes only.
         source = undistributed(source)
     if isinstance(source, PerAgent):
         loaders: dict[int, Any] = local_loaders(source, team, seed)
@@ -199,7 +214,7 @@ def _feeds(source: Any, team: Team, seed: int, position: int, as_ddp: bool) -> l
     ]
 
 
-def _private_feeds(source: Any, team: Team, seed: int, accounts: Mapping[int, Account]) -> list[ShardFeed | LoaderFeed]:
+def _poisson_feeds(source: Any, team: Team, seed: int, accounts: Mapping[int, Account]) -> list[ShardFeed | LoaderFeed]:
     apart = isinstance(source, PerAgent)
     loaders: dict[int, Any] = local_loaders(source, team, seed) if apart else {0: undistributed(source)}
     with team.together():
@@ -217,8 +232,9 @@ def _private_feeds(source: Any, team: Team, seed: int, accounts: Mapping[int, Ac
 
 
 def _require_one_batch_size(loaders: list[Any], team: Team) -> None:
-    """One that all agents have in common tells nothing of any one's rows. A collective."""
-    sizes, comparison = sorted({loader.batch_sampler.batch_size for loader in loaders}), BlindComparison()
+    """Raise unless all agents have the same batch size, which then reveals nothing of any one's data. A collective."""
+    sizes = sorted({loader.batch_sampler.batch_size for loader in loaders})
+    comparison = BlindComparison()
     differs = comparison.find_difference(team.gather(comparison.seal({"sizes": sizes})), team)
     refuse({Fact.PRIVACY: True, Fact.OWN_BATCH_SIZES: bool(differs) or len(sizes) > 1})
 
