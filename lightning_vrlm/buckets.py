@@ -1,4 +1,7 @@
-"""Going through wide rows a range of columns at a time, so that no temporary is as large as the model."""
+"""Processing a model's tensors a bucket at a time, so that no temporary is as large as the model.
+
+A bucket is a range of columns of an `[agents, size]` tensor, or a list of small tensors.
+"""
 
 import ctypes
 import math
@@ -7,8 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
-ENTRIES = 2**20
-_MOST = 32  # Each bucket costs a link's delay, or a GPU's kernel launches.
+ENTRIES = 2**20  # The size that a bucket aims for.
+_MOST_BUCKETS = 32  # Each bucket costs a link's delay, or a GPU's kernel launches.
 
 
 def column_buckets(width: int, rows: int = 1) -> list[slice]:
@@ -17,13 +20,13 @@ def column_buckets(width: int, rows: int = 1) -> list[slice]:
     >>> column_buckets(1_000_000, rows=2)
     [slice(0, 500000, None), slice(500000, 1000000, None)]
     """
-    count = min(max(math.ceil(width * rows / ENTRIES), 1), _MOST)
+    count = min(max(math.ceil(width * rows / ENTRIES), 1), _MOST_BUCKETS)
     size = max(math.ceil(width / count), 1)
     return [slice(start, start + size) for start in range(0, max(width, 1), size)]
 
 
 def grouped(items: Iterable[T], entries: Callable[[T], int], most: int | None = None) -> Iterator[list[T]]:
-    """Small tensors share a bucket, and a large one has its own."""
+    """Collect consecutive items into buckets of at most `most` entries. A larger item gets a bucket of its own."""
     bucket: list[T] = []
     size = 0
     for item in items:
@@ -37,7 +40,7 @@ def grouped(items: Iterable[T], entries: Callable[[T], int], most: int | None = 
 
 
 def releasing(buckets: Iterable[T]) -> Iterator[T]:
-    """The buckets, with the memory of each one's temporaries given back before the next. Too slow for a step."""
+    """Yield the buckets, and return freed memory to the system between them. This is too slow for a step."""
     for index, bucket in enumerate(buckets):
         if index:
             release_free_memory()
@@ -45,7 +48,7 @@ def releasing(buckets: Iterable[T]) -> Iterator[T]:
 
 
 def release_free_memory() -> None:
-    """glibc keeps the memory of freed tensors of up to 32 MB, and often cannot use it again."""
+    """Return freed memory to the system. glibc keeps freed blocks of up to 32 MB, and often cannot reuse them."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 

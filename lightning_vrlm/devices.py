@@ -13,13 +13,15 @@ def widest_float(device: torch.device | Tensor) -> torch.dtype:
 
 
 def upload(tensor: Tensor, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """The tensor on the device of `like`. The host does not wait for the device's earlier work."""
-    tensor = (tensor.cpu() if like.is_cpu else tensor).to(dtype or tensor.dtype)  # MPS could not widen it.
-    return tensor.to(like.device, non_blocking=tensor.is_cpu and not like.is_mps)  # On MPS that would be unsafe.
+    """Copy a tensor to the device of `like`, without waiting for that device's earlier work."""
+    # A tensor that goes to the CPU moves before it changes its type, since MPS cannot convert to float64.
+    tensor = (tensor.cpu() if like.is_cpu else tensor).to(dtype or tensor.dtype)
+    # A non-blocking copy to MPS is unsafe.
+    return tensor.to(like.device, non_blocking=tensor.is_cpu and not like.is_mps)
 
 
 def read_flags(flags: Sequence[Tensor]) -> list[bool]:
-    """Single truth values, with one wait for an accelerator however many there are."""
+    """Convert scalar boolean tensors to Python values, waiting for an accelerator only once."""
     remote = [flag for flag in flags if not flag.is_cpu]
     fetched = iter(torch.stack(remote).tolist() if remote else ())
     return [bool(flag) if flag.is_cpu else next(fetched) for flag in flags]

@@ -1,4 +1,4 @@
-"""Saying where a write has failed."""
+"""Naming the file in the error of a failed write."""
 
 import os
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[None]:
-    """The error of a full disk names no file by itself."""
+    """Add `path` to an `OSError` from the block that names no file, as the error of a full disk does not."""
     try:
         yield
     except OSError as error:

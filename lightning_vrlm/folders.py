@@ -10,12 +10,21 @@ TRAIN = ("train", "training")
 TEST = ("test", "testing", "val", "valid", "validation")
 
 # What operating systems and network drives leave beside a user's files.
-_LITTER = {"__macosx", "@eadir", "#recycle", "$recycle.bin", "system volume information", "thumbs.db", "desktop.ini"}
+_SYSTEM_FILES = {
+    "__macosx",
+    "@eadir",
+    "#recycle",
+    "$recycle.bin",
+    "system volume information",
+    "thumbs.db",
+    "desktop.ini",
+}
+# What may surround `train` or `test` in a folder's name, as in `seg_test` or `Training Images`.
 _FILLER = r"(?:[\W_\d]|sets?|data|dataset|images?|imgs?|seg|split|dir|folder)*"
 
 
 def normalized(name: str) -> str:
-    """One spelling for a name that macOS stores with its accents apart."""
+    """The name in composed Unicode form. macOS stores a letter and its accent as two characters."""
     return unicodedata.normalize("NFC", name)
 
 
@@ -27,11 +36,13 @@ def subfolder(folder: Path, names: Sequence[str]) -> Path | None:
 
 
 def subfolders(folder: Path) -> list[Path]:
+    """The folder's visible subfolders, sorted by name."""
     return sorted(
         (Path(entry.path) for entry in entries(str(folder)) if entry.is_dir()), key=lambda p: normalized(p.name)
     )
 
 
 def entries(folder: str) -> list[os.DirEntry[str]]:
+    """The folder's entries, without hidden files and system files."""
     with os.scandir(folder) as found:
-        return [entry for entry in found if not entry.name.startswith(".") and entry.name.lower() not in _LITTER]
+        return [entry for entry in found if not entry.name.startswith(".") and entry.name.lower() not in _SYSTEM_FILES]

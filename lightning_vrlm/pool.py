@@ -1,4 +1,4 @@
-"""Memory for a step's large results."""
+"""Reusing the memory of a step's large results from one step to the next."""
 
 import weakref
 
@@ -7,9 +7,9 @@ from torch import Tensor
 
 from lightning_vrlm.buckets import release_free_memory
 
-_SMALL = 2**17  # bytes
-_LARGE = 2**25  # bytes, from which glibc never takes a block from its heap
-_MOST_SIZES = 8
+_SMALL = 2**17  # Tensors of fewer bytes are allocated as usual.
+_LARGE = 2**25  # glibc never serves this many bytes from its heap, so the heap's free memory is released first.
+_MOST_SIZES = 8  # Free blocks are kept for this many of the most recently requested sizes.
 
 
 class Pool:
@@ -27,7 +27,8 @@ class Pool:
         size = rows.nbytes
         if size < _SMALL or not rows.is_cpu:
             return rows.new_empty(rows.shape)
-        free = self._free[size] = self._free.pop(size, [])
+        free = self._free.pop(size, [])
+        self._free[size] = free  # Inserting it again makes this the most recent size.
         if len(self._free) > _MOST_SIZES:
             del self._free[next(iter(self._free))]
         if not free and size >= _LARGE:
@@ -38,4 +39,5 @@ class Pool:
         return torch.from_numpy(loan).view(rows.dtype).view(rows.shape)
 
     def clear(self) -> None:
+        """Drop all free blocks. Tensors that are in use stay valid."""
         self._free = {}

@@ -1,10 +1,12 @@
-"""Exact proximal operators for the terms g and h.
+"""Exact proximal operators for regularisers and constraints: the terms g and h of the problem.
 
-An operator acts on a whole parameter group, flattened to one vector per agent:
+Pass one to a method as `primal_prox` or `dual_prox`, or as the `prox` of a parameter group. An operator acts on a whole
+parameter group, flattened to one vector u per agent:
 
     prox(rows, step_size)[i] = argmin over u of  value(u) + ‖u − rows[i]‖² / (2 step_size)
 
-Any callable of that form can stand in for the classes here.
+Any callable `(rows[agents, size], step_size) -> rows` can be used in place of the classes here. These derive from
+`Prox`, and also have a `value(rows)`. An operator that couples entries cannot be the default of several groups.
 
 >>> Simplex()(torch.tensor([[1.0, 0.5, -2.0]]), 1.0)
 tensor([[0.7500, 0.2500, 0.0000]])
@@ -25,7 +27,10 @@ __all__ = ["L1", "Box", "ElasticNet", "GroupL1", "L1Ball", "L2Ball", "NonNegativ
 
 
 class Prox(ABC):
-    """A closed convex function that knows its value and its proximal map."""
+    """The base class of the operators: a closed convex function that knows its value and its proximal map.
+
+    A subclass defines `apply_` and `value`.
+    """
 
     separable: ClassVar[bool] = False
     """Whether each entry is treated alone, so that it makes no difference how parameters are grouped."""
@@ -34,18 +39,37 @@ class Prox(ABC):
     """Whether `step_size` may also be a column with one value per agent or, if `separable`, one value per entry."""
 
     def __call__(self, rows: Tensor, step_size: float) -> Tensor:
+        """Apply the proximal map to a copy of `rows`, and return that.
+
+        Args:
+            rows: A tensor `[agents, size]` with each agent's flattened parameter group.
+            step_size: The step size of the proximal map.
+        """
         return self.apply_(rows.clone(), step_size)
 
     @abstractmethod
     def apply_(self, rows: Tensor, step_size: float) -> Tensor:
-        """Overwrite `rows[agents, size]` with its image, and return it."""
+        """Apply the proximal map to `rows` in place, and return it.
+
+        Args:
+            rows: A tensor `[agents, size]` with each agent's flattened parameter group.
+            step_size: The step size of the proximal map.
+        """
 
     @abstractmethod
     def value(self, rows: Tensor) -> Tensor:
-        """The function at each row. A constraint gives 0 inside its set, up to rounding, and infinity outside."""
+        """Return the function's value for each agent.
+
+        A constraint gives 0 inside its set, up to rounding, and infinity outside.
+
+        Args:
+            rows: A tensor `[agents, size]` with each agent's flattened parameter group.
+        """
 
 
 class _BuiltIn(Prox):
+    """The base of the operators in this module, all of which accept a tensor of step sizes."""
+
     tensor_steps = True
 
     def __init_subclass__(cls) -> None:
@@ -56,7 +80,11 @@ class _BuiltIn(Prox):
 
 @dataclass
 class L1(_BuiltIn):
-    """weight · ‖u‖₁."""
+    """The penalty weight · ‖u‖₁, which sets small entries to zero. It treats each entry alone.
+
+    Args:
+        weight: The penalty's factor, 0 or more.
+    """
 
     weight: float
     separable = True
@@ -73,7 +101,11 @@ class L1(_BuiltIn):
 
 @dataclass
 class SquaredL2(_BuiltIn):
-    """(weight / 2) · ‖u‖²."""
+    """The penalty (weight / 2) · ‖u‖². It treats each entry alone.
+
+    Args:
+        weight: The penalty's factor, 0 or more.
+    """
 
     weight: float
     separable = True
@@ -90,7 +122,12 @@ class SquaredL2(_BuiltIn):
 
 @dataclass
 class ElasticNet(_BuiltIn):
-    """l1 · ‖u‖₁ + (l2 / 2) · ‖u‖²."""
+    """The penalty l1 · ‖u‖₁ + (l2 / 2) · ‖u‖². It treats each entry alone.
+
+    Args:
+        l1: The factor of the L1 term, 0 or more.
+        l2: The factor of the squared term, 0 or more.
+    """
 
     l1: float
     l2: float
@@ -108,10 +145,12 @@ class ElasticNet(_BuiltIn):
 
 @dataclass
 class GroupL1(_BuiltIn):
-    """weight · Σ ‖block‖₂ over consecutive blocks, which zeroes whole blocks.
+    """The penalty weight · Σ ‖block‖₂ over consecutive blocks, which sets whole blocks to zero. It couples entries.
 
-    `sizes` is the length of every block, or a list of lengths. By default the parameter group is one block.
-    For one block per output unit of a `Linear` weight, pass its `in_features`.
+    Args:
+        weight: The penalty's factor, 0 or more.
+        sizes: The length of every block, or a list of lengths that add up to the group's size. By default the parameter
+            group is one block. For one block per output unit of a `Linear` weight, pass its `in_features`.
     """
 
     weight: float
@@ -144,7 +183,12 @@ class GroupL1(_BuiltIn):
 
 @dataclass
 class Box(_BuiltIn):
-    """The constraint lower ≤ u ≤ upper. A bound is a number, a tensor with one value per entry, or None."""
+    """The constraint lower ≤ u ≤ upper. It treats each entry alone.
+
+    Args:
+        lower: A number, a tensor with one value per entry, or None for no lower bound.
+        upper: A number, a tensor with one value per entry, or None for no upper bound.
+    """
 
     lower: float | Tensor | None = None
     upper: float | Tensor | None = None
@@ -167,12 +211,13 @@ class Box(_BuiltIn):
             given = bound if isinstance(bound, Tensor) else torch.tensor(bound, dtype=like.dtype, device="cpu")
             return upload(given, like, like.dtype).flatten()
 
-        lower, upper = -math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper
+        lower = -math.inf if self.lower is None else self.lower
+        upper = math.inf if self.upper is None else self.upper
         return as_tensor(lower), as_tensor(upper)
 
 
 class NonNegative(Box):
-    """The constraint u ≥ 0, as for the multipliers of inequality constraints."""
+    """The constraint u ≥ 0, as for the multipliers of inequality constraints. It treats each entry alone."""
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)
@@ -180,7 +225,11 @@ class NonNegative(Box):
 
 @dataclass
 class L2Ball(_BuiltIn):
-    """The constraint ‖u‖₂ ≤ radius."""
+    """The constraint ‖u‖₂ ≤ radius. It couples entries.
+
+    Args:
+        radius: The largest Euclidean norm allowed, 0 or more.
+    """
 
     radius: float
 
@@ -197,7 +246,11 @@ class L2Ball(_BuiltIn):
 
 @dataclass
 class L1Ball(_BuiltIn):
-    """The constraint ‖u‖₁ ≤ radius."""
+    """The constraint ‖u‖₁ ≤ radius. It couples entries.
+
+    Args:
+        radius: The largest sum of absolute values allowed, 0 or more.
+    """
 
     radius: float
 
@@ -214,7 +267,11 @@ class L1Ball(_BuiltIn):
 
 @dataclass
 class Simplex(_BuiltIn):
-    """The constraint u ≥ 0 and Σ u = 1, and u ≤ cap if there is a cap."""
+    """The constraint u ≥ 0 and Σ u = 1, and u ≤ cap if there is a cap. It couples entries.
+
+    Args:
+        cap: The largest value of any entry, or None for no cap. It must be at least 1 over the number of entries.
+    """
 
     cap: float | None = None
 
@@ -229,7 +286,8 @@ class Simplex(_BuiltIn):
         if self.cap * size < 1 - 1e-12:
             raise ValueError(f"{size} entries of at most {self.cap} cannot sum to 1. Raise cap to at least 1/{size}.")
         wide = rows.to(widest_float(rows))
-        return rows.copy_((_onto_capped_simplex if rows.is_cpu else _onto_capped_simplex_by_halving)(wide, self.cap))
+        project = _onto_capped_simplex if rows.is_cpu else _onto_capped_simplex_by_halving
+        return rows.copy_(project(wide, self.cap))
 
     def value(self, rows: Tensor) -> Tensor:
         slack = _slack(rows)
@@ -238,6 +296,7 @@ class Simplex(_BuiltIn):
 
 
 def _shrink_(rows: Tensor, threshold: float | Tensor) -> Tensor:
+    """Soft-threshold the rows in place."""
     if isinstance(threshold, Tensor):
         return torch.copysign(rows.abs().sub_(threshold).clamp_(min=0), rows, out=rows)
     # The `out` form of softshrink is one pass with no temporary.
@@ -313,6 +372,7 @@ def _indicator(rows: Tensor, inside: Tensor) -> Tensor:
 
 
 def _slack(rows: Tensor) -> float:
+    """The relative rounding error within which a point still counts as inside a set."""
     return 1000 * torch.finfo(rows.dtype).eps
 
 

@@ -17,7 +17,7 @@ import torch
 CPU = torch.device("cpu")
 _NUMPY: Any = np.random  # Its stubs leave out `get_bit_generator` and `set_bit_generator`.
 ROWS = ContextVar("rows", default=slice(None))
-"""The local agents whose rows the prox at hand was given."""
+"""The slice of the local agents that the running prox was given, so that a random prox can seed each agent."""
 _SPARES: list[np.random.MT19937] = []
 
 
@@ -28,6 +28,7 @@ def derive(seed: int, purpose: str, *position: int) -> int:
 
 
 def permutation(size: int, seed: int) -> torch.Tensor:
+    """A random order of `range(size)` on the CPU, which leaves the global generators alone."""
     return torch.randperm(size, generator=torch.Generator().manual_seed(seed), device=CPU)
 
 
@@ -45,38 +46,42 @@ def preserved(device: torch.device = CPU) -> Iterator[None]:
     """Put the global generators back as they were. The block must `reseed` them before it draws."""
     accelerator = None if device.type == "cpu" else torch.get_device_module(device)
     on_device = accelerator.get_rng_state(device) if accelerator else None
-    states = torch.get_rng_state(), _NUMPY.get_bit_generator(), random.getstate()
+    torch_state = torch.get_rng_state()
+    numpy_generator = _NUMPY.get_bit_generator()
+    python_state = random.getstate()
     # Copying NumPy's state is slow enough to show in a step, so its generator is swapped for a spare.
     spare = _SPARES.pop() if _SPARES else np.random.MT19937(0)
     _NUMPY.set_bit_generator(spare)
     try:
         yield
     finally:
-        torch.set_rng_state(states[0])
-        _NUMPY.set_bit_generator(states[1])
+        torch.set_rng_state(torch_state)
+        _NUMPY.set_bit_generator(numpy_generator)
         _SPARES.append(spare)
-        random.setstate(states[2])
+        random.setstate(python_state)
         if accelerator:
             accelerator.set_rng_state(on_device, device)
 
 
 def stream(device: torch.device = CPU) -> Callable[[], None]:
-    """Returns what brings the global generators back to where they are now."""
+    """Record the state of the global generators, and return a function that restores it."""
     accelerator = None if device.type == "cpu" else torch.get_device_module(device)
     on_device = accelerator.get_rng_state(device) if accelerator else None
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    torch_state = torch.get_rng_state()
+    numpy_state = np.random.get_state()
+    python_state = random.getstate()
 
-    def go_on() -> None:
-        torch.set_rng_state(states[0])
-        np.random.set_state(states[1])
-        random.setstate(states[2])
+    def restore() -> None:
+        torch.set_rng_state(torch_state)
+        np.random.set_state(numpy_state)
+        random.setstate(python_state)
         if accelerator:
             accelerator.set_rng_state(on_device, device)
 
-    return go_on
+    return restore
 
 
 def fingerprint() -> tuple[Any, ...]:
-    """Changes whenever one of the CPU's global generators is drawn from."""
+    """A value that changes whenever one of the CPU's global generators is drawn from."""
     _, key, *position = np.random.get_state()
     return torch.get_rng_state().numpy().tobytes(), np.asarray(key).tobytes(), *position, random.getstate()

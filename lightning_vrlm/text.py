@@ -12,30 +12,35 @@ from typing import Any
 
 import charset_normalizer
 
-HEAD = 100  # rows that are enough to tell the separator and the header
+HEAD = 100  # This many rows are enough to tell the separator and the header.
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def encoding_of(content: bytes, code_page: str | None = None) -> str | None:
-    """Some form of Unicode, else the code page, else None. A table has too few letters to tell code pages apart."""
+    """The name of the content's encoding: a form of Unicode, else `code_page` (by default cp1252), else None.
+
+    Only one code page is tried, since a table has too few letters to tell code pages apart.
+    """
     candidates = _WIDE if b"\0" in content[:4096] else ["utf_8", code_page or "cp1252"]
     readings = charset_normalizer.from_bytes(content, cp_isolation=candidates, threshold=10)
-    best = min(readings, key=lambda reading: reading.encoding != "utf_8", default=None)  # Valid UTF-8 is no accident.
+    # UTF-8 is preferred, since text in another encoding is hardly ever valid UTF-8.
+    best = min(readings, key=lambda reading: reading.encoding != "utf_8", default=None)
     return best.encoding if best and "\0" not in content[:256].decode(best.encoding, "ignore") else None
 
 
 def quote_value(text: str) -> str:
     """Text as a value that Hydra's command line reads back as the same text."""
-    word = re.fullmatch(r"[A-Za-z][\w.-]*", text, re.ASCII) and text.lower() not in (
-        "null",
-        "true",
-        "false",
-        "inf",
-        "nan",
-    )
+    is_keyword = text.lower() in ("null", "true", "false", "inf", "nan")
+    word = re.fullmatch(r"[A-Za-z][\w.-]*", text, re.ASCII) and not is_keyword
     if word or re.fullmatch(r"0|-?[1-9]\d{0,14}", text, re.ASCII):
         return text
-    return '"' + re.sub(r'(\\*)("|\$\{|$)', lambda m: 2 * m[1] + "\\" * bool(m[2]) + m[2], text) + '"'
+
+    def escape(match: re.Match[str]) -> str:
+        """Escape a quote or `${`, and double the backslashes before either or at the end of the text."""
+        backslashes, special = match.groups()
+        return 2 * backslashes + ("\\" + special if special else "")
+
+    return '"' + re.sub(r'(\\*)("|\$\{|$)', escape, text) + '"'
 
 
 def separator_of(sample: str, bonus: Callable[[str, list[list[str]]], float]) -> tuple[str, list[list[str]]]:
@@ -68,6 +73,6 @@ def print_anything() -> None:
 
 
 def escape_formula(value: Any) -> Any:
-    """An apostrophe keeps a spreadsheet from running text as a formula. A plain number such as -1 is none."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers such as -1 stay as they are."""
     formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if formula and not re.fullmatch(r"[+-]\d*([.,]\d+)?", value) else value
