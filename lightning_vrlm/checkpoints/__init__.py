@@ -1,1 +1,1 @@
-"""The checkpoint formats, which docs/checkpoints.md describes, and reading and writing them."""
+"""Reading and writing checkpoints. The docstring of `layout` describes the formats."""

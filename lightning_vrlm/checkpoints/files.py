@@ -51,6 +51,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 def _is_whole(path: Any) -> bool:
+    """Whether the file is a zip archive with correct checksums, as `torch.save` writes."""
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None

@@ -11,7 +11,8 @@ from lightning_vrlm.transport.placement import name_agents
 
 def merge(sources: Sequence[Path], out: Path) -> int:
     """Write the newest step that the sources hold in full, and return it."""
-    found, io = [part for source in sources for part in _parts(source)], AtomicCheckpointIO()
+    found = [part for source in sources for part in _parts(source)]
+    io = AtomicCheckpointIO()
     if len(names := sorted({part.head.name for part in found})) > 1:
         raise ValueError(f"These folders hold several checkpoints, {names}. Name the one to merge in each of them.")
     if out.exists():
@@ -24,14 +25,16 @@ def merge(sources: Sequence[Path], out: Path) -> int:
             sites = [saved["consortium"]["sites"][agent] for agent in sorted(missing)] if "consortium" in saved else ()
             gaps.append(f"step {save[0]} lacks {', '.join(sites) or name_agents(missing)}")
             continue
-        for state in whole["callbacks"].values() if saved.pop("consortium", None) else ():
-            state.pop("data", None)  # It describes one site's rows.
+        if saved.pop("consortium", None):
+            for state in whole["callbacks"].values():
+                state.pop("data", None)  # The recorder's fingerprint describes only one site's data.
         io.save_checkpoint(whole | {KEY: saved | {"version": SINGLE_FILE}}, out)
         return save[0]
     raise ValueError(f"No step is complete: {'; '.join(gaps)}. Add the folders that hold those parts.")
 
 
 def _parts(source: Path) -> list[per_site.Part]:
+    """The parts in a run folder or a folder of checkpoints, or those that belong to one checkpoint file."""
     folder = source / "checkpoints" if (source / "checkpoints").is_dir() else source
     listed = (
         map(per_site.as_part, sorted(folder.iterdir()))

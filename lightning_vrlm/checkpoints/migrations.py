@@ -12,7 +12,7 @@ _GROUP_STATE = "moved", "multiplier_unit", "keeps_pull", "largest_lr", "annealed
 
 
 def upgrade(checkpoint: Checkpoint) -> None:
-    """In place, for a checkpoint that is to be resumed."""
+    """Convert a checkpoint that is to be resumed to the present form, in place."""
     if KEY not in checkpoint:
         return
     saved = checkpoint[KEY] = _with_all_keys(checkpoint[KEY])
@@ -28,7 +28,7 @@ def upgrade(checkpoint: Checkpoint) -> None:
 
 
 def _with_all_keys(saved: dict[str, Any]) -> dict[str, Any]:
-    """A key that is missing has the value that held before it was stored."""
+    """Fill in the keys that earlier releases did not store, with the values that held in those releases."""
     own: dict[str, Any] = {"marks": {}, "data": ()}
     if saved["columns"] is None:
         own |= {"steps": {}, "trackers": {}}
@@ -47,7 +47,7 @@ def _with_all_keys(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _move_group_state(optimizer: dict[str, Any]) -> None:
-    """A method's numbers for a group stood in the group itself."""
+    """Move a method's per-group numbers from `param_groups`, where they once stood, into the optimizer's state."""
     for group in optimizer["param_groups"]:
         if moved := {key: group.pop(key) for key in _GROUP_STATE if key in group}:
             first = group["params"][0]
@@ -55,6 +55,7 @@ def _move_group_state(optimizer: dict[str, Any]) -> None:
 
 
 def _upgrade_adaptive(optimizer: dict[str, Any]) -> None:
+    """Fill in the optimizer state that earlier releases of `AdaptiveVRLM` lacked or stored differently."""
     optimizer.setdefault("storm_beta", 0.1)
     optimizer.setdefault("accumulates", False)
     optimizer.setdefault("step_size", {"default": None, "measurement": None})
@@ -65,13 +66,16 @@ def _upgrade_adaptive(optimizer: dict[str, Any]) -> None:
 
 
 def _with_first_climb(state: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Multipliers had no first climb, and must not begin one in the middle of the run."""
+    """Mark the multipliers' first climb as over. Earlier releases had none, and it must not begin in mid-run."""
     stems = [name.removesuffix("largest") for name in state if name.endswith("_largest")]
     return {f"{stem}turned": torch.ones_like(state[f"{stem}largest"]) for stem in stems} | state
 
 
 def _with_corrections(state: dict[str, Tensor], agents: int, storm_beta: float | None) -> dict[str, Tensor]:
-    """The trackers were stored whole. Where a file has `pull`, Dy was not tracked, and its correction starts at 0."""
+    """Convert the whole trackers of earlier releases into corrections: the tracker less the agent's estimate.
+
+    Where a file has `pull`, the dual gradient was not tracked, so its correction starts at 0.
+    """
     if "tracker" not in state:
         return state
     unused = {"tracker", "tracker_y", "pull", "size", "own_size"}

@@ -15,14 +15,23 @@ Saved = dict[str, Any]
 
 
 class Part(Protocol):
+    """A component of a run, such as its agents or its data, that saves and restores some keys of the section.
+
+    It is unrelated to `per_site.Part`, which is a file.
+    """
+
     def state_dict(self) -> Saved:
-        """Its keys of the section. Tensors are no copies, so they last until the next step. It may be a collective."""
+        """Return this part's keys of the section. It may be a collective.
+
+        The tensors are not copied, so they are valid only until the next step.
+        """
 
     def load_state_dict(self, saved: Saved) -> None:
-        """Take its keys from the whole section."""
+        """Restore this part from the whole section."""
 
 
 def save(parts: Iterable[Part]) -> Saved:
+    """Merge the parts' keys into one section on the CPU. Their entries under `"agents"` are merged by agent."""
     saved: Saved = {"version": SINGLE_FILE}
     agents: dict[int, dict[str, Any]] = {}
     for part in parts:
@@ -39,7 +48,10 @@ def load(parts: Iterable[Part], saved: Saved) -> None:
 
 
 def not_finite(saved: Saved) -> list[int]:
-    """The agents that have diverged. A buffer or a scheduler may hold an infinity on purpose, but no tensor a NaN."""
+    """The agents that have diverged: those with a NaN in any tensor, or an infinity in the method's state.
+
+    A buffer or a scheduler may hold an infinity on purpose.
+    """
     trained = {
         agent: {key: value for key, value in state.items() if key != "marks"}
         for agent, state in saved["agents"].items()
@@ -52,7 +64,7 @@ def not_finite(saved: Saved) -> list[int]:
 
 
 def _extremes(state: Any) -> Tensor:
-    """Of each tensor. They are NaN if any entry is, and take no memory to find."""
+    """The minimum and maximum of each tensor in `state`. They are NaN if any entry is, and need no temporary."""
     dense = (leaf for leaf in leaves(state) if isinstance(leaf, Tensor) and leaf.layout == torch.strided)
     real = (torch.view_as_real(each) if each.is_complex() else each for each in dense if each.numel())
     return torch.tensor([float(end) for each in real for end in each.aminmax()], dtype=torch.float64, device="cpu")

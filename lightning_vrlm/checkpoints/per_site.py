@@ -1,7 +1,10 @@
-"""Checkpoint format 2: each process keeps its own agents' state, in a part beside the file that was asked for.
+"""Checkpoint format 2, in which each process keeps its own agents' state on its own disk.
 
-A save has a random token. A process drops its earlier parts only once all have written the new one, so at every moment
-there is a save that all of them hold.
+Saving to `last.ckpt` writes the head, which has that name and holds the averaged model, and for each process a part
+such as `last.step=200.<token>.agents=2-3.ckpt`.
+
+The parts of one save share a random token. A process drops its earlier parts only once all have written the new one, so
+at every moment there is a save that all of them hold.
 """
 
 import os
@@ -16,12 +19,14 @@ from lightning_vrlm.transport.placement import name_agents
 from lightning_vrlm.transport.team import Team
 
 Save = tuple[int, str]
-"""A step, and a token."""
+"""Identifies one save, by its step and its token."""
 
 _NAME = re.compile(r"(.*)\.step=(\d+)\.([0-9a-f]{8})\.agents=(\d+)-(\d+)(\.[^.]*)?")
 
 
 class Part(NamedTuple):
+    """One process's file of one save, as its name describes it. `head` is the checkpoint that it belongs to."""
+
     path: Path
     head: Path
     save: Save
@@ -29,20 +34,22 @@ class Part(NamedTuple):
 
 
 def as_part(path: Path) -> Part | None:
+    """Parse a part's file name, or return None for any other name."""
     if not (match := _NAME.fullmatch(path.name)):
         return None
-    head, agents = path.with_name(match[1] + (match[6] or "")), range(int(match[4]), int(match[5]) + 1)
-    return Part(path, head, (int(match[2]), match[3]), agents)
+    stem, step, token, first, last, suffix = match.groups()
+    head = path.with_name(stem + (suffix or ""))
+    return Part(path, head, (int(step), token), range(int(first), int(last) + 1))
 
 
 def beside(head: Path) -> list[Part]:
-    """The parts on this disk that belong to a file."""
+    """The parts on this disk that belong to `head`."""
     found = map(as_part, sorted(head.parent.iterdir()) if head.parent.is_dir() else ())
     return [part for part in found if part and part.head == head]
 
 
 def head_of(path: Any) -> Path:
-    """The file that was asked for, given that, one of its parts, or a link to either."""
+    """The path of the head, given the head itself, one of its parts, or a symbolic link to either."""
     real = Path(os.path.realpath(path) if os.path.islink(path) else path)
     return part.head if (part := as_part(real)) else real
 
@@ -52,7 +59,8 @@ def write(checkpoint: Checkpoint, path: Any, team: Team, save: Callable[[Checkpo
     if "://" in str(path):
         raise refusal(Fact.PER_SITE_CHECKPOINTS, Fact.REMOTE_PATH, name=path)
     head = Path(path)
-    token, local = team.broadcast(os.urandom(4).hex()), team.placement.local
+    token = team.broadcast(os.urandom(4).hex())
+    local = team.placement.local
     name = f"{head.stem}.step={checkpoint['global_step']}.{token}.agents={local[0]}-{local[-1]}{head.suffix}"
     checkpoint[KEY] |= {"version": VERSION, "token": token}
     with team.together():
@@ -67,7 +75,7 @@ def write(checkpoint: Checkpoint, path: Any, team: Team, save: Callable[[Checkpo
 
 
 def remove(head: Path, keep: str | None = None) -> None:
-    """Delete a file's parts on this disk, and what a kill has left of unfinished ones."""
+    """Delete the head's parts on this disk and any half-written ones, apart from those with the token `keep`."""
     for part in beside(head):
         if part.save[1] != keep:
             part.path.unlink(missing_ok=True)
@@ -77,7 +85,7 @@ def remove(head: Path, keep: str | None = None) -> None:
 
 
 def complete(parts: Iterable[Part], agents: Iterable[int]) -> set[Save]:
-    """The saves of which these parts hold all those agents."""
+    """The saves for which `parts` together hold every one of `agents`."""
     held: dict[Save, set[int]] = {}
     for part in parts:
         held.setdefault(part.save, set()).update(part.agents)
@@ -86,7 +94,8 @@ def complete(parts: Iterable[Part], agents: Iterable[int]) -> set[Save]:
 
 def read(head: Path, team: Team, load: Callable[[Path], Checkpoint]) -> Checkpoint:
     """This process's agents, at the newest step that every process holds. A collective."""
-    local, parts = team.placement.local, beside(head)
+    local = team.placement.local
+    parts = beside(head)
     reports = team.gather(complete(parts, local))
     if not (common := set.intersection(*reports)):
         held = (

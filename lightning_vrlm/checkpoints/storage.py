@@ -1,4 +1,4 @@
-"""Which process writes and reads what of a checkpoint."""
+"""Which process reads and writes which part of a checkpoint."""
 
 import os
 from collections.abc import Callable
@@ -21,14 +21,17 @@ def collect(checkpoint: Checkpoint, team: Team) -> None:
 
 
 def read(path: Any, team: Team, load: Load, fitting: bool) -> Checkpoint:
-    """Of either format, with this process's agents alone. Unless `fitting`, only with what they do not share."""
+    """Read a checkpoint of either format, and give each process the state of its own agents. A collective.
+
+    The leader reads a single file and sends the others their shares. Each process reads its own parts of a per-site
+    checkpoint. Unless `fitting`, only the agents' personal parameters are kept.
+    """
     whole: Any = None
     head = None
     with team.together():
         if team.leader and "://" not in str(path) and not os.path.exists(per_site.head_of(path)):
-            head = (
-                per_site.head_of(path) if per_site.beside(per_site.head_of(path)) else None
-            )  # A kill came before the head.
+            # The parts are there without their head if the run was killed between writing them and writing it.
+            head = per_site.head_of(path) if per_site.beside(per_site.head_of(path)) else None
         if team.leader and head is None:
             whole = load(path)
             if whole.get(KEY, {}).get("version") == layout.VERSION:
@@ -38,29 +41,32 @@ def read(path: Any, team: Team, load: Load, fitting: bool) -> Checkpoint:
         own = per_site.read(Path(head), team, load)
         with team.together():
             return _share(own, team, fitting, [team.placement.rank])[0]
-    shares, refusal = None, None
+    shares, obstacle = None, None
     with team.together():
         if team.leader:
             shares = _share(whole, team, fitting, range(team.placement.processes))
-            refusal = None if team.alone else _refusal(whole)
-    if (refusal := team.broadcast(refusal)) is None:
+            obstacle = None if team.alone else _why_not_sendable(whole)
+    if (obstacle := team.broadcast(obstacle)) is None:
         return team.scatter(shares)
-    with team.together():  # Only a pickle could carry it, so each process reads the file for itself.
+    with team.together():  # Messages carry only plain data, so each process reads this file for itself.
         if not team.leader and "://" not in str(path) and not os.path.exists(path):
-            raise FileNotFoundError(f"{path} must be on every machine, since it holds more than plain data. {refusal}")
+            raise FileNotFoundError(f"{path} must be on every machine, since it holds more than plain data. {obstacle}")
         return shares[0] if shares else _share(load(path), team, fitting, [team.placement.rank])[0]
 
 
 def _share(checkpoint: Checkpoint, team: Team, fitting: bool, ranks: Any) -> list[Checkpoint]:
+    """The shares of these ranks in a checkpoint."""
     if not fitting:
-        layout.keep_only_private(checkpoint)
-        if KEY in checkpoint and checkpoint[KEY]["num_agents"] != team.placement.agents:  # Their names are enough.
+        layout.keep_only_personal(checkpoint)
+        if KEY in checkpoint and checkpoint[KEY]["num_agents"] != team.placement.agents:
+            # With another number of agents nobody can take the personal values, so only their names are passed on.
             names = dict.fromkeys(next(iter(checkpoint[KEY]["agents"].values())))
             return [checkpoint | {KEY: checkpoint[KEY] | {"agents": {0: names}}}] * len(ranks)
     return layout.divide(checkpoint, team.placement, ranks)
 
 
-def _refusal(checkpoint: Checkpoint) -> str | None:
+def _why_not_sendable(checkpoint: Checkpoint) -> str | None:
+    """Why the checkpoint cannot be sent as plain data, or None if it can."""
     try:
         serialization.encode(checkpoint, exact=True)
     except (serialization.NotPlainError, RecursionError) as error:
