@@ -15,8 +15,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("table", type=Path, help="CSV, TSV, Excel or Parquet, with the run's input columns")
     parser.add_argument("--out", type=Path, metavar="FILE", help=".csv, .tsv, .xlsx or .parquet; by default it prints")
     parser.add_argument("--threshold", type=float, metavar="P", help="the chance from which a row is called class 1")
-    whose = "the member whose patients these are, or none; by default the site that owns the folder"
-    parser.add_argument("--site", metavar="NAME", help=whose)
+    site_help = "the member whose patients these are, or none; by default the site that owns the folder"
+    parser.add_argument("--site", metavar="NAME", help=site_help)
     parser.add_argument(
         "--horizon", type=float, metavar="T", help="for a Cox model, give the chance of the event by then"
     )
@@ -36,7 +36,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             score_files.write(scores, args.out)
     except (ValueError, OSError) as error:
         parser.exit(1, f"Error: {error}\n")
-    print(f"Scored {len(scores):,} rows into {args.out}\n" if args.out else score_files.as_text(scores), end="")
+    if args.out:
+        print(f"Scored {len(scores):,} rows into {args.out}")
+    else:
+        print(score_files.as_text(scores), end="")
     if warned := int((scores["warning"] != "").sum()):
         print(f"{warned:,} rows are unlike the training rows. The column `warning` says how.", file=sys.stderr)
 

@@ -21,11 +21,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument(
         "--proxy", metavar="URL", help="an HTTP proxy to dial through, such as http://proxy.example:3128"
     )
-    allowing = (
+    allow_help = (
         "few-rows, shared-noise, changed-data, earlier-run, row-losses, wandb, or a class or file in the plan; may be "
         "repeated"
     )
-    parser.add_argument("--allow", action="append", default=[], metavar="WHAT", help=allowing)
+    parser.add_argument("--allow", action="append", default=[], metavar="WHAT", help=allow_help)
     parser.add_argument("--preview", action="store_true", help="print what would leave this site, and stop")
     args = parser.parse_args(argv)
     if sys.platform == "darwin" and _FORK_SAFETY not in os.environ and argv is None:
@@ -45,23 +45,28 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
+    """Run or preview the member that the arguments name, which is either a site or a relay."""
     from lightning_vrlm.consortium.sites import plan, relaying
     from lightning_vrlm.consortium.sites.supervisor import Supervisor
 
-    consortium, proxy = plan.read(args.plan), args.proxy and plan.proxy(args.proxy)
+    consortium = plan.read(args.plan)
+    proxy = args.proxy and plan.proxy(args.proxy)
     if not args.preview and not (args.key and args.out):
         raise ValueError("Pass this site's key as --key FILE, and a folder for its results as --out DIR.")
-    name, supervisor = consortium.member(args.site), None
+    name = consortium.member(args.site)
+    supervisor = None
     if name not in consortium.relays:
         supervisor = Supervisor(consortium, name, args.data and args.data.expanduser(), args.allow)
     elif args.data or proxy:
         raise ValueError(f"{name} is a relay, which holds no data and dials nobody. Leave out --data and --proxy.")
     if args.preview:
-        return print(supervisor.preview(proxy) if supervisor else relaying.preview(consortium, name))
-    key, listen = consortium.key_of(name, args.key.expanduser()), consortium.listening_address(name, args.listen)
+        print(supervisor.preview(proxy) if supervisor else relaying.preview(consortium, name))
+        return
+    key = consortium.key_of(name, args.key.expanduser())
+    listen = consortium.listening_address(name, args.listen)
     if supervisor:
         sys.exit(supervisor.run(key, listen, proxy, args.out.expanduser()))
-    return relaying.serve(consortium, name, key, str(listen), args.out.expanduser())
+    relaying.serve(consortium, name, key, str(listen), args.out.expanduser())
 
 
 if __name__ == "__main__":

@@ -12,12 +12,12 @@ from lightning_vrlm.experiments.runs import config, overrides, resuming
 if TYPE_CHECKING:
     from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 
-_CANCELLED = 130  # a shell's code for Ctrl-C
-_refused: list[bool] = []  # for each job so far
+_CANCELLED = 130  # A shell's exit code for Ctrl-C.
+_refused: list[bool] = []  # For each job of the sweep so far, whether it was refused.
 
 
 def make_task(settings: config.Settings) -> "RecipeTask":
-    """The user's own, or the built-in one for the data."""
+    """Build the user's own task if the settings name one, and else the built-in task for their data."""
     if "task" in settings:
         from lightning_vrlm.experiments.runs.tasks.own import OwnTask
 
@@ -39,7 +39,8 @@ def train(cfg: DictConfig) -> float:
 
 
 def main(cfg: DictConfig | None = None) -> None:
-    sys.argv[1:] = resuming.with_saved_choices(overrides.quoted(sys.argv[1:]))  # Hydra's keys depend on it.
+    # This must happen before Hydra composes the config, since the choice of algorithm decides which keys exist.
+    sys.argv[1:] = resuming.with_saved_choices(overrides.quoted(sys.argv[1:]))
     # From Python 3.14 on, argparse checks each help text, and fails on one that Hydra forms lazily.
     setattr(argparse.ArgumentParser, "_check_help", lambda *_: None)  # noqa: B010 (older versions lack the name)
     try:
