@@ -7,7 +7,10 @@ from torch import Tensor, nn
 
 
 class _ChannelsLast(nn.Sequential):
-    """Convolutions are quickest with a pixel's channels side by side, and each hands that layout on to the next."""
+    """Runs its layers in the channels-last memory layout, in which convolutions are quickest.
+
+    Only the input is converted, since each convolution hands its layout on to the next.
+    """
 
     def forward(self, images: Tensor) -> Tensor:
         return super().forward(images.movedim(1, -1).contiguous().movedim(-1, 1))

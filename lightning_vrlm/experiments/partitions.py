@@ -28,7 +28,7 @@ def by_label(labels: Tensor, agents: int, seed: int) -> list[Tensor]:
 
 
 def dirichlet(labels: Tensor, agents: int, seed: int, alpha: float = 0.5) -> list[Tensor]:
-    """Divide each class in proportions drawn from Dirichlet(`alpha`): the smaller `alpha`, the more unlike the agents.
+    """Divide each class in proportions drawn from Dirichlet(`alpha`). A smaller `alpha` is more heterogeneous.
 
     An agent that draws nothing takes one sample from the largest shard.
     """

@@ -1,4 +1,9 @@
-"""The user's cache folder: arrays that are slow to compute, and locks. Nothing fails if it cannot be written."""
+"""The user's cache folder: arrays that are slow to compute, and locks. Nothing fails if it cannot be written.
+
+It is `$XDG_CACHE_HOME/lightning-vrlm`, by default `~/.cache/lightning-vrlm`, and is safe to delete. Image folders are
+decoded once into its `decoded/`, and again when a file's name, size or time changes. Its `data/` is the default
+`data.root`.
+"""
 
 import hashlib
 import os

@@ -7,9 +7,12 @@ from lightning_vrlm.experiments.datasets.raw import Statistics
 
 @dataclass(frozen=True)
 class Published:
-    """`aliases` are simplified folder names. `checksums` maps each file under `url` to its MD5.
+    """One published data set.
 
-    `fingerprints` are the CRC-32 of the arrays in those files, which identify them however they are compressed.
+    Attributes:
+        aliases: The names of folders that may hold it, as `search.simplified` spells them.
+        checksums: Maps each official file under `url` to its MD5.
+        fingerprints: The CRC-32 of the arrays in those files, which identify them however they are compressed.
     """
 
     title: str

@@ -1,4 +1,15 @@
-"""Finding CIFAR-10, in the most faithful form that the user has."""
+"""Finding CIFAR-10, in the most faithful form that the user has.
+
+The first of these that is present is read:
+
+1. The binary batches, `data_batch_1.bin` to `data_batch_5.bin` and `test_batch.bin`.
+2. The pickled batches of `cifar-10-batches-py`, through `unpickle`.
+3. `cifar-10-binary.tar.gz` or `cifar-10-python.tar.gz`, without unpacking. The root may be the archive itself.
+4. Image folders, `train/<class>/` and `test/<class>/`, with CIFAR-10's class names. JPEG copies are reported as
+   lossy, since their accuracies are not comparable with published ones.
+
+With none of them, the binary archive is downloaded.
+"""
 
 import dataclasses
 import re

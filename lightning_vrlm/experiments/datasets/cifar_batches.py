@@ -51,6 +51,7 @@ def read_archive(path: Path) -> tuple[Samples, Samples]:
 
 
 def _join(contents: dict[str, bytes], binary: bool) -> tuple[Samples, Samples]:
+    """Parse and check the six files, and return the five training batches as one set, and the test batch."""
     parse = _parse_binary if binary else _parse_pickled
     batches = {file: parse(file, content) for file, content in contents.items()}
     *train, test = batches.values()

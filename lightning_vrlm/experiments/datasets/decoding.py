@@ -1,4 +1,8 @@
-"""From image files to one array of bytes."""
+"""Decoding image files into one array of bytes.
+
+A photograph's EXIF rotation is applied, transparent areas become white, and 16-bit grey is scaled to 8 bits. Without a
+size to bring them to, all images must have the same one.
+"""
 
 import math
 import os
@@ -26,8 +30,9 @@ def decode(files: Sequence[str], size: pixels.Size | None) -> np.ndarray:
                 f"{file} is {image.shape[2]}x{image.shape[1]}, but {files[0]} is {width}x{height}. "
                 "Set data.image_size (to 32, say) to bring all images to one size."
             )
-        if len(image) > images.shape[1]:
-            grey, images = images[:index], _allocate((len(files), *image.shape), file)
+        if len(image) > images.shape[1]:  # The first colour image: the grey ones before it get three channels too.
+            grey = images[:index]
+            images = _allocate((len(files), *image.shape), file)
             images[:index] = grey
         images[index] = image
     return images
@@ -50,7 +55,8 @@ def _decode_one(file: str, size: pixels.Size | None) -> np.ndarray:
 def _grey_or_rgb(image: Image.Image) -> Image.Image:
     # Pillow's own conversion clips deeper pixels at 255, which would turn most such images white or black.
     if image.mode.startswith("I") or image.mode == "F":
-        values, top = np.asarray(image), 1 if image.mode == "F" else 2**16 - 1
+        values = np.asarray(image)
+        top = 1 if image.mode == "F" else 2**16 - 1
         if not 0 <= values.min() <= values.max() <= top:
             raise ValueError(f"its pixels lie outside 0 to {top:,}")
         return Image.fromarray((values * (255 / top)).round().astype(np.uint8))

@@ -1,4 +1,11 @@
-"""Checked downloads."""
+"""Downloading a data set's official files, and checking them.
+
+A file gets its name only once its MD5 is right, so an interrupted download never passes for complete. Processes that
+start together share one download. With no network, or with `data.download=false`, the error lists the URLs to fetch and
+the folder to put them in. Other data is never used in their place.
+
+Only a download writes to `data.root`, so a complete data set may be read-only.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -33,7 +40,7 @@ class Downloader:
         if not self.enabled:
             raise failure("data.download is false")
 
-        # Only a download pays for these imports.
+        # These are slow to import, and only a download needs them.
         import pooch
         import requests
 
@@ -52,6 +59,6 @@ class Downloader:
                     raise failure(f"the downloaded {name} had the wrong checksum, so it was discarded") from error
                 except OSError as error:
                     raise failure(f"{name} cannot be saved ({error})") from error
-                # The temporary file was private, which would lock colleagues out of a shared data folder.
+                # Only its owner could read the temporary file, which would lock colleagues out of a shared data folder.
                 with suppress(OSError):
                     (folder / name).chmod(folder.stat().st_mode & 0o666)

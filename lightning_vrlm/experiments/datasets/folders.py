@@ -1,4 +1,12 @@
-"""Image folders: one subfolder per class, either directly or under `train/` and `test/`."""
+"""Image folders: one subfolder per class, either directly or under `train/` and `test/`.
+
+A class is a folder that holds images, at any depth. Labels follow the order of the names, with `2` before `10`, and
+letter case and Unicode form are ignored. Folders that all hold the same subfolders may be sites rather than classes,
+and are refused unless they lie in `train/`.
+
+The test set is `test/`, else `val/`, `valid/` or `validation/`. Names such as `training_set` and `seg_test` count too.
+If none of them has class folders, a fixed fifth of the images is held out.
+"""
 
 import re
 import warnings
@@ -61,7 +69,7 @@ def read(root: Path, size: Size | None) -> RawData:
 
 
 def _refuse_nesting(root: Path) -> None:
-    """Folders that mostly hold subfolders of the same names may be sites, with the classes one level down."""
+    """Refuse class folders that mostly hold subfolders of the same names: they may be sites, not classes."""
     children = [child for child in subfolders(root) if images(child)]
     inner = Counter(name for child in children for name in {normalized(e.name).casefold() for e in subfolders(child)})
     if len(names := sorted(name for name, count in inner.items() if count > len(children) / 2)) > 1:

@@ -1,4 +1,7 @@
-"""Finding the images in a folder, and keeping account of what is left out."""
+"""Finding the images in a folder, and reporting the files that are left out.
+
+Hidden files and system folders such as `@eaDir` are skipped silently.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -24,12 +27,16 @@ def left_out(root: Path, used: Iterable[str]) -> str | None:
     ]
     if not listed:
         return None
+    more = ", and more" if len(listed) > 8 else ""
     return (
-        f"Left out of {root}: {', '.join(listed[:8])}{', and more' * (len(listed) > 8)}. Only images in the classes' "
+        f"Left out of {root}: {', '.join(listed[:8])}{more}. Only images in the classes' "
         f"folders are read, of the types {' '.join(SUFFIXES)}."
     )
 
 
 def _files(folder: str) -> Iterator[str]:
     for entry in entries(folder):
-        yield from _files(entry.path) if entry.is_dir() else [entry.path]
+        if entry.is_dir():
+            yield from _files(entry.path)
+        else:
+            yield entry.path

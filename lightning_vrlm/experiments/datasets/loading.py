@@ -20,9 +20,15 @@ NAMES = ("digits", "mnist", "fashion_mnist", "cifar10", "image_folder")
 
 @dataclass(frozen=True)
 class Splits:
-    """Each split holds normalised float32 images `[n, channels, height, width]` and int64 labels.
+    """A data set that is ready for training.
 
-    `classes` names the labels, `source` tells a person what was read, and `statistics` normalised the pixels.
+    Each split holds normalised float32 images `[n, channels, height, width]` and int64 labels.
+
+    Attributes:
+        val: The images held out by `val_size`, or None.
+        classes: The name of each label.
+        source: Tells a person what was read.
+        statistics: The mean and deviation that normalised the pixels.
     """
 
     train: TensorDataset
@@ -34,16 +40,16 @@ class Splits:
 
     @property
     def outputs(self) -> int:
-        """How many the model needs."""
+        """The number of outputs that a model needs."""
         return len(self.classes)
 
     def describe(self) -> list[str]:
-        """Lines that say what was understood."""
+        """Lines for the console that list the classes and their numbers of training images."""
         counts = self.train.tensors[1].bincount(minlength=len(self.classes)).tolist()
         listed = [f"{name!r} {count:,}" for name, count in zip(self.classes, counts, strict=True)]
-        rest = (
-            f", and {len(listed) - 30:,} more with {min(counts[30:]):,} to {max(counts[30:]):,}" if listed[30:] else ""
-        )
+        rest = ""
+        if len(listed) > 30:
+            rest = f", and {len(listed) - 30:,} more with {min(counts[30:]):,} to {max(counts[30:]):,}"
         return [f"{len(listed):,} classes: {', '.join(listed[:30])}{rest}"]
 
 
@@ -66,7 +72,7 @@ def load(
         val_size: How many training images to hold out for validation, as a count or a fraction.
         image_size: A side, or a height and a width, to scale and centre-crop every image to.
         mirror: A base URL that serves the official files, to use in place of the official one.
-        private: Whether the run is under privacy, so that no image may have a say in what becomes of another.
+        private: Whether the run is under DP. No image may then affect another's size, split or normalisation.
 
     Raises:
         DataError: If an argument is invalid, or the data is missing, damaged or of another data set.
@@ -82,7 +88,10 @@ def load(
             "Under privacy, the images cannot decide their size or their split. Set data.image_size, put the test "
             "images in test/ beside train/, and leave out data.val_size."
         )
-    train, test = (raw.train, splitting.shuffled(raw.test)) if raw.test else splitting.train_and_test(raw.train)
+    if raw.test:
+        train, test = raw.train, splitting.shuffled(raw.test)
+    else:
+        train, test = splitting.train_and_test(raw.train)
     train, val = splitting.train_and_val(train, val_size)
     train = splitting.unsorted(train)
     halves = (0.5,) * train.images.shape[1]

@@ -1,4 +1,12 @@
-"""MNIST and Fashion-MNIST. Their four IDX files have the same names, so one must not be taken for the other."""
+"""Finding and reading MNIST and Fashion-MNIST.
+
+Each is four IDX files, plain or `.gz`: `train-images-idx3-ubyte`, `train-labels-idx1-ubyte`, `t10k-images-idx3-ubyte`
+and `t10k-labels-idx1-ubyte`. The spelling `train-images.idx3-ubyte` works too.
+
+Both data sets use these names, so one must not be taken for the other. The official content of each is recognised
+however it is compressed, and refused when the other is asked for. Any other content is accepted and reported as not
+official, unless its folder is named after another data set.
+"""
 
 import hashlib
 import re
@@ -61,6 +69,7 @@ def _array(file: str, path: Path) -> np.ndarray:
 
 
 def _is_from(data: Published, file: str, path: Path, array: np.ndarray) -> bool:
+    """Whether a file is the data set's official one, by its array's fingerprint or its own MD5."""
     if zlib.crc32(array.data) == data.fingerprints[FILES.index(file)]:
         return True
     return hashlib.md5(path.read_bytes(), usedforsecurity=False).hexdigest() == data.checksums[file]
@@ -68,7 +77,8 @@ def _is_from(data: Published, file: str, path: Path, array: np.ndarray) -> bool:
 
 def _refuse_other_data(name: str, folder: Path, files: dict[str, Path], arrays: dict[str, np.ndarray]) -> None:
     """Raise if the files' content, or else their folder's name, says that they are another data set."""
-    data, other = CATALOG[name], CATALOG["fashion_mnist" if name == "mnist" else "mnist"]
+    data = CATALOG[name]
+    other = CATALOG["fashion_mnist" if name == "mnist" else "mnist"]
     fix = f"Set data.root to a folder that holds {data.title}, or to a new folder to download it."
     for file, path in files.items():
         if _is_from(other, file, path, arrays[file]):

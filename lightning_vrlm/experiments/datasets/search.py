@@ -1,4 +1,10 @@
-"""Where under the user's root a data set may be, and where a download should go."""
+"""Where under the user's root a data set may be, and where a download should go.
+
+The files may lie in the root itself, or up to three folders below it if each folder on the way is called `data`,
+`datasets`, `raw` or after the data set. So the `root` that a user gives torchvision works as it is.
+
+A download goes into `<root>/<data set>/`, or into the root if that is already named after the data set.
+"""
 
 import re
 from collections.abc import Collection

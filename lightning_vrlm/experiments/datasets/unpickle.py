@@ -18,8 +18,12 @@ def load_dict(content: bytes) -> dict[str, Any]:
         raise pickle.UnpicklingError(str(error) or type(error).__name__) from error
 
 
-# The file only ever reaches these stand-ins: NumPy's own constructors can be made to treat bytes as object pointers.
 class _DType:
+    """What the pickle gets in place of `numpy.dtype`. It admits only integer types.
+
+    The file must never reach NumPy's own constructors, which can be made to treat bytes as object pointers.
+    """
+
     def __init__(self, code: str | bytes, *_: object) -> None:
         if not re.fullmatch("[iu][1248]", _text(code)):
             raise ValueError(f"it holds an array of type {_text(code)}, and only integer arrays are allowed")
@@ -30,6 +34,8 @@ class _DType:
 
 
 class _Array:
+    """What the pickle gets in place of `numpy.ndarray`. The finished array is its `value`."""
+
     def __init__(self) -> None:
         self.value = np.empty(0, dtype=np.uint8)
 
@@ -45,6 +51,8 @@ def _from_buffer(buffer: bytes, dtype: _DType, shape: tuple[int, ...], order: st
 
 
 class _Unpickler(pickle.Unpickler):
+    """Resolves the few names that a pickled array needs to safe replacements, and refuses all others."""
+
     def find_class(self, module: str, name: str) -> Any:
         match module.replace("numpy._core", "numpy.core"), name:
             case ("numpy", "ndarray") | ("numpy.core.multiarray", "_reconstruct"):

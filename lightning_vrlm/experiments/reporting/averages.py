@@ -1,4 +1,8 @@
-"""Means over seeds, with their ranges and their Student-t 95% intervals."""
+"""Means over seeds, with their ranges and their Student-t 95% intervals.
+
+A table's `±` is the interval. A figure's band is the interval from five seeds on, and the seeds' range with fewer or on
+a logarithmic panel. Seeds are matched by step, whatever the x axis.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,7 +12,7 @@ from scipy.special import stdtrit
 
 from lightning_vrlm.experiments.reporting.runs import Run
 
-FEWEST_FOR_AN_INTERVAL = 5  # seeds. With fewer, Student's band would swamp the curves.
+FEWEST_FOR_AN_INTERVAL = 5  # With fewer seeds, the interval would be so wide as to hide the curves.
 
 
 class Curve(NamedTuple):
@@ -22,6 +26,7 @@ class Curve(NamedTuple):
     seeds: int
 
     def band(self, as_range: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper edge of the seeds' range, or else of the interval."""
         return (self.lowest, self.highest) if as_range else (self.mean - self.margin, self.mean + self.margin)
 
 

@@ -14,7 +14,8 @@ from lightning_vrlm.experiments.reporting.runs import Run, find_runs
 from lightning_vrlm.experiments.reporting.settings import NOT_TUNED, REFUSED
 
 _MAX_DEFAULT_PANELS = 12
-_DIAGNOSTICS = "train/objective", "consensus/", "method/", "dual/", "nonzero_fraction"  # They come after a task's own.
+# Panels whose keys start with one of these come after those of a task's own metrics.
+_DIAGNOSTICS = "train/objective", "consensus/", "method/", "dual/", "nonzero_fraction"
 _CAPTION = "Last values: the mean over finished runs ± the half-width of its 95% Student-t interval."
 
 
@@ -31,7 +32,13 @@ def compare(
     """Writes figures, `results.md` and `results.csv` into `output`, and returns the Markdown.
 
     Args:
-        metrics: The panels' keys, each with `=` and its title if it is to have another.
+        folders: The folders to search for runs, recursively.
+        output: By default `comparison/` in the first folder.
+        axes: Names in `AXES`. Each gets a figure.
+        metrics: The keys to show in place of the usual panels. `KEY=TITLE` gives one a title.
+        best: Keep only each method's best settings by this metric's final mean.
+        goal: `min` or `max`, for `best`. By default it is guessed from the metric's name.
+        look: The figures' title and scales.
     """
     titles = {key: title for key, _, title in (metric.partition("=") for metric in metrics)}
     metrics = list(titles)
@@ -45,10 +52,11 @@ def compare(
     _check_logged([*metrics, *([best] if best else [])], runs)
     notes += [f"{run.folder}: {run.summary['absences']}" for run in runs if run.summary.get("absences")]
     refusals = (f"{run.method} was refused: {run.summary['error']}" for run in runs if run.status == REFUSED)
-    notes += dict.fromkeys(refusals)
-    if untuned := sorted(
+    notes += dict.fromkeys(refusals)  # Once each, since all seeds are refused in the same words.
+    untuned = sorted(
         {run.method for run in runs if run.summary.get("step_sizes") == NOT_TUNED and run.status != REFUSED}
-    ):
+    )
+    if untuned:
         notes.append(
             f"The step sizes of {', '.join(untuned)} were not tuned for this task, so this is no fair comparison. "
             "Name a validation metric in the sweep, as in tune=val/loss."
@@ -100,6 +108,7 @@ def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
     others = (foreign | own) - {*standard, *(axis.key for axis in AXES.values())}
     curves = {key for run in comparison.runs for key, values in run.history.items() if len(values) > 1}
     keys = standard + sorted(others, key=lambda key: (key not in curves, key))
+    # Per-class keys go last. Otherwise test and validation metrics go first, and diagnostics last.
     keys.sort(key=lambda key: (key.count("/") > 1, not key.startswith(("test", "val")), key.startswith(_DIAGNOSTICS)))
     if left_out := keys[_MAX_DEFAULT_PANELS:]:
         notes.append(f"{comparison.title}: left out {', '.join(left_out)}. Choose with --metrics.")
@@ -107,6 +116,7 @@ def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
 
 
 def _has_own_code(run: Run) -> bool:
+    """Whether the run trained a user's own task or problem, whose metrics the standard panels do not know."""
     module = str(run.settings.get("problem._target_", "lightning_vrlm."))
     return "task._target_" in run.settings or not module.startswith("lightning_vrlm.")
 

@@ -1,4 +1,18 @@
-"""The comparison dashboard, as a view of a W&B project."""
+"""The comparison dashboard, as a view of a W&B project.
+
+Its sections are:
+
+- Convergence: the paper's four charts (training loss, test accuracy, non-zeros and stationarity), the primal objective
+  and the test loss.
+- Fairness: the worst class's accuracy, and each class's accuracy and dual weight where they are logged.
+- Consensus: the primal and dual consensus errors.
+- Communication: loss, accuracy and the worst class by bytes, loss by time, and bytes, messages and samples by step.
+- Graph: the picture of the agents' graph.
+
+The user's own metrics come first, and W&B adds a panel for every other logged key below. Runs are grouped by `method`,
+then by `variant`. Lines are means and bands are one standard error, since W&B offers no Student-t interval. Unlike
+`vrlm-compare`, the view does not set diverged or unfinished runs apart.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -66,6 +80,7 @@ def _chart(title: str, axis: Axis, **options: Any) -> wr.LinePlot:
 
 
 def save(entity: str | None, project: str, **options: Any) -> str:
+    """Saves the dashboard as a new view in an existing project, and returns its URL."""
     settings = wandb.setup().settings
     if settings.mode in ("offline", "dryrun", "disabled"):
         raise ValueError(f"W&B's mode is {settings.mode}. Set WANDB_MODE=online to save a view, or use --dry-run.")

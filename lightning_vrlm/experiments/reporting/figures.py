@@ -1,4 +1,12 @@
-"""Draws a comparison: one panel a metric, one curve a group."""
+"""Draws a comparison, with one panel for each metric and one curve for each group of seeds.
+
+A run that did not finish is in no mean, and is a thin line of its own. If it diverged, it has a cross where it ends or
+leaves the panel, and does not set the y axis. Otherwise it ends in a circle.
+
+A metric that never changes gets no panel. Accuracy panels are scaled to the last 95% of each curve. A band may run off
+its panel early in a run, or where it would flatten the curves. The x axis is logarithmic if the finished runs' ends
+differ more than fivefold.
+"""
 
 import math
 import textwrap
@@ -22,13 +30,15 @@ _STOPPED: dict[str, Any] = {"marker": "o", "markersize": 5, "markerfacecolor": "
 
 
 class _Line(NamedTuple):
+    """One line of a panel: the mean of a group's finished runs, or a single run that did not finish."""
+
     curve: Curve
     status: str
     style: dict[str, Any]
 
 
 class Look(NamedTuple):
-    """The user's choices. A scale is `log`, `linear`, or None for whichever suits the panel."""
+    """The user's choices for the figures. A scale is `log`, `linear`, or None for whichever suits the panel."""
 
     title: str | None = None
     x_scale: str | None = None
@@ -100,7 +110,8 @@ def _legend(comparison: Comparison, styles: list[dict[str, Any]]) -> list[Line2D
 def _legend_entry(comparison: Comparison, group: Group) -> str:
     steps = group.step_sizes()
     sizes = ", ".join(f"{name} {value}" for name, value in (("ηx", steps.primal), ("ηy", steps.dual)) if value)
-    notes = filter(None, [sizes, steps.origin.upper() if steps.origin == NOT_TUNED else steps.origin, group.census()])
+    origin = steps.origin.upper() if steps.origin == NOT_TUNED else steps.origin
+    notes = filter(None, [sizes, origin, group.describe_outcomes()])
     return f"{comparison.label(group, with_step_sizes=False)} [{'; '.join(notes)}]"
 
 
@@ -118,9 +129,9 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line], look: 
 
     for number, (curve, status, style) in enumerate(lines):
         x, mean = curve.x, curve.mean
-        apart = max(1, len(x) // 6)
+        spacing = max(1, len(x) // 6)
         # Curves that coincide get their markers at different places.
-        marked = min(number % apart + (apart > 1), len(x) - 1), apart
+        marked = min(number % spacing + (spacing > 1), len(x) - 1), spacing
         if log:
             mean = np.where(mean > 0, mean, np.nan)
         # Values near the largest float overflow the renderer's transforms.
@@ -140,14 +151,15 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line], look: 
             last = min(inside[-1] + 1, len(x) - 1) if inside.size else 0
             axes.plot(x[last], np.clip(mean[last], low, high), color=style["color"], clip_on=False, zorder=4, **end)
 
-    if log and high / low < 30:
+    if log and high / low < 30:  # Powers of ten alone would give too few ticks.
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 6 else MaxNLocator(5))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
     ends = [line.curve.x[-1] for line in lines if line.status == "finished"]
     ends = ends or [line.curve.x[-1] for line in lines]
     ends_differ = any(line.status == "finished" for line in lines) and max(ends) > 5 * min(ends) > 0
-    if (ends_differ if look.x_scale is None else look.x_scale == "log") and max(ends) > 0:
+    log_x = ends_differ if look.x_scale is None else look.x_scale == "log"
+    if log_x and max(ends) > 0:
         axes.set_xscale("log", nonpositive="mask")
         axes.set_xlim(min(line.curve.x[line.curve.x > 0].min(initial=np.inf) for line in lines) / 1.3, max(ends) * 1.3)
     else:
@@ -174,7 +186,7 @@ def _values_in_view(lines: list[_Line], zoom: bool) -> np.ndarray:
 
 
 def _bands_in_view(lines: list[_Line], means: np.ndarray, log: bool, as_range: bool) -> np.ndarray:
-    """The bands' later halves are worth room, but not so much that it would flatten the curves."""
+    """The values of the bands that the y axis should show: their later halves, clipped lest the curves look flat."""
     curves = [line.curve for line in lines if line.status == "finished"]
     ends = np.concatenate([[], *(edge[len(edge) // 2 :] for curve in curves for edge in curve.band(as_range))])
     low, high = np.clip([means[means > 0].min() if log else means.min(), means.max()], -1e100, 1e100)
@@ -184,6 +196,7 @@ def _bands_in_view(lines: list[_Line], means: np.ndarray, log: bool, as_range: b
 
 
 def _limits(values: np.ndarray, log: bool) -> tuple[float, float]:
+    """The y axis's limits for these values, with 5% of room at either end."""
     values = np.clip(values, -1e100, 1e100)
     scaled = np.log10(values[values > 0]) if log else values
     low, high = float(scaled.min()), float(scaled.max())

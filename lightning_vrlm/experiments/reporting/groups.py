@@ -1,4 +1,12 @@
-"""Decides which runs share a figure, and which may be averaged: those that differ in their seed alone."""
+"""Decides which runs share a figure, and which may be averaged.
+
+Only finished runs that differ in nothing but their seed are averaged. Each experiment, partition and number of agents
+gets its own figures and table. One method with different settings gets a curve for each, labelled by what differs, as
+in `DPOSG, lr_dual=0.01`. The labels also say if the methods ran under different conditions, such as the graph.
+
+A seed that appears twice counts once, with a note. A finished run is preferred, then the longer, then the newer. A run
+that was resumed into a new folder takes its early rows from the other.
+"""
 
 import json
 from collections import Counter, defaultdict
@@ -15,7 +23,7 @@ _SUMMARY_KEYS = ("algorithm", "mix_dual", "topology", "agents", "max_steps", "lr
 
 
 class StepSizes(NamedTuple):
-    """In words. `origin` is empty for a folder that has not recorded it."""
+    """A group's step sizes as text, and where they came from. `origin` is empty if the runs did not record it."""
 
     primal: str
     dual: str
@@ -49,21 +57,26 @@ class Group:
         return all(run.status == REFUSED for run in self.runs)
 
     def step_sizes(self) -> StepSizes:
-        """A measured one may differ between the seeds, and is then given as their range."""
+        """Describes the step sizes. A measured one may differ between the seeds, and is then given as their range."""
         summary = self.runs[0].summary
         if self.refused:
             return StepSizes("", "", "")
         recorded = ((run.summary.get("probe") or run.summary).get("lr_primal") for run in self.runs)
         found = [value for value in recorded if value is not None]
         primal = " to ".join(f"{value:.3g}" for value in sorted({min(found), max(found)})) if found else ""
-        dual, factor = summary.get("lr_dual"), self.settings.get("algorithm.dual_factor")
-        own_rule = f"auto at {factor:.3g}" if factor else "auto" if summary.get("has_dual") else ""
-        return StepSizes(primal, own_rule if dual is None else f"{dual:.3g}", summary.get("step_sizes") or "")
+        factor = self.settings.get("algorithm.dual_factor")
+        if summary.get("lr_dual") is not None:
+            dual = f"{summary['lr_dual']:.3g}"
+        elif factor:
+            dual = f"auto at {factor:.3g}"
+        else:
+            dual = "auto" if summary.get("has_dual") else ""
+        return StepSizes(primal, dual, summary.get("step_sizes") or "")
 
-    def census(self) -> str:
+    def describe_outcomes(self) -> str:
         """Says how the runs ended, as in `2 seeds, 1 diverged`."""
-        count, noun = len(self.finished), "run" if self.runs[0].seed is None else "seed"
-        parts = [f"{count} {noun}{'s' * (count > 1)}"] if count else []
+        noun = "run" if self.runs[0].seed is None else "seed"
+        parts = [_counted(len(self.finished), noun)] if self.finished else []
         others = Counter(run.status for run in self.incomplete)
         return ", ".join(parts + [f"{number} {status}" for status, number in sorted(others.items())])
 
@@ -83,7 +96,7 @@ class Comparison:
 
     @property
     def title(self) -> str:
-        size = f"{self.agents} agent{'s' * (self.agents != 1)}" if self.agents else ""
+        size = _counted(self.agents, "agent") if self.agents else ""
         return ", ".join(filter(None, [self.experiment, self.partition and f"{self.partition} shards", size]))
 
     @property
@@ -123,11 +136,11 @@ def group_runs(runs: Sequence[Run], notes: list[str]) -> list[Comparison]:
     for run in runs:
         experiment = run.summary.get("experiment") or ("default" if run.summary else "runs")
         identity = _canonical([run.method, run.settings, _described(run)])
-        tree[str(experiment), str(run.summary.get("partition") or ""), run.summary.get("agents") or 0][identity].append(
-            run
-        )
+        figure_key = str(experiment), str(run.summary.get("partition") or ""), run.summary.get("agents") or 0
+        tree[figure_key][identity].append(run)
 
-    comparisons, sizes = [], Counter(key[:2] for key in tree)
+    comparisons = []
+    sizes = Counter(key[:2] for key in tree)  # How many numbers of agents each experiment and partition has.
     for (experiment, partition, agents), members in sorted(tree.items()):
         groups = [Group(_mark_short(_one_per_seed(members[identity], notes))) for identity in sorted(members)]
         groups.sort(key=lambda group: legend_order(group.method))
@@ -135,6 +148,10 @@ def group_runs(runs: Sequence[Run], notes: list[str]) -> list[Comparison]:
             Comparison(experiment, partition, groups, agents if sizes[experiment, partition] > 1 else None)
         )
     return comparisons
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _described(run: Run) -> dict[str, Any]:

@@ -21,7 +21,7 @@ AXES = {
 
 @dataclass(frozen=True)
 class Panel:
-    """One chart. `axis` names an entry of `AXES` that it keeps, whichever one the other charts use."""
+    """One chart of one metric. `axis` names an entry of `AXES` that it always uses, whatever the other charts use."""
 
     key: str
     title: str

@@ -1,4 +1,19 @@
-"""Reads run folders: the training recipe's, and those of Lightning's `CSVLogger`."""
+"""Reads run folders: the training recipe's, and those of Lightning's `CSVLogger`.
+
+A half-written CSV line is ignored, as is any last line without a line break. An unreadable folder is skipped, with a
+note.
+
+A `CSVLogger` folder, `name/version_N/metrics.csv`, has no summary, so the following is inferred:
+
+- `name` is the method. For `lightning_logs`, it is the name of the folder above.
+- `hparams.yaml` gives the settings, and the seed under `seed`, `random_seed` or `seed_everything`.
+- With no seed on record, the versions in one folder that have equal settings count as repeats, and are averaged.
+- A run counts as diverged if its last loss or objective is not finite. `groups` marks it as unfinished if a repeat went
+  further.
+- The epoch axis is Lightning's `epoch` column.
+
+All such runs share one comparison, named `runs`, whose figures show their first 12 metrics.
+"""
 
 import csv
 import hashlib
@@ -142,7 +157,8 @@ def _by_column(rows: list[dict[str, float]]) -> History:
 
 def _read_csv_logger(folder: Path) -> Run:
     path = folder / "metrics.csv"
-    if not path.exists() or not (history := _by_column(_read_rows(path))):
+    history = _by_column(_read_rows(path)) if path.exists() else {}
+    if not history:
         raise ValueError("it has no rows of metrics.")
     if "epoch" in history:
         history.setdefault(AXES["epoch"].key, history.pop("epoch"))

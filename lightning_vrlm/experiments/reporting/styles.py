@@ -50,13 +50,14 @@ def line_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
     Curves with the same dashes differ in their markers, so that no two look alike in grey. If all are one method's, as
     in a study of links, they differ in colour and dashes too.
     """
-    if len(set(methods)) == 1 < len(methods):
+    if len(methods) > 1 and len(set(methods)) == 1:
         colours = [colour for colour, _ in METHODS.values()]
         colours = colours[:2] + colours[5:7] + colours[2:5] + colours[7:]
         looks = [(colours[number % len(colours)], number % len(_DASHES)) for number in range(len(methods))]
     else:
         looks = list(map(_look, methods))
-    styles, seen = [], Counter[int]()
+    styles = []
+    seen = Counter[int]()
     for colour, dash in looks:
         styles.append({"color": colour, "linestyle": _DASHES[dash], "marker": _MARKERS[seen[dash] % len(_MARKERS)]})
         seen[dash] += 1
@@ -64,5 +65,6 @@ def line_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def _look(method: str) -> tuple[str, int]:
+    """A method's colour and index into `_DASHES`. A method that is not built in gets them from its name's hash."""
     dash, shade = divmod(zlib.crc32(method.encode()), len(_SPARE))
     return METHODS.get(method, (_SPARE[shade], dash % len(_DASHES)))

@@ -59,9 +59,10 @@ def write_csv(rows: Sequence[Row], path: Path) -> None:
     """Saves rows at full precision, with empty cells for missing values."""
     with path.open("w", newline="", encoding="utf-8") as file:
         keys = list(dict.fromkeys(key for row in rows for key in row))
-        csv.writer(file).writerows(
-            map(_for_spreadsheets, line) for line in (keys, *(map(row.get, keys) for row in rows))
-        )
+        writer = csv.writer(file)
+        writer.writerow(_for_spreadsheets(key) for key in keys)
+        for row in rows:
+            writer.writerow(_for_spreadsheets(row.get(key)) for key in keys)
 
 
 def _for_spreadsheets(value: Any) -> Any:

@@ -1,4 +1,21 @@
-"""Sends one training run to Weights & Biases, or stores it for a later `wandb sync`."""
+"""Sends one training run to Weights & Biases, or stores it for a later `wandb sync`.
+
+Each job is one W&B run, named by method and seed and grouped by experiment. It gets:
+
+- Config: the resolved config, the `_HEADLINE_KEYS` of the summary, and `variant`, which names the settings apart from
+  the seed. A config entry in their way moves aside, as `topology_config` does.
+- History: every row of `metrics.csv`. Each has `step`, `progress/epochs`, `progress/bytes` and `progress/seconds`, so
+  any of them can be the x axis. W&B's own `Step` only counts rows.
+- Media: `graph`, a picture of the agents' graph, and `classes`, a table of per-class accuracy and dual weights.
+- Summary: the values of `summary.json`. The exit code is 0 only for a finished run.
+
+A run never waits at a prompt. It goes offline, and prints the `wandb sync` command, if there is no key, if
+`WANDB_MODE=offline`, or if the server refuses or does not answer within `CONNECT_SECONDS`. At its end it waits for
+uploads up to `WANDB_FINISH_TIMEOUT`, by default `UPLOAD_SECONDS`.
+
+A resumed job continues its W&B run, in which the steps between the checkpoint and the interruption appear twice.
+Offline, each part is a folder of its own, and they must be synced oldest first.
+"""
 
 import hashlib
 import io
@@ -153,6 +170,7 @@ def run_config(summary: dict[str, Any], config: dict[str, Any]) -> dict[str, Any
 
 
 def _start(mode: str, options: dict[str, Any]) -> wandb.Run:
+    """Starts the W&B run: online if the mode allows it and that works, and else offline or disabled."""
     ambient = wandb.setup().settings  # The environment, and what `wandb offline` or `wandb disabled` stored.
     settings = wandb.Settings(console="off", quiet=True, finish_timeout=ambient.finish_timeout or UPLOAD_SECONDS)
     if "disabled" in (mode, ambient.mode):
@@ -170,7 +188,8 @@ def _start(mode: str, options: dict[str, Any]) -> wandb.Run:
         except Exception as error:  # The client's errors share no narrower base.
             reason = f"since connecting to {ambient.base_url} failed ({str(error) or type(error).__name__})"
             # W&B's helper process may go on calling a server that is down, and then never ends.
-            (ending := threading.Thread(target=_end_helper, daemon=True)).start()
+            ending = threading.Thread(target=_end_helper, daemon=True)
+            ending.start()
             ending.join(CONNECT_SECONDS)
 
     run = wandb.init(mode="offline", settings=settings, **options)
@@ -179,7 +198,7 @@ def _start(mode: str, options: dict[str, Any]) -> wandb.Run:
 
 
 def _end_helper() -> None:
-    with suppress(SystemExit, ConnectionError):  # Raised if it has crashed.
+    with suppress(SystemExit, ConnectionError):  # Raised if W&B's helper process has crashed.
         wandb.teardown()
 
 

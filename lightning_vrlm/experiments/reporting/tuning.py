@@ -47,7 +47,7 @@ def keep_best(comparison: Comparison, metric: str, goal: str, notes: list[str]) 
         values = " ".join(f"{key}={best.settings[key]}" for key in keys if key in best.settings)
         notes.append(
             f"{comparison.title}: best {method} of {len(rivals)} by {goal} {metric} "
-            f"({score(best):.4g}; {best.census()}): {values or 'as configured'}"
+            f"({score(best):.4g}; {best.describe_outcomes()}): {values or 'as configured'}"
         )
         kept.append(best)
     return replace(comparison, groups=kept)

@@ -19,6 +19,7 @@ from lightning_vrlm.transport.placement import count_seats
 
 
 def topology(settings: Settings, sites: list[str] | None = None) -> Graph:
+    """Build the graph that the settings name. `sites` are the agents' names, if the data or a plan fixes them."""
     options, agents = dict(settings["topology"]), settings["agents"]
     if sites:
         if agents not in (None, len(sites)):
@@ -42,10 +43,12 @@ def topology(settings: Settings, sites: list[str] | None = None) -> Graph:
 
 
 def takes_secure_sums(settings: Settings) -> bool:
+    """Whether the run exchanges by secure sums, for which the default graph is the complete one."""
     return bool(settings["strategy"].get("secure_sums") or settings.get("privacy", {}).get("colluders"))
 
 
 def strategy_options(settings: Settings) -> Settings:
+    """The keyword arguments of `GossipStrategy`, with the DP budget among them."""
     options = nested(settings["strategy"])
     if "privacy" in options:
         raise ValueError("Give privacy its own keys, as in privacy.epsilon=1 privacy.delta=1e-5")
@@ -53,18 +56,20 @@ def strategy_options(settings: Settings) -> Settings:
 
 
 def strategy(settings: Settings, graph: Graph, agents: int | None = None) -> GossipStrategy:
-    """Under partial participation, the `agents` are more than the graph has."""
+    """Build the strategy. Under partial participation, `agents` is larger than the graph."""
     return GossipStrategy(graph, agents, **strategy_options(settings))
 
 
 def module(settings: Settings, task: Task) -> L.LightningModule:
+    """Seed the generators, build the task's module, and check that it can be trained and saved."""
     L.seed_everything(settings["seed"], verbose=False)
     if not isinstance(made := task.module(), L.LightningModule):
         raise ValueError(
             f"A task's `module` must return a MinimaxModule, a ready problem or another LightningModule from "
             f"`lightning.pytorch`, not a {type(made).__name__}."
         )
-    for name in (name for name, value in made.hparams.items() if isinstance(value, Algorithm)):
+    name = next((key for key, value in made.hparams.items() if isinstance(value, Algorithm)), None)
+    if name is not None:
         raise ValueError(f'A checkpoint cannot hold the algorithm. Call `save_hyperparameters(ignore=["{name}"])`.')
     return made
 
@@ -95,20 +100,24 @@ class Algorithm:
     """Makes the settings' method and its schedule, as `configure_optimizers` returns them.
 
     Attributes:
-        dual_divisor: Divides `lr_dual`.
+        dual_divisor: What the configured `lr_dual` is divided by, such as the number of examples for DRO.
         used: Whether a module has called it.
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._options, self._decay = settings["algorithm"], Decay(**settings["schedule"])
-        self.dual_divisor, self.used = 1, False
+        self._options = settings["algorithm"]
+        self._decay = Decay(**settings["schedule"])
+        self.dual_divisor = 1
+        self.used = False
         self._horizon = self._decay.horizon
 
     def __call__(self, primal: Any, dual: Any, **proxes: Any) -> dict[str, Any]:
-        self.used, options = True, dict(self._options)
+        self.used = True
+        options = dict(self._options)
         if options.get("lr_dual") is not None:
             options["lr_dual"] /= self.dual_divisor
         estimator = options.get("estimator") or {}
+        # With `beta: null` the method chooses its own estimator, and only `initial_batches` comes from the config.
         unset = estimator.get("beta", 1) is None
         method = call(options | ({"estimator": None} if unset else {}), primal, dual, **proxes)
         if unset:
@@ -120,10 +129,14 @@ class Algorithm:
         return {"optimizer": method, "lr_scheduler": {"scheduler": self._scheduler, "interval": "step"}}
 
     def extend_schedule(self) -> None:
-        """After a checkpoint has restored its own, let a longer run decay over its whole length, so that it learns."""
+        """Stretch the decay over a resumed run that is longer than the checkpoint's, so that it goes on learning.
+
+        Call it after the checkpoint has restored its own, shorter horizon.
+        """
         if not self.used or self._decay.horizon >= self._horizon:
             return
-        self._decay.horizon, scheduler = self._horizon, self._scheduler
+        self._decay.horizon = self._horizon
+        scheduler = self._scheduler
         for group in scheduler.optimizer.param_groups:
             if group["role"] == "primal":
                 group["lr"] = group["initial_lr"] * self._decay(scheduler.last_epoch)

@@ -27,22 +27,41 @@ _PACKAGE = Path(__file__).parents[2]
 FOLDER = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 """The wheel carries a copy of the checkout's `conf/`."""
 
+# Runs that differ only in these keys, or in keys below them, count as repeats of one another.
 _NO_EFFECT = (
-    *("seed", "name", "ckpt_path", "logger", "save_every_n_steps", "cpu_notice", "diagnostics", "sweep_metric"),
-    *(
-        "data.root",
-        "data.test",
-        "data.download",
-        "data.mirror",
-        "strategy.gossip_timeout",
-        "strategy.sync_every_n_steps",
-    ),
-    *("strategy.batch_agents", "algorithm_named", "evaluate_untrained", "privacy.ledger"),
-    *("tune", "tuning", "step_sizes"),
-    *("trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.enable_progress_bar"),
-    *("trainer.val_check_interval", "trainer.log_every_n_steps", "algorithm.seed", "algorithm.estimator.seed"),
+    "seed",
+    "name",
+    "ckpt_path",
+    "logger",
+    "save_every_n_steps",
+    "cpu_notice",
+    "diagnostics",
+    "sweep_metric",
+    "data.root",
+    "data.test",
+    "data.download",
+    "data.mirror",
+    "strategy.gossip_timeout",
+    "strategy.sync_every_n_steps",
+    "strategy.batch_agents",
+    "algorithm_named",
+    "evaluate_untrained",
+    "privacy.ledger",
+    "tune",
+    "tuning",
+    "step_sizes",
+    "trainer.accelerator",
+    "trainer.devices",
+    "trainer.num_nodes",
+    "trainer.enable_progress_bar",
+    "trainer.val_check_interval",
+    "trainer.log_every_n_steps",
+    "algorithm.seed",
+    "algorithm.estimator.seed",
 )
+# These algorithms ignore an experiment's table of tuned step sizes.
 _UNTUNED = ("vrlm_adaptive", "adam")
+# After an override of one of these keys, an experiment's step sizes no longer count as tuned.
 _CHANGES_THE_TASK = re.compile(
     r"(task|model|problem|agents|topology|privacy)\b.*|data(\.batch_size)?|"
     r"strategy\.(compression|gossip_every_n_steps|link_loss|participation|secure_sums)"
@@ -56,14 +75,18 @@ def _tuned(key: str, default: Any = None, *, _root_: DictConfig) -> Any:
         return default
     printed = key != "mix_dual" and name != "erm" and _root_.algorithm.get("mix_dual") is False
     entries = (f"{name}_printed", "printed", "any") if printed else (name, "any")
-    for place in ("preset", *(f"{table}.{entry}" for entry in entries for table in (_root_.partition.name, "iid"))):
+    places = [f"{table}.{entry}" for entry in entries for table in (_root_.partition.name, "iid")]
+    for place in ("preset", *places):
         if (value := OmegaConf.select(_root_, f"tuned.{place}.{key}")) is not None:
             return value
     return default
 
 
 def _stamp(time: str) -> str:
-    """`${stamp:time}`: a requeued SLURM job must find its folder again, so there it is the job and the command."""
+    """`${stamp:time}`: the run folder's name, which is normally the time.
+
+    A requeued SLURM job must find its folder again, so there the name is the job's id and a hash of the command line.
+    """
     if "SLURM_JOB_ID" not in os.environ or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"):
         return time
     return f"slurm-{os.environ['SLURM_JOB_ID']}-{zlib.crc32(ascii(sys.argv[1:]).encode()):08x}"
@@ -75,12 +98,15 @@ def _task_or(name: str, *, _root_: DictConfig) -> str:
 
 
 def _private(then: Any, otherwise: Any, *, _root_: DictConfig) -> Any:
-    """`${private:then,otherwise}`: a default that depends on whether the run is under privacy."""
+    """`${private:then,otherwise}`: a default that depends on whether the run is under DP."""
     return otherwise if _root_.privacy.epsilon is None else then
 
 
 def _steps(otherwise: int, private: int, *, _root_: DictConfig) -> int:
-    """`${steps:otherwise,private}`: under privacy, the second at ε = 1. A larger budget pays for more."""
+    """`${steps:otherwise,private}`: the default number of steps, which is `otherwise` without DP.
+
+    Under DP it is `private` at ε = 1, and grows with the cube root of ε, but never beyond `otherwise`.
+    """
     epsilon = _root_.privacy.epsilon
     if not isinstance(epsilon, int | float) or not epsilon > 0:
         return otherwise
@@ -100,12 +126,13 @@ OmegaConf.register_new_resolver("times", lambda one, other: float(f"{one * other
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:
+    """Compose the training config outside `hydra.main`, from overrides as a user would type them."""
     with hydra.initialize_config_dir(str(FOLDER), version_base="1.3"):
         return hydra.compose("train", quoted(overrides))
 
 
 def resolve(cfg: DictConfig, overrides: Sequence[str] = ()) -> Settings:
-    """`overrides` are those that the user typed."""
+    """Turn a composed config into plain, checked settings. `overrides` are those that the user typed."""
     try:
         settings = cast("Settings", OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True))
     except OmegaConfBaseException as error:
@@ -116,7 +143,7 @@ def resolve(cfg: DictConfig, overrides: Sequence[str] = ()) -> Settings:
     if asked := {key: value for key, value in settings.pop("privacy").items() if value is not None}:
         if not {"epsilon", "delta"} <= asked.keys():
             raise ValueError("Privacy needs both numbers of its budget, as in privacy.epsilon=1 privacy.delta=1e-5")
-        Privacy(**asked)
+        Privacy(**asked)  # Only to check the values.
         settings["privacy"] = asked
     positive = {
         "agents": 1 if settings["agents"] is None else settings["agents"],
@@ -145,8 +172,12 @@ def resolve(cfg: DictConfig, overrides: Sequence[str] = ()) -> Settings:
 
 
 def _origin_of_step_sizes(settings: Settings, overrides: Sequence[str]) -> str:
-    """A table's values are tuned only for the methods that it names, and only for its experiment as it stands."""
-    keys, algorithm = {override.lstrip("+~").partition("=")[0] for override in overrides}, settings["algorithm"]
+    """Whether the step sizes are measured, given, tuned or not tuned.
+
+    An experiment's table counts as tuned only for the methods that it names, and only if no override changes the task.
+    """
+    keys = {override.lstrip("+~").partition("=")[0] for override in overrides}
+    algorithm = settings["algorithm"]
     if algorithm.get("lr_primal") is None:
         return MEASURED
     if keys & {"algorithm.lr_primal", "grid"} or any(key.startswith("tuned.") for key in keys):
@@ -157,13 +188,11 @@ def _origin_of_step_sizes(settings: Settings, overrides: Sequence[str]) -> str:
 
 
 def _for_own_task(settings: Settings, overrides: Sequence[str]) -> Settings:
-    """Without the groups that only the built-in tasks read."""
+    """The settings without the groups that only the built-in tasks read. Overrides of those groups are refused."""
     if not isinstance(settings["task"], dict) or not isinstance(settings["task"].get("_target_"), str):
         raise ValueError("Name the task's class, as in +task._target_=mine.Slopes.")
-    keys, built_in = (
-        [override.lstrip("+~").partition("=")[0] for override in overrides],
-        ("problem", "model", "partition"),
-    )
+    keys = [override.lstrip("+~").partition("=")[0] for override in overrides]
+    built_in = ("problem", "model", "partition")
     for key in keys:
         if key.partition(".")[0] in (*built_in, "data") and key != "data.root":
             raise refusal(Fact.OWN_TASK, Fact.BUILT_IN_OPTION, name=key)
@@ -188,6 +217,7 @@ def in_use(keys: dict[str, Any], algorithm_used: bool) -> dict[str, Any]:
 
 
 def flatten(tree: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each leaf of nested settings with its dotted key."""
     for key, value in tree.items():
         if isinstance(value, dict):
             yield from flatten(value, f"{prefix}{key}.")

@@ -11,7 +11,7 @@ from typing_extensions import override
 from lightning_vrlm import GossipStrategy
 from lightning_vrlm.experiments.runs import builders, console, launch
 from lightning_vrlm.experiments.runs.config import Settings
-from lightning_vrlm.experiments.runs.folder import RunFolder, continued
+from lightning_vrlm.experiments.runs.folder import RunFolder, folder_after_restart
 from lightning_vrlm.experiments.runs.recorder import Recorder
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
 from lightning_vrlm.graphs.changing import Graph
@@ -34,13 +34,15 @@ class Deployment(ABC):
 
     @abstractmethod
     def place(self, module: L.LightningModule, agents: int) -> None:
-        """Settle the Trainer's processes in the settings."""
+        """Decide on the accelerator and the processes, and write them into the settings' `trainer`."""
 
     @abstractmethod
-    def strategy(self, graph: Graph) -> GossipStrategy: ...
+    def strategy(self, graph: Graph) -> GossipStrategy:
+        """Build the Trainer's strategy."""
 
     @abstractmethod
-    def environment(self) -> list[ClusterEnvironment]: ...
+    def environment(self) -> list[ClusterEnvironment]:
+        """The cluster environment to give the Trainer as a plugin, or an empty list to let Lightning choose."""
 
     @abstractmethod
     def locate(self) -> tuple[RunFolder, str | None]:
@@ -56,6 +58,7 @@ class Deployment(ABC):
         """Record and report how the job has ended."""
 
     def callbacks(self, recorder: Recorder) -> list[L.Callback]:
+        """Further callbacks that this deployment needs."""
         return []
 
 
@@ -68,11 +71,12 @@ class Launched(Deployment):
     @override
     def place(self, module: L.LightningModule, agents: int) -> None:
         launch.fit_machine(self._settings["trainer"], agents)
-        Placement(agents, launch.processes(self._settings["trainer"]))
+        Placement(agents, launch.processes(self._settings["trainer"]))  # Only to check that the agents fit.
 
     @override
     def agents(self, task: RecipeTask) -> tuple[Graph, list[Site]]:
-        names, root = task.list_sites(), self._settings["data"]["root"]
+        names = task.list_sites()
+        root = self._settings["data"]["root"]
         graph = builders.topology(self._settings, names)
         data = None if root is None else Path(os.path.expanduser(str(root)))
         unnamed = len(graph) if self._settings["strategy"]["participation"] == 1 else self._settings["agents"] or 8
@@ -91,11 +95,13 @@ class Launched(Deployment):
 
     @override
     def locate(self) -> tuple[RunFolder, str | None]:
-        path, restarted = continued(self._path)
+        path, restarted = folder_after_restart(self._path)
         folder = RunFolder(path)
         if spending := self._strategy.spending:
             earlier = sorted(folder.ledgers.glob("*/"), key=os.path.getmtime) if restarted else []
-            spending.root, spending.folder = folder.ledgers, spending.folder or next(reversed(earlier), None)
+            spending.root = folder.ledgers
+            # A restart goes on with the newest DP ledgers, so that what was spent before it still counts.
+            spending.folder = spending.folder or next(reversed(earlier), None)
         own = restarted and folder.checkpoint.exists()
         return folder, str(folder.checkpoint) if own else self._settings["ckpt_path"]
 

@@ -1,4 +1,13 @@
-"""The files of a run folder. docs/recipes.md describes their format."""
+"""Writing the files of a run folder, in format version 1.
+
+- `checkpoints/last.ckpt`: the latest checkpoint.
+- `metrics.csv`: sparse rows of metrics, from step 0. Each has `step`, `progress/epochs`, `progress/bytes` and
+  `progress/seconds`.
+- `summary.json`: each metric's last value, and the keys that the module `summary` describes.
+- `encoding.json`, `schema.yaml`, `analysis.json` and `calibration.json`: for runs on tables.
+- `report.html` and `coefficients.csv`: written by `vrlm-report`.
+- `privacy/`: under DP, the ledgers.
+"""
 
 import csv
 import io
@@ -14,11 +23,13 @@ from lightning_vrlm.disk import writing
 FORMAT_VERSION = 1
 ENCODING, SCHEMA, LEDGERS = "encoding.json", "schema.yaml", "privacy"
 ANALYSIS, CALIBRATION, REPORT, COEFFICIENTS = "analysis.json", "calibration.json", "report.html", "coefficients.csv"
-_OF_THE_FINAL_MODEL = ANALYSIS, CALIBRATION, REPORT, COEFFICIENTS
-_OUTPUTS = "metrics.csv", "summary.json", "checkpoints", ENCODING, SCHEMA, *_OF_THE_FINAL_MODEL
+_FINAL_MODEL_FILES = ANALYSIS, CALIBRATION, REPORT, COEFFICIENTS
+_OUTPUTS = "metrics.csv", "summary.json", "checkpoints", ENCODING, SCHEMA, *_FINAL_MODEL_FILES
 
 
 class RunFolder:
+    """One run's folder. Files are replaced atomically, except that rows are appended to `metrics.csv`."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.checkpoint = path / "checkpoints" / "last.ckpt"
@@ -40,11 +51,12 @@ class RunFolder:
         self._rewrite()
 
     def forget_final_model(self) -> None:
-        """Remove what describes it, since another is to take its place."""
-        for name in _OF_THE_FINAL_MODEL:
+        """Delete the files that describe the final model, since further training will replace that model."""
+        for name in _FINAL_MODEL_FILES:
             (self.path / name).unlink(missing_ok=True)
 
     def set_aside(self) -> None:
+        """Move the files of an earlier run, if there are any, into a new subfolder `previous-<n>`."""
         if earlier := [self.path / name for name in _OUTPUTS if (self.path / name).exists()]:
             aside = next(path for n in count(1) if not (path := self.path / f"previous-{n}").exists())
             aside.mkdir()
@@ -53,14 +65,17 @@ class RunFolder:
             print(f"The folder held another run, which is now in {aside}.")
 
     def append(self, row: dict[str, Any]) -> None:
+        """Add a row to `metrics.csv`. A new column makes it necessary to write the whole file again."""
         self._rows.append(row)
         if not row.keys() <= set(self._columns):
-            return self._rewrite()
+            self._rewrite()
+            return
         path = self.path / "metrics.csv"
         with writing(path), path.open("a", newline="", encoding="utf-8") as file:
             csv.DictWriter(file, self._columns, lineterminator="\n").writerow(row)
 
     def summarize(self, summary: dict[str, Any]) -> None:
+        """Write `summary.json`, with null in place of values that are not finite."""
         finite = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in summary.items()}
         self.write("summary.json", json.dumps({"format_version": FORMAT_VERSION, **finite}, indent=2) + "\n")
 
@@ -73,13 +88,14 @@ class RunFolder:
         self.write("metrics.csv", text.getvalue())
 
     def write(self, name: str, text: str) -> None:
+        """Write a text file atomically."""
         draft = self.path / f".{name}.partial"
         with writing(self.path / name):
             draft.write_text(text, encoding="utf-8")
         draft.replace(self.path / name)
 
 
-def continued(path: Path) -> tuple[Path, bool]:
+def folder_after_restart(path: Path) -> tuple[Path, bool]:
     """The folder to write to, and whether an earlier attempt of this same launch or SLURM job began it.
 
     Hydra would give each restart a new folder. torchrun keeps one scratch folder through all of them, so the first

@@ -31,9 +31,14 @@ class _RefusedError(Exception):
 
 
 def run(cfg: DictConfig, make_task: MakeTask, refused: list[bool]) -> float:
-    """Returns `sweep_metric` for a Hydra sweeper, or NaN. It adds to `refused` whether this job was."""
+    """Run one job, and return its `sweep_metric` for a Hydra sweeper, or NaN if it has none.
+
+    Whether the job was refused is appended to `refused`. In a sweep, a job that is refused or diverges lets the sweep
+    go on. Any other failure ends the process.
+    """
     runtime = HydraConfig.get()
-    folder, in_a_sweep = Path(runtime.runtime.output_dir), runtime.mode == RunMode.MULTIRUN
+    folder = Path(runtime.runtime.output_dir)
+    in_a_sweep = runtime.mode == RunMode.MULTIRUN
     settings: config.Settings = {}
     try:
         settings = resuming.with_saved_graph(resuming.with_checkpoint(config.resolve(cfg, runtime.overrides.task)))
@@ -45,7 +50,8 @@ def run(cfg: DictConfig, make_task: MakeTask, refused: list[bool]) -> float:
         sys.exit(f"Error: {console.explain(error, settings)}")
     except _RefusedError as refusal:
         print(f"Error: {refusal}", file=sys.stderr)
-        built, outcome, reason = _build(make_task, settings, folder), launch.REFUSED, str(refusal)
+        built = _build(make_task, settings, folder)
+        outcome, reason = launch.REFUSED, str(refusal)
     else:
         built.announce()
         outcome, reason = _launch(built, make_task, folder)
@@ -54,7 +60,8 @@ def run(cfg: DictConfig, make_task: MakeTask, refused: list[bool]) -> float:
         _record_refusal(built, folder, reason)
     elif outcome != launch.FINISHED and not (outcome == launch.DIVERGED and in_a_sweep):
         sys.exit(1)
-    summary, metric = folder / "summary.json", settings["sweep_metric"]
+    summary = folder / "summary.json"
+    metric = settings["sweep_metric"]
     if outcome != launch.FINISHED or not summary.exists():
         return math.nan
     found = json.loads(summary.read_text(encoding="utf-8"))
@@ -67,7 +74,10 @@ def run(cfg: DictConfig, make_task: MakeTask, refused: list[bool]) -> float:
 
 
 def _launch(built: job.Job, make_task: MakeTask, folder: Path) -> tuple[int, str]:
-    """The outcome, and a refusal's reason. That comes by a file, since the job may run in other processes."""
+    """Run the job on its processes, and return the outcome and, if it was refused, the reason.
+
+    The reason comes back through a file, since the job may run in other processes.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         note = Path(scratch, "refusal")
         rebuilt = partial(_build_and_run, make_task, built.settings, folder, note)
@@ -81,7 +91,7 @@ def _launch(built: job.Job, make_task: MakeTask, folder: Path) -> tuple[int, str
 
 
 def _run_trial(make_task: MakeTask, settings: config.Settings) -> dict[str, Any]:
-    """Quietly, in a folder that is gone afterwards."""
+    """Run one trial of the tuning without output, in a temporary folder, and return its summary."""
     with tempfile.TemporaryDirectory() as name, redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
         outcome, reason = _launch(_build(make_task, settings, Path(name)), make_task, Path(name))
         if outcome == launch.REFUSED:
@@ -93,11 +103,11 @@ def _run_trial(make_task: MakeTask, settings: config.Settings) -> dict[str, Any]
 
 
 def _record_refusal(refused: job.Job, folder: Path, reason: str) -> None:
-    """So that a comparison lists the method, and the sweep goes on."""
-    stand_ins = ([torch.nn.Parameter(torch.zeros(1))] for _ in range(2))
+    """Write a summary for a refused job of a sweep, so that a comparison lists its method with the reason."""
+    dummy_groups = ([torch.nn.Parameter(torch.zeros(1))] for _ in range(2))
     summary = refused.describe() | {"status": REFUSED, "error": reason, "steps": 0}
-    with suppress(ValueError):  # Its own arguments may be at fault.
-        method = builders.Algorithm(refused.settings)(*stand_ins)["optimizer"]
+    with suppress(ValueError):  # The method's own arguments may be why it was refused.
+        method = builders.Algorithm(refused.settings)(*dummy_groups)["optimizer"]
         summary |= describe_method([method], refused.settings["algorithm"]["name"])
     RunFolder(folder).set_aside()
     RunFolder(folder).summarize({"algorithm": refused.settings["algorithm"]["name"]} | summary)

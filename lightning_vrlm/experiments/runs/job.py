@@ -1,4 +1,4 @@
-"""One training job."""
+"""One training job: building its module and Trainer, running them, and recording how that ended."""
 
 from pathlib import Path
 from typing import Any, cast
@@ -17,7 +17,7 @@ from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.deployment import Deployment
 from lightning_vrlm.experiments.runs.progress import StepBar
 from lightning_vrlm.experiments.runs.recorder import Recorder, RecorderLogger
-from lightning_vrlm.experiments.runs.stopping import StopEarly, asked_to_stop
+from lightning_vrlm.experiments.runs.stopping import StopBeforeFirstStep, asked_to_stop
 from lightning_vrlm.experiments.runs.summary import describe_run
 from lightning_vrlm.experiments.runs.task_data import TaskData
 from lightning_vrlm.experiments.runs.tasks.base import RecipeTask
@@ -30,7 +30,7 @@ class Job:
     """A task on a deployment. Building it finds what mistakes can be found before any process starts.
 
     Attributes:
-        refusal: Why it could not begin, if `run` has returned that.
+        refusal: Why the job could not begin, if `run` has returned `launch.REFUSED`.
     """
 
     refusal = ""
@@ -38,7 +38,8 @@ class Job:
     def __init__(self, settings: Settings, task: RecipeTask, deployment: Deployment) -> None:
         self.settings, self.task, self.deployment = settings, task, deployment
         graph, sites = deployment.agents(task)
-        task.num_sites, self._agents = sites[0].count, len(sites)
+        task.num_sites = sites[0].count
+        self._agents = len(sites)  # Fewer than `num_sites` while a site is away.
         self._algorithm = task.algorithm = builders.Algorithm(settings)
         self.module = builders.module(settings, task)
         if isinstance(self.module, Reweighting):
@@ -47,19 +48,22 @@ class Job:
             _start_from(settings["init_from"], self.module)
         deployment.place(self.module, len(graph))
         self._callbacks = task.callbacks()
-        self._strategy, self._data = deployment.strategy(graph), TaskData(task, sites, settings["seed"])
+        self._strategy = deployment.strategy(graph)
+        self._data = TaskData(task, sites, settings["seed"])
 
     def describe(self) -> dict[str, Any]:
         """The keys of the summary that are known before the run."""
         return describe_run(self.settings, self._strategy.topology, self._agents)
 
     def announce(self) -> None:
+        """Print what is about to run, on the processes that have a console."""
         if self.deployment.folder_per_process or launch.is_first():
             console.announce(self.settings, self.task.describe_data(), self._strategy.topology)
 
     def run(self) -> int:
         """Train on this process, and return one of `launch`'s outcomes."""
-        deployment, summary = self.deployment, self.describe()
+        deployment = self.deployment
+        summary = self.describe()
         folder, resume = deployment.locate()
         recorder = Recorder(folder, self.settings, summary, self.task, self._algorithm, deployment.folder_per_process)
         summary |= recorder.named(self.task.list_references())
@@ -89,9 +93,10 @@ class Job:
             if isinstance(failure, RuntimeError) and trainer.global_step == 0 and asked_to_stop(trainer):
                 status, error = "interrupted", None  # Another process has obeyed the signal first.
                 return launch.INTERRUPTED
-            status, error = "interrupted" if isinstance(failure, SystemExit) else "failed", repr(failure)
-            if status == "interrupted":
-                error = "Stopped at once, without saving."
+            if isinstance(failure, SystemExit):
+                status, error = "interrupted", "Stopped at once, without saving."
+            else:
+                status, error = "failed", repr(failure)
             raise
         finally:
             deployment.conclude(trainer, recorder, status, error)
@@ -107,7 +112,8 @@ class Job:
         if refined := self.task.refine(module):
             cast("Method", trainer.optimizers[0]).take_parameters()
             recorder.summary["refined"] = True
-        elif self._callbacks and self._strategy.current_fit:  # One that averages weights leaves its own in the module.
+        elif self._callbacks and self._strategy.current_fit:
+            # A callback that averages weights leaves its result in the module, and the checkpoint must hold that.
             self._strategy.current_fit.adopt_module()
         trainer.save_checkpoint(recorder.folder.checkpoint)
         # The task's callbacks may have changed the weights too.
@@ -118,7 +124,8 @@ class Job:
         recorder.complete(*self.task.analyse(module))
 
     def _trainer(self, recorder: Recorder) -> L.Trainer:
-        options, last = self.settings["trainer"], recorder.folder.checkpoint
+        options = self.settings["trainer"]
+        last = recorder.folder.checkpoint
         saving = ModelCheckpoint(
             last.parent,
             every_n_train_steps=self.settings["save_every_n_steps"],
@@ -126,7 +133,7 @@ class Job:
             save_last=True,
             enable_version_counter=False,
         )
-        callbacks = [recorder, *self._callbacks, *self.deployment.callbacks(recorder), saving, StopEarly()]
+        callbacks = [recorder, *self._callbacks, *self.deployment.callbacks(recorder), saving, StopBeforeFirstStep()]
         if options["enable_progress_bar"] and not any(isinstance(each, ProgressBar) for each in self._callbacks):
             callbacks.append(StepBar(options["accumulate_grad_batches"], self.deployment.folder_per_process))
         return L.Trainer(
@@ -140,6 +147,7 @@ class Job:
 
 
 def _start_from(path: str, module: L.LightningModule) -> None:
+    """Load a checkpoint's averaged weights into the module, for `init_from`."""
     weights = torch.load(path, weights_only=True, map_location="cpu")["state_dict"]
     if isinstance(module, Reweighting) and "y" in weights and weights["y"].shape != module.y.shape:
         weights["y"] = module.y  # Another problem: only the model carries over.
@@ -147,7 +155,10 @@ def _start_from(path: str, module: L.LightningModule) -> None:
 
 
 class _RequeueToLast(AtomicCheckpointIO):
-    """Under SLURM, Lightning would load an `hpc_ckpt` file in every later call, the final evaluation included."""
+    """Writes the checkpoint of a SLURM requeue to `last.ckpt`, in place of Lightning's `hpc_ckpt` file.
+
+    Lightning would load an `hpc_ckpt` file in every later call, the final evaluation included.
+    """
 
     def __init__(self, last: Path) -> None:
         self._last = last

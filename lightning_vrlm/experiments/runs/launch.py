@@ -16,8 +16,9 @@ from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.stopping import gentle_interrupt
 from lightning_vrlm.transport import process_group
 
+# A job's outcomes. It is INTERRUPTED by SIGTERM, and CANCELLED by Ctrl-C.
 FINISHED, INTERRUPTED, DIVERGED, REFUSED, CANCELLED = range(5)
-QUICKEST = "quickest"  # as a `trainer.precision`
+QUICKEST = "quickest"  # A value of `trainer.precision`: bf16-mixed where the hardware has it, and else 32-true.
 
 
 def fit_machine(trainer: Settings, agents: int) -> None:
@@ -49,7 +50,7 @@ def _has_bf16(accelerator: str) -> bool:
 
 
 def processes(trainer: Settings) -> int:
-    """On all machines."""
+    """The number of processes on all machines together."""
     return count(trainer) * trainer["num_nodes"]
 
 
@@ -64,17 +65,19 @@ def is_first() -> bool:
 
 
 def count(trainer: Settings) -> int:
-    """The processes on this machine."""
+    """The number of processes on this machine."""
     devices = trainer["devices"]
     return len(devices) if isinstance(devices, list) else int(devices)
 
 
 def environment(trainer: Settings) -> list[ClusterEnvironment]:
-    """In a batch script without `srun`, SLURM's variables would tell each of our processes that it is the only one."""
-    own = not is_launched()
-    return (
-        [LightningEnvironment()] if own and (count(trainer) > 1 or os.environ.get("SLURM_NTASKS", "1") != "1") else []
-    )
+    """The cluster environment to give the Trainer, if Lightning must not detect one by itself.
+
+    In a batch script without `srun`, SLURM's variables would tell each of our processes that it is the only one.
+    """
+    if not is_launched() and (count(trainer) > 1 or os.environ.get("SLURM_NTASKS", "1") != "1"):
+        return [LightningEnvironment()]
+    return []
 
 
 def on_every_process(job: Callable[[], int], rebuilt: Callable[[], int], settings: Settings) -> int:
@@ -110,7 +113,8 @@ def on_every_process(job: Callable[[], int], rebuilt: Callable[[], int], setting
             while not context.join(grace_period=5):
                 pass
     except mp.ProcessExitedException as error:
-        if not asked or error.signal_name != "SIGTERM":  # That one came before the process had set its handler.
+        # A process dies of our own SIGTERM if it has not set its handler yet. Any other death is an error.
+        if not asked or error.signal_name != "SIGTERM":
             raise
         outcome.value = INTERRUPTED
     finally:
@@ -121,6 +125,7 @@ def on_every_process(job: Callable[[], int], rebuilt: Callable[[], int], setting
 
 
 def _work(rank: int, job: Callable[[], int], port: int, threads: int, outcome: Synchronized) -> None:
+    """The body of one started process. Rank 0 reports the job's outcome to the parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # A terminal sends it to every process, and the parent answers it.
     enter_group(rank, port, threads)
     result = job()

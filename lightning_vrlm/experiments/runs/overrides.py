@@ -25,12 +25,14 @@ _ADDING = tuple(
 )
 _LISTS = *_ADDING, *(f"data.{key}" for key in ("features", "group", "positive", "classes", "columns", "event_is"))
 _REFERENCE = "data.reference"
+# One entry of a list: a quoted string, or text up to the next comma that lies outside brackets.
 _ENTRY = re.compile(r"""\s*("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|(?:\([^()]*\)|\[[^\[\]]*\]|[^,])+)\s*(?:,|$)""")
 
 
 def quoted(arguments: Sequence[str]) -> list[str]:
-    """Quotes each name or path that Hydra would refuse, as Größe, or change, as 2024_01."""
-    sweep, found = not {"-m", "--multirun"}.isdisjoint(arguments), []
+    """Quote each name or path that Hydra would refuse, such as Größe, or would change, such as 2024_01."""
+    sweep = "-m" in arguments or "--multirun" in arguments
+    found = []
     lists: dict[str, list[str]] = {}
     for argument in arguments:
         key, _, value = argument.partition("=")
@@ -61,6 +63,7 @@ def _is_sweep(value: str) -> bool:
 
 
 def _text(value: str) -> str:
+    """The value as typed if Hydra reads it as the user means it, and else the value in quotes."""
     try:
         parsed = OverridesParser.create().parse_override(f"key={value}")
     except HydraException:

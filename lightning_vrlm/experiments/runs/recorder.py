@@ -33,6 +33,7 @@ class Recorder(Callback):
         everywhere: Whether every process keeps a folder, not only the first.
 
     Attributes:
+        begun: Whether the run has passed its checks and begun.
         summary: What describes the run, and the latest value of each metric.
         evaluated_at: The step of the last evaluation.
         untrained: The scores before the first step, with which the curves begin.
@@ -51,14 +52,17 @@ class Recorder(Callback):
         self.folder, self.summary = folder, summary
         self.evaluated_at = -1
         self.untrained: dict[str, float] = {}
-        self.begun, self._everywhere = False, everywhere
+        self.begun = False
+        self._everywhere = everywhere
         self.scores: dict[str, None] = {}
         self._settings, self.task, self._algorithm = settings, task, algorithm
         self._private = "privacy" in settings
         several = everywhere or launch.processes(settings["trainer"]) > 1
+        # Under DP, processes do not add up their metrics, so each one's cover only its own data.
         self._own = self._private and several and not task.pool_evaluation()
         self._data = None if self._private else task.fingerprint_data()
         self._saved: dict[str, Any] | None = None
+        # The summary's own keys. A metric with one of these names gets the prefix `logged/`.
         self._reserved = {
             "status",
             "error",
@@ -69,12 +73,16 @@ class Recorder(Callback):
             "attendance",
             "absences",
             "probe",
-            *("refined", "model_sites", "run", "result", "releases"),
+            "refined",
+            "model_sites",
+            "run",
+            "result",
+            "releases",
         }
         self._evaluating = False
-        self._means: dict[str, float] = {}
-        self._epoch_values: dict[str, float] | None = None
-        self._trainer: Trainer | None = None
+        self._means: dict[str, float] = {}  # An ordinary module's training metrics, averaged over all agents.
+        self._epoch_values: dict[str, float] | None = None  # What a user's task logs at an evaluation's end.
+        self._trainer: Trainer | None = None  # It is set only in a process that writes a folder.
         self._row: dict[str, float] = {}
         self._seconds = 0.0
         self._since: float | None = None
@@ -94,11 +102,13 @@ class Recorder(Callback):
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         resuming.require_same_data(self._data, state_dict.get("data"))
-        self._saved, self._seconds, self._tracker_id = state_dict, state_dict["seconds"], state_dict["wandb_id"]
+        self._saved = state_dict
+        self._seconds = state_dict["seconds"]
+        self._tracker_id = state_dict["wandb_id"]
 
     @override
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """The optimizers exist now, and a checkpoint has not yet changed them."""
+        """Describe the method now, when the optimizers exist and no checkpoint has changed them yet."""
         used = self._algorithm.used
         refuse({Fact.OWN_OPTIMIZER: not used, Fact.ALGORITHM_OPTION: self._settings.get("algorithm_named")})
         self.summary |= describe_method(trainer.optimizers, self._settings["algorithm"]["name"] if used else None)
@@ -109,9 +119,14 @@ class Recorder(Callback):
             resuming.reconcile(self.summary, self._saved)
 
     def begin(self, trainer: Trainer) -> None:
-        """Touch the folder only once every check has passed and any checkpoint has been accepted."""
-        first, self.begun = not self.begun, True
-        if not first or not (trainer.is_global_zero or self._everywhere):
+        """Start the run folder and the W&B run. Further calls do nothing.
+
+        Call it only once every check has passed and any checkpoint has been accepted, since it changes the folder.
+        """
+        if self.begun:
+            return
+        self.begun = True
+        if not (trainer.is_global_zero or self._everywhere):
             return
         self._trainer = trainer
         self.folder.begin(Path(trainer.ckpt_path) if trainer.ckpt_path else None, trainer.global_step)
@@ -145,14 +160,18 @@ class Recorder(Callback):
 
     @override
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
-        self._evaluating, every = False, self._settings["trainer"]["log_every_n_steps"]
+        self._evaluating = False
+        every = self._settings["trainer"]["log_every_n_steps"]
         fit = _strategy(trainer).current_fit
         if isinstance(fit, OrdinaryFit) and every and trainer.global_step % every == 0:
             self._count(trainer)  # A MinimaxModule logs the counts, and its means over the agents, itself.
-            team, own = _strategy(trainer).gate.team_for_metrics(), defaultdict[tuple[str, bool], float](float)
-            for key, value in (entry for each in fit.metrics_by_agent() for entry in each.items()):
-                own[key, False] += value
-                own[key, True] += 1
+            team = _strategy(trainer).gate.team_for_metrics()
+            # A metric's sum is under (key, False), and the number of agents that logged it under (key, True).
+            own = defaultdict[tuple[str, bool], float](float)
+            for metrics in fit.metrics_by_agent():
+                for key, value in metrics.items():
+                    own[key, False] += value
+                    own[key, True] += 1
             sums = team.add_up(own, team.poll(team.summands(own)))
             self._means = {key: sums[key, False] / sums[key, True] for key, _ in sums}
 
@@ -162,9 +181,14 @@ class Recorder(Callback):
 
     @override
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """What a step logs is reduced over the processes, but what a hook logs at the epoch's end is not."""
+        """Refuse a metric of a user's task that differs between the processes.
+
+        What a step logs is reduced over the processes, but what a hook logs at the epoch's end is not.
+        """
         values, self._epoch_values = self._epoch_values, None
-        first, *others = [{}] if values is None else _strategy(trainer).gate.team_for_metrics().gather(values)
+        if values is None:
+            return
+        first, *others = _strategy(trainer).gate.team_for_metrics().gather(values)
         for key in first:
             if not all(np.isclose(first[key], other.get(key, first[key]), equal_nan=True) for other in others):
                 raise ValueError(
@@ -178,7 +202,8 @@ class Recorder(Callback):
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._pause()
         if self.begun and not trainer.sanity_checking:
-            self.evaluated_at, self._evaluating = trainer.global_step, True
+            self.evaluated_at = trainer.global_step
+            self._evaluating = True
             self._count(trainer)
 
     @override
@@ -196,28 +221,39 @@ class Recorder(Callback):
         self._row |= {f"count/{name}": count for name, count in _strategy(trainer).counters().items()}
 
     def named(self, metrics: dict[str, float]) -> dict[str, float]:
-        """A metric must not overwrite a key that describes the run, nor pass for all agents' if it is not."""
+        """The metrics under the names with which they are recorded.
+
+        A name that the summary uses itself gets the prefix `logged/`. A metric that covers only this process's data
+        gets the prefix `own/`, so that it does not pass for that of all agents.
+        """
         found = {f"logged/{k}" if k in self._reserved else k: v for k, v in metrics.items() if k != "epoch"}
         return {f"own/{k}" if self._own and not k.startswith(("count/", "method/")) else k: v for k, v in found.items()}
 
     def add(self, metrics: dict[str, float]) -> None:
+        """Add logged metrics to the row that `flush` will write next."""
         if not self._evaluating:
-            metrics, self._means = {key: self._means.get(key, value) for key, value in metrics.items()}, {}
-        self._row |= (named := self.named(metrics))
+            metrics = {key: self._means.get(key, value) for key, value in metrics.items()}
+            self._means = {}
+        named = self.named(metrics)
+        self._row |= named
         if self._epoch_values is not None:
             self._epoch_values |= named
-        self.scores |= dict.fromkeys(named if self._evaluating else ())
+        if self._evaluating:
+            self.scores |= dict.fromkeys(named)
 
     def complete(self, metrics: dict[str, float], files: dict[str, str]) -> None:
         """Add what the task has found at the end, without replacing what validation has logged."""
         self.flush()
-        kept = self.scores.keys() - {"test/auroc"}  # Between sites, the report's masked bins give a closer one.
+        # The AUROC is the exception: between sites, the analysis's masked bins give a more exact value.
+        kept = self.scores.keys() - {"test/auroc"}
         self._row = {key: value for key, value in self.named(metrics).items() if key not in kept}
         self.flush()
-        for name, text in files.items() if self._trainer else ():
-            self.folder.write(name, text)
+        if self._trainer:
+            for name, text in files.items():
+                self.folder.write(name, text)
 
     def flush(self) -> None:
+        """Write the pending row of metrics, and keep its values in the summary."""
         row, self._row = self._row, {}
         if row and self._trainer is not None:
             self.summary.update(row)
@@ -241,6 +277,7 @@ class Recorder(Callback):
             self._tracker.log(stamp | row)
 
     def end(self, status: str, error: str | None) -> None:
+        """Write the final summary, and close the W&B run."""
         if self._trainer is None:
             return
         self.flush()

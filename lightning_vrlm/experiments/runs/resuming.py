@@ -18,21 +18,25 @@ from lightning_vrlm.experiments.reporting.settings import NEUTRAL
 from lightning_vrlm.experiments.runs.config import FOLDER
 from lightning_vrlm.experiments.runs.folder import RunFolder
 
-# These decide who holds which sample.
+# These decide which agent holds which example, so a resume must not change them.
 _FIXED = ("seed", "partition.", "data.name", "data.val_size", "problem._target_")
 # The optimizer's saved state overrides these.
 _GROUP_KEYS = ("lr_primal", "lr_dual", "dual_factor", "momentum", "scaling", "betas", "eps", "weight_decay")
 _RESTORED = (*(f"algorithm.{key}" for key in _GROUP_KEYS), "schedule.")
 _FREE = ("trainer.max_steps", "init_from")  # A longer run is the same run.
-_BEFORE = "before_resume."
+_BEFORE = "before_resume."  # The summary keeps the earlier value of any other changed setting under this prefix.
 
 
 def with_saved_choices(arguments: list[str]) -> list[str]:
-    """A command line that resumes a checkpoint, with that one's choices where the defaults may have changed since."""
+    """If the command line resumes a checkpoint, add that checkpoint's choices for the keys that it leaves out.
+
+    This covers the algorithm, `problem.weights` and a table's batch size, whose defaults may have changed since.
+    """
     keys = [argument.lstrip("+").partition("=")[0] for argument in arguments]
     if "ckpt_path" not in keys:
         return arguments
-    place, saved = keys.index("ckpt_path"), {}
+    place = keys.index("ckpt_path")
+    saved: dict[str, Any] = {}
     with suppress(HydraException):  # Hydra itself says what is wrong with the argument.
         saved = saved_settings(OverridesParser.create().parse_override(arguments[place]).value())
     added = [f"algorithm={saved['algorithm.name']}"] if "algorithm.name" in saved and "algorithm" not in keys else []
@@ -48,7 +52,8 @@ def with_checkpoint(settings: dict[str, Any]) -> dict[str, Any]:
     for key in ("ckpt_path", "init_from"):
         if settings[key] and Path(settings[key]).is_dir():
             settings = settings | {key: str(RunFolder(Path(settings[key])).checkpoint)}
-    saved, task = saved_settings(settings["ckpt_path"]), settings.get("task", {}).get("_target_")
+    saved = saved_settings(settings["ckpt_path"])
+    task = settings.get("task", {}).get("_target_")
     if saved and saved.get("task._target_") != task:
         raise ValueError(
             f"The checkpoint was trained on the task {saved.get('task._target_', 'of a recipe')}. Name that one."
@@ -57,7 +62,7 @@ def with_checkpoint(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_saved_graph(settings: dict[str, Any]) -> dict[str, Any]:
-    """Settings that name no graph, with that of the checkpoint which they resume."""
+    """If the settings name no graph and resume a checkpoint, return them with the checkpoint's graph."""
     saved = saved_settings(settings["ckpt_path"]) if settings["topology"]["name"] == "default" else {}
     graph = {key.removeprefix("topology."): value for key, value in saved.items() if key.startswith("topology.")}
     known = graph and (FOLDER / "topology" / f"{graph['name']}.yaml").exists()
@@ -65,7 +70,10 @@ def with_saved_graph(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def saved_settings(path: Any) -> dict[str, Any]:
-    """Empty if the checkpoint is missing or damaged, which the run reports once it loads it."""
+    """The dotted settings that the `Recorder` stored in a checkpoint, given its path or its run folder.
+
+    They are empty if the checkpoint is missing or damaged, which the run reports once it loads it.
+    """
     path = str(RunFolder(Path(path)).checkpoint) if isinstance(path, str) and Path(path).is_dir() else path
     if not isinstance(path, str) or not zipfile.is_zipfile(path):
         return {}
@@ -76,12 +84,14 @@ def saved_settings(path: Any) -> dict[str, Any]:
 
 
 def require_same_data(present: dict[str, Any] | None, saved: dict[str, Any] | None) -> None:
+    """Refuse to resume if the task's fingerprint of its data differs from the checkpoint's."""
     if saved is None or present is None:
         return
     if saved["classes"] != present["classes"]:
         found = f"the classes {saved['classes'][:10]}, and this run has {present['classes'][:10]}"
     elif not all(
-        np.allclose(saved[key], present[key], 0, 0.02) for key in (saved.keys() & present.keys()) - {"classes"}
+        np.allclose(saved[key], present[key], rtol=0, atol=0.02)
+        for key in (saved.keys() & present.keys()) - {"classes"}
     ):
         found = "other images or rows than this run's"
     else:

@@ -17,8 +17,8 @@ def asked_to_stop(trainer: Trainer) -> bool:
     return trainer.received_sigterm or cast("GossipStrategy", trainer.strategy).stop_requested
 
 
-class StopEarly(Callback):
-    """Before the first step ends there is nothing to save, so a SIGTERM need not wait for it."""
+class StopBeforeFirstStep(Callback):
+    """Obeys a SIGTERM at once until the first step has ended, since there is nothing to save before then."""
 
     def on_agents_progress(self, trainer: Trainer, *_: Any) -> None:
         if trainer.global_step == 0 and asked_to_stop(trainer):
@@ -31,7 +31,10 @@ class StopEarly(Callback):
 
 @contextmanager
 def gentle_interrupt(terminate: Callable[[], None]) -> Iterator[list[int]]:
-    """The first Ctrl-C asks the job to save and stop, as SIGTERM does. The second ends it. Yields those received."""
+    """Within the block, the first Ctrl-C calls `terminate` to make the job save and stop, and the second ends it.
+
+    It yields a list, to which each interrupt is added.
+    """
     received: list[int] = []
 
     def handle(number: int, _: object) -> None:

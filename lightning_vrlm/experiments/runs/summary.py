@@ -1,4 +1,26 @@
-"""The keys of `summary.json` that say what ran."""
+"""The keys of `summary.json`, and building those that say what ran.
+
+The file holds each metric's last value, or null if that is not finite, and these keys:
+
+- `format_version`: 1.
+- `status`: `finished`, `interrupted`, `failed`, `refused` (in a sweep), `running` (also after a kill) or `diverged`. A
+  run has diverged if it is not finite, or ends with a loss above 10 times an untrained model's. `error` says why a run
+  did not finish.
+- `experiment`, `algorithm`, `method`, `mix_dual`, `partition`, `topology`, `compression`, `gossip_every_n_steps`,
+  `link_loss`, `participation`, `has_dual`, `agents`, `rho`, `processes`, `seed`, `steps` and `max_steps`: What ran.
+  `algorithm` is null if a task's module made its own optimizer.
+- `lr_primal`: Null if it was measured. `probe` then has the result and its cost.
+- `lr_dual`: Null if the method set it by itself, or there is no dual.
+- `step_sizes`: Whether they were `measured`, `given`, `tuned` or `not tuned` for this task. `tuning` has the trials of
+  `tune`.
+- `settings`: Every config key that shapes the numbers, apart from the seed.
+- `seconds_per_step`: The wall time of training, with data loading, logging and saving, and without start-up and
+  evaluation.
+- `privacy/...`: Under DP, what has been spent, and the budget's `delta`.
+- `test/constant_loss` and `best_step`: For tables, the loss of a constant prediction, and the step whose model a
+  network ends with.
+- `site`, `attendance`, `absences` and `own/...`: From `vrlm-site`.
+"""
 
 from typing import Any
 
@@ -27,6 +49,7 @@ _BASELINES = {"gda": "GDA", "erm": "ERM", "adam": "ERM with tracked Adam"}
 
 
 def describe_run(settings: Settings, topology: Graph, agents: int) -> dict[str, Any]:
+    """The keys that follow from the settings and the graph."""
     unnamed = settings["topology"]["name"] == "default"
     return {
         "experiment": settings["name"],
@@ -48,7 +71,7 @@ def describe_run(settings: Settings, topology: Graph, agents: int) -> dict[str, 
 
 
 def describe_method(optimizers: list[Optimizer], algorithm: str | None) -> dict[str, Any]:
-    """`algorithm` is the config's name, if the optimizer was made from it."""
+    """The keys that describe the optimizers. `algorithm` is the config's name, if they were made from it."""
     method = optimizers[0]
     label = method.label if isinstance(method, Method) else " and ".join(type(each).__name__ for each in optimizers)
     name, space, variant = label.partition(" ")
@@ -65,7 +88,10 @@ def describe_method(optimizers: list[Optimizer], algorithm: str | None) -> dict[
 
 
 def describe_probe(optimizers: list[Optimizer]) -> dict[str, Any]:
-    """A measured step size is a result, and no setting: runs that differ in their seed alone may differ in it."""
+    """The keys for a step size that the probe has measured, if it has.
+
+    It is recorded as a result and not as a setting, since runs that differ only in their seed may differ in it.
+    """
     method = optimizers[0] if optimizers else None
     if not isinstance(method, AdaptiveVRLM) or method.step_size.measurement is None:
         return {}

@@ -34,9 +34,10 @@ def load(task: Task, site: Site, seed: int) -> Loaders:
 
 
 class TaskData(LightningDataModule):
-    """An agent without validation or test data takes no batch there.
+    """Gives the Trainer a task's loaders, for the agents that this process hosts.
 
-    A ready problem scores the test data along with each validation. Any other module is tested at the end.
+    An agent without validation or test data takes no batch there. A ready problem scores the test data along with each
+    validation. Any other module is tested at the end.
     """
 
     def __init__(self, task: RecipeTask, sites: Sequence[Site], seed: int) -> None:
@@ -51,7 +52,8 @@ class TaskData(LightningDataModule):
         if self._own:
             return
         assert self.trainer is not None
-        team, module = cast("GossipStrategy", self.trainer.strategy).members, self.trainer.lightning_module
+        team = cast("GossipStrategy", self.trainer.strategy).members
+        module = self.trainer.lightning_module
         with team.together():
             self._own = {agent: load(self._task, self._sites[agent], self._seed) for agent in team.placement.local}
         given = set().union(*team.gather({name for loaders in self._own.values() for name in loaders}))

@@ -22,14 +22,14 @@ from lightning_vrlm.rules import Fact, refuse
 RunTrial = Callable[[Settings], dict[str, Any]]
 """Trains with these settings, and returns the summary."""
 
-_SEED = 100  # of every trial, so that all of a sweep's seeds share one tuning
-_HELD_OUT = 0.1  # of the training data, in the trials of a run that has no validation data
-_RATIOS = 3, 3**0.5, 3**0.25, 3**0.125  # between neighbouring trials, in one sweep of the step sizes after another
+_SEED = 100  # Every trial has this seed, so that all of a sweep's seeds share one tuning.
+_HELD_OUT = 0.1  # The share of the training data that the trials validate on, if the run has no validation data.
+_RATIOS = 3, 3**0.5, 3**0.25, 3**0.125  # The ratio between neighbouring trials, in each pass over the step sizes.
 _KEYS = "lr_primal", "lr_dual", "dual_factor"
 
 
 class _BudgetSpentError(Exception):
-    pass
+    """Ends the search once `tuning.trials` trials have run."""
 
 
 def tuned(settings: Settings, run_trial: RunTrial, folder: Path) -> Settings:
@@ -64,16 +64,21 @@ def _require_sound(settings: Settings) -> None:
 
 
 class _Search:
-    """The first trial has the configured step sizes. Then the finder's search walks one of them at a time."""
+    """The search for one method's step sizes.
+
+    The first trial has the configured step sizes. Then the finder's search varies one of them at a time, by ever finer
+    ratios. A trial's merit is its score, signed so that higher is better, or -inf if it diverged.
+    """
 
     def __init__(self, settings: Settings, run_trial: RunTrial) -> None:
         self._settings, self._run_trial, self._metric = settings, run_trial, settings["tune"]
         self._goal = settings["tuning"]["goal"] or default_goal(self._metric)
-        self._trials: list[tuple[dict[str, float], float]] = []  # Each has its merit, for which more is better.
+        self._trials: list[tuple[dict[str, float], float]] = []  # Each trial's step sizes and merit.
 
     def run(self) -> dict[str, Any]:
         first = self._run_trial(self._for_a_trial({}))
-        self._note(start := _step_sizes(self._settings["algorithm"], first), first)
+        start = _step_sizes(self._settings["algorithm"], first)
+        self._note(start, first)
         with suppress(_BudgetSpentError):
             for ratio in _RATIOS:
                 for key in start:
@@ -88,10 +93,11 @@ class _Search:
         return {"metric": self._metric, "goal": self._goal, "best": best, "trials": trials}
 
     def _best(self) -> tuple[dict[str, float], float]:
-        """Of equals the latest, so that a search in which all has diverged goes on from its smallest steps."""
+        """The best trial. The latest wins a tie, so that if all have diverged the search goes on from the smallest."""
         return max(reversed(self._trials), key=lambda trial: trial[1])
 
     def _walk(self, key: str, ratio: float) -> None:
+        """Search along one step size, starting from the best trial so far."""
         best, merit = self._best()
         while merit == -math.inf:  # Either step size may be at fault, so both shrink until a trial finishes.
             best = {name: value / 10 for name, value in best.items()}
@@ -100,24 +106,25 @@ class _Search:
             search_step_size(partial(self._merit, best, key), best[key], ratio, margin=1, untrained=merit)
 
     def _merit(self, others: dict[str, float], key: str, value: float) -> float:
+        """The merit of `others` with `key` set to `value`. A trial is run unless an earlier one was within 2%."""
         values = {name: float(f"{each:.3g}") for name, each in (others | {key: value}).items()}
-        if known := [
-            merit
-            for tried, merit in self._trials
-            if all(math.isclose(tried[k], values[k], rel_tol=0.02) for k in values)
-        ]:
-            return known[0]
+        for tried, merit in self._trials:
+            if all(math.isclose(tried[k], values[k], rel_tol=0.02) for k in values):
+                return merit
         if len(self._trials) >= self._settings["tuning"]["trials"]:
             raise _BudgetSpentError
         return self._note(values, self._run_trial(self._for_a_trial(values)))
 
     def _note(self, values: dict[str, float], summary: dict[str, Any]) -> float:
+        """Record and print a trial, and return its merit."""
         if summary["status"] == "finished" and self._metric not in summary:
             logged = sorted(key for key in summary if key.startswith("val") and key.count("/") < 2)
             advice = f"Choose one of {logged}." if logged else 'Give the task a "val" loader, and log a metric of it.'
             raise ValueError(f"`tune` is {self._metric}, but the run logs no such metric. {advice}")
         score = summary.get(self._metric) if summary["status"] == "finished" else None
-        merit = -math.inf if score is None else score if self._goal == "max" else -score
+        merit = -math.inf
+        if score is not None:
+            merit = score if self._goal == "max" else -score
         self._trials.append((values, merit))
         shown = " ".join(f"{key}={value:g}" for key, value in values.items())
         result = "diverged" if score is None else f"{self._metric} {score:.4g}"
@@ -125,16 +132,19 @@ class _Search:
         return merit
 
     def _score(self, merit: float) -> float | None:
-        return None if merit == -math.inf else merit if self._goal == "max" else -merit
+        if merit == -math.inf:
+            return None
+        return merit if self._goal == "max" else -merit
 
     def _for_a_trial(self, values: dict[str, float]) -> Settings:
-        """It is evaluated once, at its end, and logs nowhere."""
+        """The settings of a trial with these step sizes. Unless it may stop early, it is evaluated only at its end."""
         trial = copy.deepcopy(self._settings)
         steps = trial["tuning"]["steps"] or trial["trainer"]["max_steps"]
         trial["algorithm"] |= values
         trial["schedule"]["horizon"] = max(trial["schedule"]["horizon"] * steps // trial["trainer"]["max_steps"], 1)
         trial["trainer"] |= {"max_steps": steps, "enable_progress_bar": False}
-        trial["trainer"] |= {} if trial.get("stop_early") else {"val_check_interval": steps}
+        if not trial.get("stop_early"):
+            trial["trainer"]["val_check_interval"] = steps
         trial |= {"seed": _SEED, "logger": {"name": "csv"}, "diagnostics": False, "evaluate_untrained": False}
         if trial["data"].get("val_size") == 0:
             trial["data"]["val_size"] = _HELD_OUT
