@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-MAX_AGENTS = 4096
+MAX_AGENTS = 4096  # W is dense in memory.
 # A computed norm this close to 0 or 1 cannot be told from it. The slowest named graph has 1 − ρ = 2e-7.
 _RESOLUTION = 1e-12
 
@@ -60,13 +60,13 @@ def check_sums(matrix: np.ndarray, slack: np.ndarray, rows: Sequence[str] | None
 
 def check_connected(hears: np.ndarray, labels: Sequence[str] | None = None) -> None:
     """Refuse a graph in which some agent's values never reach some other. `hears[i, j]` is the edge from j to i."""
-    heard_by_first, hear_first = _reachable(hears), _reachable(np.ascontiguousarray(hears.T))
-    for deaf, unheard in ((~hear_first, hear_first), (heard_by_first, ~heard_by_first)):
-        if deaf.any() and unheard.any():
-            hear = "hears" if deaf.sum() == 1 else "hear"
+    reaches_first, reached_from_first = _reachable(hears), _reachable(np.ascontiguousarray(hears.T))
+    for receivers, senders in ((~reached_from_first, reached_from_first), (reaches_first, ~reaches_first)):
+        if receivers.any() and senders.any():
+            hear = "hears" if receivers.sum() == 1 else "hear"
             raise ValueError(
-                f"The mixing matrix is not connected: {_describe(deaf, labels)} never {hear} from "
-                f"{_describe(unheard, labels)}. Add an edge between the two groups."
+                f"The mixing matrix is not connected: {_describe(receivers, labels)} never {hear} from "
+                f"{_describe(senders, labels)}. Add an edge between the two groups."
             )
 
 
@@ -112,4 +112,6 @@ def _describe(members: np.ndarray, labels: Sequence[str] | None) -> str:
     else:
         runs = np.split(agents, np.flatnonzero(np.diff(agents) > 1) + 1)
         parts = [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs]
-    return f"agent{'s' * (len(agents) > 1)} {', '.join(parts[:6])}{', ...' * (len(parts) > 6)}"
+    noun = "agents" if len(agents) > 1 else "agent"
+    more = ", ..." if len(parts) > 6 else ""
+    return f"{noun} {', '.join(parts[:6])}{more}"

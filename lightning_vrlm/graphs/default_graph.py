@@ -1,4 +1,4 @@
-"""The graph of a run that names none: by the number of agents, or as its checkpoint has it."""
+"""The graph of a run that names none: a default for the number of agents, or on a resume, the checkpoint's graph."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,6 +15,11 @@ _LARGEST_RING = 8  # A ring takes about m² steps to mix, and the exponential gr
 
 
 def default_graph(agents: int, link_loss: float = 0) -> Topology:
+    """Return the ring for up to 8 agents, and else the exponential graph.
+
+    A large ring mixes too slowly for heterogeneous agents. With `link_loss`, the exponential graph is replaced by an
+    undirected one that links agent i to i ± 1, i ± 4, i ± 16, and so on.
+    """
     if agents <= _LARGEST_RING:
         return Topology.named("ring", agents)
     exponential = Topology.named("exponential", agents)
@@ -26,7 +31,7 @@ def default_graph(agents: int, link_loss: float = 0) -> Topology:
 
 
 def describe_graph(graph: Graph) -> dict[str, Any]:
-    """What a checkpoint keeps of its graph, beside the digest."""
+    """Return what a checkpoint stores of its graph beside the digest: the name and, for a fixed graph, the weights."""
     if not isinstance(graph, Topology):
         return {"name": graph.name}
     edges = graph.matrix.to_sparse()
@@ -36,7 +41,7 @@ def describe_graph(graph: Graph) -> dict[str, Any]:
 def find_graph(
     digest: str | None, described: dict[str, Any], agents: int, link_loss: float, every: int
 ) -> Graph | None:
-    """The graph with that digest, or None if it was a list, a function, or a matrix that was not stored."""
+    """Rebuild a checkpoint's graph. Return None if it was a list, a function, or a matrix that was not stored."""
     for graph in _candidates(described, agents, link_loss, every):
         with suppress(ValueError):  # A directed graph cannot lose links.
             lossy = with_link_loss(graph, link_loss, every)
@@ -46,7 +51,10 @@ def find_graph(
 
 
 def _candidates(described: dict[str, Any], agents: int, link_loss: float, every: int) -> Iterator[Graph]:
-    """The ring comes first, since it was the only default of the checkpoints that hold no digest."""
+    """Yield the graphs that a checkpoint may have used.
+
+    The ring comes first, since it was the only default of the checkpoints that hold no digest.
+    """
     for name in dict.fromkeys(["ring", *NAMED, *CHANGING]):
         if described.get("name", name) == name:
             with suppress(ValueError):  # A hypercube takes only some numbers of agents.

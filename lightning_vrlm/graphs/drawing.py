@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 from matplotlib.ticker import MaxNLocator
 
-_MOST_LABELS = 64
-_MOST_ARROWS = 400
-_MOST_EDGES = 12_000
-_MOST_FOR_STRESS = 300
-_MOST_PIXELS = 256
+_MOST_LABELS = 64  # With more agents, the nodes are not labelled.
+_MOST_ARROWS = 400  # With more edges, they are drawn without arrowheads.
+_MOST_EDGES = 12_000  # With more edges, a random sample of them is drawn.
+_MOST_FOR_KAMADA_KAWAI = 300  # With more agents, the cheaper spectral layout is used.
+_MOST_PIXELS = 256  # along each side of the matrix's image
 _EDGE, _NEGATIVE, _NODE = "#4a6785", "#c0392b", "#d6e6f5"
 
 
@@ -36,7 +36,8 @@ def _draw_graph(axes: Axes, matrix: np.ndarray, labels: Sequence[str], circular:
     directed = not np.array_equal(hears, hears.T)
     points = _layout(hears | hears.T, circular)
     receivers, senders = np.nonzero(hears if directed else np.triu(hears))
-    total, notes = len(senders), []
+    total = len(senders)
+    notes = []
     if total > _MOST_EDGES:
         sample = np.random.default_rng(0).choice(total, _MOST_EDGES, replace=False)
         receivers, senders = receivers[sample], senders[sample]
@@ -56,7 +57,8 @@ def _draw_graph(axes: Axes, matrix: np.ndarray, labels: Sequence[str], circular:
         segments = list(np.stack([points[senders], points[receivers]], axis=1))
         alpha = float(np.clip(2000 / (total + 1), 0.08, 1))
         axes.add_collection(LineCollection(segments, linewidths=widths, colors=colors, alpha=alpha, zorder=1))
-        notes += ["directed: the matrix shows who sends to whom"] * directed
+        if directed:
+            notes.append("directed: the matrix shows who sends to whom")
     axes.scatter(points[:, 0], points[:, 1], s=diameter**2, color=_NODE, edgecolors=_EDGE, linewidths=0.6, zorder=2)
     if agents <= _MOST_LABELS:
         for (x, y), label in zip(points, labels, strict=True):
@@ -80,7 +82,7 @@ def _layout(linked: np.ndarray, circular: bool) -> np.ndarray:
     if degrees.max() == agents - 1 and degrees.sum() == 2 * (agents - 1):  # No distance tells a star's leaves apart.
         places = nx.shell_layout(graph, [np.flatnonzero(degrees > 1), np.flatnonzero(degrees == 1)])
     else:
-        places = nx.kamada_kawai_layout(graph) if agents <= _MOST_FOR_STRESS else nx.spectral_layout(graph)
+        places = nx.kamada_kawai_layout(graph) if agents <= _MOST_FOR_KAMADA_KAWAI else nx.spectral_layout(graph)
     points = np.array([places[agent] for agent in range(agents)])
     return points / np.abs(points).max()
 

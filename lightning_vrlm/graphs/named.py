@@ -13,6 +13,7 @@ from lightning_vrlm.graphs.assumption import check_size
 
 
 def _circulant(agents: int, hops: Iterable[int]) -> np.ndarray:
+    """Return the edges from each agent i to i + hop, modulo the number of agents."""
     hears = np.zeros((agents, agents), dtype=bool)
     senders = np.arange(agents)
     for hop in hops:
@@ -21,11 +22,13 @@ def _circulant(agents: int, hops: Iterable[int]) -> np.ndarray:
 
 
 def _product(across_rows: np.ndarray, within_row: np.ndarray) -> np.ndarray:
+    """Return the Cartesian product of two graphs, with the agents numbered row by row."""
     same_row, same_column = np.eye(len(across_rows), dtype=bool), np.eye(len(within_row), dtype=bool)
     return np.kron(across_rows, same_column) | np.kron(same_row, within_row)
 
 
 def _sides(agents: int, rows: int | None) -> tuple[int, int]:
+    """Return a grid's numbers of rows and columns. By default it is as square as the number of agents allows."""
     if rows is None:
         rows = max(side for side in range(1, math.isqrt(agents) + 1) if agents % side == 0)
     if not isinstance(rows, int | np.integer) or rows < 1 or agents % rows:

@@ -1,4 +1,4 @@
-"""Who talks to whom, and with what weights."""
+"""`Topology`, the checked mixing matrix that says which agents talk to each other, and with what weights."""
 
 import hashlib
 import os
@@ -26,12 +26,18 @@ class Topology:
     """A mixing matrix W that meets the paper's assumption.
 
     Gossip replaces agent i's value by Σ_j W[i, j] times agent j's, so W[i, j] ≠ 0 means that j sends to i. Rows and
-    columns must sum to 1, and ρ = ‖W − 11ᵀ/m‖₂ must be below 1. W need not be symmetric or non-negative.
+    columns must sum to 1, and ρ = ‖W − 11ᵀ/m‖₂ must be below 1. W need not be symmetric or non-negative. It is dense in
+    memory, and holds at most 4,096 agents. `len(topology)` is their number, m.
 
     Args:
-        matrix: W, which is copied. Sums that are off only by floating-point rounding are made exact.
+        matrix: W as a tensor, an array or nested lists, which is copied. Sums that are off only by floating-point
+            rounding, as with float32, are made exact.
         name: What to call the graph in summaries and pictures.
         labels: A name for each agent, for pictures. By default its number.
+
+    Attributes:
+        name: The graph's name.
+        labels: The agents' names, in the order of W's rows.
 
     Raises:
         ValueError: If W breaks the assumption. The message names the condition.
@@ -54,21 +60,44 @@ class Topology:
     def named(cls, name: str, agents: int, **options: Any) -> Self:
         """Build a standard graph.
 
+        | Name | Edges |
+        | --- | --- |
+        | `ring` | i to i ± 1, with weights 1/3 (1/2 for two agents) |
+        | `complete` | All pairs |
+        | `path` | A ring without its closing edge |
+        | `star` | Agent 0 to every other |
+        | `ladder` | Two paths joined by rungs. An odd number of agents leaves one path longer |
+        | `grid` | A rectangle, numbered row by row. A prime number of agents gives a path |
+        | `torus` | A grid that wraps around. A prime number of agents gives a ring |
+        | `hypercube` | Agents whose numbers differ in one bit. The number of agents must be a power of two |
+        | `exponential` | Directed: i sends to i + 1, i + 2, i + 4, ..., with equal weights |
+        | `random` | Each pair with probability `p`, then random edges until the graph is connected |
+
+        Undirected graphs get Metropolis weights: an edge weighs 1/(1 + the larger degree of its ends), and each agent
+        keeps the rest.
+
         Args:
-            name: `ring`, `complete`, `path`, `star`, `ladder`, `grid`, `torus`, `hypercube`, `exponential` (directed)
-                or `random` (always connected).
-            agents: The number of nodes.
-            **options: `rows` for `grid` and `torus`; the edge probability `p` and `seed` for `random`.
+            name: One of the names above.
+            agents: The number of agents, m.
+            **options: `grid` and `torus` take `rows`, by default the squarest fit. `random` takes `p`, by default 2 ln
+                m / m, and `seed`, by default 0.
         """
         return cls(edge_weights(named_edges(name, agents, **options)), name=name)
 
     @classmethod
     def from_graph(cls, graph: nx.Graph, *, ignore_weights: bool = False) -> Self:
-        """Choose weights for a networkx graph: Metropolis weights, or Sinkhorn's if it is directed.
+        """Choose mixing weights for the edges of a networkx graph.
 
-        Nodes become agents in increasing order if all are whole numbers, else in the order of `graph.nodes`. A directed
-        edge (u, v) means that u sends to v. Self-loops and repeated edges make no difference. Unequal edge weights are
-        refused, unless `ignore_weights` says that they are no mixing weights.
+        Nodes become agents in increasing order if all are whole numbers, and otherwise in the order of `graph.nodes`.
+        Self-loops and repeated edges make no difference.
+
+        An undirected graph gets Metropolis weights. In a directed graph, the edge (u, v) means that u sends to v, and
+        the weights are the adjacency matrix plus I, with rows and columns scaled to sum to 1.
+
+        Args:
+            graph: A graph in which every agent can reach every other. Its nodes' names become the `labels`.
+            ignore_weights: Whether to keep only the edges of a graph with unequal edge weights. Otherwise such a graph
+                is refused, since its weights may be lengths or mixing weights.
         """
         hears, labels = graph_edges(graph)
         if not ignore_weights and len({weight for *_, weight in graph.edges(data="weight", default=1)}) > 1:
@@ -83,16 +112,47 @@ class Topology:
     def from_file(
         cls, path: str | os.PathLike[str], *, directed: bool | None = None, ignore_weights: bool = False
     ) -> Self:
-        """Read a matrix (`.npy`, Matrix Market, delimited text), an edge list or GraphML.
+        """Read a mixing matrix or a graph from a file.
 
-        Rounded weights are rebalanced on the same edges, with a warning. A file that gives only edges, as a list or as
-        0s and 1s, gets the weights of `from_graph`.
+        The file may be `.npy`, Matrix Market, GraphML or delimited text, plain or gzipped. The format is told from the
+        content, and nothing is unpickled. Export a workbook as CSV first.
+
+        What the file holds decides how it is read:
+
+        - A matrix of weights is W.
+        - Rounded weights, such as 0.33, are rebalanced on the same edges, with a warning. Each weight may be off by a
+          unit in its last decimal place, and by 0.005 at most.
+        - A matrix of 0s and 1s is a graph, and gets the weights of `from_graph`. If it is not symmetric, rows send to
+          columns, as in networkx. A single triangle is undirected. Both cases give a warning.
+        - An edge list or GraphML is a graph, weighted and ordered as by `from_graph`. An edge list is undirected.
+          Unequal weights need `ignore_weights=True`, and a list with only some edges in both directions needs
+          `directed`.
+        - Weighted edges that include every agent's edge to itself are W, with `W[target, source] = weight`. A symmetric
+          W may list each pair once.
+
+        Delimited text may have:
+
+        - commas, semicolons, tabs, bars or spaces between cells, and UTF-8, UTF-16, UTF-32 or Windows-1252 as its
+          encoding;
+        - numbers such as `0.25`, `0,25`, `2.5e-1`, `25%`, `1/4` and `TRUE`. An empty cell of a matrix is 0, with a
+          warning;
+        - titles, blank rows, and comments that start with `#`, `%` or `//`;
+        - row and column labels, a row and a column of totals, and a last column of remarks. The rows give the agents'
+          order, and the columns are matched to them by label.
+
+        An edge list has the columns source, target and optionally weight. With a header that names them, they may come
+        in any order and among other columns. The header also settles any doubt about whether a small table is a matrix,
+        as does the suffix `.edges` or `.edgelist`.
 
         Args:
             path: The file.
-            directed: Whether edges without mixing weights go one way. By default those of an edge list go both ways,
-                and an adjacency matrix or GraphML speaks for itself.
+            directed: Whether edges go one way. By default those of an edge list go both ways, and an adjacency matrix
+                or GraphML speaks for itself.
             ignore_weights: Whether to keep only the edges of a weighted edge list or GraphML file.
+
+        Raises:
+            FileNotFoundError: If there is no such file.
+            ValueError: If the file is damaged or ambiguous, or its matrix breaks the paper's assumption.
         """
         file = Path(path).expanduser()
         try:
@@ -105,8 +165,16 @@ class Topology:
         return topology
 
     def draw(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Return a matplotlib figure of the graph beside its matrix, and save it if a path is given."""
-        title = f"{self.name}: {len(self):,} agent{'s' * (len(self) > 1)}, ρ = {self.rho:.7g}"
+        """Return a matplotlib figure of the graph beside its matrix.
+
+        It needs `matplotlib`, which the `recipes` extra installs. Labels are shown for up to 64 agents, and arrowheads
+        for up to 400 edges.
+
+        Args:
+            path: A file to save the figure to, if any.
+        """
+        noun = "agents" if len(self) > 1 else "agent"
+        title = f"{self.name}: {len(self):,} {noun}, ρ = {self.rho:.7g}"
         return picture(self._weights, self.labels, title, self.name in ("ring", "exponential"), path)
 
     @property
@@ -137,7 +205,7 @@ class Topology:
 
 
 def doubly_stochastic(matrix: Matrix, connected: bool = False) -> tuple[np.ndarray, bool]:
-    """A checked copy whose sums are exact, and whether it is symmetric."""
+    """Check a matrix, and return a copy whose rows and columns sum to 1 exactly, and whether it is symmetric."""
     weights, precision = _as_float64(matrix)
     assumption.check_finite(weights)
     slack = precision * np.abs(weights)
@@ -151,6 +219,7 @@ def doubly_stochastic(matrix: Matrix, connected: bool = False) -> tuple[np.ndarr
 def picture(
     weights: np.ndarray, labels: Sequence[str], title: str, circular: bool, path: str | os.PathLike[str] | None
 ) -> "Figure":
+    """Draw a matrix, and save the figure if `path` is given. matplotlib is optional, so it is imported only here."""
     try:
         from lightning_vrlm.graphs.drawing import draw
     except ImportError as error:

@@ -21,7 +21,7 @@ def edge_weights(hears: np.ndarray, labels: Sequence[str] | None = None) -> np.n
 
 
 def piecewise_weights(hears: np.ndarray) -> np.ndarray:
-    """`edge_weights` for a graph that may fall into pieces."""
+    """Like `edge_weights`, but the graph need not be connected."""
     hears = hears | np.eye(len(hears), dtype=bool)
     share = 1 / hears.sum(1)
     if not np.array_equal(hears, hears.T):

@@ -1,4 +1,9 @@
-"""Read a graph from a file. The format is told from the content, and nothing is ever unpickled."""
+"""Read a graph from a file. The format is told from the content, and nothing is ever unpickled.
+
+`formats` reads .npy, Matrix Market and GraphML. For delimited text, `text` splits the lines into cells, and `tables`
+hands them to `matrix_tables` or `edge_tables`. Each reader returns one of the `contents`, which then gives the mixing
+matrix. `Topology.from_file` documents what is accepted.
+"""
 
 import gzip
 import io

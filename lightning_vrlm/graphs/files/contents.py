@@ -13,6 +13,8 @@ from lightning_vrlm.graphs.weights import balance, edge_weights
 
 
 class Reading(NamedTuple):
+    """A file's mixing matrix, its agents' labels if it has any, and the warnings for the user."""
+
     matrix: np.ndarray
     labels: list[str] | None
     notices: list[str]
@@ -20,7 +22,11 @@ class Reading(NamedTuple):
 
 @dataclass
 class Square:
-    """A square of numbers: mixing weights, or an adjacency matrix whose rows send to its columns."""
+    """A square of numbers: mixing weights, or an adjacency matrix whose rows send to its columns.
+
+    Attributes:
+        rows: Where the file has each row, for error messages.
+    """
 
     values: np.ndarray
     labels: list[str] | None = None
@@ -28,6 +34,7 @@ class Square:
     notices: list[str] = field(default_factory=list)
 
     def weigh(self, directed: bool | None) -> Reading:
+        """Return the mixing matrix: chosen weights if there are only 0s and 1s, and else the given ones, rebalanced."""
         assumption.check_finite(self.values)
         sends = self.values != 0
         if (self.values[sends] == 1).all():
@@ -87,6 +94,7 @@ class EdgeList:
         self._weights.append(weight)
 
     def weigh(self, directed: bool | None, ignore_weights: bool = False) -> Reading:
+        """Return the mixing matrix. The edges' weights are W if every node has a self-loop, and else are chosen."""
         if not self._nodes:
             raise ValueError("The file lists no edges. Add one line for each pair of agents that are linked.")
         directed = self._directed if directed is None else directed
@@ -116,7 +124,7 @@ class EdgeList:
 
 
 def _refuse_lookalikes(labels: list[str]) -> None:
-    """Two such names are probably one agent typed in two ways."""
+    """Refuse labels that differ only in case, spacing or a closing dot. They are probably one agent, mistyped."""
     seen: dict[str, str] = {}
     for label in labels:
         if (first := seen.setdefault(re.sub(r"\s|\.$", "", label).casefold(), label)) != label:

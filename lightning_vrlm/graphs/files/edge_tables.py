@@ -15,13 +15,15 @@ _MISSING = re.compile(r"|nan|NaN|n/a|#?N/A|<NA>|None|NULL|#[A-Z/0]+[!?]")
 
 
 class EdgeColumns(NamedTuple):
+    """The indices of an edge list's columns."""
+
     source: int
     target: int
     weight: int | None
 
 
 def named_columns(cells: list[str]) -> EdgeColumns | None:
-    """Return where an edge list keeps what, if this row is its header."""
+    """Return the columns that a row names, if it is the header of an edge list."""
     names = [re.sub(r"[\W_]", "", cell).lower() for cell in cells[:20]]
     source = next((index for index, name in enumerate(names) if _SOURCE.fullmatch(name)), None)
     target = next((index for index, name in enumerate(names) if _TARGET.fullmatch(name)), None)
@@ -84,6 +86,7 @@ def _layout(head: list[Row]) -> tuple[int, EdgeColumns, int]:
 
 
 def _is_title(row: Row, later: list[list[str]], width: int) -> bool:
+    """Whether a row above the `later` ones is a title, and not the first edge. Raise if it could be either."""
     cells = row.cells
     nodes = {node for cells in later if len(cells) == width for node in cells[:2]}
     if not cells or number(cells[0]) is not None or cells[0] in nodes:

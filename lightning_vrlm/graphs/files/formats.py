@@ -41,7 +41,9 @@ def read_matrix_market(banner: Line, lines: Iterator[Line]) -> Square:
             "or pattern matrix that is general or symmetric."
         )
     # SciPy would read 0,5 as 0 without a word, so it gets each line in the plain spelling.
-    text, last, agents = io.StringIO(), 1, 0
+    text = io.StringIO()
+    last = 1  # The lines keep their numbers, so that SciPy's errors point to the right one.
+    agents = 0
     text.write("%%MatrixMarket " + re.sub("integer|double", "real", _words(banner).partition(" ")[2]))
     for line in (line for line in lines if not line.text.lstrip().startswith(("%", "#"))):
         values = _numbers(line)
@@ -98,7 +100,8 @@ def _screen_graphml(file: BinaryIO) -> None:
     def start(tag: str, attributes: dict[str, str]) -> None:
         nonlocal graphs
         tag = tag.rpartition(":")[2]
-        graphs += tag == "graph"
+        if tag == "graph":
+            graphs += 1
         if graphs > 1:
             raise ValueError(f"Line {parser.CurrentLineNumber} starts a second graph. Keep one, without groups.")
         for key in {"node": ["id"], "edge": ["source", "target"]}.get(tag, []):
@@ -111,5 +114,6 @@ def _screen_graphml(file: BinaryIO) -> None:
         raise ValueError("The document declares XML entities, which can expand without bound. Remove its DOCTYPE.")
 
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EntityDeclHandler = start, entity
+    parser.StartElementHandler = start
+    parser.EntityDeclHandler = entity
     parser.ParseFile(file)

@@ -28,12 +28,8 @@ def read_matrix(rows: list[Row]) -> Square:
     rows, width = rows[: last + 1], max(widths)
     usual = mode(width for width in reversed(widths) if width)
     longest = rows[widths.index(width)]
-    if (
-        width > usual
-        and widths.count(width) == 1
-        and widths.count(usual) > 1
-        and rows[-1 - (longest is rows[-1])].span < width
-    ):
+    last_other = -2 if longest is rows[-1] else -1
+    if width > usual and widths.count(width) == 1 and widths.count(usual) > 1 and rows[last_other].span < width:
         raise ValueError(f"Line {longest.line} has {width} cells where the others have {usual}. Remove the extra ones.")
 
     labelled = _has_row_labels(rows, width)
@@ -76,7 +72,7 @@ def _without_extras(rows: list[Row]) -> list[Row]:
     for row in rows:
         cells = row.cells + [""] * (min(row.span, width) - len(row.cells))
         if len(cells) == width or (cells and _TOTAL.fullmatch(cells[-1])):
-            cells = cells[-1:] * are_labels + cells[:-1]
+            cells = cells[-1:] + cells[:-1] if are_labels else cells[:-1]
         trimmed.append(row.with_cells(cells))
     return trimmed
 
@@ -86,11 +82,13 @@ def _is_full(cells: list[str], width: int) -> bool:
     return len(cells) == width or number(cells[0]) is not None
 
 
-def _counts(labels: list[str]) -> bool:
+def _is_numbering(labels: list[str]) -> bool:
+    """Whether the labels count up from 0 or from 1."""
     return any(labels == [str(start + step) for step in range(len(labels))] for start in (0, 1))
 
 
 def _has_row_labels(rows: list[Row], width: int) -> bool:
+    """Whether the first column labels the rows, rather than holding weights."""
     if width == 1:
         return False
     above, body = rows[: 1 - width], rows[1 - width :]
@@ -106,7 +104,7 @@ def _has_row_labels(rows: list[Row], width: int) -> bool:
     if above and is_data(above[-1].cells) and len(above[-1].cells) == width:
         return False
     # Three different whole numbers are no column of an adjacency matrix, but 0 and 1 may be.
-    return width > 3 or (_counts(column) and any(number(cell) not in (0, 1) for cell in body[0].cells))
+    return width > 3 or (_is_numbering(column) and any(number(cell) not in (0, 1) for cell in body[0].cells))
 
 
 def _header(above: list[Row], agents: int, row_labels: list[str] | None) -> Row | None:
@@ -118,7 +116,7 @@ def _header(above: list[Row], agents: int, row_labels: list[str] | None) -> Row 
             continue
         if row_labels and set(labels) == set(row_labels):
             return row
-        if _counts(labels) or (agents > 2 and all(cell.isdigit() for cell in labels)):
+        if _is_numbering(labels) or (agents > 2 and all(cell.isdigit() for cell in labels)):
             return row
         # Where spaces separate the cells, a title of the right length looks like labels.
         if not is_data(cells) and not (row.separator == " " and row_labels and not set(labels) & set(row_labels)):
@@ -132,7 +130,7 @@ def _column_order(rows: list[str], columns: list[str], header: Row) -> list[int]
     if sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
         position = {name: index for index, name in enumerate(columns)}
         return [position[name] for name in rows]
-    if set(rows) & set(columns) and rows != columns and not (_counts(rows) and _counts(columns)):
+    if set(rows) & set(columns) and rows != columns and not (_is_numbering(rows) and _is_numbering(columns)):
         odd = sorted(set(rows) ^ set(columns))
         raise ValueError(
             f"The column labels on line {header.line} differ from the row labels in {', '.join(map(repr, odd[:4]))}. "

@@ -31,7 +31,7 @@ def read_table(lines: Iterable[Line], is_edge_list: bool) -> Square | EdgeList:
 
 
 def _has_edge_header(table: list[list[str]]) -> bool:
-    """Whether columns are headed 'source' and 'target', or so, without being those of agents called node1 and node2."""
+    """Whether a row heads columns as 'source' and 'target', or the like. 'node1' and 'node2' may be agents' labels."""
     return any(
         named_columns(cells) and not re.search(r"(node|agent)\W?_?[12ab]", "".join(cells).lower()) for cells in table
     )

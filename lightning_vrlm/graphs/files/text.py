@@ -24,6 +24,8 @@ _WORD = re.compile(r'"([^"]*)"|(\([^()]*\)|\S+)')
 
 
 class Line(NamedTuple):
+    """A line of a file, numbered from 1."""
+
     number: int
     text: str
 
@@ -72,7 +74,7 @@ def read_rows(lines: Iterable[Line]) -> tuple[list[Row], Iterator[Row]]:
     """Return a table's first rows, and an iterator over the rest, leaving out comments and empty rows."""
     data = (Line(line.number, _undecorated(line.text)) for line in lines if not _NO_DATA.match(line.text))
     head = list(islice(data, HEAD))
-    separator, _ = separator_of("\n".join(re.sub(r"\([^()]*\)", "x", line.text) for line in head), _numbers)
+    separator, _ = separator_of("\n".join(re.sub(r"\([^()]*\)", "x", line.text) for line in head), _separator_bonus)
     filled = ([column for column, cell in enumerate(_split(line.text, separator)) if cell] for line in head)
     margin = min((columns[0] for columns in filled if len(columns) > 1), default=0)
     rows = (Row(line.number, line.text, separator, margin) for line in chain(head, data))
@@ -130,8 +132,11 @@ def _split(line: str, separator: str) -> list[str]:
         raise ValueError(f"The line that starts {line[:30]!r} is not a table's row ({error}).") from error
 
 
-def _numbers(separator: str, rows: list[list[str]]) -> float:
-    """In '0,5 0,5' both marks split evenly. The one that gives numbers, and leaves no other mark in them, is meant."""
+def _separator_bonus(separator: str, rows: list[list[str]]) -> float:
+    """Score a separator by the share of cells that it turns into numbers.
+
+    In '0,5 0,5' both marks split evenly. The one that gives numbers, and leaves no other mark in them, is meant.
+    """
     cells = [cell.strip() for row in rows for cell in row[:HEAD] if cell.strip()]
     whole = sum(number(cell) is not None and not cell.endswith(",") for cell in cells) / max(len(cells), 1)
     return whole**3 - 0.1 * (separator == " ")
