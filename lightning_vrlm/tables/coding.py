@@ -1,4 +1,4 @@
-"""Applying what the sites have agreed to a table's rows."""
+"""Apply an agreed encoding to a table's rows, in NumPy. `Encoding` adds tensors and files to this."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -29,13 +29,16 @@ class Outcome(StrEnum):
 
 @dataclass
 class Coding:
-    """Numbers are scaled over all sites, and categories become one input each.
+    """What the sites have agreed: numbers are scaled over all sites, and each category becomes one input.
 
     Attributes:
-        rows: Each site's training rows, by its name.
+        plan: The options with which the tables are read.
+        fields: How each input column is encoded, in the order of the inputs.
+        target: How the target is encoded.
+        rows: The number of each site's training rows, by the site's name.
         group_keys: The groups, as {key: name}.
-        left_out: The columns that are no inputs, with the reasons.
-        stratified: Whether the run holds rows out by class. One of format 1 drew them at random.
+        left_out: The columns that are not inputs, each with the reason.
+        stratified: Whether rows are held out by class. A run whose encoding has format 1 drew them at random.
     """
 
     plan: Plan
@@ -53,6 +56,7 @@ class Coding:
 
     @property
     def outcome(self) -> Outcome:
+        """The kind of the target."""
         if self.plan.event:
             return Outcome.TIME
         if self.classes:
@@ -61,11 +65,12 @@ class Coding:
 
     @property
     def groups(self) -> list[str]:
+        """The groups' names, in the order of their numbers."""
         return list(self.group_keys.values())
 
     @property
     def classes(self) -> list[str]:
-        """Empty for a regression."""
+        """The classes' names, in the order of their labels. The list is empty for a regression."""
         names = self.target.categories or {}
         if not self.plan.positive:
             return list(names.values())
@@ -80,8 +85,9 @@ class Coding:
         return list(dict.fromkeys(filter(None, keys)))
 
     def count_classes(self, named: Mapping[str, int], rows: int) -> np.ndarray:
-        """Each class's rows at a site that has so many, given those of the target's values that it has named."""
-        known, counts = self.target.categories or {}, Counter[str | None]()
+        """Return each class's count at a site, given its total `rows` and the counts of the values it has `named`."""
+        known = self.target.categories or {}
+        counts = Counter[str | None]()
         for key, count in named.items():
             counts[find(key, known)] += count
         if not self.plan.positive:
@@ -90,20 +96,28 @@ class Coding:
         return np.array([rows - positive, positive])
 
     def encode(self, table: Table) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """A float32 row for each of the table's, and by column, which rows hold something unlike training's."""
+        """Return a float32 row of inputs for each row, and for each column a mask of the rows with unusual values.
+
+        A value is unusual if it is far outside the training rows, or is a category without an input of its own.
+        """
         if len(table) * self.width > MOST_ENTRIES:
             raise TableError(
                 f"{table.source}: {len(table):,} rows of {self.width:,} inputs are more than {MOST_ENTRIES:,} entries. "
                 "Keep fewer rows, or add the columns with the most categories to `data.exclude`."
             )
-        inputs, start, unusual = np.zeros((len(table), self.width), np.float32), 0, {}
+        inputs = np.zeros((len(table), self.width), np.float32)
+        unusual = {}
+        start = 0
         for field in self.fields:
             unusual[field.name] = field.fill(inputs[:, start : start + field.width], table, self.plan)
             start += field.width
         return inputs, unusual
 
     def targets(self, table: Table) -> np.ndarray:
-        """A regression's are scaled. With an event, they are rows of the time and of 1 or 0."""
+        """Return each row's class label, or its scaled value in a regression.
+
+        With an event, a target is a pair: the time, and 1 for the event or 0 for a censored row.
+        """
         target, column = self.target, table.column(self.plan.target)
         if self.plan.event:
             return np.column_stack([target.numbers(table, self.plan), events_of(table, self.plan)]).astype(np.float32)
@@ -125,11 +139,11 @@ class Coding:
         return labels
 
     def in_own_units(self, outputs: np.ndarray) -> np.ndarray:
-        """What a model's outputs estimate, for a number or a count."""
+        """Convert a model's outputs for a number or a count to the target's own unit."""
         return np.exp(outputs) if self.outcome is Outcome.COUNT else outputs * self.target.deviation + self.target.mean
 
     def group_numbers(self, table: Table, site: str | None) -> np.ndarray:
-        """A group that training never saw is numbered after the others."""
+        """Return each row's group. One that training never saw joins the rare groups, or else gets the next number."""
         places = {key: place for place, key in enumerate(self.group_keys)}
         if self.plan.group:
             names, rows = groups_of(table, tuple(self.plan.group), self.target.by_value)
@@ -140,11 +154,12 @@ class Coding:
 
 
 def labelled(table: Table, plan: Plan) -> Table:
-    """The rows that have a target, and an event or its absence if there is to be one."""
+    """Return the rows that have a target and, for a Cox model, a value in the event's column."""
     column = table.column(plan.target)
     known = column.texts.present[column.codes]
     if plan.event:
-        known &= ~(event := table.column(plan.event)).texts.missing[event.codes]
+        event = table.column(plan.event)
+        known &= ~event.texts.missing[event.codes]
     if not known.any():
         raise TableError(f"{table.source}: no row has a value of the target {column.name!r}.")
     return table if known.all() else table.take(np.flatnonzero(known))

@@ -1,4 +1,11 @@
-"""A column's cells as numbers or as categories, however they are spelled."""
+"""A column's cells as numbers or as categories, however they are spelled.
+
+- Empty cells and the spellings in `MISSING` are missing values. Among numbers, so are `None`, `nil` and `unknown`. But
+  `-` beside `+`, and `NA` beside codes such as `EU`, are values.
+- Yes and no, or true and false, are the numbers 1 and 0.
+- A bound such as `<0.3` is the number 0.3, and is marked as a bound.
+- A category's letter case, spacing and closing dot do not matter, but a code's digits do: `038` is not `38`.
+"""
 
 import re
 import unicodedata
@@ -14,10 +21,9 @@ import pyarrow.compute as pc
 from lightning_vrlm.tables import dates, numbers
 from lightning_vrlm.tables.schema import Declared
 
-MISSING = (
-    *("", "?", "-", "--", "—", "–", ".", "NA", "N/A", "n.a.", "NaN", "NULL", "NaT", "<NA>", "missing", "\\N"),
-    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
-)
+_USUAL_MARKERS = "", "?", "-", "--", "—", "–", ".", "NA", "N/A", "n.a.", "NaN", "NULL", "NaT", "<NA>", "missing", "\\N"
+_SPREADSHEET_ERRORS = "#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"
+MISSING = _USUAL_MARKERS + _SPREADSHEET_ERRORS
 _MISSING_NUMBER = "none", "nil", "unknown"
 _TRUTHS = {
     **dict.fromkeys(("true", "yes", "y", "wahr", "vrai"), "yes"),
@@ -28,23 +34,24 @@ _SAME_TRUTH = BOOLEAN | {digit: word for word, digit in BOOLEAN.items()}
 
 
 def category_key(text: str) -> str:
-    """One spelling for a category, whatever its letter case, spacing or closing dot. A code's digits stay."""
+    """Return one spelling for a category, whatever its letter case, spacing or closing dot. Digits are kept."""
     key = " ".join(unicodedata.normalize("NFKC", text).casefold().split())
     key = key.rstrip(".") or key
     return _TRUTHS.get(key, key)
 
 
 def whole_key(key: str) -> str:
-    """Without the .0 that a whole number gains when it is saved as a float."""
+    """Remove the .0 that a whole number gains when it is saved as a float."""
     return re.sub(r"^(-?(?:0|[1-9]\d*))[.,]0+$", r"\1", key)
 
 
 def number_key(number: float) -> str:
+    """Return one spelling for a number. Adding 0.0 turns −0 into 0."""
     return f"{number + 0.0:.15g}"
 
 
 def find(key: str, known: Collection[str]) -> str | None:
-    """The known category that a key stands for."""
+    """Return the known category that a key stands for, allowing for 1 against 1.0 and for yes against 1."""
     for candidate in (key, whole_key(key), key.replace(",", "."), f"{key}.0"):
         if candidate in known:
             return candidate
@@ -54,21 +61,25 @@ def find(key: str, known: Collection[str]) -> str | None:
 
 @lru_cache(maxsize=256)
 def _spellings(texts: tuple[str, ...]) -> tuple[pa.Array, list[float]]:
-    """In lower case, and the numbers among them."""
+    """Return the texts in lower case, and the values of those that are numbers."""
     values = [value for value in map(numbers.of_text, texts) if np.isfinite(value)]
     return pa.array([text.lower() for text in texts], pa.large_string()), values
 
 
 class Texts:
-    """The distinct cells of one column of one file. Everything is worked out once for each, and shared by all rows.
+    """The distinct cells of one column of one file. Each is parsed once, however many rows have it.
+
+    The array attributes and properties have one entry for each text. Index them with `Column.codes` to get one for each
+    row.
 
     Attributes:
-        by_mark: Each text's number if `.` is the decimal mark and if `,` is, or NaN.
+        counts: The number of the file's rows that have each text.
+        by_mark: For `.` and for `,` as the decimal mark, each text's number or NaN.
         bounds: −1 for a text such as <0.3, 1 for >90, and else 0.
         markers: Which texts usually stand for a missing value.
-        missing: Which do so here.
-        mark: The decimal mark of texts that have a number under both, or None if nothing tells.
-        guessed: Whether that is only the usual one for such a file.
+        missing: Which texts stand for a missing value in this column.
+        mark: The decimal mark for texts that are a number under both marks, or None if nothing tells.
+        guessed: Whether `mark` is only the usual one for such a file.
     """
 
     def __init__(self, array: pa.Array, counts: np.ndarray, declared: Declared) -> None:
@@ -103,6 +114,7 @@ class Texts:
         return numbers.matches(self.array, pattern)
 
     def among(self, spellings: Collection[str]) -> np.ndarray:
+        """Return a mask of the texts that equal one of the spellings, in any letter case or as a number."""
         words, values = _spellings(tuple(spellings))
         found = np.zeros(len(self), bool)
         if len(words) and not self._all_numbers:
@@ -119,12 +131,12 @@ class Texts:
 
     @cached_property
     def numerals(self) -> np.ndarray:
-        """Which texts are written as numbers, or as bounds beside such."""
+        """Which texts are written as numbers. Bounds count only if the column has plain numbers too."""
         found = (np.isfinite(self.by_mark["."]) | np.isfinite(self.by_mark[","])) & ~self.missing
         return found if (found & (self.bounds == 0)).any() else np.zeros(len(self), bool)
 
     def marks_shown(self) -> set[str]:
-        """The decimal marks that some number here can only be read with."""
+        """Return the decimal marks that the column proves, by a number that can be read with only that mark."""
         dot, comma = (np.isfinite(self.by_mark[mark]) & ~self.missing for mark in ".,")
         mostly_numbers = 2 * self.counts[self.numerals].sum() > self.counts[~self.missing].sum()
         return {mark for mark, only in ((".", dot & ~comma), (",", comma & ~dot)) if mostly_numbers and only.any()}
@@ -136,11 +148,12 @@ class Texts:
 
     @cached_property
     def truths(self) -> np.ndarray:
-        """1 for yes, 0 for no, and else NaN."""
-        found, declared = np.full(len(self), np.nan), self._declared
+        """For each text, 1 for yes, 0 for no, and else NaN."""
+        found = np.full(len(self), np.nan)
         short = np.flatnonzero(not self._all_numbers and ~self.missing & self.matches("[A-Za-z]{1,6}\\.?"))
         found[short] = [float(BOOLEAN.get(category_key(text), "nan")) for text in self.some(short)]
-        found[self.among(declared.true)], found[self.among(declared.false)] = 1, 0
+        found[self.among(self._declared.true)] = 1
+        found[self.among(self._declared.false)] = 0
         return found
 
     @cached_property
@@ -164,13 +177,14 @@ class Texts:
 
     @cached_property
     def present(self) -> np.ndarray:
-        """Which texts are values. Where the schema lists those, no other cell has a say in that."""
+        """Which texts are values, and not missing. If the schema lists the values, no other cell affects this."""
         if self._declared.enum:
             return self.among(self._declared.enum) & ~self.missing | ~(self.markers | self.among(_MISSING_NUMBER))
         return np.isfinite(self.numbers) | self.words
 
     @cached_property
     def dates(self) -> np.ndarray:
+        """Which texts are written as dates."""
         written = self.matches(dates.WRITTEN) if self.words.any() else self.words
         return written | self.matches(dates.COMPACT) if (self.numbers > 1e7).any() else written
 
@@ -190,7 +204,7 @@ class Texts:
         return not (self.numerals & ~self.matches(r"-?\d+[.,]0+")).any()
 
     def keys(self, which: np.ndarray) -> list[str]:
-        """The categories of the texts at some indices."""
+        """Return the category keys of the texts at some indices."""
         keys = [category_key(text) for text in self.some(which)]
         if self.mark == ",":
             keys = [key.replace(",", ".") if n else key for key, n in zip(keys, self.numerals[which], strict=True)]
@@ -204,11 +218,12 @@ class Texts:
 
 @dataclass(frozen=True)
 class Column:
-    """Some rows of a file's column.
+    """Some rows of a file's column, stored as indices into its distinct texts.
 
     Attributes:
-        codes: Which of the `texts` each row has.
-        pooled: Which texts are too rare here to be named, or to get the input that another site has given them.
+        codes: For each row, the index of its text in `texts`.
+        pooled: Which texts are too rare at this site to be named. They count as unknown categories, even if another
+            site has given them an input.
     """
 
     name: str
@@ -241,7 +256,7 @@ class Column:
 
     @cached_property
     def counts(self) -> np.ndarray:
-        """The rows that have each of those."""
+        """The number of rows that have each of the `used` texts."""
         return self._distinct[1][~self.texts.missing[self._distinct[0]]]
 
     def rows_with(self, texts: np.ndarray) -> int:
@@ -249,14 +264,21 @@ class Column:
         return int(self.counts[texts[self.used]].sum())
 
     def look_up(self, table: Mapping[str, int], missing: int, unknown: int, by_value: bool = False) -> np.ndarray:
-        """For each row, the entry of `table` under its category. A known category wins over a sign for missing."""
+        """Return for each row the entry of `table` under its category, or else `missing` or `unknown`.
+
+        A known category wins over a marker of a missing value.
+        """
         present = self._distinct[0]
         keys = self.texts.keys_by_value(present) if by_value else self.texts.keys(present)
         exact = keys if by_value else map(category_key, self.texts.some(present))
         found = np.empty(len(present), np.int64)
         for place, (key, typed, marker) in enumerate(zip(keys, exact, self.texts.markers[present], strict=True)):
-            known = typed if typed in table else None if by_value else find(key, table)
-            found[place] = table[known] if known is not None else missing if marker else unknown
+            if typed in table:
+                found[place] = table[typed]
+            elif not by_value and (known := find(key, table)) is not None:
+                found[place] = table[known]
+            else:
+                found[place] = missing if marker else unknown
         if self.pooled is not None:
             found[self.pooled[present]] = unknown
         return found[np.searchsorted(present, self.codes)]

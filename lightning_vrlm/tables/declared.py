@@ -1,4 +1,7 @@
-"""Tables under privacy: the encoding comes from the schema alone, and no row has a say in what becomes of another."""
+"""Tables under differential privacy.
+
+The encoding comes from the schema alone, and no row affects how another is read or whether it is held out.
+"""
 
 import hashlib
 import math
@@ -25,10 +28,11 @@ fields:
 - {name: age, type: number, constraints: {minimum: 18, maximum: 90}}
 - {name: ward, type: string, constraints: {enum: [east, west]}}
 - {name: ill, type: boolean}"""
-_REACH = 2.0  # deviations, from the middle of a range to its ends
+_REACH = 2.0  # A declared range is scaled to run from minus this to plus this.
 
 
 def coding_of(plan: Plan, sites: Iterable[str]) -> Coding:
+    """Return the encoding that the schema gives. Raise with all that the schema lacks for that."""
     if plan.event:
         raise TableError("Cox's loss compares rows with each other, so it cannot be trained under privacy.")
     if plan.task == "count":
@@ -42,7 +46,7 @@ def coding_of(plan: Plan, sites: Iterable[str]) -> Coding:
         )
     skipped = {*map(name_key, (*plan.exclude, *plan.identifiers)), plan.target_key}
     names = sorted((str(name) for name in plan.inputs or () if name_key(name) not in skipped), key=name_key)
-    made = [_field(name, plan) for name in names], [_target(plan)], [_values(name, plan) for name in plan.group]
+    made = [_field(name, plan) for name in names], [_target(plan)], [_as_categories(name, plan) for name in plan.group]
     refuse(each for kind in made for each in kind if isinstance(each, str))
     inputs, (target,), groups = ([each for each in kind if not isinstance(each, str)] for kind in made)
     if not inputs:
@@ -56,7 +60,7 @@ def coding_of(plan: Plan, sites: Iterable[str]) -> Coding:
 
 
 def _field(name: str, plan: Plan) -> Field | str:
-    """Or else what the schema lacks."""
+    """Return a column's `Field`, or a message that says what the schema lacks for it."""
     declared, given = plan.declared(name), plan.schema_fields.get(name_key(name), {})
     missing = not declared.required
     low, high = (0.0, 1.0) if str(given.get("type")).lower() == "boolean" else (declared.minimum, declared.maximum)
@@ -69,12 +73,13 @@ def _field(name: str, plan: Plan) -> Field | str:
         return f"Under privacy, the schema must list the values of {name!r}, as in `constraints: {{enum: [a, b]}}`."
     if not 0 < high - low < math.inf:
         return f"Under privacy, the schema must bound {name!r}, as in `constraints: {{minimum: 0, maximum: 120}}`."
-    reach = 1.0 if high - low == 1 and str(given.get("type")).lower() != "number" else _REACH  # It has only its ends.
+    two_valued = high - low == 1 and str(given.get("type")).lower() != "number"
+    reach = 1.0 if two_valued else _REACH
     return Field(name, (low + high) / 2, (high - low) / 2 / reach, reach, missing=missing, declared=True)
 
 
-def _values(name: str, plan: Plan) -> Field | str:
-    """As categories, which a short range of whole numbers is too."""
+def _as_categories(name: str, plan: Plan) -> Field | str:
+    """Like `_field`, for a column of classes or groups. A short range of whole numbers counts as categories."""
     found = _field(name, plan)
     if isinstance(found, str):
         return found
@@ -93,14 +98,14 @@ def _target(plan: Plan) -> Field | str:
     if isinstance(found, str):
         return found
     if found.categories is None:
-        classes = _values(found.name, plan)
+        classes = _as_categories(found.name, plan)
         if plan.task == "regression" or (isinstance(classes, str) and not (plan.task or plan.positive)):
             return replace(found, missing=False)
         found = classes
     if isinstance(found, str):
         return found
-    if strangers := [text for text in plan.positive if find(category_key(text), found.categories or ()) is None]:
-        return f"`data.positive` has {strangers}, which the schema does not list for {found.name!r}."
+    if unknown := [text for text in plan.positive if find(category_key(text), found.categories or ()) is None]:
+        return f"`data.positive` has {unknown}, which the schema does not list for {found.name!r}."
     return Field(found.name, categories=found.categories)
 
 
@@ -121,17 +126,24 @@ def require_row_by_row(coding: Coding, site: str, table: Table) -> None:
 
 
 def hold_out(sites: Sites, coding: Coding, share: float, seed: int) -> tuple[Sites, Sites]:
-    """Each site's remaining rows and those held out, by a hash of each row's own content or subject."""
-    kept, held = dict(sites), {}
-    for site, table in sites.items() if share else ():
-        groups = coding.group_numbers(table, site) * bool(coding.plan.group)  # A site's number depends on the others.
+    """Return each site's remaining rows and those held out, by a hash of each row's own content or subject."""
+    kept = dict(sites)
+    if not share:
+        return kept, {}
+    held = {}
+    for site, table in sites.items():
+        groups = coding.group_numbers(table, site)
+        if not coding.plan.group:  # The group is then the site's number, which depends on the other sites.
+            groups = np.zeros_like(groups)
         rows = np.column_stack([coding.encode(table)[0], coding.targets(table), groups]).astype("<f4")
         subjects = subject_names(table, coding.plan) if coding.plan.subject else [""] * len(table)
-        twins, places = Counter[bytes](), []
+        copies = Counter[bytes]()
+        places = []
         for row, subject in zip(map(np.ndarray.tobytes, rows), subjects, strict=True):
-            twins[row] += 1  # Equal rows must not all fall on one side.
-            key = subject.encode() or b"%b %d" % (row, twins[row])
+            copies[row] += 1  # Equal rows must not all fall on one side.
+            key = subject.encode() or b"%b %d" % (row, copies[row])
             places.append(int.from_bytes(hashlib.blake2b(b"%d %b" % (seed, key), digest_size=4).digest()))
         out = np.array(places) < share * 2**32
-        kept[site], held[site] = table.take(np.flatnonzero(~out)), table.take(np.flatnonzero(out))
+        kept[site] = table.take(np.flatnonzero(~out))
+        held[site] = table.take(np.flatnonzero(out))
     return kept, held

@@ -1,4 +1,13 @@
-"""Noticing that one site writes a column in another unit or spelling than the rest."""
+"""Notice that one site writes a column in another unit or spelling than the rest.
+
+- Another unit: the site's values are at least 1.8 times larger or smaller than the median site's, and either have a
+  similar relative spread with little overlap, or lie very far apart.
+- Another spelling: `M` and `F` for `male` and `female`, or 1 and 2 for 0 and 1.
+
+The checks need evidence. They miss another unit in a column that varies more than the units do, a scale that starts at
+1 in place of 0, and a site that writes 0 for a value that it never measures. A column is not checked if it is listed as
+`unlike`, or if the schema gives its values or both its bounds.
+"""
 
 import math
 from collections import Counter
@@ -17,11 +26,13 @@ class Comparison:
     def __init__(self, name: str, told: dict[str, Values], plan: Plan, categorical: bool) -> None:
         self._name, self._plan, self._categorical = name, plan, categorical
         sized = sorted((each.logs.mean, site) for site, each in told.items() if each.logs and each.logs.count >= 10)
-        self._middle = sized[(len(sized) - 1) // 2][1] if sized else None
-        self._told, self._keys = told, {site: _keys(each) for site, each in told.items() if each.categories}
+        self._median_site = sized[(len(sized) - 1) // 2][1] if sized else None
+        self._told = told
+        self._keys = {site: _keys(each) for site, each in told.items() if each.categories}
         self._holders = Counter(key for keys in self._keys.values() for key in keys)
 
     def check(self, site: str, own: Values) -> None:
+        """Raise a `CellError` if a site's own values seem to have another unit or spelling than the others'."""
         declared = self._plan.declared(self._name)
         if declared.unlike or declared.enum or (math.isfinite(declared.minimum) and math.isfinite(declared.maximum)):
             return
@@ -41,19 +52,20 @@ class Comparison:
             )
 
     def _check_unit(self, own: Values, really: str) -> None:
-        """Another unit multiplies all values alike. Other patients mostly change their relative spread too."""
-        other = self._told[self._middle] if self._middle else Values()
+        """Another unit multiplies all values by one factor. Another population mostly has another relative spread."""
+        other = self._told[self._median_site] if self._median_site else Values()
         if not (own.logs and other.logs and own.numbers and other.numbers) or own.logs.count < 5:
             return
-        shift, spreads = abs(own.logs.mean - other.logs.mean), sorted((own.logs.deviation, other.logs.deviation))
-        alike = spreads[1] < 2.5 * spreads[0] and shift > (3.2 if shift < math.log(30) else 2.2) * sum(spreads) / 2
+        shift = abs(own.logs.mean - other.logs.mean)
+        spreads = sorted((own.logs.deviation, other.logs.deviation))
+        rescaled = spreads[1] < 2.5 * spreads[0] and shift > (3.2 if shift < math.log(30) else 2.2) * sum(spreads) / 2
         apart = abs(own.numbers.mean - other.numbers.mean) > 10 * (own.numbers.deviation + other.numbers.deviation)
-        if shift > math.log(1.8) and (alike or apart):
+        if shift > math.log(1.8) and (rescaled or apart):
             advice = f"Convert it to their unit. {really}, or give its range in the schema."
             raise CellError(
                 f"The column {self._name!r} has the mean {own.numbers.mean:,.4g}, but {other.numbers.mean:,.4g} at "
-                f"{self._middle!r}. {advice}",
-                f"The column {self._name!r} seems to have another unit than at {self._middle!r}. {advice}",
+                f"{self._median_site!r}. {advice}",
+                f"The column {self._name!r} seems to have another unit than at {self._median_site!r}. {advice}",
             )
 
     def _others(self, site: str) -> tuple[Counter[str], int]:
@@ -61,7 +73,7 @@ class Comparison:
         return self._holders - Counter(self._keys.get(site, ())), len(self._keys.keys() - {site})
 
     def _other_pair(self, site: str, own: Values) -> list[str]:
-        """Two values everywhere, but 1 and 2 here where the others have 0 and 1."""
+        """Return the others' two values, if every site has two but this one's differ, as 1 and 2 do from 0 and 1."""
         holders, others = self._others(site)
         pair = [key for key, count in holders.items() if 2 * count >= others]
         everywhere = all(len(each.categories) == 2 for each in self._told.values() if each.numbers)
@@ -71,7 +83,8 @@ class Comparison:
     def _other_spelling(self, site: str, own: Values) -> list[str]:
         """The other sites' categories, if this site seems to have its own words for them."""
         holders, others = self._others(site)
-        keys, rows = _keys(own), sum(each.rows for each in own.categories.values())
+        keys = _keys(own)
+        rows = sum(each.rows for each in own.categories.values())
         if not others or not keys:
             return []
         shared = sorted(key for key, count in holders.items() if 2 * count > others)
@@ -87,6 +100,8 @@ class Comparison:
         return lacking if swapped else self._respelled(new, lacking)
 
     def _respelled(self, new: set[str], lacking: list[str]) -> list[str]:
+        """Return the categories that this site is `lacking`, and of which one of its `new` ones seems a variant."""
+
         def alike(one: str, other: str) -> bool:
             if one[-1].isdigit() or other[-1].isdigit():  # such as 02101 after a spreadsheet has dropped its zero
                 return numbers.of_text(one) == numbers.of_text(other)
@@ -99,8 +114,8 @@ class Comparison:
 
 
 def _similar(one: str, other: str) -> bool:
-    """One letter apart, but not in a last word that tells two things apart, as in ward a and ward b."""
-    return one.split()[:-1] == [] == other.split()[:-1] and SequenceMatcher(None, one, other).ratio() > 0.88
+    """Whether two single words are about one letter apart. Phrases are not, since ward a and ward b differ."""
+    return len(one.split()) <= 1 and len(other.split()) <= 1 and SequenceMatcher(None, one, other).ratio() > 0.88
 
 
 def _keys(values: Values) -> set[str]:

@@ -1,4 +1,4 @@
-"""Refusing tables."""
+"""The errors with which tables are refused."""
 
 from collections.abc import Iterable
 
@@ -6,11 +6,14 @@ _MOST_DOUBTS = 60
 
 
 class TableError(ValueError):
-    """A table that cannot be read, or can be read in two ways. The message names the place and the fix."""
+    """Raised for a table that cannot be read, or can be read in two ways.
+
+    It is a `ValueError`. The message names the place and the fix, and lists all doubts at once if there are several.
+    """
 
 
 class CellError(TableError):
-    """Its message quotes a site's cells or figures, so only `public` may reach the other sites."""
+    """A doubt whose message quotes a site's cells or figures. Only its `public` wording may reach the other sites."""
 
     def __init__(self, message: str, public: str = "") -> None:
         super().__init__(message)
@@ -24,7 +27,7 @@ def refuse(doubts: Iterable[str]) -> None:
         raise TableError(found[0])
     if found:
         listed = "".join(f"\n- {doubt}" for doubt in found[:_MOST_DOUBTS])
-        more = f"\n- and {len(found) - _MOST_DOUBTS:,} more" * (len(found) > _MOST_DOUBTS)
+        more = f"\n- and {len(found) - _MOST_DOUBTS:,} more" if len(found) > _MOST_DOUBTS else ""
         raise TableError(
             f"The tables leave {len(found):,} doubts. Add one option for each, or fix the files.{listed}{more}"
         )

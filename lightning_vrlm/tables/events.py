@@ -1,4 +1,4 @@
-"""The column that says whether a row's time ended in the event."""
+"""A Cox model's event column, which says whether a row's time ended in the event or was censored."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from lightning_vrlm.tables.reading import Table
 
 
 def events_of(table: Table, plan: Plan) -> np.ndarray:
-    """1 for an event, and 0 for a censored row. Every row must have a value."""
+    """Return 1 for each row with the event, and 0 for each censored row. Every row must have a value."""
     column = table.column(plan.event)
     if plan.event_is:
         named = column.look_up(dict.fromkeys(map(category_key, plan.event_is), 1), 0, 0)
@@ -26,7 +26,7 @@ def events_of(table: Table, plan: Plan) -> np.ndarray:
 
 
 def check(table: Table, plan: Plan) -> None:
-    """Of training rows."""
+    """Raise a `CellError` if training rows have a negative time, or leave unclear which values mean the event."""
     times, column = table.column(plan.target), table.column(plan.event)
     if place := table.place(times, times.texts.numbers < 0):
         advice = "Correct it, or list it as a missing value."
@@ -47,7 +47,7 @@ def check(table: Table, plan: Plan) -> None:
 
 
 def describe(whole: Table, kept: Table, plan: Plan) -> str:
-    """Which values count as the event, in the rows that are `kept` of a file. Raise if blanks may mean censored."""
+    """Say which values count as the event in a file's `kept` rows. Raise if empty cells may mean censored."""
     column = kept.column(plan.event)
     if not plan.event_is and not np.isin(column.texts.numbers[column.used], (0, 1)).all():
         return "no event named"

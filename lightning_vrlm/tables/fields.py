@@ -14,23 +14,29 @@ from lightning_vrlm.tables.reading import Table
 from lightning_vrlm.tables.schema import DATE, Declared
 
 RARE = 5  # A category with fewer rows, over all sites, joins the column's other rare ones.
-LEAST_LIMIT = 6.0  # deviations
+LEAST_LIMIT = 6.0  # A value within this many deviations of the training rows' mean is never clipped.
 
 
 @dataclass
 class Field:
-    """A column of numbers or dates, or of categories if it has any.
+    """How one column is encoded. It holds categories if `categories` is set, and else numbers or dates.
+
+    A column of numbers gives its scaled value, and then the inputs for `missing`, `below` and `above`. A column of
+    categories gives one input for each, and then those for `rare` and `missing`.
 
     Attributes:
-        limit: The deviations from the mean beyond which a value is far outside training's. It then counts as there.
+        limit: The number of deviations from the mean at which a value is clipped, and counts as unusual.
         sentinels: Numbers that stand for a missing value.
-        categories: Those that get an input of their own, as {key: name}.
-        rare: Whether all others share one.
-        missing: Whether an input says that the value is missing; `below` and `above`, that it is only a bound.
-        comma: Whether a site wrote it with a decimal comma.
-        day_first: For dates such as 3/4/2024, the order that the training tables had, if they all had one.
-        by_value: Whether categories that are equal as numbers are one, as in format 1.
-        declared: Whether the scale is that of the schema's range, and not of the rows.
+        categories: The categories that get an input of their own, as {key: name}.
+        rare: Whether all other categories share one input.
+        missing: Whether an input marks missing values.
+        below: Whether an input marks bounds such as <0.3.
+        above: Whether an input marks bounds such as >90.
+        comma: Whether a site wrote the column with a decimal comma.
+        date: Whether the numbers are dates, as days since 1970.
+        day_first: For dates such as 3/4/2024, the order that the training tables had, if they all had the same.
+        by_value: Whether categories that are equal as numbers are one category, as in format 1.
+        declared: Whether the scale comes from the schema's range, and not from the rows.
     """
 
     name: str
@@ -51,31 +57,41 @@ class Field:
 
     @property
     def width(self) -> int:
+        """The number of inputs that the column gives."""
         own = 1 + self.below + self.above if self.categories is None else len(self.categories) + self.rare
         return own + self.missing
 
     def fill(self, inputs: np.ndarray, table: Table, plan: Plan) -> np.ndarray:
-        """Write the column's inputs, and return which rows hold something unlike training's."""
+        """Write the column's `inputs`, and return a mask of the rows with a clipped value or an unknown category."""
         column = table.column(self.name)
         if self.categories is None:
-            scaled, limit = (self.numbers(table, plan) - self.mean) / self.deviation, self.limit or math.inf
+            scaled = (self.numbers(table, plan) - self.mean) / self.deviation
+            limit = self.limit or math.inf
             bounds = np.where(np.isnan(scaled), 0, column.texts.bounds[column.codes])
-            marks = [np.isnan(scaled)] * self.missing + [bounds < 0] * self.below + [bounds > 0] * self.above
+            marks = []
+            if self.missing:
+                marks.append(np.isnan(scaled))
+            if self.below:
+                marks.append(bounds < 0)
+            if self.above:
+                marks.append(bounds > 0)
             inputs[:] = np.column_stack([np.nan_to_num(scaled).clip(-limit, limit), *marks])
             return np.abs(scaled) > (self.limit or 2 * LEAST_LIMIT)
         places = {key: place for place, key in enumerate(self.categories)}
+        # Each row's input, where −1 sets none and −2 stands for an unknown category.
         found = column.look_up(places, self.width - 1 if self.missing else -1, -2, self.by_value)
-        found[unknown := found == -2] = len(places) if self.rare else -1
+        unknown = found == -2
+        found[unknown] = len(places) if self.rare else -1
         inputs[found >= 0, found[found >= 0]] = 1
         return unknown
 
     def levels(self, table: Table) -> np.ndarray:
-        """Each row's place among the categories. It is −1 if missing, and one beyond them for any other value."""
+        """Return each row's index among the categories: −1 if missing, and one past the last for any other value."""
         places = {key: place for place, key in enumerate(self.categories or ())}
         return table.column(self.name).look_up(places, -1, len(places), self.by_value)
 
     def numbers(self, table: Table, plan: Plan) -> np.ndarray:
-        """Each row's, or NaN."""
+        """Return each row's unscaled number, or NaN if it is missing."""
         column = table.column(self.name)
         if self.date:
             return read_dates(table, column, plan, self.day_first)[0]
@@ -84,6 +100,10 @@ class Field:
 
 
 def read_numbers(table: Table, column: Column, plan: Plan, comma_elsewhere: bool = False) -> np.ndarray:
+    """Return each row's number or NaN. Raise a `CellError` for a word, or a number whose decimal mark is unclear.
+
+    `comma_elsewhere` says that some site uses a decimal comma, so that a guess at this file's mark is not safe.
+    """
     texts, name = column.texts, column.name
     if place := table.place(column, texts.strays):
         strays = texts.some(column.used[texts.strays[column.used]][:6])
@@ -107,7 +127,7 @@ def read_numbers(table: Table, column: Column, plan: Plan, comma_elsewhere: bool
 
 
 def sentinels_among(numbers: np.ndarray, name: str, kind: str, plan: Plan) -> list[float]:
-    """Those that stand for a missing value. Where the schema lists such signs or gives a range, none is inferred."""
+    """Return the numbers that stand for a missing value. None is inferred if the schema lists those or has a bound."""
     declared = plan.declared(name)
     if kind == DATE or declared.missing is not None or np.isfinite([declared.minimum, declared.maximum]).any():
         return []
@@ -117,11 +137,14 @@ def sentinels_among(numbers: np.ndarray, name: str, kind: str, plan: Plan) -> li
 def read_dates(
     table: Table, column: Column, plan: Plan, day_first: bool | None = None
 ) -> tuple[np.ndarray, bool | None]:
-    """Each row's day or NaN, and the order of day and month if the file itself shows it."""
-    which, form = np.flatnonzero(~column.texts.markers), plan.declared(column.name).format or plan.date_format
-    texts, days = column.texts.some(which), np.full(len(column.texts), np.nan)
+    """Return each row's day or NaN, and whether the day comes first, if the file itself shows that."""
+    which = np.flatnonzero(~column.texts.markers)
+    form = plan.declared(column.name).format or plan.date_format
+    texts = column.texts.some(which)
+    days = np.full(len(column.texts), np.nan)
     days[which] = dates.by_format(texts, form) if form else np.nan
-    which = which[np.isnan(days[which])]  # Another site may have saved them in a way that leaves no doubt.
+    # Dates that do not fit the given format may still be unambiguous, as at a site that writes 2024-01-31.
+    which = which[np.isnan(days[which])]
     texts = column.texts.some(which)
     orders = dates.day_first(texts)
     unsure = len(orders) != 1 and not (orders and day_first is not None)
@@ -142,7 +165,10 @@ def read_dates(
 
 
 def of_numbers(name: str, parts: list[Values], declared: Declared, date: bool = False) -> Field | None:
-    """Scaled over all sites, since each site's own scale would erase how the sites differ. None if it never varies."""
+    """Return the `Field` for the sites' numbers, or None if its inputs would be constant.
+
+    The scale is taken over all sites, since each site's own scale would erase how the sites differ.
+    """
     known = [(each.numbers, each.reach) for each in parts if each.numbers]
     count = max(sum(own.count for own, _ in known), 1)
     mean = math.fsum(own.count * own.mean for own, _ in known) / count
@@ -166,11 +192,13 @@ def of_numbers(name: str, parts: list[Values], declared: Declared, date: bool = 
         return found if known and found.width > 1 else None
     reach = [abs(own.mean - mean) + reach for own, reach in known]
     reach += [abs(bound - mean) for bound in (declared.minimum, declared.maximum) if math.isfinite(bound)]
-    found.deviation, found.limit = deviation, max(LEAST_LIMIT, max(reach) / deviation)
+    found.deviation = deviation
+    found.limit = max(LEAST_LIMIT, max(reach) / deviation)
     return found
 
 
 def of_categories(name: str, parts: list[Values], declared: Declared) -> Field:
+    """Return the `Field` for the sites' categories: those that the schema lists, or else the common ones."""
     merged = merge(parts, declared)
     by_rows = sorted(merged, key=lambda key: -merged[key].rows)[:MOST_CATEGORIES]
     common = set(merged) if declared.enum else {key for key in by_rows if merged[key].rows >= RARE}
@@ -180,18 +208,24 @@ def of_categories(name: str, parts: list[Values], declared: Declared) -> Field:
 
 
 def merge(parts: list[Values], declared: Declared) -> dict[str, Category]:
-    """All sites' categories, numbers first and in order. Each is spelled as declared, or as at the first site."""
+    """Return all sites' categories, in `order`. Each is spelled as declared, or else as at the first site."""
     merged = {category_key(text): Category(text, 0, 0) for text in declared.enum or ()}
     keys = {key for each in parts for key in each.categories}
     digits = {"0", "1"} & keys and keys <= {*BOOLEAN, "0", "1"}
     for key, own in (entry for each in parts for entry in each.categories.items()):
-        known = find(key, merged) if declared.enum else BOOLEAN.get(key, key) if digits else key
+        if declared.enum:
+            known = find(key, merged)
+        elif digits:  # Some sites write yes and no, and others 1 and 0.
+            known = BOOLEAN.get(key, key)
+        else:
+            known = key
         if known is not None:
             merged.setdefault(known, Category(own.spelling, 0, 0)).rows += own.rows
     return dict(sorted(merged.items(), key=lambda entry: order(entry[0])))
 
 
 def order(key: str) -> tuple[float, str]:
+    """A sort key for categories: numbers come first, by value, and then words."""
     try:
         return (number, key) if math.isfinite(number := float(key)) else (math.inf, key)
     except ValueError:

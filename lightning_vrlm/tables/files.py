@@ -1,4 +1,8 @@
-"""The cells of a file, before anything is known of titles, headers or types."""
+"""Read a file's cells as text, before anything is known of titles, headers or types.
+
+The format is told from the content. A Parquet file's size is checked against the limits in `options` before its cells
+are read.
+"""
 
 import csv
 import io
@@ -23,10 +27,13 @@ _SPARE = 4  # empty columns at the end that are still read
 
 
 class Cells(NamedTuple):
-    """Cells as text, whose index counts the file's rows from 1.
+    """A file's cells as text.
 
     Attributes:
-        names: The header, if the format keeps it apart.
+        cells: The cells. The index counts the file's rows from 1.
+        form: The file's format, in words for the user.
+        names: The header, if the format keeps it apart from the rows.
+        separator: The separator, for delimited text.
         lengths: The number of cells that each of the first rows was written with.
     """
 
@@ -44,14 +51,16 @@ def read_cells(path: Path, plan: Plan) -> Cells:
         raise TableError(f"It is larger than {MOST_BYTES / 2**30:.0f} GiB. Keep fewer rows or columns.")
     with path.open("rb") as file:
         start = file.read(4)
-    if start.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd")):
+    if start.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zX", b"\x28\xb5\x2f\xfd")):  # gzip, bzip2, xz and zstd
         raise TableError("It is compressed. Unpack it first.")
     try:
         if start == b"PAR1":
             described = pq.read_metadata(path)
             _check_size(described.num_rows, described.num_columns)
             return from_frame(pd.read_parquet(path, dtype_backend="pyarrow"))._replace(form="Parquet")
-        return _workbook(path, plan) if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0") else _delimited(path, plan)
+        if start in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):  # A zip archive, or the container of an .xls file.
+            return _workbook(path, plan)
+        return _delimited(path, plan)
     except (pa.ArrowException, CalamineError, zipfile.BadZipFile, csv.Error, UnicodeError) as error:
         raise TableError(f"It is damaged, or is no table ({error}). Save it again as CSV, Excel or Parquet.") from error
 
@@ -92,14 +101,15 @@ def _workbook(path: Path, plan: Plan) -> Cells:
 
 
 def _count_lines(content: bytes) -> int:
-    """They may end in a line feed, a carriage return or both, each of one, two or four bytes."""
+    """Count line ends: a line feed, a carriage return or both, in characters of one, two or four bytes."""
     both = max(content.count(b"\r" + bytes(gap) + b"\n") for gap in (0, 1, 3))
     return content.count(b"\n") + content.count(b"\r") - both
 
 
 def _delimited(path: Path, plan: Plan) -> Cells:
     content = path.read_bytes()
-    _check_size(lines := _count_lines(content), 0)
+    lines = _count_lines(content)
+    _check_size(lines, 0)
     encoding = encoding_of(content, plan.encoding)
     # Four letters in a row from outside ASCII are no Western word, but another alphabet read with the wrong code page.
     if encoding is None or (encoding == "cp1252" and not plan.encoding and re.search(rb"[\x80-\xff]{4}", content)):
@@ -123,7 +133,8 @@ def _delimited(path: Path, plan: Plan) -> Cells:
     if width > used + _SPARE:  # A spreadsheet ends each line with a separator for every column that was ever touched.
         mark = re.escape(separator)
         text = re.sub(rf"(?<!{mark}){mark}{{{_SPARE},}}+(?=[\r\n]|\Z)", "", content.decode(encoding))
-        content, width = text.encode(encoding), used + _SPARE
+        content = text.encode(encoding)
+        width = used + _SPARE
         head = [row[:width] for row in head]
     _check_size(lines, used)
     try:

@@ -1,7 +1,23 @@
-"""A site's training rows, changed so that no input, class or group rests on few of them.
+"""Change a copy of a site's training rows, so that no input, class or group rests on few of them.
 
-It happens once, before the site tells any value. All that it then sends is computed from the changed rows, so no
-difference of two messages can bring a rare value back.
+This happens once, before the site sends any value. All that it then sends is computed from the changed rows, so no
+difference of two messages can bring a rare value back. The files stay as they are.
+
+"Few" means fewer than `least` subjects, which is 10 between sites. The rows that have something rare are changed so:
+
+- A category: they share the input for rare values if they are enough together, and else take the commonest category.
+- An empty cell, or a sentinel such as 9999: they take the median or the commonest category.
+- A bound such as <0.3, another number than most rows share, or one of just three numbers: they take the nearest usual
+  number.
+- A number beyond the others by three times their range: they take the most extreme number short of that.
+- A difference between two yes-or-no inputs that otherwise agree: the second input comes to agree.
+- A sum of inputs that sets them apart, such as a wrong total: they take a typical row's cells in those columns.
+- A group: they join the other rare groups, or else the largest group.
+- A class, or a Cox model's event: they are left out.
+
+A change, or `Repair`, always copies the cell of another row, its donor. `rare_values` finds the repairs within a
+column, and `isolated_rows` those across columns. One repair can make another value rare, so they are repeated until
+none is left.
 """
 
 from collections import Counter
@@ -21,19 +37,20 @@ from lightning_vrlm.tables.schema import CATEGORIES, DATE
 from lightning_vrlm.tables.support import Support
 
 Signs = Mapping[str, list[float]]
-_MOST_REPAIRS = 30  # of one column. If they undo each other for longer, it becomes constant at this site.
+_MOST_REPAIRS = 30  # Repairs can undo each other. After this many, a column is made constant at this site.
 
 
 @dataclass(frozen=True)
 class Generalized:
-    """What a site trains on.
+    """A site's training rows after generalization, and what was changed.
 
     Attributes:
+        table: The changed rows, on which the site trains.
         given: The rows as they were read.
-        changed: By a column's name, how many of its cells have taken another row's.
-        dropped: The rows that were left out, since few others have their class or their event.
-        regrouped: The rows whose rare group has joined the site's largest.
-        rarest: The fewest subjects that an input, a class or a group sets apart.
+        changed: By a column's name, how many of its cells were replaced by another row's.
+        dropped: The number of rows left out, since few others have their class or their event.
+        regrouped: The number of rows whose rare group has joined the site's largest.
+        rarest: The fewest subjects that an input, a class or a group sets apart. The batch size is chosen by it.
     """
 
     table: Table
@@ -45,18 +62,18 @@ class Generalized:
 
     @property
     def kept(self) -> Table:
-        """Its rows, as they were read."""
+        """The rows of `table`, with their cells as they were read."""
         return self.given.take(np.flatnonzero(np.isin(self.given.lines, self.table.lines)))
 
     def altered(self, names: Iterable[str]) -> np.ndarray:
-        """Which of its rows have another's cell in one of these columns."""
+        """Return a mask of the rows of `table` whose cell was replaced in one of these columns."""
         given, found = self.kept, np.zeros(len(self.table), bool)
         for name in names:
             found |= given.column(name).codes != self.table.column(name).codes
         return found
 
     def describe(self) -> list[str]:
-        """For the site's own screen."""
+        """Return lines that say what was changed. They are for the site's own screen, and must not be sent."""
         lines = [f"{name!r}: a usual value stands in for {rows:,} rare cells" for name, rows in self.changed.items()]
         if self.dropped:
             lines.append(f"{self.dropped:,} training rows left out, since too few others have their outcome")
@@ -68,10 +85,11 @@ class Generalized:
 def generalize(
     table: Table, kinds: Mapping[str, str], plan: Plan, least: int, sentinels: Signs | None = None
 ) -> Generalized:
-    """With fewer than `least` subjects in all, no row is left.
+    """Generalize a site's training rows. If they have fewer than `least` subjects in all, no row is left.
 
     Args:
-        kinds: Those of the inputs and the target, by key. Their cells must raise no doubt.
+        kinds: The kinds of the inputs and the target, by key. Their cells must raise no doubt.
+        least: The fewest subjects that a value may rest on. With 1, nothing is changed.
         sentinels: By key, further numbers that stand for a missing value.
     """
     if least <= 1:
@@ -80,16 +98,21 @@ def generalize(
     support = Support.in_table(given, plan, least)
     if support.of(np.ones(len(given), bool)) < least:
         return Generalized(given.take(np.arange(0)), table, {}, len(table))
-    cells = _Cells(given, kinds, plan, support, sentinels or {})
-    while repairs := cells.rare_ones() or (design := cells.design()).near_copies() or design.isolated():
+    cells = _Repairing(given, kinds, plan, support, sentinels or {})
+    while True:
+        repairs = cells.rare_value_repairs()
+        if not repairs:
+            design = cells.design()
+            repairs = design.near_copies() or design.isolated()
+            if not repairs:
+                break
         cells.apply(repairs)
     found, regrouped, rarest_group = _with_merged_groups(cells.table, plan, support)
     changed = {each.name: int((each.codes != given.columns[key].codes).sum()) for key, each in found.columns.items()}
     subjects = support.of(np.ones(len(given), bool))
     rarest = min(cells.rarest(), rarest_group, design.fewest_disagreeing() * subjects / len(given))
-    return Generalized(
-        found, table, {n: c for n, c in changed.items() if c}, len(table) - len(given), regrouped, rarest
-    )
+    changed = {name: count for name, count in changed.items() if count}
+    return Generalized(found, table, changed, len(table) - len(given), regrouped, rarest)
 
 
 def _outcomes(table: Table, kind: str, plan: Plan) -> np.ndarray:
@@ -104,19 +127,23 @@ def _outcomes(table: Table, kind: str, plan: Plan) -> np.ndarray:
 
 
 def _without_rare_outcomes(table: Table, kind: str, plan: Plan, least: int) -> Table:
-    """The gradient holds the sum of each class's inputs. Giving those rows another class would be a falsehood."""
+    """Leave out the rows of rare classes, and rare events.
+
+    The gradient reveals the sum of each class's inputs, and giving those rows another class would falsify the labels.
+    """
     outcomes = _outcomes(table, kind, plan)
     rare = Support.in_table(table, plan, least).by_level(outcomes)[outcomes] < least
     return table.take(np.flatnonzero(~(rare & (outcomes == 1) if plan.event else rare)))
 
 
-class _Cells:
-    """The columns, while they are being changed."""
+class _Repairing:
+    """A table while it is being repaired, with the `Levels` of each of its columns."""
 
     def __init__(self, table: Table, kinds: Mapping[str, str], plan: Plan, support: Support, sentinels: Signs) -> None:
         self._kinds, self._plan, self._support, self._sentinels = kinds, plan, support, sentinels
         self._outcomes = _outcomes(table, kinds[plan.target_key], plan)
-        self._repairs, self._numbers = Counter[str](), dict[str, np.ndarray]()  # The second has each text's.
+        self._repairs = Counter[str]()
+        self._numbers: dict[str, np.ndarray] = {}  # By a column's key, the number of each of its distinct texts.
         columns = dict(table.columns)
         for key, kind in kinds.items():
             column = columns[key]
@@ -131,8 +158,9 @@ class _Cells:
         self._unchecked = list(kinds)
 
     def _with_rare_pooled(self, column: Column) -> Column:
-        """They stay pooled, so that no rare name becomes common by standing in for other cells."""
-        categories, pooled = rare_values.categories(column), np.zeros(len(column.texts), bool)
+        """Mark the rare categories as pooled. They stay so, lest a rare name become common by being a donor."""
+        categories = rare_values.categories(column)
+        pooled = np.zeros(len(column.texts), bool)
         pooled[column.codes] = self._support.by_level(categories)[categories] < self._support.least
         return replace(column, pooled=pooled & ~column.texts.missing)
 
@@ -149,8 +177,8 @@ class _Cells:
         rare = self._support.by_level(values)[values] < self._support.least
         return Levels(np.where(rare, values.max() + 1 + self._outcomes, values), self._outcomes, [])
 
-    def rare_ones(self) -> list[Repair]:
-        """In the columns that have changed since the last call."""
+    def rare_value_repairs(self) -> list[Repair]:
+        """Return the repairs within single columns. Only the columns changed since the last call are checked."""
         unchecked, self._unchecked = self._unchecked, []
         found = (Repair(key, self._donors(key)) for key in unchecked)
         return [repair for repair in found if (repair.donors != np.arange(len(self.table))).any()]
@@ -183,7 +211,10 @@ class _Cells:
 
 
 def _with_merged_groups(table: Table, plan: Plan, support: Support) -> tuple[Table, int, float]:
-    """Rare groups become one, or if that is still rare, join the largest. Also those rows, and the least support."""
+    """Merge the rare groups into one, or into the largest group if that one would still be rare.
+
+    Return the table, the number of rows that joined the largest group, and the smallest group's support.
+    """
     if not plan.group:
         return table, 0, np.inf
     names, places = groups_of(table, tuple(plan.group))
@@ -192,8 +223,6 @@ def _with_merged_groups(table: Table, plan: Plan, support: Support) -> tuple[Tab
     joins = support.is_few(rare[places])
     into = keys[int(sizes.argmax())] if joins else OTHER_GROUPS
     table = replace(table, merged_groups={key: into for key, is_rare in zip(keys, rare, strict=True) if is_rare})
-    return (
-        table,
-        int(rare[places].sum()) if joins else 0,
-        support.by_level(groups_of(table, tuple(plan.group))[1]).min(),
-    )
+    regrouped = int(rare[places].sum()) if joins else 0
+    _, merged_places = groups_of(table, tuple(plan.group))
+    return table, regrouped, support.by_level(merged_places).min()

@@ -12,21 +12,28 @@ Sites = dict[str, Table]
 
 
 def hold_out(sites: Sites, plan: Plan, share: float, seed: int, stratified: bool = True) -> tuple[Sites, Sites]:
-    """Each site's remaining rows, and those held out at the sites that have enough."""
-    kept, held = dict(sites), {}
+    """Return each site's remaining rows, and the held-out rows of the sites that have enough to split."""
+    kept = dict(sites)
+    if not share:
+        return kept, {}
+    held = {}
     sides: dict[str, bool] = {}  # Within one table, a subject may have visited several sites.
-    for site, table in sites.items() if share else ():
+    for site, table in sites.items():
         out = _by_class(table, plan, share, seed) if stratified else _at_random(len(table), share, seed)
         if plan.site is not None and plan.subject is not None:
             names = subject_names(table, plan)
             out = np.array([sides.setdefault(n, own) if n else own for n, own in zip(names, out, strict=True)])
         if out.any() and not out.all():
-            kept[site], held[site] = table.take(np.flatnonzero(~out)), table.take(np.flatnonzero(out))
+            kept[site] = table.take(np.flatnonzero(~out))
+            held[site] = table.take(np.flatnonzero(out))
     return kept, held
 
 
 def require_apart(train: Sites, tests: Sites, plan: Plan) -> None:
-    for site, table in tests.items() if plan.subject is not None else ():
+    """Raise if a subject has both training and test rows at a site."""
+    if plan.subject is None:
+        return
+    for site, table in tests.items():
         if both := (set(subject_names(table, plan)) & set(subject_names(train[site], plan))) - {""}:
             raise TableError(
                 f"At {site!r}, {len(both):,} values of {plan.subject!r} have both training and test rows, so the test "
@@ -35,6 +42,7 @@ def require_apart(train: Sites, tests: Sites, plan: Plan) -> None:
 
 
 def subject_names(table: Table, plan: Plan) -> list[str]:
+    """Return each row's subject in one spelling, or an empty text if it has none."""
     column = table.column(plan.subject)
     names = np.full(len(column.texts), "", object)
     names[column.used] = [whole_key(key) for key in column.texts.keys(column.used)]
@@ -42,7 +50,7 @@ def subject_names(table: Table, plan: Plan) -> list[str]:
 
 
 def _by_class(table: Table, plan: Plan, share: float, seed: int) -> np.ndarray:
-    """Sort the subjects by their target, at random among equals, and take them at even intervals."""
+    """Mark the rows to hold out: sort the subjects by target, with ties shuffled, and take them at even intervals."""
     column, subjects = table.column(plan.outcome), subjects_of(table, plan)
     texts, used = column.texts, column.used
     values = texts.numbers.copy()
@@ -52,7 +60,7 @@ def _by_class(table: Table, plan: Plan, share: float, seed: int) -> np.ndarray:
     classes = plan.task == "classification" or (plan.task is None and (worded or len(sizes) <= MOST_NUMBERED_CLASSES))
     classes |= bool(plan.event)
     units = np.arange(len(table))
-    if subjects is not None:  # Numbered by their first rows, which any way of saving keeps.
+    if subjects is not None:  # Number the subjects by their first rows, so that their spelling plays no part.
         _, first, units = np.unique(subjects, return_index=True, return_inverse=True)
         units = np.argsort(np.argsort(first))[units]
     # A subject counts by its rarest class, or by its highest value.

@@ -19,14 +19,14 @@ _CHUNK = 2**14  # rows in double precision at once
 
 
 class Repair(NamedTuple):
-    """In the column with that key, each row takes its donor's cell."""
+    """A change to the column with that `key`: row i takes the cell of row `donors[i]`."""
 
     key: str
     donors: np.ndarray
 
 
 class Design:
-    """A site's inputs, less their means and over their deviations."""
+    """A site's design matrix: its inputs, standardized. An indicator is an input that is only yes or no."""
 
     def __init__(self, columns: Mapping[str, Levels], support: Support) -> None:
         self._support = support
@@ -46,7 +46,7 @@ class Design:
         return np.nan_to_num((inputs - self._scales[:, 0]) / self._scales[:, 1])
 
     def _disagreements(self) -> np.ndarray:
-        """For each pair of indicators, the rows in which they differ, or those in which they agree if fewer."""
+        """For each pair of indicators, count the rows in which they differ, or those in which they agree if fewer."""
         count = len(self._indicators)
         means, deviations = self._scales[:count].T
         both = self._gram[:count, :count] * np.outer(deviations, deviations) + self._rows * np.outer(means, means)
@@ -54,13 +54,15 @@ class Design:
         return np.minimum(differing, self._rows - differing)
 
     def fewest_disagreeing(self) -> float:
-        """Of all pairs that differ at all, in rows."""
+        """Return the fewest rows in which two indicators disagree, among the pairs that disagree at all."""
         found = self._disagreements()
         return float(found[found > 0].min(initial=np.inf))
 
     def near_copies(self) -> list[Repair]:
-        """Where two indicators agree in all but a few rows, the later one comes to agree in those too."""
-        found, repairs, touched = self._disagreements(), [], set[str]()
+        """Where two indicators agree in all but a few rows, return repairs that make the later one agree there too."""
+        found = self._disagreements()
+        repairs = []
+        touched: set[str] = set()
         for first, second in np.argwhere(np.triu((found > 0) & (found < self._support.least_rows))):
             (leading, one), (key, other) = self._indicators[first], self._indicators[second]
             odd = one != other if 2 * (one != other).sum() <= self._rows else one == other
@@ -73,9 +75,11 @@ class Design:
         return repairs
 
     def isolated(self) -> list[Repair]:
-        """A few subjects' rows that some sum of inputs sets apart take a typical row's cells, in that sum's columns.
+        """Return repairs for the few subjects' rows that some weighted sum of inputs sets apart.
 
-        With under twice as many rows as independent inputs, that is true of too many rows to mean anything.
+        Such rows have a leverage near 1, alone or together. They take a typical row's cells in that sum's columns.
+        Nothing is repaired if there are under twice as many rows as independent inputs, since too many rows are then
+        isolated for it to mean anything.
         """
         values, vectors = np.linalg.eigh(self._gram)
         kept = values > 1e-10 * values.max(initial=0)
@@ -92,17 +96,20 @@ class Design:
         return [Repair(*entry) for entry in donors.items()]
 
     def _small_sets(self, leverage: np.ndarray, whitening: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The rows of a few subjects outside which some sum of inputs is constant, with its values in them.
+        """Yield the rows of a few subjects outside which some sum of inputs is constant, and its values in them.
 
-        Then their block of the hat matrix has an eigenvalue of 1. One of them has a high leverage, and the others are
-        those most tied to it.
+        Such rows' block of the hat matrix has an eigenvalue of 1. One of the subjects has a high leverage, and the
+        others are those with the largest entries beside it in the hat matrix.
         """
-        owners, few = self._support.owners(self._rows), self._support.least - 1
+        owners = self._support.owners(self._rows)
+        few = self._support.least - 1
         by_subject = np.bincount(owners, leverage)
         if len(by_subject) < 2 * whitening.shape[1] + few:
             return
         suspects = np.argsort(-by_subject[owners], kind="stable")[:_MOST_SUSPECTS]
-        white, owners, found = self._scaled(suspects) @ whitening, owners[suspects], set[int]()
+        white = self._scaled(suspects) @ whitening
+        owners = owners[suspects]
+        found: set[int] = set()
         for subject in np.unique(owners[by_subject[owners] * few > _ALONE]):
             ties = np.bincount(owners, np.square(white @ white[owners == subject].T + 1 / self._rows).sum(1))
             for subjects, bound in (([subject], _ALONE), (np.argsort(-ties)[:few], _EXACT)):

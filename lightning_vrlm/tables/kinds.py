@@ -1,4 +1,20 @@
-"""From the sites' shapes to each column's kind: as declared, else as the values make plain, else a doubt."""
+"""Decide from the sites' shapes whether each column holds numbers, categories or dates, or is left out.
+
+A declared kind wins. Otherwise the values decide, and where they allow two readings, a doubt is raised.
+
+- Numbers with leading zeros, and an `_id` column with few values, are categories.
+- Index columns, identifiers, free text, dates that are not listed, and columns that some site lacks are left out.
+- A target of text, or of at most 10 whole numbers, holds classes.
+
+There is a doubt about:
+
+- whole numbers that may be codes or identifiers, such as postal codes;
+- a patient's number that stands in several rows, between sites or if there are no test tables;
+- numbers with a unit or a flag, such as `80 kg` or `120/80`;
+- a target that looks like a count, or like a time beside a column that looks like an event;
+- a column that one site seems to head differently;
+- between sites, a column of text that the options do not list.
+"""
 
 import re
 from collections.abc import Callable
@@ -32,7 +48,13 @@ _DATE = r"(?!.*\bto date\b)(.* )?(date|datum|dob)( .*)?"
 
 @dataclass
 class Kinds:
-    """By each column's key: the kinds of the inputs and the target, and the reasons for leaving the others out."""
+    """The decision on all columns.
+
+    Attributes:
+        kinds: The kinds of the inputs and the target, by key.
+        left_out: The reasons for leaving the other columns out, by key.
+        doubts: The messages about columns that could be read in two ways.
+    """
 
     kinds: dict[str, str] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
@@ -40,16 +62,19 @@ class Kinds:
 
 
 class _Doubt(Exception):
+    """A column could be read in two ways. The message continues the words "The column 'name'"."""
+
     pass
 
 
 def decide(shapes: dict[str, dict[str, Shape]], plan: Plan, exchange: Exchange) -> Kinds:
-    found, target = Kinds(), name_key(plan.target)
+    """Decide on all columns, given their shapes by site and key."""
+    found = Kinds()
+    target = name_key(plan.target)
     names = {key: each.name for own in reversed(shapes.values()) for key, each in own.items()}
     for option in ("categorical", "numeric", "dates", "unlike"):
-        if unknown := [
-            name for name in getattr(plan, option) if name_key(name) not in (*names, name_key(plan.outcome))
-        ]:
+        unknown = [name for name in getattr(plan, option) if name_key(name) not in (*names, name_key(plan.outcome))]
+        if unknown:
             found.doubts.append(f"`data.{option}` names {unknown}, which are not among the inputs. Check the spelling.")
     lacking = {key: [site for site, own in shapes.items() if key not in own] for key in names}
     for key in sorted(names.keys() - {target}):
@@ -58,7 +83,10 @@ def decide(shapes: dict[str, dict[str, Shape]], plan: Plan, exchange: Exchange) 
             continue
         try:
             kind = _of_input([own[key] for own in shapes.values()], plan, exchange)
-            (found.kinds if kind in (NUMBER, CATEGORIES, DATE) else found.left_out)[key] = kind
+            if kind in (NUMBER, CATEGORIES, DATE):
+                found.kinds[key] = kind
+            else:
+                found.left_out[key] = kind
         except _Doubt as doubt:
             found.doubts.append(f"The column {names[key]!r} {doubt}")
     found.kinds[target] = _of_target([own[target] for own in shapes.values()], plan)
@@ -77,9 +105,11 @@ def decide(shapes: dict[str, dict[str, Shape]], plan: Plan, exchange: Exchange) 
 
 
 def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
-    """Its kind, or the reason to leave it out."""
-    name, present = shapes[0].name, sum(each.present for each in shapes)
-    words, asked = _words(name), plan.lists(name)
+    """Return an input column's kind, or the reason to leave it out. Raise `_Doubt` if it is unclear."""
+    name = shapes[0].name
+    present = sum(each.present for each in shapes)
+    words = _words(name)
+    asked = plan.lists(name)
     if declared := plan.declared(name).kind:
         return declared
     if not present:
@@ -96,7 +126,7 @@ def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
             f"values, add {plan.line('categorical', name)}; to leave it out, add {plan.line('exclude', name)}"
         )
 
-    def quantity_or(other: str, settled: str) -> str:
+    def doubt_quantity_or(other: str, settled: str) -> str:
         raise _Doubt(f"may hold quantities or {other}. For quantities add {plan.line('numeric', name)}; {settled}")
 
     named_date = re.fullmatch(_DATE, words) and mostly(lambda each: each.large)
@@ -106,7 +136,8 @@ def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
     unique = mostly(lambda each: 2 * each.distinct > each.present + 10 or each.singles == each.present)
     as_codes = f"for codes add {plan.line('categorical', name)}"
     leave_out = f"to leave it out add {plan.line('exclude', name)}"
-    numeric, whole = any(each.measured for each in shapes), all(each.whole for each in shapes)
+    numeric = any(each.measured for each in shapes)
+    whole = all(each.whole for each in shapes)
     if not asked:
         repeats = distinct > 10 and mostly(lambda each: each.singles < 0.9 * each.present)
         held_out = plan.subject is None and not all(each.tested_apart for each in shapes)
@@ -133,13 +164,15 @@ def _of_input(shapes: list[Shape], plan: Plan, exchange: Exchange) -> str:
     if any(each.padded for each in shapes):
         if mostly(lambda each: each.singles > 0.9 * each.present) and not asked:
             return IDENTIFIER
-        return categories() if distinct <= 20 or re.fullmatch(_CODE, words) else quantity_or("codes", as_codes)
+        return categories() if distinct <= 20 or re.fullmatch(_CODE, words) else doubt_quantity_or("codes", as_codes)
     if distinct > 2 and whole and re.fullmatch(r".+ id", words) and distinct <= max(20, present / 20):
         return categories()
     if distinct > 2 and (re.fullmatch(_CODE, words) or mostly(lambda each: each.coded)):
-        return quantity_or("codes", as_codes)
+        return doubt_quantity_or("codes", as_codes)
     if not asked and (mostly(lambda each: each.serial) or (distinct > 20 and whole and re.fullmatch(_NUMBERED, words))):
-        return quantity_or("identifiers", f"{leave_out}, or if it says whose row it is, {plan.line('subject', name)}")
+        return doubt_quantity_or(
+            "identifiers", f"{leave_out}, or if it says whose row it is, {plan.line('subject', name)}"
+        )
     return NUMBER
 
 
@@ -157,6 +190,7 @@ def _of_target(shapes: list[Shape], plan: Plan) -> str:
 
 
 def _may_be_a_count(shapes: list[Shape], kind: str, plan: Plan) -> list[str]:
+    """Return a doubt if the target looks like a count, by its name or by its values, and no task is given."""
     if plan.task or kind == CATEGORIES or not any(each.natural for each in shapes):
         return []
     # A few whole numbers are more often grades.
@@ -172,6 +206,7 @@ def _may_be_a_count(shapes: list[Shape], kind: str, plan: Plan) -> list[str]:
 
 
 def _words(name: str) -> str:
+    """Return a column's name as lower-case words, also if it is written in camel case."""
     return name_key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
 
 
@@ -183,8 +218,9 @@ def may_name_subjects(name: str) -> bool:
 def _renamed(
     shapes: dict[str, dict[str, Shape]], lacking: dict[str, list[str]], names: dict[str, str], plan: Plan
 ) -> list[str]:
-    """A site that lacks a column of the others and has one of its own may have spelled it in another way."""
-    found, seen = [], set()
+    """Return a doubt for each site that lacks a column of the others and has one of its own, which may be the same."""
+    found = []
+    seen: set[str] = set()
     for site, own in shapes.items():
         lacks = [key for key, sites in lacking.items() if site in sites and 2 * len(sites) <= len(shapes)]
         extra = [key for key in lacking if key in own and own[key].present and key not in seen]

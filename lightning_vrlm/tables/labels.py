@@ -1,4 +1,7 @@
-"""Noticing a site whose labels are flipped: the inputs that raise the target elsewhere lower it there."""
+"""Notice a site whose labels are flipped: the inputs that raise the target elsewhere lower it there.
+
+The check misses flipped labels that the inputs hardly predict, unless one class is rare elsewhere and common there.
+"""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -9,12 +12,12 @@ import numpy as np
 from lightning_vrlm.tables.errors import CellError
 from lightning_vrlm.tables.options import Plan
 
-MOST_ROWS = 5000  # of a site that are looked at
+MOST_ROWS = 5000  # The check looks at no more of a site's rows than this.
 _MOST_CLASSES = 20
 
 
 class Labelled:
-    """A site's inputs and targets, each less its mean. `classes` is 0 for a regression."""
+    """A site's centred inputs and targets. `classes` is the number of classes, or 0 for a regression."""
 
     def __init__(self, inputs: np.ndarray, targets: np.ndarray, classes: int) -> None:
         wide = targets[:, None] == np.arange(min(classes, _MOST_CLASSES)) if classes else targets[:, None]
@@ -22,15 +25,16 @@ class Labelled:
         self._members = wide if classes > 2 else None
         self._share = float(targets.mean()) if classes == 2 else None
         counts = np.bincount(targets) if classes else np.array([len(targets)])
-        # A covariance gives away each class's mean, so the rarest class is what stands behind it.
+        # A covariance gives away each class's mean, so its support is the size of the rarest class.
         self.support = int(counts[counts > 0].min())
 
     def tell(self) -> dict[str, Any]:
-        """The covariances, scaled so that a site counts by the root of its size."""
+        """Return the site's message: the covariances of inputs and targets, times the square root of its size."""
         covariances = self._inputs.T @ self._targets / len(self._inputs) ** 0.5
         return {"covariances": covariances.tolist(), "share": self._share, "rows": len(self._inputs)}
 
     def check(self, site: str, others: "Consensus", plan: Plan) -> None:
+        """Raise a `CellError` if the other sites' covariances predict the opposite of this site's labels."""
         if (direction := others.direction(site)) is None or len(self._inputs) < 20:
             return
         scores = self._inputs @ direction
@@ -62,12 +66,12 @@ class Labelled:
 
 
 class Consensus:
-    """What all sites have told, from which each leaves itself out."""
+    """The covariances that all sites have sent. Each site is compared with the sum of the others'."""
 
     def __init__(self, told: Mapping[str, dict[str, Any]]) -> None:
         self._told = told
         self._each = {site: np.array(each["covariances"]) for site, each in told.items()}
-        # A site that points against the majority is left out too, lest it have the others refused.
+        # A site that points against the majority is left out of the sum, so that it cannot get the others refused.
         units = {site: each / (np.linalg.norm(each) or 1) for site, each in self._each.items()}
         majority = sum(units.values())
         if len(units) > 2:
@@ -75,7 +79,9 @@ class Consensus:
         self._total = sum(self._each.values())
 
     def direction(self, site: str) -> np.ndarray | None:
+        """Return the sum of the other sites' covariances, or None if there are no others."""
         return np.asarray(self._total - self._each.get(site, 0)) if self._each.keys() - {site} else None
 
     def share(self, site: str) -> float:
+        """Return the other sites' median share of class 1."""
         return float(np.median([each["share"] for other, each in self._told.items() if other != site]))

@@ -1,4 +1,7 @@
-"""Reading numbers as people write them. Each function takes a column's distinct texts."""
+"""Read numbers as people write them: with either decimal mark, thousands separators, currency and percent signs.
+
+The functions take a column's distinct texts as one Arrow array.
+"""
 
 import re
 
@@ -14,12 +17,17 @@ _CANDIDATE = rf"""([-+−–=<>≤≥'’"().,%eE\d{_SPACES}]|{_CURRENCY})+"""
 
 
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    """Return a mask of the texts that match a regular expression in full."""
     return pc.match_substring_regex(texts, f"^(?:{pattern})$").to_numpy(zero_copy_only=False)
 
 
 def parse(texts: pa.Array) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Each text's number under either decimal mark, or NaN; and −1 for a bound such as <0.3, 1 for >90, and else 0."""
-    plain, bounds = matches(texts, PLAIN), np.zeros(len(texts), np.int8)
+    """Return each text's number or NaN under either decimal mark, and each text's kind of bound.
+
+    That is −1 for a text such as <0.3, 1 for >90, and else 0.
+    """
+    plain = matches(texts, PLAIN)
+    bounds = np.zeros(len(texts), np.int8)
     dot = _floats(texts, plain)
     comma = np.where(pc.match_substring(texts, ".").to_numpy(zero_copy_only=False), np.nan, dot)
     grouped = matches(texts, _GROUPED[","])
@@ -49,9 +57,10 @@ def _floats(texts: pa.Array, which: np.ndarray) -> np.ndarray:
 
 
 def _bare(texts: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
-    """Without currency, spaces, accountants' brackets and percent signs, and which texts had the last two."""
+    """Strip currency, spaces, accountants' brackets and percent signs. Also mark the negatives and percentages."""
     texts = _replace(_replace(texts, "[−–]", "-"), """^(=?"|')|"$""", "")
-    negative, percent = matches(texts, r"[$€£]?\([^()]*\d[^()]*\)|[\d.,]+-"), matches(texts, ".*%")
+    negative = matches(texts, r"[$€£]?\([^()]*\d[^()]*\)|[\d.,]+-")  # (12) or 12-
+    percent = matches(texts, ".*%")
     texts = _replace(texts, f"[{_SPACES}]*(%$|[()]|{_CURRENCY})[{_SPACES}]*", "")
     texts = pc.if_else(negative, pc.utf8_rtrim(texts, "-"), texts)
     spaced = matches(texts, rf"[+-]?\d{{1,3}}([{_SPACES}'’]\d{{3}})+([.,]\d*)?")

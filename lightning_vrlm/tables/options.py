@@ -14,19 +14,31 @@ from lightning_vrlm.tables.schema import CATEGORIES, DATE, NUMBER, Declared
 from lightning_vrlm.text import quote_value
 
 MOST_ROWS = 10_000_000  # in a file
-MOST_BYTES = 2**32
+MOST_BYTES = 2**32  # in a file, also when a workbook is unpacked
 MOST_COLUMNS = 2_000
 MOST_SHEET_CELLS = 100_000_000
 MOST_CATEGORIES = 1_000  # that get an input, in a column; and classes and groups
 MOST_ENTRIES = 2_000_000_000  # rows times columns, and rows times inputs once encoded
+# The options whose values are lists.
 LISTS = (
-    *("features", "exclude", "categorical", "numeric", "dates", "unlike"),
-    *("group", "positive", "classes", "columns", "missing", "not_missing", "event_is"),
+    "features",
+    "exclude",
+    "categorical",
+    "numeric",
+    "dates",
+    "unlike",
+    "group",
+    "positive",
+    "classes",
+    "columns",
+    "missing",
+    "not_missing",
+    "event_is",
 )
 
 
 def name_key(name: Any) -> str:
-    """One spelling for a column's or a site's name, whatever its letter case and spacing."""
+    """Return one spelling for a column's or a site's name, whatever its letter case and spacing."""
     return _name_key(str(name))
 
 
@@ -37,36 +49,45 @@ def _name_key(name: str) -> str:
 
 
 def _spelled(value: Any) -> str:
-    return f"[{','.join(value)}]" if isinstance(value, tuple) else "null" if value is None else str(value)
+    if isinstance(value, tuple):
+        return f"[{','.join(value)}]"
+    return "null" if value is None else str(value)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """All sites need the same one. In a recipe, each field is a key under `data.`.
+    """The options with which tables are read. All sites need the same plan.
+
+    In a recipe, each argument is a key under `data.`. In a column's name, letter case, spacing and underscores do not
+    matter.
 
     Args:
         target: The column to predict.
-        features: The inputs. By default every column that all sites have, less identifiers, dates and constants.
-        exclude: Columns that are no inputs.
-        categorical: Columns whose numbers are codes.
-        group: The column or columns whose values make the groups. By default the sites are the groups.
-        site: In a table that holds several sites, the column that names each row's.
+        features: The only inputs. By default every column that all sites have, less identifiers, dates and constants.
+        exclude: Columns that are not inputs.
+        categorical: Columns of text or codes, whose values are categories even if they are numbers.
+        group: The column or columns whose values are the groups. By default the sites are the groups.
+        site: In a table that holds several sites, the column that names each row's site.
         task: `classification`, `regression` or `count`. By default text, or at most 10 whole numbers, means classes.
         positive: Classes to merge into class 1, against all others as class 0.
-        columns: The names of the columns, for files without a header.
+        columns: The names of the columns, for files without a header. Otherwise they are numbered from 1.
         missing: Further spellings of a missing value, such as -999.
         decimal: The decimal mark, `.` or `,`, of numbers such as 1,234 that could be read both ways.
         sheet: The sheet of a workbook, if several have the target.
-        schema: A Table Schema, as a file or a dict. Only its fields are read.
-        encoding: That of text files which are not in Unicode. By default Windows-1252.
-        subject: The column whose rows stay together when rows are held out, such as a patient's number.
+        schema: A Table Schema, as a file or a dict. Only the columns that it lists are read.
+        encoding: The code page of text files that are not in Unicode. By default Windows-1252.
+        subject: A column such as a patient's number, whose rows stay on one side of every split. It is not an input.
         numeric: Columns that hold quantities, though they look like codes or identifiers.
-        dates: Columns of dates that are to be inputs, and `date_format` their form if it leaves a doubt.
-        unlike: Columns in which the sites really differ, so that it is no mistake of unit or spelling.
+        dates: Columns of dates that are to be inputs.
+        date_format: The form of dates that could be read in two ways, such as `%d/%m/%Y`.
+        unlike: Columns in which the sites really differ, so that it is no mistake of unit, spelling or coding.
         classes: All of the target's classes, if some are too rare for a site to name.
-        not_missing: Usual signs for a missing value that mean themselves, such as NA for North America.
-        event: With it, the target is a time, and this column says whether it ended in the event.
+        not_missing: Usual markers of a missing value that are real values here, such as NA for North America.
+        event: For a Cox model, the column that says whether the target's time ended in the event.
         event_is: That column's values for an event, if they are not 1 or yes.
+
+    Raises:
+        TableError: If the options contradict each other, or the schema cannot be read.
     """
 
     target: Any
@@ -98,9 +119,13 @@ class Plan:
             object.__setattr__(self, "schema", schema.load(self.schema))
         for name in LISTS:
             given = getattr(self, name)
-            if given is not None or name != "features":
-                listed = [] if given is None else [given] if isinstance(given, str | int | float) else given
-                object.__setattr__(self, name, tuple(map(str, listed)))
+            if given is None and name == "features":  # None means all columns.
+                continue
+            if given is None:
+                given = []
+            elif isinstance(given, str | int | float):
+                given = [given]
+            object.__setattr__(self, name, tuple(map(str, given)))
         if self.target is None:
             raise TableError("Name the column to predict, as in `data.target=disease`.")
         if self.task not in (None, "classification", "regression", "count") or self.decimal not in (None, ".", ","):
@@ -132,14 +157,16 @@ class Plan:
 
     @cached_property
     def target_key(self) -> str:
+        """The target's name, in the spelling by which columns are matched."""
         return name_key(self.target)
 
     @property
     def outcome(self) -> Any:
-        """The column that rows are held out and checked by."""
+        """The column by which rows are held out and labels are checked: the event if there is one, else the target."""
         return self.event or self.target
 
     def is_target(self, name: str) -> bool:
+        """Whether a column's name is the target's."""
         return name_key(name) == self.target_key
 
     @property
@@ -154,14 +181,15 @@ class Plan:
 
     @property
     def identifiers(self) -> list[Any]:
-        """The columns that say whose a row is, and the event. None is an input."""
+        """The columns that are never inputs: the site, the subject, the event and the schema's primary key."""
         keys = (self.schema or {}).get("primaryKey", [])
-        return [
-            name for name in (self.site, self.subject, self.event, *([keys] if isinstance(keys, str) else keys)) if name
-        ]
+        if isinstance(keys, str):
+            keys = [keys]
+        return [name for name in (self.site, self.subject, self.event, *keys) if name]
 
     @cached_property
     def schema_fields(self) -> dict[str, dict[str, Any]]:
+        """The schema's entries, by the spelling in which columns are matched."""
         return {name_key(field["name"]): field for field in self.schema["fields"]} if self.schema else {}
 
     @cached_property
@@ -173,7 +201,7 @@ class Plan:
         return name_key(name) in self._listed or (not name_key(name) and bool(self.group))
 
     def declared(self, name: Any) -> Declared:
-        """What the schema says of a column, and what the options say over it."""
+        """Return what is declared about a column. The options override the schema."""
         if (key := name_key(name)) not in self._declared:
             self._declared[key] = self._declare(key)
         return self._declared[key]
@@ -196,7 +224,7 @@ class Plan:
         )
 
     def changes(self, other: "Plan") -> str:
-        """This plan's options that the other gives otherwise. A file's encoding is each site's own matter."""
+        """Describe this plan's options that differ in another plan. `encoding` may differ, so it is not compared."""
         names = (each.name for each in fields(self) if each.name != "encoding")
         changed = [name for name in names if _spelled(getattr(self, name)) != _spelled(getattr(other, name))]
         return ", ".join(
@@ -204,12 +232,15 @@ class Plan:
         )
 
     def means_itself(self, number: float) -> bool:
+        """Whether `not_missing` lists a number, such as 9999, as a real value."""
         return number in map(numbers.of_text, self.not_missing)
 
     def line(self, option: str, *values: Any) -> str:
-        """The option with these values added, as it is typed in a shell or under a plan's `train`."""
+        """Return an option with these values added, quoted as a user types it in a shell, for error messages."""
         if option not in LISTS:
             return shlex.quote(f"data.{option}={quote_value(str(values[0]))}")
         listed = dict.fromkeys(map(str, (*getattr(self, option), *values)))
         text = f"data.{option}=[{','.join(map(quote_value, listed))}]"
-        return f"'{text}'" if '"' in text and "'" not in text else f'"{text}"' if '"' not in text else shlex.quote(text)
+        if '"' not in text:
+            return f'"{text}"'
+        return f"'{text}'" if "'" not in text else shlex.quote(text)

@@ -10,9 +10,9 @@ SENTINELS = sorted(
 
 
 def fences(distinct: np.ndarray) -> tuple[float, float]:
-    """The bounds beyond which a value is a gross outlier: ten times the range of the others away from them.
+    """Return the bounds beyond which a value is a gross outlier: ten times the range of the others away from them.
 
-    It looks at the sorted distinct values, so that neither many zeros nor a repeated outlier sways it.
+    `distinct` holds the sorted distinct values, so that neither many zeros nor a repeated outlier sways the bounds.
     """
     if len(distinct) < 3:
         return -np.inf, np.inf

@@ -1,4 +1,8 @@
-"""One site's side of the agreement: its doubts about its cells, and the rows of which it tells."""
+"""One site's side of the agreement: its doubts about its cells, and the summaries that it may send.
+
+Besides the cells that cannot be read, it doubts a value outside the schema's constraints, a sentinel such as 9999 in
+the target, and a few odd values in a target that otherwise has two.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -20,22 +24,30 @@ from lightning_vrlm.tables.support import Support
 
 
 class OwnTable:
-    """A site's labelled training rows, read as columns of these kinds.
-
-    Attributes:
-        table: As it was read, with its `values` by key. Those never leave, but they are checked against the others'.
-        shown: The rows as they are generalized, with their values in `told`. Both lack what there are doubts about.
+    """A site's labelled training rows, summarized as columns of the given kinds.
 
     Args:
+        kinds: The kinds of the inputs and the target, by key.
+        least: The fewest subjects that a value may rest on. With 1, the rows are not generalized.
         signs: By key, the numbers that other sites take for a missing value.
+
+    Attributes:
+        table: The rows as they were read.
+        values: The summaries of `table`, by key. They are only checked against the other sites', and are never sent.
+        shown: The generalized rows.
+        told: The summaries of `shown`, which may be sent. Like `values`, they lack the columns that raised a doubt.
+        doubts: The doubts found so far.
     """
 
     def __init__(
         self, table: Table, kinds: Mapping[str, str], plan: Plan, least: int = 1, signs: Signs | None = None
     ) -> None:
-        self.table, self.doubts, self._signs = table, list[CellError](), signs
+        self.table = table
+        self.doubts: list[CellError] = []
+        self._signs = signs
         self.values = self._profile(table, kinds, plan)
-        self.shown, self.told = table, self.values
+        self.shown = table
+        self.told = self.values
         readable = not (plan.event and self.attempt(_events_are_readable, table, plan) is None)
         if plan.group:
             self.doubts += filter(None, (table.doubt_about_labels(table.column(name), plan) for name in plan.group))
@@ -52,7 +64,8 @@ class OwnTable:
             message = too_few(f"Under {least} of its training rows or subjects have the same outcome")
             self.doubts.append(CellError(message, "It has too few rows. That site's message says what it can do."))
             return
-        self.shown, self.told = found.table, self._profile(found.table, kinds, plan, least)
+        self.shown = found.table
+        self.told = self._profile(found.table, kinds, plan, least)
         if target := self.told.get(plan.target_key):
             changed = self.table.column(plan.target).name in found.changed
             self.told[plan.target_key] = replace(target, dropped=bool(found.dropped), changed=changed)
@@ -64,7 +77,7 @@ class OwnTable:
         return {key: values for key, values in found.items() if values} | groups
 
     def attempt(self, check: Callable[..., Any], *arguments: Any) -> Any:
-        """The result, or None once its doubt is noted."""
+        """Return `check(*arguments)`. If that raises a `CellError`, add it to the doubts and return None."""
         try:
             return check(*arguments)
         except CellError as doubt:
@@ -72,7 +85,7 @@ class OwnTable:
             return None
 
     def columns_beyond(self, named: Mapping[str, Mapping[str, str]]) -> list[str]:
-        """Those in which it has other values than these, or values that it does not name."""
+        """Return the keys of the columns in which this site has other categories than the `named`, or withheld ones."""
         own = ((key, self.told[key]) for key in named if key in self.told)
         found = [key for key, values in own if values.unnamed or values.categories.keys() - named[key].keys()]
         columns = self.shown.columns.items()
@@ -85,6 +98,7 @@ def _events_are_readable(table: Table, plan: Plan) -> bool:
 
 
 def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray | None, least: int = 1) -> Values:
+    """Summarize one column as that kind. Raise a `CellError` if its cells leave a doubt."""
     column = table.column(key)
     texts, declared, is_target = column.texts, plan.declared(key), plan.is_target(key)
     if is_target and (doubt := table.doubt_about_na(column, plan)):
@@ -99,16 +113,13 @@ def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray 
         _values(table, key, NUMBER, plan, subjects)
     if kind == CATEGORIES:
         if declared.enum:
-            known, strange = dict.fromkeys(map(category_key, declared.enum), 0), np.zeros(len(texts), bool)
+            known = dict.fromkeys(map(category_key, declared.enum), 0)
+            strange = np.zeros(len(texts), bool)
             strange[column.codes[column.look_up(known, 0, 1) == 1]] = True
             _refuse_cells(table.place(column, strange), column.name, f"is not among {list(declared.enum)[:20]}")
         found = profiles.of_categories(column, subjects, is_target)
-        if (
-            column.pooled is None
-            and len(column.used) > 1
-            and len(found.categories) == 1
-            and len(set(key := min(found.categories))) < len(key) < 3
-        ):
+        spellings_merged = column.pooled is None and len(column.used) > 1 and len(found.categories) == 1
+        if spellings_merged and _is_doubled_letter(min(found.categories)):
             message = (
                 f"The column {column.name!r} seems to hold genotypes that differ only in letter case, which is not "
                 f"told apart. Write them as 0, 1 and 2, or add {plan.line('exclude', column.name)}"
@@ -136,23 +147,32 @@ def _values(table: Table, key: str, kind: str, plan: Plan, subjects: np.ndarray 
         )
     outside = (texts.numbers < declared.minimum) | (texts.numbers > declared.maximum)
     limits = f"lies outside the schema's range, {declared.minimum:g} to {declared.maximum:g}"
-    _refuse_cells((kind != DATE and table.place(column, outside)) or None, column.name, limits)
+    if kind != DATE:
+        _refuse_cells(table.place(column, outside), column.name, limits)
     found = profiles.of_numbers(column, numbers, subjects, sentinels)
-    found.day_first, found.logs = day_first, None if kind == DATE else found.logs
+    found.day_first = day_first
+    if kind == DATE:
+        found.logs = None
     if least > 1 and found.numbers:
         present = np.where(np.isin(numbers, sentinels), np.nan, numbers)
         found.reach = reach_to_tell(present, found.numbers, Support.in_table(table, plan, least))
     return found
 
 
+def _is_doubled_letter(key: str) -> bool:
+    """Whether a category's key is like that of the genotypes AA, Aa and aa."""
+    return len(key) == 2 and key[0] == key[1]
+
+
 def _refuse_odd_targets(table: Table, column: Column) -> None:
-    """A row of averages or sums below an outcome of 0 and 1 would make it a regression, or add a class."""
+    """Refuse one or two odd values in a two-valued target.
+
+    They may be a closing row of averages or sums, which would make the task a regression or add a class.
+    """
     numbers = column.texts.numbers
     odd = np.isfinite(numbers) & ~np.isin(numbers, (0, 1, 2, *outliers.SENTINELS))
-    if (
-        0 < column.rows_with(odd) <= 2
-        and len(np.unique(numbers[column.used][~odd[column.used]])) == 2 <= len(table) / 15
-    ):
+    usual = numbers[column.used][~odd[column.used]]
+    if 0 < column.rows_with(odd) <= 2 and len(np.unique(usual)) == 2 and len(table) >= 30:
         advice = (
             "is unlike the other rows, which have one of two values. If that row sums up the table, delete it; if not, "
             "add data.task=classification or data.task=regression"

@@ -1,4 +1,4 @@
-"""All that one site knows of its columns. `disclosure` decides how much of it the other sites get."""
+"""Summaries of one site's columns. `disclosure` decides how much of them the other sites get."""
 
 import math
 import re
@@ -12,7 +12,8 @@ from lightning_vrlm.tables.options import MOST_CATEGORIES, Plan
 from lightning_vrlm.tables.reading import Table
 
 MOST_NUMBERED_CLASSES = 10
-OTHER_GROUPS = "\t"  # No cell and no column has this key.
+# The key of the merged rare groups, and that of the groups' summary among the columns'. No cell or column can have it.
+OTHER_GROUPS = "\t"
 
 
 @dataclass
@@ -20,8 +21,11 @@ class Shape:
     """What a column looks like, in counts and yes-or-no answers. It holds no value.
 
     Attributes:
-        present: The rows that have a value, of which `words`, `dates` and `singles` count kinds.
-        singles: The rows whose value no other row has.
+        present: The number of rows that have a value.
+        distinct: The number of distinct texts among those rows.
+        words: The number of rows that hold a word, and `dates` the number that hold a date.
+        singles: The number of rows whose value no other row has.
+        whole: Whether all its numbers are whole.
         measured: Whether it looks like numbers, even if words stand among them.
         padded: Whether a number has a leading zero, or more digits than a float holds.
         counting: Whether it numbers the rows.
@@ -31,7 +35,7 @@ class Shape:
         annotated: Whether it has many numbers with more in their cells, as in 80 kg, 4.9 H or 120/80.
         large: Whether all its numbers are above 10,000, as a spreadsheet's dates are.
         natural: Whether it has only whole numbers from 0, and `tailed` whether those crowd near 0, as counts do.
-        tested_apart: Whether its site has test tables and shares its machine, so that training needs no subjects.
+        tested_apart: Whether all sites are in one process and have test tables, so that no `subject` is needed.
     """
 
     name: str
@@ -56,7 +60,7 @@ class Shape:
 
 @dataclass
 class Moments:
-    """Of some values, which `support` rows or subjects are behind."""
+    """The mean and the standard deviation of `count` values, which come from `support` subjects."""
 
     count: int
     support: int
@@ -66,6 +70,8 @@ class Moments:
 
 @dataclass
 class Category:
+    """One category at a site: how it is spelled, and its numbers of rows and of subjects."""
+
     spelling: str
     rows: int
     support: int
@@ -73,16 +79,24 @@ class Category:
 
 @dataclass
 class Values:
-    """A column's values at one site.
+    """A summary of a column's values at one site.
 
     Attributes:
-        numbers: Without gross outliers. `reach` is their largest distance from the mean, rounded up to a power of 2.
-        logs: Of their sizes' logarithms, if they vary. Another unit shifts these, and leaves their deviation.
+        missing: Whether some value is missing.
+        numbers: The moments of the numbers, without gross outliers.
+        reach: Those numbers' largest distance from their mean, rounded up to a power of 2.
+        logs: The moments of log |x|, if there are at least 5 distinct numbers. Another unit shifts their mean, and
+            leaves their deviation.
         sentinels: Which of the usual numbers for a missing value, such as 9999, stand far from the rest.
-        below: Whether it has bounds such as <0.3, and `above` such as >90.
-        categories: By key. For numbers, only if there are just two.
-        unnamed: The rows whose category is not among those.
-        rows: For a target, all that the site trains on. It has `dropped` others, or `changed` some, as too rare.
+        below: Whether the column has bounds such as <0.3.
+        above: Whether it has bounds such as >90.
+        comma: Whether it is written with a decimal comma.
+        day_first: For dates such as 3/4/2024, whether the day comes first, if the file shows that.
+        categories: The categories, by key. A column of numbers has them only if it has just two values.
+        unnamed: The number of rows whose category is not among `categories`.
+        rows: For the target, the number of rows that the site trains on.
+        dropped: For the target, whether the site has left out rows since their outcome is rare.
+        changed: For the target, whether the site has replaced rare values in it.
     """
 
     missing: bool = False
@@ -103,9 +117,12 @@ class Values:
 
 def shape(column: Column) -> Shape:
     texts, used, counts = column.texts, column.used, column.counts
-    present, words, numerals = int(counts.sum()), column.rows_with(texts.words), texts.numerals[used]
+    present = int(counts.sum())
+    words = column.rows_with(texts.words)
+    numerals = texts.numerals[used]
     values, weights = texts.numbers[used][numerals], counts[numerals]
-    whole, lone = bool((values == values.round()).all()), used[counts == 1]
+    whole = bool((values == values.round()).all())
+    lone = used[counts == 1]
     sentences = sum(text.count(" ") > 1 for text in texts.some(lone[:200])) if words else 0
     coded = serial = counting = False
     if whole and len(values) > 1 and not words:
@@ -113,7 +130,7 @@ def shape(column: Column) -> Shape:
         counting = len(values) == present > 10 and np.ptp(values) < present * (1 + (present > 50))
         if values.min() >= 1000 and (values % 5 != 0).mean() > 0.4:
             coded = 2 < len(values) <= present / 8 and np.ptp(values) > max(300, 20 * len(values))
-            serial = len(values) > 20 and _serial(values, present)
+            serial = len(values) > 20 and _look_like_identifiers(values, present)
     natural = bool(whole and len(values) > 2 and values.min() >= 0)
     return Shape(
         column.name,
@@ -141,7 +158,7 @@ def _skewness(values: np.ndarray, rows: np.ndarray) -> float:
     return float(np.average(centred**3, weights=rows) / (np.average(centred**2, weights=rows) ** 1.5 or 1))
 
 
-def _serial(values: np.ndarray, rows: int) -> bool:
+def _look_like_identifiers(values: np.ndarray, rows: int) -> bool:
     """Amounts crowd towards their low end, and repeat only by chance. Identifiers are spread evenly, or very long."""
     middle, span = float(np.median(values)), float(np.ptp(values))
     even = abs(middle - values.min() - span / 2) < span / 6
@@ -162,7 +179,7 @@ def subjects_of(table: Table, plan: Plan) -> np.ndarray | None:
 
 
 def of_numbers(column: Column, numbers: np.ndarray, subjects: np.ndarray | None, sentinels: list[float]) -> Values:
-    """`numbers` has one for each row, or NaN."""
+    """Summarize a column of numbers. `numbers` has each row's value, or NaN."""
     missing = np.isnan(numbers) | np.isin(numbers, sentinels)
     bounds = column.texts.bounds[column.codes][~missing]
     found = Values(bool(missing.any()), sentinels=sentinels, comma=column.texts.mark == ",")
@@ -190,10 +207,13 @@ def of_numbers(column: Column, numbers: np.ndarray, subjects: np.ndarray | None,
 
 
 def of_categories(column: Column, subjects: np.ndarray | None, as_target: bool = False) -> Values:
-    """The commonest categories. A target's 1 and 1.0 are one class."""
+    """Summarize a column by its commonest categories. In a target, 1 and 1.0 are one class."""
     order = np.argsort(-column.counts, kind="stable")
-    order = (order if column.pooled is None else order[~column.pooled[column.used[order]]])[: 10 * MOST_CATEGORIES]
-    used, found = column.used[order], Values(missing=int(column.counts.sum()) < len(column.codes))
+    if column.pooled is not None:
+        order = order[~column.pooled[column.used[order]]]
+    order = order[: 10 * MOST_CATEGORIES]
+    used = column.used[order]
+    found = Values(missing=int(column.counts.sum()) < len(column.codes))
     keys = column.texts.keys(used)
     keys = [whole_key(key) for key in keys] if as_target else keys
     for key, text, rows, numeral in zip(
@@ -214,7 +234,7 @@ def of_categories(column: Column, subjects: np.ndarray | None, as_target: bool =
 
 
 def groups_of(table: Table, names: tuple[str, ...], by_value: bool = False) -> tuple[dict[str, str], np.ndarray]:
-    """The combinations of values in some columns as {key: name}, and each row's place among them."""
+    """Return the combinations of values in the named columns as {key: name}, and each row's index among them."""
     keys, spellings, codes = [], [], []
     joint = np.zeros(len(table), np.int64)
     for column in map(table.column, names):
@@ -224,7 +244,8 @@ def groups_of(table: Table, names: tuple[str, ...], by_value: bool = False) -> t
         found: dict[str, str] = {}
         for key, text, numeral in zip(own, column.texts.some(order), column.texts.numerals[order], strict=True):
             found.setdefault(key, key if numeral else re.sub(r"\s+", " ", text))
-        places, numbers = {key: place for place, key in enumerate(found)}, np.full(len(column.texts), len(found))
+        places = {key: place for place, key in enumerate(found)}
+        numbers = np.full(len(column.texts), len(found))
         numbers[order] = [places[key] for key in own]
         keys.append([*found, ""])
         spellings.append([*found.values(), "missing"])
@@ -241,6 +262,7 @@ def groups_of(table: Table, names: tuple[str, ...], by_value: bool = False) -> t
 
 
 def of_groups(table: Table, plan: Plan, subjects: np.ndarray | None) -> Values:
+    """Summarize the groups as if they were the categories of one column."""
     names, places = groups_of(table, tuple(plan.group))
     rows = np.bincount(places)
     support = rows if subjects is None else np.bincount(np.unique(places + subjects * len(rows)) % len(rows))

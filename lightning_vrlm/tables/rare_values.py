@@ -1,4 +1,4 @@
-"""The values of one column that few of a site's subjects have, and the other rows whose cells stand in for them."""
+"""Find the values of one column that few of a site's subjects have, and the donor rows whose cells replace them."""
 
 from dataclasses import dataclass
 
@@ -7,19 +7,21 @@ import numpy as np
 from lightning_vrlm.tables.columns import BOOLEAN, Column, whole_key
 from lightning_vrlm.tables.support import Support
 
-_FAR = 3  # times the range of the other values
-_USUAL, _OTHER, _THIRD, _BELOW, _ABOVE, _MISSING = range(6)  # A sign such as 9999 comes after these.
+_FAR = 3  # The fences lie this many times the range of the other values beyond them.
+# The levels of a column of numbers. Each sentinel, such as 9999, gets a further one.
+_USUAL, _OTHER, _THIRD, _BELOW, _ABOVE, _MISSING = range(6)
 
 
 @dataclass(frozen=True)
 class Levels:
-    """A column's rows, sorted into the sets that its inputs can tell apart.
+    """A column's rows, sorted into levels: the sets of rows that the column's inputs can tell apart.
 
     Attributes:
         of_rows: Each row's level, from 0.
-        family: Each row's kind of level, such as missing or not. A rare level joins one of its own kind if it can.
-        indicators: The rows of each input that is only a yes or a no.
-        numbers: Each row's or NaN, in a column of numbers.
+        family: For each row, whether it is missing, or in a target of classes, its class. A rare level joins another of
+            its own family if it can.
+        indicators: A mask of rows for each input that is only yes or no.
+        numbers: In a column of numbers, each row's number or NaN.
     """
 
     of_rows: np.ndarray
@@ -29,12 +31,16 @@ class Levels:
 
 
 def of_numbers(column: Column, numbers: np.ndarray, sentinels: list[float]) -> Levels:
-    """A value that most rows share is a level, since the others then decide the column's sums alone.
+    """Return the levels of a column of numbers. Missing values, each sentinel and each kind of bound are levels.
 
-    So is each of just three values, whose rows follow from the column's mean and deviation.
+    So is a value that most rows share, since the other rows then decide the column's sums alone. And so is each of just
+    three values, whose counts follow from the column's mean and deviation.
     """
-    levels, bounds = np.full(len(numbers), _OTHER), column.texts.bounds[column.codes]
-    levels[bounds < 0], levels[bounds > 0], levels[np.isnan(numbers)] = _BELOW, _ABOVE, _MISSING
+    bounds = column.texts.bounds[column.codes]
+    levels = np.full(len(numbers), _OTHER)
+    levels[bounds < 0] = _BELOW
+    levels[bounds > 0] = _ABOVE
+    levels[np.isnan(numbers)] = _MISSING
     for level, value in enumerate(sentinels, _MISSING + 1):
         levels[numbers == value] = level
     plain, missing = levels == _OTHER, levels >= _MISSING
@@ -49,15 +55,16 @@ def of_numbers(column: Column, numbers: np.ndarray, sentinels: list[float]) -> L
 
 
 def categories(column: Column) -> np.ndarray:
-    """A number for each row, which the rows of one category share. Each sign for a missing value is a category too."""
+    """Return a number for each row, which the rows of one category share. Each missing marker is a category too."""
     used, places = np.unique(column.codes, return_inverse=True)
     keys = (whole_key(key) for key in column.texts.keys(used))
     return np.unique([BOOLEAN.get(key, key) for key in keys], return_inverse=True)[1][places]
 
 
 def of_categories(column: Column) -> Levels:
-    """The `pooled` ones are a single level."""
-    levels, missing = categories(column) + 1, column.texts.missing[column.codes]
+    """Return the levels of a column of categories. The `pooled` categories are a single level."""
+    levels = categories(column) + 1
+    missing = column.texts.missing[column.codes]
     if column.pooled is not None:
         levels[column.pooled[column.codes]] = 0
     return Levels(levels, missing, _varying([missing, *(levels == level for level in np.unique(levels[~missing]))]))
@@ -68,12 +75,16 @@ def _varying(indicators: list[np.ndarray]) -> list[np.ndarray]:
 
 
 def donors_for_rare(levels: Levels, support: Support) -> np.ndarray:
-    """For each row, the one whose cell it takes. That is itself, unless its level is rare."""
-    now, donors = levels.of_rows.copy(), np.arange(len(levels.of_rows))
-    while len(np.unique(now)) > 1 and (sizes := support.by_level(now))[sizes > 0].min() < support.least:
+    """Return each row's donor, which is the row itself unless its level is rare. The rarest level is merged first."""
+    now = levels.of_rows.copy()  # Each row's level after the merges so far.
+    donors = np.arange(len(now))
+    while len(np.unique(now)) > 1:
+        sizes = support.by_level(now)
+        if sizes[sizes > 0].min() >= support.least:
+            break
         rare = now == np.where(sizes > 0, sizes, np.inf).argmin()
-        kin = ~rare & (levels.family[donors] == levels.family[donors[rare.argmax()]])
-        others = np.unique(now[kin if kin.any() else ~rare])
+        same_family = ~rare & (levels.family[donors] == levels.family[donors[rare.argmax()]])
+        others = np.unique(now[same_family if same_family.any() else ~rare])
         into = others[sizes[others].argmax()]
         if levels.numbers is not None and _THIRD in now and _OTHER in others and now[rare][0] in (_USUAL, _THIRD):
             into = _OTHER  # The lowest or the highest of three joins the middle one.
@@ -83,16 +94,17 @@ def donors_for_rare(levels: Levels, support: Support) -> np.ndarray:
 
 
 def _nearest(levels: Levels, rows: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """A bound gets the nearest number, and an empty cell the median."""
+    """Choose donors for `rows` from `among`: the nearest number for a number or bound, and the median if missing."""
     if levels.numbers is None:
         return among[:1]
-    ordered, own = among[np.argsort(levels.numbers[among], kind="stable")], levels.numbers[rows]
+    ordered = among[np.argsort(levels.numbers[among], kind="stable")]
+    own = levels.numbers[rows]
     places = np.where(np.isnan(own), len(among) // 2, levels.numbers[ordered].searchsorted(own))
     return ordered[places.clip(max=len(among) - 1)]
 
 
 def fences(numbers: np.ndarray, support: Support) -> tuple[float, float]:
-    """Beyond these, a value would outweigh the rest of its column. They do not depend on the few most extreme ones."""
+    """Return the bounds beyond which a value would outweigh its column. They ignore the few most extreme subjects."""
     highest, lowest = support.highest(numbers), support.highest(-numbers)
     if not len(highest):
         return -np.inf, np.inf
@@ -104,11 +116,11 @@ def fences(numbers: np.ndarray, support: Support) -> tuple[float, float]:
 
 
 def donors_for_far(numbers: np.ndarray, support: Support) -> np.ndarray:
-    """A value beyond the fences takes the most extreme one within them."""
-    (low, high), donors = fences(numbers, support), np.arange(len(numbers))
-    if (within := np.flatnonzero((numbers >= low) & (numbers <= high))).size:
-        donors[numbers < low], donors[numbers > high] = (
-            within[numbers[within].argmin()],
-            within[numbers[within].argmax()],
-        )
+    """Return each row's donor. A value beyond the fences takes the most extreme value within them."""
+    low, high = fences(numbers, support)
+    donors = np.arange(len(numbers))
+    within = np.flatnonzero((numbers >= low) & (numbers <= high))
+    if within.size:
+        donors[numbers < low] = within[numbers[within].argmin()]
+        donors[numbers > high] = within[numbers[within].argmax()]
     return donors

@@ -1,4 +1,4 @@
-"""From a file's cells to named columns: finding the header, and leaving out what is no data."""
+"""Turn a file's cells into named columns: find the header, and leave out the rows that hold no data."""
 
 import difflib
 import os
@@ -25,13 +25,14 @@ _SUMMARY = r"((grand )?totals?|sum|summe|gesamt|average|avg|mean|mittelwert|medi
 
 @dataclass(frozen=True)
 class Table:
-    """One file's data.
+    """One file's data, or some of its rows.
 
     Attributes:
-        columns: By `name_key`.
+        source: The file's name, for messages.
+        columns: The columns, by `name_key`.
         lines: Each row's number in the file.
-        notes: How it was read, and what was left out.
-        merged_groups: The keys of rare groups, each with that of the group which it counts with.
+        notes: How the file was read, and what was left out.
+        merged_groups: Maps the key of each rare group to the key of the group that it has joined.
     """
 
     source: str
@@ -47,6 +48,7 @@ class Table:
         return replace(self, columns={key: c.take(rows) for key, c in self.columns.items()}, lines=self.lines[rows])
 
     def column(self, name: Any) -> Column:
+        """Return a column by any spelling of its name. Raise a `TableError` if there is none."""
         if (key := name_key(name)) not in self.columns:
             names = [column.name for column in self.columns.values()]
             near = "".join(f" Is it {each!r}?" for each in difflib.get_close_matches(str(name), names, 1))
@@ -57,14 +59,18 @@ class Table:
         return self.columns[key]
 
     def place(self, column: Column, texts: np.ndarray) -> str | None:
-        """Where the first of those texts stands, for a message, or None if no row has one."""
+        """Describe the first cell whose text is under the mask `texts`, for a message. Return None if there is none."""
         if not (rows := texts[column.codes]).any():
             return None
         row = int(rows.argmax())
         return f"{self.source}, column {column.name!r}, row {self.lines[row]}: {column.texts[column.codes[row]][:60]!r}"
 
     def doubt_about_labels(self, column: Column, plan: Plan) -> CellError | None:
-        """For a column of sites or groups. Saved as CSV, a merged cell keeps its value only in its first row."""
+        """Return the doubt about a column of sites or groups, if there is one.
+
+        Such a column may be mostly empty, since a merged cell that is saved as CSV keeps its value only in its first
+        row.
+        """
         empty = int(column.texts.matches("")[column.codes].sum())
         if 2 * empty <= len(self) or (column.counts.max(initial=0) > 3 and plan.site is None):
             return self.doubt_about_na(column, plan)
@@ -75,7 +81,7 @@ class Table:
         return CellError(message, f"The column {column.name!r} is empty in most rows. That site's message says more.")
 
     def doubt_about_na(self, column: Column, plan: Plan) -> CellError | None:
-        """In a target, a group or a site it matters whether NA is a value, which among other codes it may be."""
+        """Return a doubt if NA stands among other codes in a target, group or site, and no option says what it is."""
         declared = plan.declared(column.name)
         told = [text.lower() for text in (*plan.missing, *plan.not_missing, *(declared.enum or ()))]
         if not column.texts.has_code_na or declared.missing is not None or "na" in told:
@@ -88,10 +94,27 @@ class Table:
 
 
 def read_table(source: str | os.PathLike[str] | pd.DataFrame | Table, plan: Plan) -> Table:
-    """Read a CSV, TSV, Excel or Parquet file, or take a data frame.
+    """Read a CSV, TSV, Excel or Parquet file, or a data frame, as a table that `Encoding`'s methods accept.
+
+    Those methods also take paths and data frames. Call this first to read a file only once.
+
+    - Text may have commas, semicolons, tabs, bars or spaces between its cells, and be in UTF-8, UTF-16, UTF-32 or
+      Windows-1252.
+    - In a workbook, a merged cell counts in each of its rows, and hidden sheets are passed over. A formula counts as
+      empty unless a spreadsheet program has saved its result.
+    - Titles, empty rows, repeated headers, rows of units or labels, notes, and closing totals or averages are skipped.
+    - In names, letter case, spacing and underscores do not matter. A repeated column is dropped if it is a copy, and
+      otherwise numbered.
+    - Numbers may have either decimal mark, thousands separators, and currency and percent signs.
+    - A file may have 10 million rows, 2,000 columns, 2 billion cells and 4 GiB, unpacked. A sheet of an `.xlsx` file
+      may span 100 million cells, or 5 million if it is nearly empty.
+
+    Args:
+        source: A file's path, or a data frame. A table that was already read is returned as it is.
+        plan: The options. The target's name helps to find the header, the separator and the sheet.
 
     Raises:
-        TableError: If it is damaged, too large or ambiguous.
+        TableError: If the file is missing, damaged, too large or ambiguous.
     """
     if isinstance(source, Table):
         return source
@@ -130,10 +153,11 @@ def _table(source: str, found: Cells, plan: Plan) -> Table:
     if len(rows) < len(cells):  # Read again, so that the words of skipped rows do not count.
         places = {id(column): place for place, column in enumerate(columns)}
         kept = [Column.of(c.name, cells.iloc[rows, places[id(c)]], plan.declared(c.name)) for c in kept]
-    return Table(source, _with_marks(_distinct(kept, plan, notes), found, plan), lines, tuple(notes))
+    return Table(source, _with_decimal_marks(_distinct(kept, plan, notes), found, plan), lines, tuple(notes))
 
 
 def _below_header(found: Cells, plan: Plan, notes: list[str]) -> tuple[list[str], pd.DataFrame]:
+    """Find the header among the first rows, or name the columns if there is none. Return the names and the body."""
     head = [[cell.strip().strip("\ufeff\u200b") for cell in row] for row in found.cells.head(HEAD).to_numpy().tolist()]
     filled = [sum(map(bool, row)) for row in head]
     if not any(filled):
@@ -162,7 +186,8 @@ def _below_header(found: Cells, plan: Plan, notes: list[str]) -> tuple[list[str]
         notes.append("no header" if given else "no header, so columns are numbered from 1 (`data.columns` names them)")
         return [names.get(place, "") for place in range(len(head[0]))], found.cells.iloc[first:]
     if titles := sum(map(bool, filled[:first])):
-        notes.append(f"{titles} title row{'s' * (titles > 1)} skipped")
+        noun = "rows" if titles > 1 else "row"
+        notes.append(f"{titles} title {noun} skipped")
     header = [head[first][0].lstrip("#").strip(), *head[first][1:]]
     body = {found.lengths[row] for row in wide if first < row < len(found.lengths)}
     if body and body == {found.lengths[first] + 1} and any(head[row][found.lengths[first]] for row in wide):
@@ -194,7 +219,7 @@ def _with_second_header(
 
 
 def _is_second_header(row: list[str], rest: list[list[str]]) -> bool:
-    """It has words above columns of numbers, no number, and no value that its column has again."""
+    """Whether a row has words above columns of numbers, no number there, and no value that recurs in its column."""
     words = 0
     for place, cell in enumerate(row):
         below = [other[place] for other in rest if other[place]]
@@ -217,21 +242,23 @@ def _is_data(first: list[str], rows: list[list[str]], unsure: bool = False) -> b
     cells = [cell for cell in first if cell]
     if len(cells) > 2 and cells == [str(number) for number in range(len(cells))]:  # pandas' default names
         return False
-    return 2 * sum(_is_number(first[place]) or first[place] in ("", "?") for place in numeric) > len(numeric) or (
-        unsure and not numeric
-    )
+    if not numeric:
+        return unsure
+    return 2 * sum(_is_number(first[place]) or first[place] in ("", "?") for place in numeric) > len(numeric)
 
 
 def _data_rows(columns: list[Column], filled: np.ndarray, lines: np.ndarray, notes: list[str]) -> np.ndarray:
-    counts, named = filled.sum(0), [column for column in columns if column.name]
+    """Mark the rows that hold data, and not a repeated header, a note or a total. `filled` is [columns, rows]."""
+    counts = filled.sum(0)
+    named = [column for column in columns if column.name]
     keep = counts > 0
     headers = sum(c.texts.among([c.name])[c.codes].astype(np.int16) for c in named)
     skipped = keep & (headers == len(named))
     if len(named) > 2:  # A note fills only the first cell, and with words.
         leftmost = columns[int(filled.any(1).argmax())]
-        noting = leftmost.texts.matches(r"(?s).*[^\d\W].*|\x1a") & ~leftmost.texts.numerals & ~leftmost.texts.markers
-        noting[leftmost.codes[counts > 1]] = False  # One that fuller rows have too is a category.
-        skipped |= (counts == 1) & noting[leftmost.codes]
+        is_note = leftmost.texts.matches(r"(?s).*[^\d\W].*|\x1a") & ~leftmost.texts.numerals & ~leftmost.texts.markers
+        is_note[leftmost.codes[counts > 1]] = False  # A text that fuller rows have too is a category.
+        skipped |= (counts == 1) & is_note[leftmost.codes]
     last = np.flatnonzero(keep & ~skipped)[1:][-5:]
     for row in last[::-1]:  # Closing totals and averages have labels of their own, and at most notes below them.
         label = columns[int(filled[:, row].argmax())]
@@ -240,12 +267,13 @@ def _data_rows(columns: list[Column], filled: np.ndarray, lines: np.ndarray, not
         elif counts[row] == counts.max():
             break
     if skipped.any():
-        notes.append(f"row{'s' * int(skipped.sum() > 1)} {', '.join(map(str, lines[skipped][:5]))} skipped as no data")
+        noun = "rows" if skipped.sum() > 1 else "row"
+        notes.append(f"{noun} {', '.join(map(str, lines[skipped][:5]))} skipped as no data")
     return keep & ~skipped
 
 
 def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, Column]:
-    """A repeated name is dropped if it repeats the cells too, and else numbered."""
+    """Return the columns by key. One with a repeated name is dropped if it is a copy, and else numbered."""
     found: dict[str, Column] = {}
     keys = [name_key(column.name) for column in columns]
     # Names such as T and t are numbered by their spelling, since the sites may order them differently.
@@ -267,13 +295,14 @@ def _distinct(columns: list[Column], plan: Plan, notes: list[str]) -> dict[str, 
     return found
 
 
-def _with_marks(columns: dict[str, Column], found: Cells, plan: Plan) -> dict[str, Column]:
-    """A column's decimal mark is the one that it shows, else the one that the plan and the other columns agree on."""
+def _with_decimal_marks(columns: dict[str, Column], found: Cells, plan: Plan) -> dict[str, Column]:
+    """Set each column's decimal mark: the one that it shows, else the one that the options and the others agree on."""
     shown = {key: column.texts.marks_shown() for key, column in columns.items()}
     excluded = set(map(name_key, plan.exclude))
     codes = {key for key in columns if key in excluded or plan.declared(key).kind == CATEGORIES}
     in_file = set().union(*(marks for key, marks in shown.items() if key not in codes))
-    for key, texts in ((key, column.texts) for key, column in columns.items()):
+    for key, column in columns.items():
+        texts = column.texts
         dotted = not (texts.two_sided.any() and (texts.two_sided & texts.matches(".*,.*")).any())
         if len(shown[key]) == 1:
             texts.mark = min(shown[key])
@@ -284,5 +313,6 @@ def _with_marks(columns: dict[str, Column], found: Cells, plan: Plan) -> dict[st
         elif plan.decimal or not dotted or found.separator == ";" or shown[key]:
             texts.mark = plan.decimal
         else:
-            texts.mark, texts.guessed = ".", found.separator != ","
+            texts.mark = "."
+            texts.guessed = found.separator != ","
     return columns

@@ -27,10 +27,16 @@ class Declared:
     """What the schema and the options say of one column.
 
     Attributes:
-        kind: None if it is left to the values.
-        missing: The signs for a missing value in place of the usual ones, and `more_missing` those beside them.
-        unlike: Whether the sites are known to differ in it.
-        required: Whether it is said to have no missing values.
+        kind: `NUMBER`, `CATEGORIES` or `DATE`, or None if the values are to decide.
+        enum: The column's only values, if they are listed.
+        format: The format of its dates.
+        missing: The spellings of a missing value, if they replace the usual ones.
+        more_missing: Further spellings of a missing value.
+        not_missing: Usual spellings of a missing value that are real values here.
+        true: The column's own spellings of yes.
+        false: Its own spellings of no.
+        unlike: Whether the sites are known to differ in the column.
+        required: Whether the column is said to have no missing values.
     """
 
     kind: str | None = None
@@ -75,7 +81,7 @@ def _read(path: Path) -> Any:
 
 
 def _as_text(value: Any, depth: int = 5) -> Any:
-    """The depth covers all that is read, and bounds what aliases could expand to."""
+    """Turn every scalar into text. The depth covers all that is read, and bounds what YAML aliases could expand to."""
     if isinstance(value, Mapping):
         return {str(key): _as_text(each, depth - 1) for key, each in value.items()} if depth else {}
     if isinstance(value, list | tuple):
@@ -84,7 +90,10 @@ def _as_text(value: Any, depth: int = 5) -> Any:
 
 
 def declared(schema: dict[str, Any], field: dict[str, Any]) -> Declared:
-    name, limits, kind = field["name"], field.get("constraints") or {}, str(field.get("type", "string")).lower()
+    """Return what a schema says in one of its fields. Raise a `ValueError` if the field is malformed."""
+    name = field["name"]
+    limits = field.get("constraints") or {}
+    kind = str(field.get("type", "string")).lower()
     if kind not in _KINDS:
         raise ValueError(f"The field {name!r} has the type {kind!r}. The types that are read are {', '.join(_KINDS)}.")
     if not isinstance(limits, dict):

@@ -1,4 +1,4 @@
-"""The sites' tables under `data.root`, as splits."""
+"""Read the sites' tables under `data.root`, and split them into training, validation and test rows."""
 
 import os
 from collections import Counter
@@ -29,12 +29,13 @@ _VALIDATION_SHARE = 0.2
 
 @dataclass(frozen=True)
 class TableSplits:
-    """Each split holds inputs, targets and groups, one site's rows after another's.
+    """The encoded splits. Each holds inputs, targets and groups, with one site's rows after another's.
 
     Attributes:
-        sizes: For each split, each site's rows.
-        notes: What a person should know of how the files were read.
-        tables: For each split, the rows of the sites that have any.
+        source: Where the tables came from, in words for the user.
+        sizes: For each split, each site's number of rows.
+        notes: What the user should know of how the files were read.
+        tables: For each split, the tables of the sites that have rows in it.
     """
 
     train: TensorDataset
@@ -55,7 +56,8 @@ class TableSplits:
         """Each site's indices in a split."""
         ends = np.cumsum(list(self.sizes[split].values()))
         return {
-            s: torch.from_numpy(np.arange(e - n, e)) for (s, n), e in zip(self.sizes[split].items(), ends, strict=True)
+            site: torch.from_numpy(np.arange(end - size, end))
+            for (site, size), end in zip(self.sizes[split].items(), ends, strict=True)
         }
 
     def describe(self) -> list[str]:
@@ -69,10 +71,10 @@ class TableSplits:
 
 @dataclass(frozen=True)
 class SiteTables:
-    """The sites' tables as they were read, and what is to be held out of them.
+    """The sites' tables as they were read, and the shares to hold out of them. `read` describes the options.
 
     Attributes:
-        private: Under privacy, the encoding that the schema gives.
+        private: Under differential privacy, the encoding that the schema gives.
     """
 
     train: Sites
@@ -86,7 +88,7 @@ class SiteTables:
     private: Coding | None = None
 
     def named(self, site: str) -> "SiteTables":
-        """One site's tables under its own name, whatever its files are called."""
+        """Return the tables of a single site under the name `site`, whatever its files are called."""
         (train,) = self.train.values()
         tests = self.tests and dict(zip([site], self.tests.values(), strict=True))
         return replace(
@@ -94,11 +96,16 @@ class SiteTables:
         )
 
     def split(self, stratified: bool = True) -> dict[str, Sites]:
-        """The same rows always give the same splits. A run of format 1 is not `stratified`, and does not stop early."""
+        """Return the training, validation and test tables. The same rows always give the same splits.
+
+        A run whose encoding has format 1 is not `stratified`, and gets no validation rows unless it asks for them.
+        """
         train, tests = self.train, self.tests
         if tests is None:
             train, tests = self._hold_out(train, self.test_size, 0, stratified)
-        val_size = self.val_size or _VALIDATION_SHARE * (self.validates and stratified)
+        val_size = self.val_size
+        if not val_size and self.validates and stratified:
+            val_size = _VALIDATION_SHARE
         train, val = self._hold_out(train, val_size, 1, stratified)
         return {"train": train, "val": val, "test": tests}
 
@@ -110,10 +117,11 @@ class SiteTables:
     def agree(
         self, gather: Gather | None, parts: dict[str, Sites] | None = None, least: int = LEAST_SUPPORT
     ) -> tuple[Coding, agreement.Record]:
-        """On the training rows. `parts` is what `split` has given, if that is at hand."""
+        """Agree on an encoding from the training rows. `parts` is the result of `split`, if that is at hand."""
         if self.private:
             return declared.coding_of(self.plan, self.train), {}
-        tested_apart = self.tests is not None and gather is None  # Between sites, the rule of ten needs the subjects.
+        # Between sites the subjects are needed even with test tables, since a value's support is counted in subjects.
+        tested_apart = self.tests is not None and gather is None
         return agreement.agree((parts or self.split())["train"], self.plan, gather, tested_apart, least)
 
 
@@ -147,7 +155,7 @@ def read(
         test_size: The share of its rows that each site holds out, if there are no test tables.
         val_size: The share of its training rows that each site holds out for validation.
         validates: Whether the run needs validation rows, so that `val_size` is 0.2 unless it is given.
-        private: Whether the run is under privacy, so that the encoding and the splits must not depend on the rows.
+        private: Whether the run uses differential privacy, so that no row may affect the encoding or another's split.
 
     The other arguments are those of `Plan`.
     """
@@ -155,7 +163,8 @@ def read(
         raise TableError("Set `data.root` to the folder that holds a table for each site.")
     if not (0 <= test_size < 1 and 0 <= val_size < 1):
         raise TableError(f"`data.test_size` and `data.val_size` are shares below 1, not {test_size} and {val_size}.")
-    plan, path = Plan(**plan_options), Path(os.path.expanduser(str(root)))
+    plan = Plan(**plan_options)
+    path = Path(os.path.expanduser(str(root)))
     if private:
         declared.coding_of(plan, ())  # The schema's faults come before the tables'.
     notes: list[str] = []
@@ -177,6 +186,7 @@ def read(
 
 
 def encode(tables: SiteTables, parts: dict[str, Sites], encoding: Encoding) -> TableSplits:
+    """Encode the `parts` that `SiteTables.split` has given."""
     names = sorted(parts["train"], key=str.casefold)
     sizes = {split: {s: len(own[s]) if s in own else 0 for s in names} for split, own in parts.items()}
 
@@ -192,6 +202,7 @@ def encode(tables: SiteTables, parts: dict[str, Sites], encoding: Encoding) -> T
 
 
 def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:
+    """Read a table or a folder of tables, by site. Add to `notes`, and raise all files' faults at once."""
     files = [path]
     if path.is_dir():
         entries = [Path(entry.path) for entry in folders.entries(str(path)) if not entry.name.startswith("~$")]
@@ -209,7 +220,8 @@ def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:
     faults = []
     for file in files:
         try:
-            table = labelled(whole := read_table(file, plan), plan)
+            whole = read_table(file, plan)
+            table = labelled(whole, plan)
             told = [events.describe(whole, table, plan)] if plan.event else []
             dropped_rows.require_unrelated(whole, plan)
         except TableError as fault:
@@ -217,11 +229,15 @@ def _read(path: Path, plan: Plan, notes: list[str]) -> Sites:
             continue
         if doubt := whole.doubt_about_na(whole.column(plan.target), plan):
             faults.append(f"{file}: {doubt}")
-        dropped = [f"{len(whole) - len(table):,} rows without a target{' or an event' * bool(plan.event)} left out"] * (
-            len(whole) > len(table)
-        )
+        dropped = []
+        if len(whole) > len(table):
+            lacking = "a target or an event" if plan.event else "a target"
+            dropped.append(f"{len(whole) - len(table):,} rows without {lacking} left out")
         notes.append(f"file {str(file.relative_to(path.parent))!r}: {', '.join([*table.notes, *dropped, *told])}")
-        sites += [(folders.normalized(file.stem).strip(), table)] if plan.site is None else _by_site(table, plan)
+        if plan.site is None:
+            sites.append((folders.normalized(file.stem).strip(), table))
+        else:
+            sites += _by_site(table, plan)
     refuse(faults)
     _require_distinct(path, (name for name, _ in sites))
     return dict(sites)
@@ -246,11 +262,12 @@ def _require_distinct(path: Path, names: Iterable[str]) -> None:
 
 
 def _match(tests: Sites, train: Sites, one_file: bool) -> Sites:
+    """Return the test tables under the training sites' names."""
     if one_file and len(tests) == len(train) == 1:
         return dict(zip(train, tests.values(), strict=True))
     names = {name_key(site): site for site in train}
-    if strangers := [site for site in tests if name_key(site) not in names]:
+    if unknown := [site for site in tests if name_key(site) not in names]:
         raise TableError(
-            f"There are test rows of {strangers}, but the training sites are {list(train)}. Name them alike."
+            f"There are test rows of {unknown}, but the training sites are {list(train)}. Name them alike."
         )
     return {names[name_key(site)]: table for site, table in tests.items()}

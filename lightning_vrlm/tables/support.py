@@ -1,4 +1,4 @@
-"""Counting what stands behind a value: subjects, where a table names them, and else rows."""
+"""Count a value's support: the subjects that have it, where a table names subjects, and else the rows."""
 
 from typing import Self
 
@@ -10,12 +10,10 @@ from lightning_vrlm.tables.reading import Table
 
 
 class Support:
-    """For some rows.
+    """Counts the subjects behind sets of a table's rows.
 
     Args:
-        subjects: A number for each row, which its subject's rows share.
-
-    Attributes:
+        subjects: A number for each row, which its subject's rows share. With None, each row is a subject.
         least: The fewest subjects that a value may rest on.
     """
 
@@ -28,14 +26,15 @@ class Support:
         return cls(subjects_of(table, plan), least)
 
     def of(self, rows: np.ndarray) -> int:
-        """Of those under a mask."""
+        """Count the subjects of the rows under a mask."""
         return int(rows.sum()) if self._subjects is None else len(np.unique(self._subjects[rows]))
 
     def is_few(self, rows: np.ndarray) -> bool:
+        """Whether the rows under a mask have some subjects, but fewer than `least`."""
         return 0 < self.of(rows) < self.least
 
     def by_level(self, levels: np.ndarray) -> np.ndarray:
-        """Of each number from 0 that the rows have."""
+        """Count the subjects of each level, given each row's level as a number from 0."""
         if self._subjects is None:
             return np.bincount(levels)
         count = levels.max() + 1
@@ -46,7 +45,7 @@ class Support:
         return np.arange(rows) if self._subjects is None else self._subjects
 
     def highest(self, values: np.ndarray) -> np.ndarray:
-        """Each subject's highest value apart from NaN, in order."""
+        """Return each subject's highest value apart from NaN, sorted."""
         if self._subjects is not None:
             highest = np.full(self._subjects.max() + 1, np.nan)
             np.fmax.at(highest, self._subjects, values)
@@ -55,7 +54,7 @@ class Support:
 
     @property
     def least_rows(self) -> int:
-        """So many rows belong to `least` subjects or more, whichever they are."""
+        """The fewest rows that are sure to belong to `least` subjects or more, whichever rows they are."""
         if self._subjects is None:
             return self.least
         sizes = np.sort(np.bincount(self._subjects))[::-1]

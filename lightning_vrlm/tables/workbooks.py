@@ -1,4 +1,4 @@
-"""A workbook's table, as it looks on the screen."""
+"""Read a workbook's table as it looks on the screen. An .xlsx file's size is checked before its cells are read."""
 
 import posixpath
 import re
@@ -17,12 +17,10 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br=["\']([A-Z]{1,3})(\d+)["\'][^
 
 
 def read_sheet(path: Path, plan: Plan) -> tuple[str, list[list[str]]]:
-    """The name and the rows of the sheet with the table. A hidden one is read only if the plan names it."""
+    """Return the name and the rows of the sheet with the table. A hidden one is read only if `plan.sheet` names it."""
     with path.open("rb") as file:
-        if (
-            zipfile.is_zipfile(file)
-            and (size := sum(e.file_size for e in zipfile.ZipFile(file).infolist())) > MOST_BYTES
-        ):
+        size = sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) if zipfile.is_zipfile(file) else 0
+        if size > MOST_BYTES:
             raise TableError(
                 f"It unpacks to {size / 2**30:,.0f} GiB, and the most is {MOST_BYTES // 2**30}. Keep less."
             )
@@ -50,8 +48,9 @@ def _rows(sheet: CalamineSheet) -> list[list[str]]:
     rows = [[_text(cell) for cell in row] for row in sheet.to_python(skip_empty_area=False)]
     # A merged cell shows its value beside all its rows. Across columns it is a title or a shared heading.
     for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
-        for row in rows[top + 1 : bottom + 1] if rows and left < len(rows[0]) else ():
-            row[left] = rows[top][left]
+        if rows and left < len(rows[0]):
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = rows[top][left]
     return rows
 
 
@@ -60,7 +59,10 @@ def _text(cell: Any) -> str:
 
 
 def _check_extents(path: Path, names: list[str]) -> None:
-    """The reader holds the whole rectangle around a sheet's cells, so one far cell can take gigabytes."""
+    """Refuse sheets that span too many cells.
+
+    The reader holds the whole rectangle around a sheet's cells, so one far cell can take gigabytes.
+    """
     if not zipfile.is_zipfile(path):
         return
     with zipfile.ZipFile(path) as archive:
@@ -87,7 +89,8 @@ def _check_extent(archive: zipfile.ZipFile, part: str, name: str) -> None:
         while chunk := file.read(2**22):
             whole, _, rest = (rest[-200:] + chunk).rpartition(b">")
             if cells := _FILLED_CELL.findall(whole + b">"):
-                filled, row = filled + len(cells), max(row, *map(int, {number for _, number in cells}))
+                filled += len(cells)
+                row = max(row, *map(int, {number for _, number in cells}))
                 column = max(column, *{letters for letters, _ in cells}, key=lambda letters: (len(letters), letters))
     extent = row * sum(26**place * (letter - 64) for place, letter in enumerate(reversed(column)))
     if extent > min(MOST_SHEET_CELLS, max(5_000_000, 50 * filled)):
