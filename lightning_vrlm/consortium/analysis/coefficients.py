@@ -14,10 +14,12 @@ class Term(NamedTuple):
     """A coefficient with its 95% interval.
 
     Attributes:
-        reference: The category that it is measured against, if it is one.
-        outcome: With over two classes, the one that it is about.
+        term: Its name in the table, such as `age` or `ward=east`.
+        reference: For a category, the category that it is measured against.
+        outcome: With over two classes, the class that it is about.
         remark: Why it has no estimate.
-        column: The table's that it comes from, and `value` the category or the mark that it stands for.
+        column: The name of the table's column that it comes from. An intercept has none.
+        value: The category that it stands for, or a mark such as `(missing)`.
     """
 
     term: str
@@ -32,14 +34,19 @@ class Term(NamedTuple):
 
 
 def without_estimates(coding: Coding, weights: np.ndarray, reason: str) -> dict[str, Any]:
-    """The predictor's weights in the columns' own units. They have a row for each output, with the bias last."""
-    found, classes, target = [], coding.classes, coding.target
+    """The table of the predictor's weights in the columns' own units, with no intervals.
+
+    Args:
+        weights: A row for each output, with the bias last.
+        reason: Why there are no estimates, as a clause for the table's note.
+    """
+    found = []
+    classes, target = coding.classes, coding.target
     against_first = np.eye(len(weights))[1:] - np.eye(len(weights))[0] if classes else [[target.deviation]]
     for number, outputs in enumerate(against_first, 1):
         for term, inputs in _contrasts(coding):
-            estimate = float(np.kron(outputs, inputs) @ weights.ravel()) + (
-                0 if term.column or classes else target.mean
-            )
+            offset = 0 if term.column or classes else target.mean
+            estimate = float(np.kron(outputs, inputs) @ weights.ravel()) + offset
             if len(classes) > 2:
                 term = term._replace(term=f"{classes[number]}: {term.term}", outcome=classes[number])
             found.append(term._replace(estimate=estimate)._asdict())
@@ -51,15 +58,17 @@ def without_estimates(coding: Coding, weights: np.ndarray, reason: str) -> dict[
 
 
 def _contrasts(coding: Coding) -> Iterator[tuple[Term, np.ndarray]]:
-    """Each term's change of the inputs. The intercept has every number at 0, and each column's first category."""
+    """Each term, with the change of the encoded inputs that it stands for.
+
+    The intercept has every number at 0, and each column at its first category.
+    """
 
     def unit(place: int) -> np.ndarray:
         return np.eye(1, coding.width + 1, place)[0]
 
     def term(column: str, value: str | None = None, reference: str | None = None) -> Term:
-        return Term(
-            column if value is None else f"{column}={value}", None, None, None, reference, None, None, column, value
-        )
+        name = column if value is None else f"{column}={value}"
+        return Term(name, None, None, None, reference, column=column, value=value)
 
     origin, start = unit(coding.width), 0
     for field in coding.fields:
@@ -76,5 +85,5 @@ def _contrasts(coding: Coding) -> Iterator[tuple[Term, np.ndarray]]:
             for place, name in enumerate(others, start + 1):
                 yield term(field.name, name, first), unit(place) - unit(start)
         start += field.width
-    if not coding.plan.event:  # A Cox model's cancels.
+    if not coding.plan.event:  # In a Cox model the intercept cancels.
         yield Term(INTERCEPT, None, None, None, None), origin

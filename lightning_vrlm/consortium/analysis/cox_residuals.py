@@ -9,7 +9,7 @@ from lightning_vrlm.consortium.analysis.totals import Totals
 
 
 class Residuals(NamedTuple):
-    """Of all strata in this process.
+    """The residuals of all strata in this process.
 
     Attributes:
         scores: Each row's part of the log likelihood's gradient.
@@ -23,7 +23,7 @@ class Residuals(NamedTuple):
 
 
 def residuals(inputs: np.ndarray, weights: np.ndarray, targets: np.ndarray) -> Residuals:
-    """`targets` has rows of a time, 1 or 0, and a stratum."""
+    """The residuals at these weights. Each row of `targets` has a time, 1 for an event or else 0, and a stratum."""
     scores, trend, spread = np.zeros_like(inputs), np.zeros(inputs.shape[1]), 0.0
     for stratum in np.unique(targets[targets[:, 1] == 1, 2]):
         rows = np.flatnonzero(targets[:, 2] == stratum)
@@ -64,7 +64,10 @@ def _of_stratum(
 def proportional_hazards(
     own: Residuals, events: float, covariance: np.ndarray, tested: np.ndarray, totals: Totals
 ) -> tuple[float, np.ndarray]:
-    """Grambsch and Therneau's p-values for a trend in time: of the terms under a mask together, and of each of them."""
+    """Grambsch and Therneau's test for a trend over the ranks of the times. A collective.
+
+    It returns the p-value of the terms in the mask `tested` together, and that of each of them.
+    """
     trend, spread = totals(own.trend)[tested], float(totals(own.spread))
     if not spread or not tested.any():
         return np.nan, np.full(tested.sum(), np.nan)

@@ -16,7 +16,11 @@ _POINTS = 100  # of a curve
 
 
 def describe(patients: Patients, coding: Coding, sites: list[str], gate: Gate) -> dict[str, Any]:
-    """Between sites it covers the training rows, of which the first meeting has told as much. A collective."""
+    """The `patients`, `totals` and `survival` of `analysis.json`. A collective.
+
+    Between sites, `patients` and `survival` cover only the training rows, since the first meeting has already told as
+    much about those.
+    """
     shown = patients.take(patients.training) if gate.apart else patients
     by_site = {sites[place]: shown.take(shown.sites == place) for place in np.unique(shown.sites)}
     told = gate.tell(Release.OUTCOMES, {site: _columns(own, coding) for site, own in by_site.items()}, support=0)
@@ -25,7 +29,7 @@ def describe(patients: Patients, coding: Coding, sites: list[str], gate: Gate) -
 
 
 def _totals(patients: Patients, coding: Coding, gate: Gate) -> dict[str, Any]:
-    """Over all rows of all sites. A site whose outcomes may not be told exactly adds coarse counts."""
+    """The rows, subjects and outcomes of all sites. A site that may not tell its outcomes adds coarse counts."""
 
     def outcomes(targets: np.ndarray) -> np.ndarray:
         if coding.classes:
@@ -44,9 +48,11 @@ def _totals(patients: Patients, coding: Coding, gate: Gate) -> dict[str, Any]:
 
 
 def _columns(patients: Patients, coding: Coding) -> dict[str, Any]:
+    """One site's empty cells in each column, and its counts by category or its mean and deviation."""
     columns: dict[str, Any] = {}
     for field, values, missing in zip(coding.fields, patients.values, patients.missing, strict=True):
-        columns[field.name], known = {"missing": int(missing.sum())}, values[~missing]
+        columns[field.name] = {"missing": int(missing.sum())}
+        known = values[~missing]
         if field.categories is not None:
             columns[field.name]["counts"] = np.bincount(known, minlength=len(field.categories) + 1).tolist()
         elif len(known):
@@ -56,12 +62,16 @@ def _columns(patients: Patients, coding: Coding) -> dict[str, Any]:
 
 
 def _survival(by_site: dict[str, Patients], coding: Coding, gate: Gate) -> dict[str, Any]:
-    """Between sites, the times are blurred. A site with under 10 events or censored rows tells none."""
+    """The Kaplan-Meier curves of each site and of all.
+
+    Between sites, the times are blurred in runs of 10, and a site with 1 to 9 events or censored rows tells none.
+    """
     if coding.outcome is not Outcome.TIME:
         return {}
     own = {site: [each.targets[each.targets[:, 1] == state, 0] for state in (0, 1)] for site, each in by_site.items()}
     if gate.apart:
-        least, support = gate.least(Release.OUTCOMES), [len(times) for pair in own.values() for times in pair]
+        least = gate.least(Release.OUTCOMES)
+        support = [len(times) for pair in own.values() for times in pair]
         runs = {site: [blurring.summarize_runs(times, least) for times in pair] for site, pair in own.items()}
         told = filter(None, gate.tell(Release.OUTCOMES, runs, support))
         own = {site: [blurring.stand_ins(r).clip(min=0) for r in pair] for each in told for site, pair in each.items()}
@@ -74,13 +84,13 @@ def _survival(by_site: dict[str, Patients], coding: Coding, gate: Gate) -> dict[
 
 
 def _round_times(end: float) -> np.ndarray:
-    """Evenly spaced from 0 to that time or beyond, in a round step."""
+    """Evenly spaced times from 0 to `end` or beyond, in a round step."""
     steps = 10 ** np.floor(np.log10((end or 1) / _POINTS)) * np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10])
     return np.arange(_POINTS + 1) * steps[steps * _POINTS >= end][0]
 
 
 def _curve(censored: np.ndarray, events: np.ndarray, grid: np.ndarray) -> dict[str, Any]:
-    """The median follow-up is that of the curve in which censoring is the event."""
+    """The Kaplan-Meier curve on a grid. The median follow-up comes from the curve in which censoring is the event."""
     every = np.sort(np.r_[censored, events])
     times, surviving = kaplan_meier(every, events)
     ends, followed = kaplan_meier(every, censored)

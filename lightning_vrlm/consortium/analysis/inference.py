@@ -16,13 +16,20 @@ from lightning_vrlm.tables import rare_values
 from lightning_vrlm.tables.coding import Coding, Outcome
 from lightning_vrlm.tables.support import Support
 
-_FEW_SUBJECTS = 40
+_FEW_SUBJECTS = 40  # With fewer clusters, sandwich errors tend to be too small.
 
 
 def infer(
     patients: Patients, coding: Coding, sites: list[str], references: Mapping[str, str], repeated: list[str], gate: Gate
 ) -> dict[str, Any]:
-    """The `coefficients` of analysis.json. `repeated` are identifiers that the plan does not name. A collective."""
+    """The `coefficients` of `analysis.json`. A collective.
+
+    There are no estimates if over half of the rows are incomplete, if no site has usable rows, or if an identifier
+    repeats. The result then has a note with the reason, and `advice`.
+
+    Args:
+        repeated: The columns that seem to identify a subject with several rows, though `data.subject` names none.
+    """
     missing, least = patients.empty.T, gate.least(Release.LIKELIHOOD)
     used = UsableRows(patients, coding, least).find()
     incomplete = missing.any(0)
@@ -63,7 +70,7 @@ def _refusal(note: str, advice: str) -> dict[str, Any]:
 
 
 def _to_exclude(costs: Mapping[str, int], rows: int) -> list[str]:
-    """The costliest columns, so that the others lose at most half even if no row lacks two of them."""
+    """The columns with the most empty cells. Without them, at most half of the rows can be incomplete."""
     ordered = sorted(costs, key=costs.__getitem__, reverse=True)
     left = np.cumsum([costs[name] for name in reversed(ordered)])[::-1]
     return ordered[: max(int((2 * left > rows).sum()), 1)]

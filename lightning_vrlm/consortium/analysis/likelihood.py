@@ -14,14 +14,15 @@ from torch import Tensor
 from lightning_vrlm.consortium.analysis.totals import Totals
 
 _MOST_STEPS = 50
-_NULL = 1e-12  # of the largest eigenvalue
+_NULL = 1e-12  # An eigenvalue counts as 0 up to this share of the largest.
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """Of the weights of one output after another's, as one vector.
+    """The uncertainty of a fit, whose weights are flattened into one vector, output by output.
 
     Attributes:
+        covariance: The covariance of those weights.
         free: Columns that span the directions in which the data leaves the weights open.
         freedom: The degrees of freedom of a regression's residuals, or else infinity.
     """
@@ -33,15 +34,20 @@ class Uncertainty:
 
 @dataclass
 class Likelihood:
-    """Σ_j shares_j · loss_j + (penalty / 2) ‖weights‖², over all sites' rows. Each method is a collective.
+    """The objective Σ_j shares_j · loss_j + (penalty / 2) ‖weights‖², summed over all sites' rows.
+
+    Each public method but `row_scores` is a collective.
 
     Weights have a row for each output, and an intercept is an input like the others. Adding one vector to all classes'
-    rows changes no loss, so the work is done in contrasts of the classes, which keep the norm.
+    rows changes no loss, so the work is done in Helmert contrasts of the classes, which keep the norm. A `point` is the
+    weights in those contrasts, as one vector.
 
     Attributes:
-        inputs: This site's.
+        inputs: This site's rows of the design matrix.
+        shares: The weight of each of those rows.
         losses: Maps the outputs to each row's loss.
-        squared: Whether that is a squared error, whose variance must be estimated.
+        outputs: The number of outputs.
+        squared: Whether the loss is a squared error, whose variance must be estimated.
         coarsen: Gives what this site adds to the information matrix, in place of its exact part.
         exact: Whether every site adds its exact part. If not, the last steps correct the matrix, as in L-BFGS.
     """
@@ -61,35 +67,41 @@ class Likelihood:
         return helmert(self.outputs).T if self.outputs > 1 else np.ones((1, 1))
 
     def fit(self, weights: np.ndarray, close: float = 3e-3) -> np.ndarray:
-        """The weights that are that many standard errors from the optimum, or nearer."""
+        """Take Newton's steps from `weights`, until they are within `close` standard errors of the optimum."""
         point = self._point(weights)
-        value, gradient = self._slope(point)
+        value, gradient = self._value_and_gradient(point)
         moves: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=0 if self.exact else 5)
         for _ in range(_MOST_STEPS):
             inverse = _inverse(self._information(point) + self.penalty * np.eye(len(point)))[0]
-            for move, change in (pair for pair in moves if pair[0] @ pair[1] > 0):
-                across = np.eye(len(point)) - np.outer(move, change) / (move @ change)
-                inverse = across @ inverse @ across.T + np.outer(move, move) / (move @ change)
+            for move, change in moves:
+                if move @ change > 0:  # The BFGS update needs positive curvature.
+                    across = np.eye(len(point)) - np.outer(move, change) / (move @ change)
+                    inverse = across @ inverse @ across.T + np.outer(move, move) / (move @ change)
             step = inverse @ gradient
-            if (gain := gradient @ step) <= close**2 * self._dispersion(value):
+            gain = gradient @ step
+            if gain <= close**2 * self._dispersion(value):
                 break
-            for length in 0.5 ** np.arange(30):
+            for length in 0.5 ** np.arange(30):  # Armijo's backtracking
                 with suppress(OverflowError):  # Too long a step may give a loss that no masked sum holds.
-                    if (trial := self._slope(point - length * step))[0] <= value - 0.1 * length * gain:
+                    new_value, new_gradient = self._value_and_gradient(point - length * step)
+                    if new_value <= value - 0.1 * length * gain:
                         break
-            else:
+            else:  # No length lowers the objective enough.
                 break
-            moves.append((length * step, gradient - trial[1]))
-            point, (value, gradient) = point - length * step, trial
+            moves.append((length * step, gradient - new_gradient))
+            point = point - length * step
+            value, gradient = new_value, new_gradient
         return self._contrasts @ point.reshape(-1, weights.shape[1])
 
     def information(self, weights: np.ndarray) -> np.ndarray:
-        """In the contrasts' weights."""
+        """All sites' information matrix at these weights, in the coordinates of the contrasts."""
         return self._information(self._point(weights))
 
     def uncertainty(self, weights: np.ndarray) -> Uncertainty:
-        """If the model is right and the rows are independent. It leaves a penalty out."""
-        value, (inverse, free) = self._slope(point := self._point(weights))[0], _inverse(self._information(point))
+        """The uncertainty if the model is right and the rows are independent. It ignores the penalty."""
+        point = self._point(weights)
+        value = self._value_and_gradient(point)[0]
+        inverse, free = _inverse(self._information(point))
         freedom = max(self._rows - len(point) + free.shape[1], 1) if self.squared else np.inf
         dispersion = self._dispersion(value) * (self._rows / freedom if self.squared else 1)
         back = np.kron(self._contrasts, np.eye(weights.shape[1]))
@@ -107,6 +119,7 @@ class Likelihood:
         point, products = self._point(weights), scores.T @ scores
         squares = np.square(scores)
         # The products weight a row by its squared error, so one that is fitted badly may be nearly all of an entry.
+        # Such entries would reveal that row, so they come from the site's information matrix, rescaled.
         lopsided = 2 * np.square(squares.sum(0)) < self.totals.least * np.square(squares).sum(0)
         if lopsided.any():
             own = self._own_information(point)
@@ -126,11 +139,13 @@ class Likelihood:
         return max(2 * value / self._rows, 1e-14) if self.squared else 1.0
 
     def _total(self, point: Tensor) -> Tensor:
+        """This site's weighted sum of losses."""
         weights = torch.from_numpy(self._contrasts.copy()) @ point.view(self._contrasts.shape[1], -1)
         outputs = torch.from_numpy(self.inputs) @ weights.T
         return self.losses(outputs) @ torch.from_numpy(self.shares) if len(outputs) else outputs.sum()
 
-    def _slope(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+    def _value_and_gradient(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        """The objective over all sites, and its gradient."""
         at = torch.tensor(point, requires_grad=True)
         with torch.enable_grad():
             value = self._total(at)

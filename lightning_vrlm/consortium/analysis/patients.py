@@ -22,9 +22,9 @@ class Patients:
 
     Attributes:
         values: For each field, the numbers or NaN, or else the `levels` of its categories.
-        bounds: For each field, −1 or 1 where a cell is only a bound.
-        targets: The classes or the numbers, or else rows of a time and 1 or 0.
-        sites: Places in the list of the sites that are present.
+        bounds: For each field, −1 or 1 where a cell is only a bound, such as `<0.3`.
+        targets: The classes or the numbers, or else rows of a time and 1 for an event or 0 for none.
+        sites: Indices into the list of the sites that are present.
         subjects: A number that a subject's rows share. Without a column of subjects, each row has its own.
         training: Whether the predictor has trained on the row.
         altered: Whether an input holds another row's cell, in place of a rare value.
@@ -42,8 +42,10 @@ class Patients:
 
     @classmethod
     def of(cls, parts: dict[str, Sites], coding: Coding, sites: list[str], generalized: Generalized | None) -> Self:
+        """Collect the tables of each split and site. `generalized` is what the rule of ten has changed in training."""
         pieces = [(split, site, table) for split, tables in parts.items() for site, table in tables.items()]
-        tables, sizes = [table for *_, table in pieces], [len(table) for *_, table in pieces]
+        tables = [table for *_, table in pieces]
+        sizes = [len(table) for table in tables]
         training = np.repeat([split == "train" for split, *_ in pieces], sizes)
         altered = np.zeros(len(training), bool)
         if generalized:
@@ -69,13 +71,13 @@ class Patients:
         return len(self.targets)
 
     def take(self, rows: np.ndarray) -> Self:
-        """Those under a mask."""
+        """The rows that a mask selects."""
         others = (self.targets, self.sites, self.subjects, self.training, self.altered, self.empty)
         return type(self)([v[rows] for v in self.values], [b[rows] for b in self.bounds], *(a[rows] for a in others))
 
     @property
     def missing(self) -> np.ndarray:
-        """A line for each field."""
+        """Whether each value is missing, in the shape [fields, rows]."""
         return np.array([_is_missing(each) for each in self.values])
 
 
@@ -100,21 +102,31 @@ def _targets(coding: Coding, table: Table) -> np.ndarray:
 
 
 def _subjects(tables: list[tuple[str, Table]], coding: Coding) -> np.ndarray:
-    """Within one table, a subject may have visited several sites. Separate files number their subjects separately."""
-    plan, numbers, found = coding.plan, dict[object, int](), list[int]()
+    """A number for each row's subject.
+
+    Within one table, a subject may have visited several sites. Separate files number their subjects separately.
+    """
+    plan = coding.plan
     if plan.subject is None:
         return np.arange(sum(len(table) for _, table in tables))
+    numbers: dict[object, int] = {}
+    found: list[int] = []
     for site, table in tables:
-        keys = ((None if plan.site else site, name) if name else object() for name in subject_names(table, plan))
-        found += [numbers.setdefault(key, len(numbers)) for key in keys]
+        scope = None if plan.site else site
+        for name in subject_names(table, plan):
+            key = (scope, name) if name else object()  # A row without a name is a subject of its own.
+            found.append(numbers.setdefault(key, len(numbers)))
     return np.array(found)
 
 
 def repeated_identifiers(parts: dict[str, Sites], coding: Coding) -> list[str]:
-    """The columns that seem to say whose a row is and have several rows of one person, if the plan names no subject."""
-    plan, found = coding.plan, dict[str, None]()
+    """The columns that seem to identify a person who has several rows, if `data.subject` names none."""
+    plan = coding.plan
+    if plan.subject is not None:
+        return []
+    found: dict[str, None] = {}  # an ordered set
     settled = {*map(name_key, (*plan.exclude, *plan.group, plan.target, plan.site, *(f.name for f in coding.fields)))}
-    for site, train in parts["train"].items() if plan.subject is None else ():
+    for site, train in parts["train"].items():
         for key, column in train.columns.items():
             if key in settled or not kinds.may_name_subjects(column.name):
                 continue

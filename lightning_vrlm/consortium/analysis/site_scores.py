@@ -17,10 +17,13 @@ from lightning_vrlm.tables.coding import Coding, Outcome
 def of_site(
     outputs: np.ndarray, targets: np.ndarray, coding: Coding, own: Calibration, threshold: float | None, least: int
 ) -> dict[str, Score]:
-    """`predicted` is the shared model's, and `calibrated` that with the site's own calibration.
+    """One site's scores by name.
+
+    `observed` is its outcome, `predicted` is what the shared model expects, and `calibrated` is what that model expects
+    with the site's own calibration.
 
     Args:
-        least: The fewest scores that a count on one side of the threshold may tell apart.
+        least: The scores are blurred in runs of so many rows, before they are counted on each side of the threshold.
     """
     if coding.outcome is Outcome.TIME:
         pairs, events = count_pairs(targets[:, 0], targets[:, 1], outputs[:, 0]), float(targets[:, 1].sum())
@@ -31,7 +34,8 @@ def of_site(
         return _of_numbers(outputs[:, 0], targets, coding, own)
     found = {}
     chances = {"predicted": softmax(outputs, 1).mean(0), "calibrated": softmax(outputs + own.shift, 1).mean(0)}
-    for label in [1] if coding.outcome is Outcome.TWO_CLASSES else range(len(coding.classes)):
+    labels = [1] if coding.outcome is Outcome.TWO_CLASSES else range(len(coding.classes))
+    for label in labels:
         suffix = "" if coding.outcome is Outcome.TWO_CLASSES else f"/{label}"
         found[f"observed{suffix}"] = share((targets == label).sum(), len(targets))
         found |= {f"{name}{suffix}": Score(float(each[label])) for name, each in chances.items()}
@@ -50,7 +54,8 @@ def of_site(
 
 def _of_numbers(outputs: np.ndarray, targets: np.ndarray, coding: Coding, own: Calibration) -> dict[str, Score]:
     truth, predicted = targets * coding.target.deviation + coding.target.mean, coding.in_own_units(outputs)
-    errors, alone = np.abs(predicted - truth), Totals(Gate(), Release.SCORES, 0)
+    errors = np.abs(predicted - truth)
+    alone = Totals(Gate(), Release.SCORES, 0)  # Its sums cover this site only.
     margin = stats.t.ppf(0.975, len(truth) - 1) * stats.sem(truth) if len(truth) > 1 else np.nan
     return {
         "rmse": Score(*np.sqrt(mean(errors**2, np.zeros(0), alone)[:3])),

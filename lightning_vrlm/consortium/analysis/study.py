@@ -1,4 +1,10 @@
-"""The analysis of one trained model on the sites' tables."""
+"""The analysis of one trained model on the sites' tables.
+
+Held-out rows are scored as they are. Between sites, the rule of ten decides which scores a site adds to. With under 10
+held-out rows, or 1 to 9 events, it is in none. With 1 to 9 rows of a class, it counts in the loss and the accuracy, but
+not in the AUROC, the curves or the scores at a threshold. With a column of subjects, the bound is more rows than the
+site's nine largest subjects have together.
+"""
 
 from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
@@ -31,15 +37,17 @@ from lightning_vrlm.tables.options import name_key
 from lightning_vrlm.tables.profiles import subjects_of
 from lightning_vrlm.tables.splits import TableSplits
 
-_MOST_WEIGHTS, _MOST_WORK = 1000, 2e10  # The second is the rows times the weights squared.
+# The limits for an information matrix: its weights, and the rows times the weights squared.
+_MOST_WEIGHTS = 1000
+_MOST_WORK = 2e10
 
 
 class Study:
-    """Making it, and each method but `calibrate`, is a collective.
+    """Refines, calibrates and analyses a trained problem. Making it, and each method but `calibrate`, is a collective.
 
     Args:
-        private: Whether the run is under privacy. The coefficients then get nothing from the rows.
-        generalized: What this site has changed in its training rows.
+        private: Whether the run is under DP. The coefficients then get nothing from the rows.
+        generalized: What the rule of ten has changed in this site's training rows.
     """
 
     def __init__(
@@ -51,15 +59,18 @@ class Study:
         generalized: Generalized | None = None,
     ) -> None:
         self._problem, self._splits, self._gate, self._coding = problem, splits, gate, splits.encoding
-        self._private, self._layer, self._generalized = private, linear_layer(problem.model), generalized
+        self._private, self._generalized = private, generalized
+        self._layer = linear_layer(problem.model)
         self._sizes = self._totals(Release.SIZES, "train")
-        self._rows, self._present = float(self._sizes(len(splits.train))), gate.names(splits.sizes["train"])
+        self._rows = float(self._sizes(len(splits.train)))
+        self._present = gate.names(splits.sizes["train"])
 
     def _totals(self, release: Release, split: str) -> Totals:
+        """Sums for a release that rests on this site's rows of a split."""
         return Totals(self._gate, release, support_of(self._targets(split), len(self._coding.classes)))
 
     def _obstacle(self, intercepts: int) -> str | None:
-        """Why there can be no information matrix."""
+        """Why there can be no information matrix for a model with so many intercepts, or None if there can."""
         size = max(self._splits.outputs - 1, 1) * (self._coding.width + intercepts)
         if self._private:
             return "they would need exact sums over the rows, which privacy rules out"
@@ -69,7 +80,10 @@ class Study:
 
     @torch.no_grad()
     def refine(self, options: Mapping[str, Any]) -> bool:
-        """Take a linear predictor to the optimum for its groups' weights, which those of `worst` do not pin down.
+        """Take a linear predictor to the optimum for its groups' weights by Newton's steps, and return whether it did.
+
+        It does not with an L1 penalty, which is not smooth, or with `weights=worst`, whose weights do not pin the
+        optimum down.
 
         Args:
             options: The problem's `weights`, `l1` and `l2`.
@@ -83,27 +97,31 @@ class Study:
         return True
 
     def _predictor(self, options: Mapping[str, Any]) -> Likelihood:
-        problem, (inputs, targets, groups), width = self._problem, self._splits.train.tensors, self._coding.width
+        """The predictor's training objective, with the groups' weights held fixed."""
+        problem, width = self._problem, self._coding.width
+        inputs, targets, groups = self._splits.train.tensors
         assert problem.slot_sizes is not None
         by_group = self._rows * problem.y.detach().cpu().double() / problem.slot_sizes.cpu()
         shares = by_group[targets if problem.group == "label" else groups].numpy()
-        own, targets = inputs.double().numpy(), targets.double() if targets.is_floating_point() else targets
-        # Inputs are crossed by rows, so the bound is that for rows whose subjects are unknown.
+        own = inputs.double().numpy()
+        if targets.is_floating_point():
+            targets = targets.double()
+        # `Crossings` counts rows and not subjects, so it needs the bound in rows, which this release has.
         crossings = Crossings(own, [field.width for field in self._coding.fields], self._gate.least(Release.OUTCOMES))
         return Likelihood(
-            np.column_stack([own, np.ones(len(own))]),
-            np.ones_like(shares) if options["weights"] == "size" else shares,
-            lambda outputs: per_sample(problem.loss, outputs, targets),
-            self._splits.outputs,
-            self._rows * (options.get("l2") or 0),
-            self._totals(Release.LIKELIHOOD, "train"),
+            inputs=np.column_stack([own, np.ones(len(own))]),
+            shares=np.ones_like(shares) if options["weights"] == "size" else shares,
+            losses=lambda outputs: per_sample(problem.loss, outputs, targets),
+            outputs=self._splits.outputs,
+            penalty=self._rows * (options.get("l2") or 0),
+            totals=self._totals(Release.LIKELIHOOD, "train"),
             squared=self._coding.outcome is Outcome.NUMBER,
             coarsen=partial(crossings.coarsen, width=width + 1, intercept=width),
             exact=not any(self._gate.poll(bool(crossings.thin.any()))),
         )
 
     def calibrate(self, splits: Sequence[str] = ("train", "val", "test")) -> dict[str, Calibration]:
-        """For each site in this process, from its rows in those splits as they were read."""
+        """A calibration for each site in this process, from its rows in those splits as they were read."""
         parts = self._splits.tables
         if self._generalized:
             parts = parts | {"train": dict.fromkeys(parts["train"], self._generalized.given)}
@@ -124,14 +142,16 @@ class Study:
         found |= description.describe(patients, self._coding, self._present, self._gate) | self._test_rows()
         if repeated := self._gate.names(repeated_identifiers(self._splits.tables, self._coding)):
             found["totals"]["subjects"] = None
-        found |= {"rule_of_ten": self._effects_of_the_rule()} if self._gate.apart else {}
+        if self._gate.apart:
+            found["rule_of_ten"] = self._effects_of_the_rule()
         if isinstance(self._problem, GroupDRO) and self._problem.group != "label":
             found["weights"] = dict(zip(self._coding.groups, self._problem.y.tolist(), strict=True))
         if self._coding.plan.event:
             outputs = self._totals(Release.TRAINING_LOSS, "train")(self._outputs("train").sum())
             found["centre"] = float(outputs / self._rows)
         if sensitivity is not None:
-            if not (ranked := self._ranked("val")).counts[:, 1].any():
+            ranked = self._ranked("val")
+            if not ranked.counts[:, 1].any():
                 few = " at a site with 10 of each class" if self._gate.apart else ""
                 raise ValueError(
                     f"No validation row{few} has the outcome, so no threshold can be chosen. Raise data.val_size, or "
@@ -140,7 +160,8 @@ class Study:
             found |= {"threshold": ranked.threshold_for(sensitivity), "wanted": sensitivity}
         for split in ("val", "test"):
             own, curves = self._scores(split, found["threshold"])
-            found |= curves if split == "test" else {}
+            if split == "test":
+                found |= curves
             found["scores"] |= {f"{split}/{name}": each._asdict() for name, each in own.items()}
         found["by_site"] = self._scores_by_site(self.calibrate(("train", "val")), found["threshold"])
         if self._layer and (obstacle := self._obstacle(len(self._present))):
@@ -165,6 +186,7 @@ class Study:
         return Ranked(np.diff(self._outputs(split))[:, 0], self._targets(split), self._totals(Release.RANKING, split))
 
     def _scores(self, split: str, threshold: float | None) -> tuple[dict[str, Score], dict[str, Any]]:
+        """All sites' scores on a split, and with two classes the points of their curves."""
         coding, outputs, targets = self._coding, self._outputs(split), self._targets(split)
         by_outcome = self._totals(Release.RANKING if coding.plan.event else Release.SCORES, split)
         totals = Totals(self._gate, Release.SCORES, len(targets)) if coding.classes else by_outcome
@@ -185,14 +207,16 @@ class Study:
             return found, {}
         ranked = self._ranked(split)
         found |= ranked.ranking() | {"calibration_slope": ranked.slope()}
-        found |= {} if threshold is None else ranked.decisions(threshold)
+        if threshold is not None:
+            found |= ranked.decisions(threshold)
         return found, {"roc": ranked.roc(), "calibration": ranked.calibration()}
 
     def _scores_by_site(self, calibrations: Mapping[str, Calibration], threshold: float | None) -> dict[str, Any]:
-        """Each with its test rows or subjects, and the `fewest` of them that have one class or the event."""
+        """Each site's test scores, its test subjects, and the `fewest` of them that have one class or the event."""
         subjects = self._test_subjects()
-        outputs, targets, own = self._outputs("test"), self._targets("test"), dict[str, dict[str, Any]]()
-        for site, rows in ((site, rows.numpy()) for site, rows in self._splits.rows("test").items() if len(rows)):
+        outputs, targets = self._outputs("test"), self._targets("test")
+        own: dict[str, dict[str, Any]] = {}
+        for site, rows in self._test_rows_by_site().items():
             least = self._gate.least(Release.RANKING)
             found = site_scores.of_site(
                 outputs[rows], targets[rows], self._coding, calibrations[site], threshold, least
@@ -201,38 +225,44 @@ class Study:
                 found = {name: score for name, score in found.items() if not name.startswith("calibrated")}
             own[site] = {
                 "rows": len(np.unique(subjects[rows])),
-                "fewest": min(self._behind(targets[rows], subjects[rows])),
+                "fewest": min(self._subject_support(targets[rows], subjects[rows])),
             }
             own[site]["scores"] = {name: score._asdict() for name, score in found.items()}
         return {
             site: each for told in self._totals(Release.OUTCOMES, "test").gather(own) for site, each in told.items()
         }
 
+    def _test_rows_by_site(self) -> dict[str, np.ndarray]:
+        """The indices of each site's test rows, for the sites that have any."""
+        return {site: rows.numpy() for site, rows in self._splits.rows("test").items() if len(rows)}
+
     def _test_subjects(self) -> np.ndarray:
-        """A number for each test row."""
+        """For each test row, a number that it shares with its subject's other rows."""
         found, tables = np.arange(len(self._targets("test"))), self._splits.tables["test"]
-        for site, rows in ((site, rows.numpy()) for site, rows in self._splits.rows("test").items() if len(rows)):
+        for site, rows in self._test_rows_by_site().items():
             if (own := subjects_of(tables[site], self._coding.plan)) is not None:
                 found[rows] = rows[0] + np.unique(own, return_inverse=True)[1]
         return found
 
-    def _behind(self, targets: np.ndarray, subjects: np.ndarray) -> list[int]:
-        """As `support_of`, but in subjects."""
+    def _subject_support(self, targets: np.ndarray, subjects: np.ndarray) -> list[int]:
+        """The same counts as `support_of` gives, but of subjects and not of rows."""
         if self._coding.classes:
             return [len(np.unique(subjects[targets == label])) for label in range(len(self._coding.classes))]
-        everyone, (_, some) = len(np.unique(subjects)), support_of(targets, 0)
+        everyone = len(np.unique(subjects))
+        _, some = support_of(targets, 0)
         return [everyone, len(np.unique(subjects[targets[:, 1] == 1])) if targets.ndim > 1 else min(some, everyone)]
 
     def _sites(self) -> dict[str, Any]:
         """Each site's rows, and over all of them its classes, its events or its target's mean."""
-        coding, own = self._coding, dict[str, dict[str, Any]]()
+        coding = self._coding
+        own: dict[str, dict[str, Any]] = {}
         parts = {split: (self._targets(split), self._splits.rows(split)) for split in self._splits.sizes}
         for site in self._splits.sizes["train"]:
             targets = np.concatenate([values[rows[site].numpy()] for values, rows in parts.values()])
             sizes = {split: each[site] for split, each in self._splits.sizes.items()}
             own[site] = {s: n for s, n in sizes.items() if s == "train" or self._gate.covers(Release.OUTCOMES, n)}
             if not all(self._totals(Release.OUTCOMES, split).covered for split in sizes):
-                continue  # Less the training rows' outcomes, they would be those of a few held-out rows.
+                continue  # Subtracting the training rows' outcomes would reveal those of a few held-out rows.
             if coding.classes:
                 own[site]["classes"] = np.bincount(targets, minlength=len(coding.classes)).tolist()
             elif coding.plan.event:
@@ -243,7 +273,10 @@ class Study:
         return {site: each for sites in filter(None, told) for site, each in sites.items()}
 
     def _test_rows(self) -> dict[str, Any]:
-        """Those behind each group's scores. On one machine, also the fewest in a group that have one outcome."""
+        """How many test rows the scores rest on, by group and in all.
+
+        On one machine, it also has the fewest subjects in each group that have one outcome.
+        """
         groups, targets, places = self._coding.groups, self._targets("test"), self._tensors("test")[2].numpy()
         own, subjects = np.bincount(places, minlength=len(groups)), self._test_subjects()
         own = (own * self._gate.cells(Release.SCORES, own))[: len(groups)]
@@ -253,10 +286,10 @@ class Study:
             )
         }
         if not self._gate.apart:
-            behind = (self._behind(targets[places == g], subjects[places == g]) for g in range(len(groups)))
+            behind = (self._subject_support(targets[places == g], subjects[places == g]) for g in range(len(groups)))
             fewest = sum if self._coding.outcome is Outcome.CLASSES else min  # A rare class does not hide the accuracy.
             found["fewest_by_group"] = dict(zip(groups, map(fewest, behind), strict=True))
-        outcomes = self._totals(Release.SCORES, "test")(self._behind(targets, subjects))
+        outcomes = self._totals(Release.SCORES, "test")(self._subject_support(targets, subjects))
         return found | {
             "fewest_test_rows": round(outcomes.sum() if self._coding.outcome is Outcome.CLASSES else outcomes.min())
         }

@@ -16,12 +16,13 @@ RARE = "(rare values)"
 
 
 class Input(NamedTuple):
-    """A column of the design.
+    """A column of the design matrix.
 
     Attributes:
-        value: The category or the mark that it stands for, if it is no number.
-        mean: A number is this plus `scale` times its input.
-        reference: What it is measured against. The reference's own input has its value there.
+        value: The category or the mark that it stands for, or None for a number.
+        rows: Its entry for each row.
+        mean: A number in its own units is this plus `scale` times its entry.
+        reference: The category that it is measured against. For the reference's own input, this equals `value`.
     """
 
     field: Field
@@ -57,7 +58,7 @@ def read_references(asked: list[str], coding: Coding) -> dict[str, str]:
 
 
 def inputs_of(patients: Patients, coding: Coding, references: Mapping[str, str], totals: Totals) -> list[Input]:
-    """For complete rows, with each reference category among them. A collective."""
+    """The inputs of complete rows, those of the reference categories included. A collective."""
     found = []
     for field, values, bounds in zip(coding.fields, patients.values, patients.bounds, strict=True):
         if field.categories is None:
@@ -68,6 +69,7 @@ def inputs_of(patients: Patients, coding: Coding, references: Mapping[str, str],
 
 
 def _of_numbers(field: Field, values: np.ndarray, bounds: np.ndarray, asked: str | None, totals: Totals) -> list[Input]:
+    """A standardised input, or a plain one if all sites have only 0 and 1, and an input for each kind of bound."""
     if totals(not np.isin(values, (0, 1)).all()):
         found = [Input(field, None, (values - field.mean) / field.deviation, field.mean, field.deviation)]
     else:
@@ -77,9 +79,10 @@ def _of_numbers(field: Field, values: np.ndarray, bounds: np.ndarray, asked: str
 
 
 def _of_categories(field: Field, levels: np.ndarray, asked: str | None, totals: Totals) -> list[Input]:
+    """An input for each category. The reference is the one `asked` for if any row has it, or else the commonest."""
     keys, names = list(field.categories or ()), [*(field.categories or {}).values(), RARE]
     counts = totals(np.bincount(levels, minlength=len(names)))
     chosen = asked is not None and counts[keys.index(asked)] > 0
     reference = names[keys.index(str(asked)) if chosen else int(counts[:-1].argmax())]
-    listed = range(len(names) - (not counts[-1]))
+    listed = range(len(names) if counts[-1] else len(names) - 1)  # The rare values are listed only if a row has one.
     return [Input(field, names[level], (levels == level).astype(float), reference=reference) for level in listed]

@@ -14,10 +14,12 @@ T = TypeVar("T")
 
 
 class Totals:
-    """A site with too few rows behind them adds nothing. Each call is a collective.
+    """Called with an array, it returns the sum over all sites. Each such call is a collective.
+
+    A site whose part would rest on too few rows adds nothing.
 
     Args:
-        support: This site's rows behind the sums, or behind each part of them.
+        support: The number of this site's rows that the sums rest on, or a number for each part of them.
 
     Attributes:
         apart: Whether the results reach other sites.
@@ -27,31 +29,35 @@ class Totals:
 
     def __init__(self, gate: Gate, release: Release, support: ArrayLike) -> None:
         self._gate, self._release, self._support = gate, release, support
-        self.apart, self.least, self.covered = gate.apart, gate.least(release), gate.covers(release, support)
+        self.apart = gate.apart
+        self.least = gate.least(release)
+        self.covered = gate.covers(release, support)
 
     def __call__(self, values: ArrayLike) -> np.ndarray:
         own = torch.tensor(np.asarray(values, np.float64)[None], device="cpu")
         return self._gate.total(self._release, own, self._support).cpu().numpy()
 
     def gather(self, value: T) -> list[T]:
-        """The values of the sites that tell theirs, in the open."""
+        """The values of the sites that may tell theirs. Unlike a sum, they are not masked. A collective."""
         return [each for each in self._gate.tell(self._release, value, self._support) if each is not None]
 
     def complete(self) -> bool:
-        """Whether every site adds its part."""
+        """Whether every site adds its part. A collective."""
         return all(self._gate.poll(self.covered))
 
     def blurred(self, values: np.ndarray) -> np.ndarray:
-        """Stand-ins for values that are to be counted in bins, in order."""
+        """Sorted surrogates for values that are to be counted in bins, so that no count reveals a single value."""
         return blurring.blurred(values, self.least)
 
 
 def support_of(targets: np.ndarray, classes: int) -> list[int]:
-    """The rows behind sums of these targets: each class's, those with an event, or those unlike the rest."""
+    """The numbers of rows that sums of these targets rest on.
+
+    For classes, those are each class's rows. Otherwise they are all rows, and then the rows that have an event or that
+    differ from the commonest number.
+    """
     if targets.ndim > 1:
         return [len(targets), int(targets[:, 1].sum())]
-    return (
-        np.bincount(targets, minlength=classes).tolist()
-        if classes
-        else [len(targets), differing_from_the_rest(targets)]
-    )
+    if classes:
+        return np.bincount(targets, minlength=classes).tolist()
+    return [len(targets), differing_from_the_rest(targets)]

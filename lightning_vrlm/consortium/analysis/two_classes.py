@@ -16,10 +16,12 @@ _RESAMPLES = 1000
 
 
 class Ranked:
-    """All sites' rows, counted by class in bins of their log odds. Making it, and each method, is a collective.
+    """All sites' rows, counted by class in bins of their log odds, which the code calls margins.
 
-    On one machine, each value has a bin of its own. Between sites the bins are fixed, and a site counts blurred
-    stand-ins for its rows.
+    Making it is a collective, and so are `calibration`, `slope` and `decisions`.
+
+    On one machine, each value has a bin of its own. Between sites the bins are fixed. A site then sorts each class's
+    margins into runs of 10 or more, and counts surrogates that have only each run's mean and deviation.
 
     Attributes:
         edges: Each bin's lower end, from the lowest.
@@ -28,7 +30,8 @@ class Ranked:
 
     def __init__(self, margins: np.ndarray, labels: np.ndarray, totals: Totals) -> None:
         self._margins = margins = np.concatenate([totals.blurred(margins[labels == label]) for label in (0, 1)])
-        self._labels, self._totals = (labels := np.sort(labels)), totals
+        self._labels = labels = np.sort(labels)  # The margins are now ordered by class.
+        self._totals = totals
         self.edges = self._fixed_edges() if totals.apart else np.r_[-np.inf, np.unique(margins)[1:]]
         self.counts = totals(np.column_stack([self._binned(self.edges, labels == label) for label in (0, 1)]))
 
@@ -36,6 +39,7 @@ class Ranked:
         return np.bincount(edges.searchsorted(self._margins, "right") - 1, weights, len(edges))
 
     def _fixed_edges(self) -> np.ndarray:
+        """Edges at the quantiles of a normal distribution fitted to all sites' margins. Empty bins are merged."""
         margins = self._margins
         rows, total, squares = self._totals([len(margins), margins.sum(), np.square(margins).sum()])
         mean, bins = total / max(rows, 1), int(np.clip(4 * rows, 1, _MOST_BINS))
@@ -43,8 +47,9 @@ class Ranked:
         return edges[_starts(self._totals(self._binned(edges)), 1)]
 
     def ranking(self) -> dict[str, Score]:
-        """With intervals from resampled rows."""
-        rows, (zeros, ones) = self.counts.sum(), self.counts.sum(0)
+        """The AUROC and the average precision, with percentile intervals from 1,000 bootstrap resamples."""
+        rows = self.counts.sum()
+        zeros, ones = self.counts.sum(0)
         if not zeros or not ones:
             return {}
         coarse = np.add.reduceat(self.counts, _starts(self.counts.sum(1), rows / _MOST_BINS))
@@ -54,7 +59,7 @@ class Ranked:
         return {name: Score(value, low, high, constant) for name, value, (low, high), constant in pairs}
 
     def roc(self) -> list[list[float]]:
-        """The rates of false and of true positives."""
+        """The points of the ROC curve, as the rates of false and of true positives."""
         above = np.add.reduceat(self.counts, _starts(self.counts.sum(1), self.counts.sum() / 400))[::-1].cumsum(0)
         return [[0, 0], *(above / above[-1]).tolist()] if above[-1].all() else []
 
@@ -66,31 +71,29 @@ class Ranked:
         return [[total / rows, *share(ones, rows)[:3]] for total, rows, ones in groups if rows]
 
     def slope(self) -> Score:
-        """Of a logistic regression of the labels on the log odds. Below 1, the chances are too extreme."""
-        inputs, labels = (
-            np.column_stack([self._margins, np.ones(len(self._margins))]),
-            torch.from_numpy(self._labels).double(),
-        )
+        """The calibration slope, from a logistic regression on the log odds. Below 1, the chances are too extreme."""
+        inputs = np.column_stack([self._margins, np.ones(len(self._margins))])
+        labels = torch.from_numpy(self._labels).double()
 
         def losses(outputs: torch.Tensor) -> Any:
             return torch.nn.functional.binary_cross_entropy_with_logits(outputs[:, 0], labels, reduction="none")
 
-        likelihood = Likelihood(inputs, np.ones(len(inputs)), losses, 1, 0.0, self._totals)
-        known = likelihood.uncertainty(weights := likelihood.fit(np.zeros((1, 2))))
+        likelihood = Likelihood(inputs, np.ones(len(inputs)), losses, outputs=1, penalty=0.0, totals=self._totals)
+        weights = likelihood.fit(np.zeros((1, 2)))
+        known = likelihood.uncertainty(weights)
         margin = Z * known.covariance[0, 0] ** 0.5
         exists = not known.free.size and margin < 100
         return Score(*weights[0, 0] + np.array([0, -margin, margin])) if exists else Score(np.nan)
 
     def threshold_for(self, sensitivity: float) -> float:
-        """The highest under which at least that share of class 1 is called so."""
+        """The highest threshold on the chance of class 1 that has at least this sensitivity."""
         reached = self.counts[::-1, 1].cumsum()[::-1] >= sensitivity * self.counts[:, 1].sum() - 1e-9
         return float(expit(self.edges[reached][-1] - 1e-5))  # Another batch may round a row's log odds otherwise.
 
     def decisions(self, threshold: float) -> dict[str, Score]:
+        """The sensitivity, the specificity and the precision at a threshold."""
         called, labels = self._margins >= logit(threshold), self._labels
-        (right_no, false_yes), (false_no, right_yes) = self._totals(
-            np.bincount(2 * labels + called, minlength=4)
-        ).reshape(2, 2)
+        right_no, false_yes, false_no, right_yes = self._totals(np.bincount(2 * labels + called, minlength=4))
         return {
             "sensitivity": share(right_yes, right_yes + false_no),
             "specificity": share(right_no, right_no + false_yes),
@@ -99,9 +102,13 @@ class Ranked:
 
 
 def _starts(sizes: np.ndarray, least: float) -> np.ndarray:
-    """Where runs of neighbouring bins begin, so that each has at least so many rows."""
+    """The first bin of each run of neighbouring bins, such that each run has at least `least` rows."""
     before, starts = np.r_[0, sizes.cumsum()], [0]
-    while before[-1] - before[min(after := before.searchsorted(before[starts[-1]] + least), len(sizes))] >= least > 0:
+    while True:
+        after = before.searchsorted(before[starts[-1]] + least)
+        rest = before[-1] - before[min(after, len(sizes))]
+        if not rest >= least > 0:  # Too few rows are left for a run of their own, so they join the last one.
+            break
         starts.append(int(after))
     return np.array(starts)
 

@@ -3,7 +3,12 @@
 The predictor's sums cover its training rows, and the estimates' cover its complete rows, held-out ones included. A
 member sees both. So the rule of ten must hold for the estimates' rows, and also for the rows that are in only one.
 
-Rows are only ever left out, and never by their own outcome, so the estimates stay unbiased.
+A site leaves out a row with a value that is rare among its complete rows, or whose cell it has changed for training. If
+only a few rows would differ from the training rows, it leaves out more, at random, until 10 do. It adds no rows of a
+class of which it has under 10, and no rows at all if it has 1 to 9 events.
+
+Apart from such a class, rows are left out by their inputs or at random, which biases nothing if the model is right. It
+widens the intervals, and it moves an estimate that rests on a few extreme values.
 """
 
 from collections.abc import Iterator
@@ -19,7 +24,7 @@ from lightning_vrlm.tables.support import Support
 
 
 class UsableRows:
-    """Of one site.
+    """Finds the rows of one site that the estimates may use.
 
     Args:
         least: The fewest subjects that a value may rest on.
@@ -32,22 +37,27 @@ class UsableRows:
         self._order = np.random.RandomState(0).permutation(len(patients))
 
     def find(self) -> np.ndarray:
-        """A mask."""
+        """A mask of the usable rows. Leaving rows out can make other sets too small, so it repeats until none is."""
         if self._least > 1:
-            for values in (each for each in self._patients.values if each.dtype.kind == "f"):
+            for values in self._patients.values:
+                if values.dtype.kind != "f":
+                    continue
+                # A held-out row is left out if it has a number far beyond those of the training rows.
                 low, high = rare_values.fences(np.where(self._training, values, np.nan), self._support)
                 self._used &= self._training | ((values >= low) & (values <= high))
-            while self._used.any() and (self._mend_levels() or self._mend_outcomes() or self._mend_combinations()):
+            while self._used.any() and (
+                self._repair_levels() or self._repair_outcomes() or self._repair_combinations()
+            ):
                 pass
         return self._used
 
     @property
     def _differing(self) -> np.ndarray:
-        """The rows that are behind only the predictor, or only the estimates."""
+        """A mask of the rows that only the predictor uses, or only the estimates."""
         return self._used != self._training
 
     def _levels(self, among: np.ndarray) -> Iterator[np.ndarray]:
-        """The sets of rows that an input tells apart, as far as it does so among these."""
+        """Masks of the sets of rows that an input tells apart, as far as it does so `among` these rows."""
         for values, bounds in zip(self._patients.values, self._patients.bounds, strict=True):
             if values.dtype.kind != "f":
                 yield from (values == level for level in np.unique(values[among & (values >= 0)]))
@@ -55,7 +65,8 @@ class UsableRows:
             yield from (bounds < 0, bounds > 0)
             yield from _beside_the_usual(values, among)
 
-    def _mend_levels(self) -> bool:
+    def _repair_levels(self) -> bool:
+        """Apply the rule to each input's values, and return whether that has left rows out."""
         before = self._used.copy()
         for rows in self._levels(before):
             if self._support.is_few(rows & self._used):
@@ -65,6 +76,7 @@ class UsableRows:
         return bool((before != self._used).any())
 
     def _outcomes(self, among: np.ndarray) -> list[np.ndarray]:
+        """Masks of the sets of rows that the outcome tells apart, as far as it does so `among` these rows."""
         targets, everyone = self._patients.targets, np.ones(len(among), bool)
         if self._coding.outcome is Outcome.TIME:
             return [everyone, targets[:, 1] == 1]
@@ -72,18 +84,24 @@ class UsableRows:
             return [targets == label for label in np.unique(targets[among])]
         return [everyone, *_beside_the_usual(targets, among)]
 
-    def _mend_outcomes(self) -> bool:
+    def _repair_outcomes(self) -> bool:
+        """Apply the rule to the outcomes, and return whether that has left rows out."""
         before = self._used.copy()
         for rows in self._outcomes(before):
             if self._support.is_few(rows & before):
-                # Among other classes, the site's own intercept makes up for one that is gone.
-                self._used &= ~rows & bool(self._coding.classes)
+                if self._coding.classes:  # The site's own intercept makes up for a class that is gone.
+                    self._used &= ~rows
+                else:  # Leaving out just these rows would bias the estimates.
+                    self._used[:] = False
         for rows in self._outcomes(self._differing):
             self._widen_difference(rows, by=np.ones_like(rows))
         return bool((before != self._used).any())
 
     def _widen_difference(self, rows: np.ndarray, by: np.ndarray) -> None:
-        """If few of these rows differ, let none differ or enough, whichever costs fewer. Only rows of `by` can go."""
+        """If only a few of `rows` differ between the two models, leave rows out until none differ or enough do.
+
+        It takes the way that costs fewer rows, and leaves out only rows of the mask `by`.
+        """
         if not self._support.is_few(differing := rows & self._differing):
             return
         if not (differing & self._training).any() and 2 * self._support.of(differing) <= self._least:
@@ -98,13 +116,15 @@ class UsableRows:
                 return
         self._used &= ~by
 
-    def _mend_combinations(self) -> bool:
+    def _repair_combinations(self) -> bool:
+        """Apply the rule to combinations of inputs, and return whether any has set rows apart."""
         if (isolated := self._isolated(self._used)).any():
             self._used &= ~isolated
             return True
         isolated = self._isolated(self._differing)
         self._used &= ~isolated
-        if (isolated & self._training).any():  # Further rows hide those, which the predictor has used already.
+        # The predictor has used such rows already, so they go on differing. Leaving out further rows hides them.
+        if (isolated & self._training).any():
             more = self._order[(self._used & self._training)[self._order]][: self._least]
             self._used[more if len(more) else slice(None)] = False
         return bool(isolated.any())
@@ -121,7 +141,7 @@ class UsableRows:
 
 
 def _beside_the_usual(values: np.ndarray, among: np.ndarray) -> list[np.ndarray]:
-    """If most of these rows share a number, the others. With only two numbers, both sets."""
+    """If at least half of these rows share a number, a mask of the others. With only two numbers, a mask of each."""
     distinct, counts = np.unique(values[among & ~np.isnan(values)], return_counts=True)
     if len(distinct) < 2 or 2 * counts.max() < counts.sum():
         return []
