@@ -14,7 +14,10 @@ from lightning_vrlm.transport.process_group import SITES
 
 
 def start(transport: TreeTransport) -> None:
-    """For a process of our own, since it also turns off torch's collectives of pickled objects."""
+    """Make the transport torch's default process group.
+
+    This also disables torch's collectives of pickled objects for good, so call it only in a process of our own.
+    """
 
     def create(store: Any, rank: int, size: int, timeout: timedelta) -> "_Group":
         if size != len(transport.names):
@@ -29,11 +32,13 @@ def start(transport: TreeTransport) -> None:
 
 
 class _PickleError(ValueError):
+    """Raised in place of unpickling what another site has sent."""
+
     pass
 
 
 def _require_no_unpickling(group: "_Group") -> None:
-    """The ban rests on a private name of torch. So it is tried, on a pickle that goes nowhere."""
+    """Check that unpickling is disabled, which rests on a private name of torch. The check sends nothing."""
     with group.mirrored(), suppress(_PickleError):
         dist.all_gather_object([None] * group.size(), None)
         raise ValueError(
@@ -50,7 +55,7 @@ def _refuse_pickles(*_: Any) -> NoReturn:
 
 
 class _Work(dist.Work):
-    """Done already, or done by `wait`."""
+    """The handle of an operation. It is complete already, or `wait` completes it by calling `rest`."""
 
     def __init__(self, rest: Callable[[], None] | None = None) -> None:
         super().__init__()
@@ -64,9 +69,13 @@ class _Work(dist.Work):
 
 
 class _Group(dist.ProcessGroup):
+    """The process group, which hands each of torch's collectives to the transport."""
+
     def __init__(self, transport: TreeTransport) -> None:
         super().__init__(transport.rank, len(transport.names))  # type: ignore[call-arg]
-        self._transport, self._name, self._mirrored = transport, "", False
+        self._transport = transport
+        self._name = ""
+        self._mirrored = False
 
     @contextmanager
     def mirrored(self) -> Iterator[None]:

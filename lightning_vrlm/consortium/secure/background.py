@@ -1,4 +1,4 @@
-"""Work beside a site's main thread. An error there must stop the site, which would otherwise wait for ever."""
+"""A site's background threads. An error in one must stop the site, whose main thread could otherwise wait for ever."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -9,13 +9,13 @@ _handlers: list[Callable[[Exception], None]] = []
 
 
 def on_error(handler: Callable[[Exception], None]) -> None:
-    """For the rest of this process."""
+    """Register a handler for errors in background threads, for the rest of this process."""
     _handlers.append(handler)
 
 
 @contextmanager
 def reported(*expected: type[Exception]) -> Iterator[None]:
-    """Tell the handler of an error in this block, unless the caller deals with its kind."""
+    """Tell the handlers of an error in this block, unless it is of an `expected` kind. It is raised either way."""
     try:
         yield
     except expected:
@@ -27,6 +27,7 @@ def reported(*expected: type[Exception]) -> Iterator[None]:
 
 
 def start(function: Callable[..., None], *arguments: Any) -> threading.Thread:
+    """Run a function in a daemon thread whose errors are reported."""
     thread = threading.Thread(target=reported()(function), args=arguments, daemon=True)
     thread.start()
     return thread

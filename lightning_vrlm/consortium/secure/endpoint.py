@@ -15,13 +15,15 @@ from lightning_vrlm.consortium.secure.link import Link
 from lightning_vrlm.consortium.secure.tls import CallError, Peer
 from lightning_vrlm.consortium.secure.tunnels import Tunnels
 
+# What parsing a malformed message can raise.
 NOT_UNDERSTOOD = ValueError, KeyError, TypeError, IndexError, AttributeError, OverflowError, RecursionError
 
 
 def to_listen_on(address: str) -> str:
-    """For a site's own address in the plan.
+    """The address to listen on, given a site's own address in the plan.
 
-    Debian's hosts file maps a machine's own name to 127.0.1.1, where no other machine could call it.
+    Debian's hosts file maps a machine's own name to 127.0.1.1, where no other machine could call it. So if a name other
+    than localhost resolves to loopback, the site listens on all interfaces.
     """
     host, _, port = address.rpartition(":")
     try:
@@ -33,14 +35,16 @@ def to_listen_on(address: str) -> str:
 
 
 class Endpoint:
-    """It must be made after the last fork of a process that is to use gRPC.
+    """A site's gRPC server and channels. They carry short calls for the meeting, and links for training.
+
+    gRPC does not survive a fork, so an endpoint must be made after the process's last one.
 
     Args:
         peers: The other sites, by name.
         answer: Gives the answer to a site's call, given its name, its address and its message.
-        turned_away: Hears of a caller, by address, whose message was not taken, and why.
-        proxy: The URL of an HTTP proxy, through which it dials.
-        tunnels: They lead to the sites that have no address.
+        turned_away: Called with a caller's address and the reason, if its message is refused.
+        proxy: The URL of an HTTP proxy to dial through.
+        tunnels: The way through the relays to the sites that have no address.
     """
 
     def __init__(
@@ -71,7 +75,7 @@ class Endpoint:
         self._server = tls.serve(self._key, self._names, address, methods, 4 * len(self._peers) + 8)
 
     def call(self, site: str, message: bytes, timeout: float) -> bytes:
-        """Each site must be called from one thread only."""
+        """Send a message and return the answer, or raise a `CallError`. Call each site from one thread only."""
         channel = self._channels[site] = self._channels.get(site) or self._dial(site)
         method: grpc.StreamUnaryMultiCallable[bytes, bytes] = channel.stream_unary("/vrlm.Site/Call")
         try:
@@ -85,7 +89,7 @@ class Endpoint:
             channel.close()
 
     def open(self, site: str, purpose: str) -> Link:
-        """A link to a site that will `accept` it for the same purpose."""
+        """Open a link to a site that will `accept` it for the same purpose."""
         link, channel = Link(dialled=True), self._dial(site)
         self._kept.append(channel)
         method: grpc.StreamStreamMultiCallable[bytes, bytes] = channel.stream_stream("/vrlm.Site/Link")
@@ -93,6 +97,7 @@ class Endpoint:
         return link
 
     def accept(self, site: str, purpose: str, timeout: float) -> Link | None:
+        """The link that a site has opened for this purpose, or None if none arrives in time."""
         with self._arrival:
             if self._arrival.wait_for(lambda: self._accepted.get(site, ("",))[0] == purpose, timeout):
                 return self._accepted.pop(site)[1]
@@ -111,6 +116,7 @@ class Endpoint:
         return tls.dial(self._key, key, f"dns:///{address}", self._proxy)
 
     def _caller(self, context: grpc.ServicerContext) -> str:
+        """The caller's name. The call is aborted if the plan does not list its key."""
         if (name := tls.caller(context, self._names)) is None:
             self._turned_away(context.peer(), "its key is not another site's in the plan")
             context.abort(grpc.StatusCode.PERMISSION_DENIED, "The plan does not list this key.")
@@ -129,7 +135,7 @@ class Endpoint:
         name, link = self._caller(context), Link(dialled=False)
         link.read(chunks)
         with self._arrival:
-            if name in self._accepted:  # Nobody has wanted it.
+            if name in self._accepted:  # This site's earlier link was never accepted.
                 self._accepted[name][1].abort()
             self._accepted[name] = str(dict(context.invocation_metadata()).get("purpose")), link
             self._arrival.notify_all()

@@ -18,16 +18,20 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from lightning_vrlm.disk import writing
 
 _MOST_BYTES = 2**14
-_ECDSA, _SIGNED = ec.ECDSA(hashes.SHA256()), b"vrlm-site "  # No message of TLS begins so.
+_ECDSA = ec.ECDSA(hashes.SHA256())
+# TLS signs with the same key. None of its messages has this prefix, so no signature of ours can serve in a handshake.
+_SIGNED_PREFIX = b"vrlm-site "
 
 
 @dataclass(frozen=True)
 class PublicKey:
+    """A site's certificate, as the plan lists it."""
+
     certificate: x509.Certificate
 
     @classmethod
     def parse(cls, line: str) -> Self:
-        """From what `vrlm-key` has printed, also if an editor or a mail has wrapped it."""
+        """Read the line that `vrlm-key` has printed, even if an editor or a mail program has wrapped it."""
         try:
             found = cls(x509.load_der_x509_certificate(base64.b64decode("".join(line.split()), validate=True)))
             found.host  # noqa: B018 (it raises for a certificate of another kind)
@@ -37,6 +41,7 @@ class PublicKey:
 
     @property
     def line(self) -> str:
+        """The text that stands for this key in a plan."""
         return base64.b64encode(self.certificate.public_bytes(Encoding.DER)).decode()
 
     @property
@@ -50,7 +55,7 @@ class PublicKey:
     def has_signed(self, message: bytes, signature: bytes) -> bool:
         try:
             cast("ec.EllipticCurvePublicKey", self.certificate.public_key()).verify(
-                signature, _SIGNED + message, _ECDSA
+                signature, _SIGNED_PREFIX + message, _ECDSA
             )
         except InvalidSignature:
             return False
@@ -65,6 +70,8 @@ class PublicKey:
 
 @dataclass(frozen=True, repr=False)
 class PrivateKey:
+    """A site's private key in PEM, with its certificate. It has no `repr`, which keeps it out of logs."""
+
     pem: bytes
     public: PublicKey
 
@@ -85,6 +92,7 @@ class PrivateKey:
 
     @classmethod
     def load(cls, path: Path) -> Self:
+        """Read a key file. One that all users of the machine can open is refused."""
         with path.open("rb") as file:
             content = file.read(_MOST_BYTES)
         try:
@@ -98,14 +106,14 @@ class PrivateKey:
         return cls(key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()), PublicKey(certificate))
 
     def sign(self, message: bytes) -> bytes:
-        """For what other sites pass on in this one's name."""
-        return self._key.sign(_SIGNED + message, _ECDSA)
+        """Sign a message that other sites will pass on in this site's name."""
+        return self._key.sign(_SIGNED_PREFIX + message, _ECDSA)
 
     @cached_property
     def _key(self) -> ec.EllipticCurvePrivateKey:
         return cast("ec.EllipticCurvePrivateKey", load_pem_private_key(self.pem, None))
 
     def save(self, path: Path) -> None:
-        """To a new file that only its owner can read."""
+        """Write the key to a new file that only its owner can read."""
         with writing(path), open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
             file.write(self.pem + self.public.pem)

@@ -14,14 +14,18 @@ _MOST_WAITING = 64  # chunks that have arrived and were not yet asked for
 
 
 class Link:
-    """Sending never waits, so two sites can send at once. The receiver knows each message's size.
+    """One end of a link. Sending never waits, so both sites can send at once. The receiver knows each message's size.
+
+    Args:
+        dialled: Whether this site has opened the link.
 
     Attributes:
         ended: Set once the other site has closed the link, or it has broken.
     """
 
     def __init__(self, dialled: bool) -> None:
-        self.ended, self._dialled = threading.Event(), dialled
+        self.ended = threading.Event()
+        self._dialled = dialled
         self._outgoing: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._incoming: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
         self._room = threading.Semaphore(_MOST_WAITING)
@@ -44,6 +48,7 @@ class Link:
             part[:] = chunk
 
     def outgoing(self) -> Iterator[bytes]:
+        """The chunks for gRPC to send, until the link ends."""
         return iter(self._outgoing.get, None)
 
     def read(self, chunks: Iterable[bytes]) -> None:
@@ -59,12 +64,12 @@ class Link:
         background.start(run)
 
     def abort(self) -> None:
-        """What has arrived can still be received."""
+        """End the link in both directions. What has arrived can still be received."""
         self._incoming.put(None)
         self._outgoing.put(None)
         self.ended.set()
 
     def close(self) -> None:
-        """The site that has dialled ends its half first. Then neither end can leave with a message under way."""
+        """Begin to close. The site that has dialled ends its half first, so that no message is lost on the way."""
         if self._dialled:
             self._outgoing.put(None)

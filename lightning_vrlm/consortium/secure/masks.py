@@ -1,4 +1,7 @@
-"""Masks for the sites' sums, whose secrets no site can slip into while it passes them on."""
+"""The masks for secure sums between sites.
+
+Their key exchange passes through other sites. Each site signs its half, so that none can replace it on the way.
+"""
 
 from collections.abc import Sequence
 
@@ -9,11 +12,12 @@ from lightning_vrlm.transport.team import Team
 
 
 def signed_masks(team: Team, key: PrivateKey, keys: Sequence[PublicKey], meeting: str) -> Masks:
-    """A collective.
+    """Agree on the masks with all members. A collective.
 
     Args:
-        key: This site's, and `keys` the plan's for all members, in rank order.
-        meeting: Names this one meeting, so that no signature of an earlier one serves.
+        key: This site's private key.
+        keys: The members' public keys from the plan, in rank order.
+        meeting: The id of this meeting, so that no signature from an earlier one is accepted.
     """
     context = f"masks {meeting} ".encode()
 

@@ -1,10 +1,10 @@
 """A relay, which joins the connections of two sites that both only dial out.
 
-The sites run their own TLS through it. So it passes their masked sums on, but can read or forge nothing.
+The sites run their own TLS through it, so it can neither read nor forge their messages. It has three methods:
 
-    Wait     a site hears a ticket for each call that comes for it
-    Dial     a site calls another, by its key's fingerprint
-    Answer   the other takes that call, by its ticket
+    Wait     A site gets a ticket for each call that comes for it.
+    Dial     A site calls another, by its key's fingerprint.
+    Answer   The other site takes that call, by its ticket.
 """
 
 import queue
@@ -19,7 +19,7 @@ from lightning_vrlm.consortium.secure import tls
 from lightning_vrlm.consortium.secure.keys import PrivateKey
 from lightning_vrlm.consortium.secure.tls import Peer
 
-MOST_SITES = 32  # without an address. Each pair of them takes threads.
+MOST_SITES = 32  # The limit on sites without an address, since each pair of them occupies threads of the relay.
 JOINED = b""  # the first message of each answer
 # Pings notice a peer that has gone silent, and keep a proxy from closing an idle connection.
 KEEP_ALIVE = [
@@ -32,17 +32,19 @@ _PATIENCE = 5  # seconds for an answer
 
 
 class _Call(NamedTuple):
+    """A call that waits to be answered: the called site, the caller's stream, and a queue for the answering stream."""
+
     to: str
     chunks: Iterator[bytes]
     answer: queue.SimpleQueue[Iterator[bytes]]
 
 
 class Relay:
-    """It serves from when it is made.
+    """The relay's server, which starts as soon as it is made.
 
     Args:
-        connected: Hears of each site that has begun to wait, with its address.
-        passed: Hears of the bytes that have gone to a site.
+        connected: Called with the name and the address of each site that has begun to wait for calls.
+        passed: Called with a site's name and the number of bytes that have been passed on to it.
     """
 
     def __init__(
@@ -53,7 +55,8 @@ class Relay:
         connected: Callable[[str, str], None],
         passed: Callable[[str, int], None],
     ) -> None:
-        self._names, self._connected, self._passed = {peer.key: name for name, peer in peers.items()}, connected, passed
+        self._connected, self._passed = connected, passed
+        self._names = {peer.key: name for name, peer in peers.items()}
         self._by_fingerprint = {peer.key.fingerprint: name for name, peer in peers.items()}
         self._waiting: dict[str, queue.SimpleQueue[bytes | None]] = {}
         self._calls: dict[str, _Call] = {}
@@ -68,7 +71,7 @@ class Relay:
         self._server.stop(None).wait()
 
     def _caller(self, context: grpc.ServicerContext) -> tuple[str, str]:
-        """Its name, and what it asks for."""
+        """The caller's name, and the subject of its request: a fingerprint or a ticket."""
         if (name := tls.caller(context, self._names)) is None:
             context.abort(grpc.StatusCode.PERMISSION_DENIED, "The plan does not list this key.")
         return name, str(dict(context.invocation_metadata()).get("subject"))
@@ -87,10 +90,8 @@ class Relay:
 
     def _on_dial(self, chunks: Iterator[bytes], context: grpc.ServicerContext) -> Iterator[bytes]:
         name, fingerprint = self._caller(context)
-        ticket, call = (
-            secrets.token_hex(8),
-            _Call(self._by_fingerprint.get(fingerprint, ""), chunks, queue.SimpleQueue()),
-        )
+        ticket = secrets.token_hex(8)
+        call = _Call(self._by_fingerprint.get(fingerprint, ""), chunks, queue.SimpleQueue())
         self._calls[ticket] = call
         try:
             self._waiting[call.to].put(ticket.encode())

@@ -22,14 +22,14 @@ Options = Sequence[tuple[str, Any]]
 
 
 class Peer(NamedTuple):
-    """`address` is `host:port`, or None for a site that only dials out."""
+    """A site or a relay in the plan. `address` is `host:port`, or None for a site that only dials out."""
 
     key: PublicKey
     address: str | None
 
 
 class CallError(ConnectionError):
-    """A call got no answer. Its text says why, after the address."""
+    """A call got no answer. The text gives the reason, and reads as a sentence when it follows the address."""
 
     @classmethod
     def of(cls, error: grpc.RpcError) -> "CallError":
@@ -51,7 +51,7 @@ def serve(
     most_calls: int,
     options: Options = (),
 ) -> grpc.Server:
-    """The methods are those of the service vrlm.Site."""
+    """Start a server with these methods of the service `vrlm.Site`. Callers must show a `trusted` key."""
     server = grpc.server(
         ThreadPoolExecutor(most_calls), options=[*_OPTIONS, *options], maximum_concurrent_rpcs=most_calls
     )
@@ -66,7 +66,7 @@ def serve(
 
 
 def dial(key: PrivateKey, theirs: PublicKey, target: str, proxy: str | None, options: Options = ()) -> grpc.Channel:
-    """Through a proxy, TLS still runs from end to end, within a tunnel that CONNECT has opened."""
+    """A channel to the holder of the key `theirs`. Through a proxy, TLS still runs from end to end, within CONNECT."""
     way = [("grpc.http_proxy", proxy)] if proxy else [("grpc.enable_http_proxy", 0)]
     credentials = grpc.ssl_channel_credentials(theirs.pem, key.pem, key.public.pem)
     return grpc.secure_channel(
@@ -75,6 +75,6 @@ def dial(key: PrivateKey, theirs: PublicKey, target: str, proxy: str | None, opt
 
 
 def caller(context: grpc.ServicerContext, names: Mapping[PublicKey, str]) -> str | None:
-    """TLS has checked that the caller holds the key of the certificate that it shows."""
+    """The name for the caller's certificate, if it is listed. TLS has checked that the caller holds its private key."""
     shown = map(x509.load_pem_x509_certificate, cast("list[bytes]", context.auth_context().get("x509_pem_cert", [])))
     return next((names.get(PublicKey(each)) for each in shown), None)

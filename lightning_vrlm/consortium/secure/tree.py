@@ -1,4 +1,7 @@
-"""Messages along links, and collectives along a spanning tree of them. So no two sites need a link for a sum."""
+"""The transport between sites: messages along links, and collectives along a spanning tree of the links.
+
+So the sites need not all be linked to each other to take a sum.
+"""
 
 import threading
 from collections import Counter, defaultdict, deque
@@ -16,7 +19,9 @@ from lightning_vrlm.consortium.secure.link import Link
 from lightning_vrlm.transport.base import Transport
 from lightning_vrlm.transport.errors import PeerLostError, PeerTimeoutError
 
-MOST_IN_ONE_HOP, _SHORT = 8, 2**14  # sites, and bytes
+# A sum skips the tree if there are at most so many sites, all linked to each other, and it has at most so many bytes.
+MOST_IN_ONE_HOP = 8
+_MOST_BYTES_IN_ONE_HOP = 2**14
 _OPERATIONS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "sum": torch.add,
     "product": torch.mul,
@@ -44,13 +49,16 @@ class Sent:
 
 @dataclass(frozen=True)
 class TreeTransport(Transport):
-    """All sites call in the same order, and a link keeps the order of its messages, so they need no tags.
+    """A transport on open links.
+
+    All sites call it in the same order, and a link keeps the order of its messages, so messages need no tags.
 
     Attributes:
         names: The sites, in rank order.
         edges: All pairs of ranks that have a link. They must connect the sites.
-        links: This site's, by the other's rank.
-        kind: What messages between two sites count as in `sent`.
+        links: This site's links, by the other site's rank.
+        sent: The count of outgoing bytes, for the audit log.
+        kind: The kind under which `sent` counts point-to-point messages.
     """
 
     rank: int
@@ -69,7 +77,7 @@ class TreeTransport(Transport):
 
     @cached_property
     def _tree(self) -> nx.DiGraph:
-        """From a site in the middle, which keeps the ways short."""
+        """The spanning tree. Its root is a central site, which keeps the paths short."""
         graph = nx.empty_graph(len(self.names))
         graph.add_edges_from(sorted(self.edges))
         return nx.bfs_tree(graph, min(nx.center(graph)), sort_neighbors=sorted)
@@ -92,7 +100,7 @@ class TreeTransport(Transport):
 
         def wait() -> None:
             for rank in incoming:
-                self._catch_up(rank)
+                self._receive_posted(rank)
 
         return wait
 
@@ -108,8 +116,8 @@ class TreeTransport(Transport):
     def all_reduce_(self, tensor: Tensor, operation: str = "sum") -> None:
         total, sites = tensor.detach().cpu(), len(self.names)
         all_linked = sites <= MOST_IN_ONE_HOP and 2 * len(self.edges) == sites * (sites - 1)
-        if all_linked and total.dtype == torch.int64 and total.nbytes <= _SHORT:
-            # A masked sum may go from each site to all, in half the time, since integers add up alike in any order.
+        if all_linked and total.dtype == torch.int64 and total.nbytes <= _MOST_BYTES_IN_ONE_HOP:
+            # A masked sum may go from each site to all, in half the time, since integer sums do not depend on order.
             for rank in self.links:
                 self._send(rank, total, "sums")
             tensor.detach().copy_(reduce(_OPERATIONS[operation], [self._receive(r, total) for r in self.links], total))
@@ -142,7 +150,7 @@ class TreeTransport(Transport):
         """The links belong to whoever has opened them."""
 
     def _up_and_down(self, branch: Tensor, like: Tensor, kind: str) -> Tensor:
-        """Pass on this branch's result, and return the root's, whose very bits all sites get."""
+        """Send this branch's result to the parent, and pass the root's result down. So all sites get the same bits."""
         if self._parent is not None:
             self._send(self._parent, branch, kind)
             branch = self._receive(self._parent, like)
@@ -154,14 +162,14 @@ class TreeTransport(Transport):
         self._link(rank).send(_bytes(tensor.detach().cpu().contiguous()))
         self.sent.add(kind, self.names[rank], tensor.nbytes)
 
-    def _catch_up(self, rank: int) -> None:
-        """What was posted comes first on a link."""
+    def _receive_posted(self, rank: int) -> None:
+        """Fill the tensors that `post` awaits from that site, since their messages come first on the link."""
         while self._awaited[rank]:
             tensor = self._awaited[rank].popleft()
             tensor.detach().copy_(self._read(rank, tensor))
 
     def _receive(self, rank: int, like: Tensor) -> Tensor:
-        self._catch_up(rank)
+        self._receive_posted(rank)
         return self._read(rank, like)
 
     def _read(self, rank: int, like: Tensor) -> Tensor:

@@ -18,18 +18,19 @@ _CHUNK = 2**18  # bytes
 
 
 class Tunnels:
-    """It keeps one connection to each relay. Its sockets are files in `folder`, so the site opens no port.
+    """Keeps one connection to each relay, and joins it to Unix sockets in `folder`. So the site opens no port.
 
     Attributes:
-        own: Where the site is to listen.
-        troubles: By relay, why it is not reached.
+        own: The socket on which the site's endpoint is to listen.
+        troubles: For each relay that cannot be reached, the reason.
     """
 
     def __init__(self, key: PrivateKey, relays: Mapping[str, Peer], proxy: str | None, folder: Path) -> None:
         self._key, self._relays, self._proxy, self._folder = key, relays, proxy, folder
         self._live: dict[str, grpc.Channel] = {}
         self._targets: dict[PublicKey, str] = {}
-        self.own, self.troubles = f"unix:{folder / 'own'}", dict.fromkeys(relays, "does not answer")
+        self.own = f"unix:{folder / 'own'}"
+        self.troubles = dict.fromkeys(relays, "does not answer")
 
     def begin(self) -> None:
         for name in self._relays:
@@ -39,13 +40,15 @@ class Tunnels:
         """What to dial, to reach the site with that key."""
         if theirs not in self._targets:
             server = socket.socket(socket.AF_UNIX)
-            server.bind(path := str(self._folder / theirs.fingerprint[:16]))
+            path = str(self._folder / theirs.fingerprint[:16])
+            server.bind(path)
             server.listen()
             background.start(self._keep_accepting, server, theirs)
             self._targets[theirs] = f"unix:{path}"
         return self._targets[theirs]
 
     def _keep_waiting(self, name: str) -> None:
+        """Stay connected to a relay for ever, and answer each call that it announces."""
         relay = self._relays[name]
         while True:
             with tls.dial(self._key, relay.key, f"dns:///{relay.address}", self._proxy, KEEP_ALIVE) as channel:
@@ -66,7 +69,7 @@ class Tunnels:
             background.start(self._dial, server.accept()[0], theirs)
 
     def _dial(self, local: socket.socket, theirs: PublicKey) -> None:
-        """By the first relay at which both sites are."""
+        """Carry a local connection to another site, through the first relay that both are connected to."""
         with local:
             for channel in filter(None, map(self._live.get, self._relays)):
                 if _carry(local, channel, "Dial", theirs.fingerprint):
@@ -79,7 +82,11 @@ class Tunnels:
 
 
 def _carry(local: socket.socket, channel: grpc.Channel, method: str, subject: str) -> bool:
-    """Pass bytes both ways until either end stops. If the relay has joined nobody, none were read, and it is False."""
+    """Pass bytes both ways until either end stops.
+
+    If the relay has no site to join this one to, return False without reading from `local`, so that the next relay can
+    be tried.
+    """
     joined = queue.SimpleQueue[bool]()
 
     def outgoing() -> Iterator[bytes]:
@@ -89,7 +96,8 @@ def _carry(local: socket.socket, channel: grpc.Channel, method: str, subject: st
 
     try:
         call: grpc.StreamStreamMultiCallable[bytes, bytes] = channel.stream_stream(f"/vrlm.Site/{method}")
-        next(incoming := call(outgoing(), metadata=(("subject", subject),)))
+        incoming = call(outgoing(), metadata=(("subject", subject),))
+        next(incoming)  # The relay's first message says that the other site has been joined.
     except (grpc.RpcError, StopIteration, ValueError):  # The last means that the channel has been closed.
         joined.put(False)
         return False

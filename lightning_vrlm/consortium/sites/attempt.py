@@ -40,16 +40,19 @@ from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.team import Team
 
 # How an attempt ends, as its exit code. Any other, such as a kill's, leads to a new attempt too.
-DONE, FAILED, AGAIN, SILENCE = 0, 1, 10, 11
-_LONGEST_LAST_CALL = 8  # seconds, once the run has begun
+DONE = 0
+FAILED = 1  # This site has failed, and its command ends.
+AGAIN = 10  # The sites are to meet again.
+SILENCE = 11  # The same, because a site has timed out.
+_LONGEST_LAST_CALL = 8  # seconds to wait for the remaining sites, once the run has begun
 
 
 class Network(NamedTuple):
     """A site's own side of its connections.
 
     Attributes:
-        listen: Where it takes calls, if it does.
-        sockets: A private folder for those that lead to the relays.
+        listen: The address at which it takes calls, or None if it only dials out.
+        sockets: A temporary folder for the Unix sockets that lead to the relays.
     """
 
     key: PrivateKey
@@ -60,12 +63,14 @@ class Network(NamedTuple):
 
 @dataclass
 class Attempt:
-    """What the command hands to each of its forks.
+    """What the supervisor hands to each of its forks, and the code that runs there.
 
     Attributes:
+        facts: What all sites must have in common.
+        attempt_id: The id of this attempt, which no other attempt of the site has.
         patience: The seconds of silence after which a site counts as lost.
-        standing: What its folder holds.
-        announced: Whether the command has said what it trains.
+        standing: What the site's folder holds.
+        announced: Whether an earlier attempt has printed what the command trains.
     """
 
     plan: Consortium
@@ -75,19 +80,24 @@ class Attempt:
     facts: dict[str, Any]
     network: Network
     out: Path
-    life: int
+    attempt_id: int
     patience: float
     standing: Standing
     announced: bool = False
 
     def run(self, met: Any) -> int:
-        """`met` gets a checksum of the group's sites."""
+        """Meet and train, and return the exit code.
+
+        Args:
+            met: An integer in memory shared with the supervisor. It is set to a checksum of the sites that have met.
+        """
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
         torch.set_num_threads(int(os.environ.get("OMP_NUM_THREADS") or cpu_count()))
         self._audit = Audit(self.out)
         background.on_error(self._stop)
         self._audit.keep()
-        cause, self._published = None, False
+        self._published = False
+        cause = None
         try:
             return self._meet(met)
         except Exception as error:
@@ -117,7 +127,7 @@ class Attempt:
             traceback.print_exception(error)
 
     def _stop(self, error: Exception) -> NoReturn:
-        """From another thread than the main one, which may be waiting for what that thread was to do."""
+        """End the process after an error in a background thread, for whose work the main thread may be waiting."""
         try:
             self._print(error)
             self._audit.write("ended", cause="This site has failed.")
@@ -125,7 +135,7 @@ class Attempt:
             os._exit(FAILED)
 
     def _own_keys(self) -> dict[str, Any]:
-        """Of a summary that another site has written."""
+        """The entries that this site puts into a summary that another site has written."""
         return {"site": self.site.name} | spending.for_summary(self.out, self.settings)
 
     def _note_spending(self) -> None:
@@ -133,17 +143,19 @@ class Attempt:
             self._audit.write("spent", **spent)
 
     def _meet(self, met: Any) -> int:
+        """Meet the other sites, and then train with them, take their finished result, or offer this site's."""
         plan, name = self.plan, self.site.name
         # The first meeting waits longer, since it fixes how the columns are scaled.
         last_call = min(plan.timeout / 3, _LONGEST_LAST_CALL) if self.standing.begun else plan.timeout
         key, listen, proxy, sockets = self.network
-        for variable in (
-            ("no_proxy", "no_grpc_proxy") if proxy else ()
-        ):  # gRPC would go round the proxy for those hosts.
-            os.environ.pop(variable, None)
+        if proxy:  # gRPC would bypass the proxy for the hosts that these variables list.
+            os.environ.pop("no_proxy", None)
+            os.environ.pop("no_grpc_proxy", None)
         relayed = plan.relays and not listen
         tunnels = Tunnels(key, plan.relays, proxy, Path(tempfile.mkdtemp(dir=sockets))) if relayed else None
-        meeting = Meeting(plan, name, key, self.life, self.facts, last_call, self._audit, self.standing, proxy, tunnels)
+        meeting = Meeting(
+            plan, name, key, self.attempt_id, self.facts, last_call, self._audit, self.standing, proxy, tunnels
+        )
         self._audit.write(
             "started",
             site=name,
@@ -153,13 +165,13 @@ class Attempt:
             proxy=proxy and proxy.rpartition("@")[2].removeprefix("http://"),
             may_release=[release.name.lower() for release in self.data.releases],
         )
-        self._note_spending()  # A kill may have kept the last attempt from it.
+        self._note_spending()  # The last attempt may have been killed before it could.
         if self.standing.attended is not None:
             return self._offer_result(meeting)
         self._begin(meeting)
         found = meeting.wait()
         if isinstance(found, Contact):
-            result = handing_over.take(meeting.endpoint, found, self.life, self.patience, self._keep)
+            result = handing_over.take(meeting.endpoint, found, self.attempt_id, self.patience, self._keep)
             self._tell_of(result, f"The run has ended without this site. {found.site} has sent the model")
             return DONE
         self._members = [plan.sites[site] for site, _ in found.members]
@@ -167,6 +179,7 @@ class Attempt:
         return self._train(meeting, found)
 
     def _keep(self, result: results.Result) -> None:
+        """Store a result that another site has handed over."""
         record = SiteRecord.load(self.out)
         record.run = result["summary"]["run"]
         record.save()
@@ -188,15 +201,19 @@ class Attempt:
             ) from error
 
     def _train(self, meeting: Meeting, group: Group) -> int:
-        members, rank = self._members, self._members.index(self.site.name)
+        """Open the group's links, run the job on them, and return the exit code."""
+        members = self._members
+        rank = members.index(self.site.name)
         settings = self.settings | {"strategy": self.settings["strategy"] | {"gossip_timeout": self.patience}}
-        graph, dials = builders.topology(settings, members), linking.dials_by_rank(group)
+        graph = builders.topology(settings, members)
+        dials = linking.dials_by_rank(group)
         if builders.takes_secure_sums(settings):
             pairs = linking.pairs_for_sums(dials, len(members))
             if len(members) == 2:
                 say("With only two sites, each can take its own part from a secure sum, and so see the other's.")
         else:
-            wanted, graph = graph, linking.possible_graph(graph, dials)
+            wanted = graph
+            graph = linking.possible_graph(wanted, dials)
             pairs = linking.pairs_of(graph)
             if graph is not wanted:
                 say(
@@ -210,12 +227,14 @@ class Attempt:
             backend.start(transport)
         team = Team(Placement(len(members), len(members), rank), torch.device("cpu"), timedelta(seconds=self.patience))
         sites = [self.site if name == self.site.name else self.plan.site(name) for name in members]
-        grace = 3.0
+        grace = 3.0  # seconds for the last messages to arrive
         try:
             masks = signed_masks(team, self.network.key, [self.plan.peers[name].key for name in members], group.digest)
-            gate, record = self._gate(team, masks), SiteRecord.load(self.out)
-            common = self.plan, settings, sites, graph, team, gate, masks, self.data, record
-            deployment = SiteDeployment(*common, self.standing.takes_earlier)
+            gate = self._gate(team, masks)
+            record = SiteRecord.load(self.out)
+            deployment = SiteDeployment(
+                self.plan, settings, sites, graph, team, gate, masks, self.data, record, self.standing.takes_earlier
+            )
             outcome = self._run_job(meeting, deployment, settings)
             if outcome == launch.FINISHED:
                 self._published = True
@@ -236,36 +255,44 @@ class Attempt:
         return gate
 
     def _run_job(self, meeting: Meeting, deployment: SiteDeployment, settings: Settings) -> int:
+        """Run the job, unless an earlier meeting has proposed a result, which is then confirmed instead."""
         if result := deployment.ending.confirm_earlier(self._own_keys()):
             self._tell_of(result, "The run had reached its end. The sites have confirmed its model")
             return launch.FINISHED
-        stretch = job.Job(settings, self.data.task(deployment.terms, deployment.gate), deployment)
+        training = job.Job(settings, self.data.task(deployment.terms, deployment.gate), deployment)
         if not self.announced:
-            stretch.announce()
+            training.announce()
         meeting.on_waiting = deployment.request_stop
-        return stretch.run()
+        return training.run()
 
     def _offer_result(self, meeting: Meeting) -> int:
-        """It changes nothing in the folder but the audit."""
-        folder, offered, served = RunFolder(self.out), set(), set()
+        """Offer the finished run's result to sites that have missed its end, for twice the plan's `timeout`.
+
+        This changes nothing in the folder but the audit log.
+        """
+        folder = RunFolder(self.out)
+        offered: set[tuple[Contact, int]] = set()
+        served: set[str] = set()
         result = results.of(folder, results.summary_in(folder) | {"run": self.standing.run})
         givers: list[threading.Thread] = []
 
-        def give(contact: Contact, life: int) -> None:
+        def give(contact: Contact, attempt_id: int) -> None:
             with suppress(PeerError):
-                handing_over.give(meeting.endpoint, contact, life, result, self.patience, self._audit.sent)
+                handing_over.give(meeting.endpoint, contact, attempt_id, result, self.patience, self._audit.sent)
                 served.add(contact.site)
                 say(f"{contact.site} has got the model.")
 
-        def offer(contact: Contact, life: int) -> None:
-            if (contact, life) not in offered:
-                offered.add((contact, life))
-                givers.append(background.start(give, contact, life))
+        def offer(contact: Contact, attempt_id: int) -> None:
+            if (contact, attempt_id) not in offered:
+                offered.add((contact, attempt_id))
+                givers.append(background.start(give, contact, attempt_id))
 
-        meeting.on_wanting, seconds = offer, 2 * self.plan.timeout
+        meeting.on_wanting = offer
+        seconds = 2 * self.plan.timeout
         say(f"This run has finished. For {seconds:g} s, a site that has missed the end can get the model from here.")
         self._begin(meeting)
-        deadline, others = time.monotonic() + seconds, set(self.plan.sites) - {self.site.name}
+        deadline = time.monotonic() + seconds
+        others = set(self.plan.sites) - {self.site.name}
         while others - served - set(meeting.finished):
             if time.monotonic() > deadline and not any(each.is_alive() for each in givers):
                 break

@@ -11,12 +11,19 @@ from hydra.utils import get_object
 from lightning_vrlm.experiments.runs import config
 from lightning_vrlm.experiments.runs.config import Settings
 
-ROW_LOSSES, WANDB, CHANGED_DATA, EARLIER_RUN = "row-losses", "wandb", "changed-data", "earlier-run"
+# Values of `--allow`, beside the names of classes and paths.
+ROW_LOSSES = "row-losses"
+WANDB = "wandb"
+CHANGED_DATA = "changed-data"
+EARLIER_RUN = "earlier-run"
 SHARED_NOISE = "shared-noise"
 
 
 def require_allowed(settings: Settings, allowed: Collection[str]) -> None:
-    """Before any class that the plan names is imported."""
+    """Raise if the plan would run foreign code, read outside `--data` or upload to W&B without consent.
+
+    Call this before importing any class that the plan names.
+    """
     named = {str(value) for key, value in config.flatten(settings) if key.endswith("_target_")}
     if foreign := sorted(name for name in named - set(allowed) if not _is_ours(name)):
         raise ValueError(
@@ -57,6 +64,7 @@ def require_shared_noise(settings: Settings, allowed: Collection[str]) -> None:
 
 
 def require_same_data(out: Path, allowed: Collection[str]) -> None:
+    """For a site whose data has changed: raise unless it has agreed to go on with it."""
     if CHANGED_DATA not in allowed:
         raise ValueError(
             f"This site's data has changed since it last trained with the run in {out}. Bring back the earlier data, "
@@ -67,7 +75,10 @@ def require_same_data(out: Path, allowed: Collection[str]) -> None:
 
 
 def _is_ours(name: str) -> bool:
-    """A name from our own configs, or a public class. A longer path could lead to anything that our files import."""
+    """Whether a `_target_` is in our own configs, or is one of our public classes.
+
+    Any other path within this package could lead to anything that our files import.
+    """
     if any(
         re.search(rf"_target_: {re.escape(name)}\s", file.read_text("utf-8")) for file in config.FOLDER.rglob("*.yaml")
     ):

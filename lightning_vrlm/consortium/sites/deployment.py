@@ -1,4 +1,14 @@
-"""One stretch of training at one site, with the sites that have met."""
+"""The job's deployment at one site, from a meeting until the members change or the run ends.
+
+While a site is away, the objective and the metrics cover the others only. Beside the usual keys, the summary has:
+
+    site, run, result: This site's name, and the ids of the run and of its confirmed result.
+    attendance: The `sites` that were present from each `first_step` to `last_step`.
+    absences: A sentence on the sites that have missed over a tenth of the steps, or the end.
+    model_sites: The sites whose rows the model rests on.
+    releases, secure_sums: What this site may release, and whether the sums were masked.
+    own/...: The scores on this site's own rows, and under DP what it has spent.
+"""
 
 import os
 from dataclasses import replace
@@ -35,12 +45,15 @@ _IN_THE_FOLDER = "in the site's folder"
 
 
 class SiteDeployment(Deployment):
-    """Each site that is present is one process and one agent. Making it is a collective.
+    """A deployment in which each site that is present is one process and one agent. Making it is a collective.
+
+    Args:
+        takes_earlier: Whether the site has agreed to a run in which it took part from another folder.
 
     Attributes:
-        members: Their names, in rank order.
-        terms: What the first meeting has settled.
-        checkpoint: This site's, until the strategy has read it.
+        members: The names of the sites that are present, in rank order.
+        terms: What the first meeting has settled about the data, such as the columns' scales and categories.
+        checkpoint: The checkpoint from which this site resumes, until the strategy has read it.
         ending: Publishes the result, once all members hold it.
     """
 
@@ -61,24 +74,30 @@ class SiteDeployment(Deployment):
     ) -> None:
         self.plan, self._graph, self.gate, self.masks = plan, graph, gate, masks
         self._releases = [release.name.lower() for release in data.releases]
-        self._settings, self._sites, self.folder = settings, sites, _SiteFolder(record.folder)
+        self._settings, self._sites = settings, sites
+        self.folder = _SiteFolder(record.folder)
         self.members = [site.name for site in sites]
         self.name = self.members[team.placement.rank]
         self._strategy: GossipStrategy | None = None
         saves = regrouping.held(self.folder.checkpoint, self.name)
-        order = sorted(plan.sites, key=lambda name: name != plan.first)
+        order = sorted(plan.sites, key=lambda name: name != plan.first)  # The site that breaks ties comes first.
         new_folder = not (saves or record.run or takes_earlier)
         self.checkpoint = regrouping.resume(saves, self.members, order, team, new_folder)
         self._resumes = self.checkpoint is not None
         exact_sums = builders.takes_secure_sums(settings) and "privacy" not in settings
+        # Whether other members may already have summed their gradients at the point where these will start.
         repeats = self.checkpoint[KEY]["regrouped"] if self.checkpoint else any(team.gather(bool(record.run)))
         self._steps_aside = exact_sums and repeats
         if self.checkpoint:
-            self._start, self._section = self.checkpoint["global_step"], self.checkpoint[KEY][SECTION]
+            self._start = self.checkpoint["global_step"]
+            self._section = self.checkpoint[KEY][SECTION]
         else:
-            run, terms = team.broadcast(os.urandom(8).hex()), data.agree(gate)
-            self._start, self._section = 0, {"run": run, "terms": terms, "attendance": []}
-        self.terms, run = self._section["terms"], self._section["run"]
+            run = team.broadcast(os.urandom(8).hex())
+            terms = data.agree(gate)
+            self._start = 0
+            self._section = {"run": run, "terms": terms, "attendance": []}
+        self.terms = self._section["terms"]
+        run = self._section["run"]
         if any(save.run != run for save in saves):
             self.folder.set_aside()
             record.paid = {}
@@ -134,7 +153,10 @@ class SiteDeployment(Deployment):
         recorder.summary |= {"site": self.name, "releases": self._releases}
         recorder.summary |= {key: self._section[key] for key in ("run", "attendance")}
         recorder.summary["secure_sums"] = builders.takes_secure_sums(self._settings)
-        return [_SiteReport(self, recorder), *[stepping_aside.StepAside()] * (self._steps_aside and self._resumes)]
+        callbacks: list[L.Callback] = [_SiteReport(self, recorder)]
+        if self._steps_aside and self._resumes:
+            callbacks.append(stepping_aside.StepAside())
+        return callbacks
 
     @override
     def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
@@ -152,6 +174,8 @@ class SiteDeployment(Deployment):
 
 
 class _SiteFolder(RunFolder):
+    """A site's run folder, which is used again by every attempt."""
+
     @override
     def begin(self, resumed_from: Path | None, step: int) -> None:
         """The folder is this run's, also if an earlier attempt ended before its first save."""
@@ -165,7 +189,7 @@ class _SiteFolder(RunFolder):
 
 
 class _SiteStrategy(GossipStrategy):
-    """It has the site's gate, and keeps the site's paths out of messages and saves."""
+    """The strategy with the site's gate and masks. It keeps the site's paths out of messages and checkpoints."""
 
     def __init__(self, site: SiteDeployment, graph: Graph, options: dict[str, Any]) -> None:
         timeout = timedelta(seconds=options["gossip_timeout"])  # The meeting has formed the process group with it.

@@ -23,7 +23,7 @@ def of_arrays(*arrays: np.ndarray) -> str:
 
 
 def of_table(table: Table, plan: Plan) -> str:
-    """By what its cells mean, so that saving it in another way changes nothing."""
+    """A digest of what the used columns' cells mean, so that saving the table in another format changes nothing."""
     keys = {*agreement.wanted_columns(table, plan), *(name_key(name) for name in (plan.event, plan.subject) if name)}
     parts: list[bytes] = []
     for key in sorted(keys):
@@ -31,17 +31,24 @@ def of_table(table: Table, plan: Plan) -> str:
         used, places = np.unique(column.codes, return_inverse=True)
         texts = column.texts
         cells = zip(texts.keys(used), texts.numbers[used], texts.bounds[used], texts.missing[used], strict=True)
-        meanings = [
-            "" if missing else f"{bound:+.0f} {number_key(number)}" if np.isfinite(number) else text
-            for text, number, bound, missing in cells
-        ]
+        meanings = []
+        for text, number, bound, missing in cells:
+            if missing:
+                meanings.append("")
+            elif np.isfinite(number):
+                meanings.append(f"{bound:+.0f} {number_key(number)}")
+            else:
+                meanings.append(text)
         distinct, order = np.unique(np.array(meanings, object), return_inverse=True)
         parts += [json.dumps([key, *distinct]).encode(), order[places].astype("<i8").tobytes()]
     return _digest(parts)
 
 
 def of_loader(loader: Any) -> str:
-    """All of a data set of tensors. Of any other, its length and whatever a few samples have that is not random."""
+    """A digest of a loader's data set, or an empty string if that has no length.
+
+    It covers all of a `TensorDataset`. Of any other, it covers the length and what is not random in a few examples.
+    """
     dataset, rows = getattr(loader, "dataset", None), None
     if not (size := length(dataset)):
         return ""

@@ -1,8 +1,12 @@
 """Ending a run with one result, whichever site is lost at whichever moment.
 
-A site first stores the result as a proposal, and publishes it only once it has heard that all members have. Any later
-meeting has one of those members in it. So if a meeting finds a proposal, some absent site may have published it, and
-the meeting confirms that one and computes no other. Of several, it takes the latest meeting's. This is Paxos's rule.
+A site first stores the result as `proposal.pt`, and publishes it only once it has heard that all members have. Any
+later meeting has one of those members in it. So if a meeting finds a proposal, some absent site may have published it,
+and the meeting confirms that one and computes no other. Of several, it takes the latest meeting's. This is Paxos's
+rule.
+
+If a site is lost after the last step and no member holds a proposal, the others repeat the final fit and the scores
+without it.
 """
 
 import json
@@ -20,14 +24,17 @@ PROPOSAL = "proposal.pt"
 
 
 class Ending:
-    """Of one meeting. Making it, and each method, is a collective.
+    """One meeting's part in ending the run. Making it, and each method, is a collective.
+
+    Making it gives the meeting a number above that of any earlier meeting of its members.
 
     Args:
-        question: The run's id and its length, for which there is one result.
+        question: The run's id and its `max_steps`. Each such pair has one result.
     """
 
     def __init__(self, folder: RunFolder, record: SiteRecord, team: Team, question: tuple[str, int]) -> None:
-        self._folder, self._team, self._question = folder, team, list(question)
+        self._folder, self._team = folder, team
+        self._question = list(question)
         self._own = _proposal(folder) if _proposal(folder).get("question") == self._question else {}
         reports = team.gather((record.meeting, self._own.get("meeting", 0)))
         self._meeting = record.meeting = 1 + max(meeting for meeting, _ in reports)
@@ -52,17 +59,20 @@ class Ending:
 
     def _confirm(self, result: Result, summary: dict[str, Any] | None, own: dict[str, Any]) -> None:
         proposal = {"question": self._question, "meeting": self._meeting, "result": result, "summary": summary}
-        with self._team.together():
+        with self._team.together():  # Leaving this block means that all members have stored the proposal.
             AtomicCheckpointIO().save_checkpoint(proposal, self._folder.path / PROPOSAL)
         publish(self._folder, result, own)
 
     def acknowledge(self) -> None:
-        """It raises unless all have published. This site then stays, to offer the result."""
+        """Wait until all members have published. If this raises, the site stays to offer the result."""
         self._team.barrier()
 
 
 def publish(folder: RunFolder, result: Result, own: dict[str, Any]) -> None:
-    """A site that has helped to compute it keeps its own scores, and its state for a longer run."""
+    """Make the result this folder's, and remove the proposal.
+
+    A site that has helped to compute the result keeps its own scores, and its state for a longer run.
+    """
     if summary := _own_summary(_proposal(folder), result):
         folder.summarize(summary)
     else:
@@ -76,5 +86,6 @@ def _proposal(folder: RunFolder) -> dict[str, Any]:
 
 
 def _own_summary(proposal: dict[str, Any], result: Result) -> dict[str, Any] | None:
+    """The summary that this site stored with its proposal, if that proposal is of this result."""
     summary = proposal.get("summary")
     return summary if summary and summary["result"] == result["summary"].get("result") else None

@@ -1,4 +1,10 @@
-"""The graph of a group, on links that can exist, and opening those links."""
+"""Choosing the links of a group among those that can exist, and opening them.
+
+Two sites can have a link if either can call the other. Where the graph asks for a link that cannot exist, the shortest
+path of possible links takes its place. A graph that changes needs links between all pairs, and otherwise gives way to a
+fixed graph of those that can exist. Sums travel along a spanning tree of the same links, so a site keeps one connection
+for each neighbour.
+"""
 
 import time
 from datetime import timedelta
@@ -19,12 +25,13 @@ Pairs = set[tuple[int, int]]
 
 
 def dials_by_rank(group: Group) -> Pairs:
+    """The pairs of ranks in which the first can call the second."""
     ranks = {site: rank for rank, (site, _) in enumerate(group.members)}
     return {(ranks[caller], ranks[called]) for caller, called in group.dials}
 
 
 def pairs_of(graph: Graph) -> Pairs:
-    """Those that may exchange, the lower rank first. A graph that changes may pair any two."""
+    """The pairs of ranks that the graph may have exchange, the lower rank first. A graph that changes may pair any."""
     every = combinations(range(len(graph)), 2)
     if not isinstance(graph, Topology):
         return set(every)
@@ -48,7 +55,9 @@ def possible_graph(wanted: Graph, dials: Pairs) -> Graph:
 
 
 def pairs_for_sums(dials: Pairs, sites: int) -> Pairs:
-    """Those of a shallow tree. A few sites that can all reach each other keep every link, which saves a hop.
+    """The links for secure sums: a shallow tree, or all links among a few sites that can all reach each other.
+
+    Having all links saves a hop.
 
     >>> sorted(pairs_for_sums({(0, 2), (0, 3), (1, 2), (1, 3), (2, 3)}, 4))
     [(0, 2), (1, 2), (2, 3)]
@@ -64,7 +73,8 @@ def connect(
     meeting: Meeting, group: Group, names: list[str], rank: int, pairs: Pairs, patience: float, sent: Sent
 ) -> TreeTransport:
     """Open this site's links, and wait until all members have."""
-    dials, deadline = dials_by_rank(group), time.monotonic() + patience
+    dials = dials_by_rank(group)
+    deadline = time.monotonic() + patience
     links: dict[int, Link] = {}
     broken: list[bool] = []
 
@@ -74,9 +84,14 @@ def connect(
             link.abort()
 
     meeting.on_broken = abort
-    diallers = {sum(pair) - rank: pair[0] if pair in dials else pair[1] for pair in pairs if rank in pair}
-    for other in (other for other, dialler in diallers.items() if dialler == rank):
-        links[other] = meeting.endpoint.open(names[other], group.digest)
+    diallers: dict[int, int] = {}  # by neighbour, the rank that opens the link: the lower one, if it can
+    for lower, higher in pairs:
+        if rank in (lower, higher):
+            neighbour = higher if rank == lower else lower
+            diallers[neighbour] = lower if (lower, higher) in dials else higher
+    for other, dialler in diallers.items():
+        if dialler == rank:
+            links[other] = meeting.endpoint.open(names[other], group.digest)
     for other in diallers:
         while other not in links:
             if broken:
@@ -88,13 +103,13 @@ def connect(
     if broken:
         abort()
     transport = TreeTransport(rank, names, pairs, links, timedelta(seconds=patience), sent)
-    transport.all_reduce_(torch.zeros(1, device="cpu"))
+    transport.all_reduce_(torch.zeros(1, device="cpu"))  # a barrier
     meeting.linked()
     return transport
 
 
 def close(transport: TreeTransport, seconds: float) -> None:
-    """Wait a while for the last messages to arrive."""
+    """Close the links, and wait up to that many seconds for the last messages to arrive."""
     deadline = time.monotonic() + seconds
     for link in transport.links.values():
         link.close()

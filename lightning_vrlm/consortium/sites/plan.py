@@ -27,7 +27,8 @@ from lightning_vrlm.task import Site
 from lightning_vrlm.text import encoding_of
 
 MOST_SITES = 256
-_PORT, _NO_ADDRESS = 29400, ("", "null", "~")
+_PORT = 29400
+_NO_ADDRESS = "", "null", "~"
 _KEYS = "sites", "min_sites", "train", "timeout"
 _OWN = "data.root", "data.test", "data.schema", "data.download", "data.mirror", "trainer.accelerator"
 _TABLES = "A run on tables begins with `+experiment=sites`."
@@ -39,6 +40,8 @@ class Consortium:
 
     Attributes:
         peers: The sites' keys and addresses, in the order of the file.
+        min_sites: The fewest sites that may train.
+        train: The recipe's options, as Hydra overrides.
         timeout: The seconds of silence after which a site counts as lost.
         relays: The members that hold no data, and join the sites that have no address.
     """
@@ -51,12 +54,12 @@ class Consortium:
 
     @cached_property
     def sites(self) -> list[str]:
-        """In the order of the agents, which is that of a run in one process."""
+        """The sites' names in the order of the agents. It is by name, as in a run in one process."""
         return sorted(self.peers, key=str.casefold)
 
     @property
     def first(self) -> str:
-        """If the sites split into equal halves, the half with this one trains."""
+        """The first site in the file. If the sites split into equal halves, the half with this one trains."""
         return next(iter(self.peers))
 
     @property
@@ -64,6 +67,7 @@ class Consortium:
         return any(re.fullmatch(r"\+*diagnostics=true", line.strip(), re.IGNORECASE) for line in self.train)
 
     def are_enough(self, present: Collection[str]) -> bool:
+        """Whether these sites may train: they are at least `min_sites`, and a majority."""
         return len(present) >= self.min_sites and is_majority(present, len(self.sites), self.first)
 
     def member(self, name: str) -> str:
@@ -74,7 +78,7 @@ class Consortium:
         raise ValueError(f"The plan has no site {name!r}. Its sites are {', '.join((*self.sites, *self.relays))}.")
 
     def key_of(self, name: str, file: Path) -> PrivateKey:
-        """A member's own, which must be the one that the plan lists."""
+        """Load a member's private key, which must be the one that the plan lists."""
         key, members = PrivateKey.load(file), self.peers | self.relays
         if key.public != members[name].key:
             owner = next((f"{other}'s" for other, peer in members.items() if peer.key == key.public), "not in it")
@@ -85,6 +89,7 @@ class Consortium:
         return key
 
     def listening_address(self, name: str, asked: str | None) -> str | None:
+        """Where a member listens: at the address `asked` for by `--listen`, or else at the plan's, if any."""
         listed = (self.peers | self.relays)[name].address
         if asked and not listed:
             raise ValueError(f"The plan gives {name} no address, so no site would call it. Leave out --listen.")
@@ -94,6 +99,7 @@ class Consortium:
         return Site(self.sites.index(name), len(self.sites), name, data)
 
     def settings(self, data: Path | None) -> Settings:
+        """The recipe's settings for a site with that data folder. It refuses what cannot work between sites."""
         for line in self.train:
             _refuse_reaching_out(line)
         try:
@@ -123,7 +129,8 @@ class Consortium:
                 Fact.OTHER_AGENT_COUNT: settings["agents"] not in (None, len(self.sites)) and len(self.sites),
             }
         )
-        settings["agents"], strategy = None, settings["strategy"]
+        settings["agents"] = None
+        strategy = settings["strategy"]
         if strategy["secure_sums"] is None:
             own_links = settings["topology"]["name"] not in ("default", "complete") or strategy["compression"]
             strategy["secure_sums"] = tables and len(self.sites) > 2 and not (own_links or strategy["link_loss"])
@@ -152,7 +159,10 @@ class Consortium:
 
 
 def _refuse_reaching_out(line: str) -> None:
-    """Hydra can import packages, read any YAML file, and put a site's environment into the settings that it sends."""
+    """Refuse an override with which Hydra would import a package, read any YAML file, or read the environment.
+
+    What it read there could end up in the settings, which a site sends to the others.
+    """
     key, _, value = re.sub(r"[\\\s'\"]", "", line).lstrip("+~").partition("=")
     from_afar = (config.FOLDER / key.strip("/")).is_dir() and re.search(r"[./$]", value)
     if (
@@ -167,11 +177,12 @@ def _refuse_reaching_out(line: str) -> None:
 
 
 def _is_own(key: str) -> bool:
-    """Whether each site may set it otherwise. The schema is compared by its content."""
+    """Whether a setting may differ between sites. The schema's path may, since its content is compared."""
     return key in _OWN or key.startswith(("logger.", "trainer.enable_"))
 
 
 def read(path: Path) -> Consortium:
+    """Read and check a plan file."""
     try:
         content = path.read_bytes()
         return _checked(yaml.load(content.decode(encoding_of(content) or "utf-8"), _Loader))
@@ -209,7 +220,9 @@ def _checked(given: Any) -> Consortium:
         raise ValueError("No site has an `address`, so none could call another. Give one an address, or add a relay.")
     if relays and sum(not peer.address for peer in peers.values()) > relay.MOST_SITES:
         raise ValueError(f"Relays serve up to {relay.MOST_SITES} sites. Give the others an `address`.")
-    least, timeout, half = str(plan.get("min_sites", len(peers))), str(plan.get("timeout", 30)), (len(peers) + 1) // 2
+    least = str(plan.get("min_sites", len(peers)))
+    timeout = str(plan.get("timeout", 30))
+    half = (len(peers) + 1) // 2
     if not least.isdecimal() or not half <= int(least) <= len(peers):
         raise ValueError(
             f"`min_sites` must be a whole number from {half} to {len(peers)}, not {least!r}. With fewer than half of "
@@ -224,7 +237,8 @@ def _is_relay(name: str, entry: dict[str, str]) -> bool:
     given = {name_key(key): value.strip().lower() for key, value in entry.items()}
     if given.get("relay", "false") not in ("true", "yes", "false", "no"):
         raise ValueError(f"The `relay` of {name!r} must be true or false, not {given['relay']!r}.")
-    if (found := given.get("relay") in ("true", "yes")) and given.get("address", "") in _NO_ADDRESS:
+    found = given.get("relay") in ("true", "yes")
+    if found and given.get("address", "") in _NO_ADDRESS:
         raise ValueError(f"The relay {name!r} needs an `address`, which all sites can dial.")
     return found
 
@@ -244,7 +258,7 @@ def _peer(name: str, entry: Any) -> Peer:
 
 
 def address(text: str) -> str:
-    """`host:port`, given that or a host alone."""
+    """The address as `host:port`, given that or a host alone."""
     found = re.fullmatch(r"([a-z0-9_.-]+|\[[0-9a-f:.]+\])(?::(\d{1,5}))?", text.strip().lower())
     if not found or not 0 < int(found[2] or _PORT) < 2**16:
         raise ValueError(f"{text!r} is no address. Write HOST:PORT, as in 10.0.0.1:{_PORT} or [fd00::1]:{_PORT}.")
@@ -252,7 +266,7 @@ def address(text: str) -> str:
 
 
 def proxy(text: str) -> str:
-    """`http://host:port`, given that or `host:port`. A name and a password may stand before the host."""
+    """The proxy as `http://host:port`, given that or `host:port`. A name and a password may stand before the host."""
     found = re.fullmatch(
         r"(?:http://)?([^/@\s]+@)?((?:[\w.-]+|\[[0-9a-f:.]+\]):\d{1,5})/?", text.strip(), re.IGNORECASE
     )
@@ -262,7 +276,7 @@ def proxy(text: str) -> str:
 
 
 class _Loader(yaml.BaseLoader):
-    """Every value stays text, so that sites called `no` or `007` keep their names."""
+    """A YAML loader that refuses repeated keys, and keeps values as text so that `no` and `007` can name sites."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         if twice := [key for key, count in Counter(str(key.value) for key, _ in node.value).items() if count > 1]:
@@ -271,6 +285,7 @@ class _Loader(yaml.BaseLoader):
 
 
 def differences(own: dict[str, Any], other: dict[str, Any], whose: str) -> list[str]:
+    """A line for each fact in which this site differs from the site `whose`."""
     found = []
     for name in {**own, **other}:
         here, there = own.get(name), other.get(name)

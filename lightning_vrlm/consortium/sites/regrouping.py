@@ -1,4 +1,9 @@
-"""Choosing the save from which the sites that are present go on, and handing it to those who lack it."""
+"""Choosing the save from which the sites that are present go on, and handing it to those who lack it.
+
+A save is torn if a fault kept some of its sites from writing their part. A newcomer is a site that lacks the chosen
+save, and it starts from the average. When the members change, each agent keeps x, y and Adam's means, and restarts its
+gradient estimate, its tracker and its multiplier.
+"""
 
 import warnings
 from collections import Counter
@@ -13,11 +18,13 @@ from lightning_vrlm.consortium.sites.presence import is_majority
 from lightning_vrlm.optim.adaptive_duals import DUAL_MEMORY
 from lightning_vrlm.transport.team import Team
 
-SECTION = "consortium"
+SECTION = "consortium"  # the key of the sites' own entries in a checkpoint
 _HANDED_ON = "momentum", "squares", DUAL_MEMORY  # They all follow from what gossip has sent already.
 
 
 class Save(NamedTuple):
+    """What identifies a save at all sites: its step, the token that its parts share, and the id of its run."""
+
     step: int
     token: str
     run: str
@@ -58,10 +65,10 @@ def choose(reports: list[list[Save]]) -> Save | None:
 
 
 def without_torn(reports: dict[str, list[Save]], writers: dict[str, list[str]]) -> list[list[Save]]:
-    """A run's only save is torn, if one of the sites that were to write it has gone on with another run since.
+    """Each site's saves, less a run's only save if one of its writers has gone on with another run since.
 
     Args:
-        writers: For each site that holds just one save, those of that save.
+        writers: For each site that holds just one save, the sites that were to write that save.
 
     >>> torn, real = [Save(100, "", "x")], [Save(step, "", "y") for step in (400, 500)]
     >>> without_torn({"a": torn, "b": torn, "c": real}, dict.fromkeys("ab", ["a", "b", "c"])) == [[], [], real]
@@ -80,7 +87,8 @@ def resume(
     """This site's checkpoint for a run of `members`, or None if nobody has one. A collective.
 
     Args:
-        sites: The plan's, in its order.
+        own: The saves that this site holds.
+        sites: All sites of the plan, beginning with the one that breaks ties.
         new_folder: Whether this site expects a new run, since its folder knows of none.
     """
     only = [each[KEY][SECTION]["sites"] for each in own.values()] if len(own) == 1 else [[]]
@@ -89,7 +97,8 @@ def resume(
     reports = without_torn(held_by, {name: writers for name, (_, writers, _) in told.items()})
     if (save := choose(reports)) is None:
         return None
-    checkpoint, holders = own.get(save), [rank for rank, saves in enumerate(reports) if save in saves]
+    checkpoint = own.get(save)
+    holders = [rank for rank, saves in enumerate(reports) if save in saves]
     if len(holders) < len(members):
         handed = team.broadcast(checkpoint and _for_newcomers(checkpoint), holders[0])
         checkpoint = checkpoint or handed
@@ -110,10 +119,10 @@ def resume(
 
 
 def _for_newcomers(checkpoint: Checkpoint) -> Checkpoint:
-    """Without this site's iterates, gradient estimates, buffers, paths, or anything about its rows."""
+    """The checkpoint without this site's iterates, gradient estimates, buffers, paths, or anything about its rows."""
     (state,) = checkpoint[KEY]["agents"].values()
     if "state" in state:
-        names = () if "private" in state else _HANDED_ON  # Adam's means would cover the unshared parameters too.
+        names = () if "private" in state else _HANDED_ON  # Adam's means would cover the personal parameters too.
         shared = {name: value for name, value in state["state"].items() if name.startswith(names)}
         agent = {"step": state["step"], "state": shared, "buffers": {}}
     else:  # an ordinary module
@@ -151,7 +160,11 @@ def attending(periods: list[dict[str, Any]]) -> list[str]:
 
 
 def behind_the_model(periods: list[dict[str, Any]], refined: bool) -> list[str]:
-    """Newton's steps end at the optimum of those present, whoever has trained before."""
+    """The sites whose rows the final model rests on.
+
+    If the model is `refined`, these are the last period's alone: Newton's steps end at the optimum of those present,
+    whoever has trained before.
+    """
     return attending(periods[-1:] if refined else [period for period in periods if _steps(period)])
 
 

@@ -14,6 +14,7 @@ from lightning_vrlm.consortium.sites.plan import Consortium
 
 
 def preview(plan: Consortium, name: str) -> str:
+    """What `--preview` prints for a relay."""
     return (
         f"{name} is a relay. It holds no data, dials nobody, and listens on {plan.relays[name].address} for "
         f"{', '.join(plan.sites)}.\nIt passes their own TLS connections on, so it learns who talks to whom, when and "
@@ -22,6 +23,7 @@ def preview(plan: Consortium, name: str) -> str:
 
 
 def serve(plan: Consortium, name: str, key: PrivateKey, listen: str, out: Path) -> None:
+    """Run the relay until SIGTERM or SIGINT, with its audit log in `out`."""
     out.mkdir(parents=True, exist_ok=True)
     divert_network_log(out)
     audit, stopped = Audit(out), threading.Event()

@@ -15,7 +15,7 @@ Result = dict[str, Any]
 
 
 def summary_in(folder: RunFolder) -> dict[str, Any]:
-    """Empty if there is none."""
+    """The folder's summary, which is empty if it cannot be read."""
     try:
         return json.loads((folder.path / "summary.json").read_text(encoding="utf-8"))
     except (OSError, ValueError):
@@ -23,11 +23,12 @@ def summary_in(folder: RunFolder) -> dict[str, Any]:
 
 
 def of(folder: RunFolder, summary: dict[str, Any]) -> Result:
+    """The result in a finished run's folder, without personal parameters or this site's own scores."""
     head = _load(folder.checkpoint)
-    private = _private(folder) if head[KEY].get("private") else {}
+    private = _personal_parameters(folder) if head[KEY].get("private") else {}
     weights = {name: value for name, value in head["state_dict"].items() if name not in private}
     texts = {name: (folder.path / name) for name in (ENCODING, SCHEMA)}
-    # Under privacy the analysis is this site's own. How its file was read always is.
+    # Under DP the analysis covers this site's rows alone, and stays here. The notes under `read` always stay.
     analysis = {} if "privacy/epsilon" in summary else record.load(folder.path / ANALYSIS)
     return {
         "checkpoint": {key: head[key] for key in ("global_step", "epoch", "pytorch-lightning_version")}
@@ -39,8 +40,11 @@ def of(folder: RunFolder, summary: dict[str, Any]) -> Result:
 
 
 def write(folder: RunFolder, result: Result, own: dict[str, Any]) -> None:
-    """The summary comes last and with `own`, since it marks the run's end."""
-    model = result["checkpoint"] | {"state_dict": result["checkpoint"]["state_dict"] | _private(folder)}
+    """Write another site's result into this folder, with this site's personal parameters and its `own` summary keys.
+
+    The summary is written last, since it marks the run's end.
+    """
+    model = result["checkpoint"] | {"state_dict": result["checkpoint"]["state_dict"] | _personal_parameters(folder)}
     AtomicCheckpointIO().save_checkpoint(model | {KEY: {"version": VERSION, "private": False}}, folder.checkpoint)
     folder.forget_final_model()
     for name in {ENCODING, SCHEMA, ANALYSIS} & result["texts"].keys():
@@ -48,8 +52,8 @@ def write(folder: RunFolder, result: Result, own: dict[str, Any]) -> None:
     folder.summarize(result["summary"] | own)
 
 
-def _private(folder: RunFolder) -> dict[str, Any]:
-    """This site's values of what is not shared, as it last saved them."""
+def _personal_parameters(folder: RunFolder) -> dict[str, Any]:
+    """This site's personal parameters, as it last saved them."""
     if not (parts := per_site.beside(folder.checkpoint)):
         return {}
     (state,) = _load(max(parts, key=lambda part: part.save).path)[KEY]["agents"].values()

@@ -1,4 +1,7 @@
-"""`site.json`: what a site remembers between its attempts, and shares with nobody."""
+"""`site.json`: what a site remembers between its attempts. The file is never shared.
+
+It is a JSON object with its format's `version`, and the attributes of `SiteRecord` but `folder`.
+"""
 
 import json
 import os
@@ -13,13 +16,13 @@ FILE, VERSION = "site.json", 1
 
 @dataclass
 class SiteRecord:
-    """A folder without the file gives an empty one.
+    """The content of `site.json`. A folder without that file gives an empty record.
 
     Attributes:
         run: The id of the run that the folder belongs to.
         data: A digest of the data that the site has trained on.
         meeting: The number of its last meeting. A later one has a higher number, since any two share a site.
-        paid: Under privacy, what each site had spent at that meeting.
+        paid: Under DP, the steps that each of the `sites` had paid for at that meeting, and the meeting's `members`.
     """
 
     folder: Path
@@ -42,7 +45,7 @@ class SiteRecord:
         return cls(folder, **saved)
 
     def save(self) -> None:
-        """It is on the disk afterwards."""
+        """Replace the file atomically, with content that has been synced to the disk."""
         content = {key: value for key, value in asdict(self).items() if key != "folder"}
         draft = self.folder / f".{FILE}.partial"
         with writing(self.folder / FILE), draft.open("w", encoding="utf-8") as file:

@@ -13,7 +13,7 @@ FILE = "ledger.jsonl"
 
 
 def of_site(out: Path, settings: Settings) -> dict[str, Any]:
-    """Empty without privacy."""
+    """The site's `epsilon`, `delta`, paid `steps` and `noise_multiplier` so far. Without DP it is empty."""
     if "privacy" not in settings:
         return {}
     ledger = Ledger(RunFolder(out).ledgers / FILE)
@@ -31,20 +31,22 @@ def reconcile(record: SiteRecord, members: list[str], attended: bool, team: Team
 
     The members of a meeting take their steps together. So each has paid as many since then as this one has.
     """
-    ledger, name = Ledger(RunFolder(record.folder).ledgers / FILE), members[team.placement.rank]
+    ledger = Ledger(RunFolder(record.folder).ledgers / FILE)
+    name = members[team.placement.rank]
     known, last = dict(record.paid.get("sites", {})), record.paid.get("members", [])
     since = max(ledger.steps - known.get(name, 0), 0)
     known |= {site: known[site] + since for site in last} | {name: ledger.steps}
     reports = team.gather(known)
     known = {site: max(each.get(site, 0) for each in reports) for report in reports for site in report}
     with team.together():
-        # Without a plan it has taken no step, unless the ledger is older than that.
+        # A ledger gets its plan before the first step. So if the site has trained, one without a plan is too old.
         if (attended and not ledger.plan) or (known[name] and not ledger.size):
             raise ValueError(
                 f"This site has taken part in the run, but {ledger.path} is gone or older than its first step. Bring "
                 "back its folder. Without that, it cannot rejoin."
             )
-        for _ in range(known[name] - ledger.steps if ledger.plan else 0):
-            ledger.add("step")
+        if ledger.plan:
+            for _ in range(known[name] - ledger.steps):
+                ledger.add("step")
         record.paid = {"sites": known | {name: ledger.steps}, "members": members}
         record.save()

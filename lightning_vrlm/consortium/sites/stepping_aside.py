@@ -1,6 +1,6 @@
-"""Keeping the sites that are left after a loss off the points at which the lost one has added its part.
+"""Perturbing the weights after the members have changed, so that no gradient is summed twice at the same point.
 
-Two secure sums at one point, over different members, would differ by exactly the gradient of the site between them.
+Two secure sums at one point, over members that differ by one site, would differ by exactly that site's gradient.
 """
 
 from collections.abc import Iterable
@@ -13,13 +13,16 @@ from typing_extensions import override
 
 from lightning_vrlm.privacy import secret
 
-_STEPS, _MOST = 3, 0.1  # A move is as long as so many of Adam's steps, and at most that share of the weights' size.
+_STEPS = 3  # A move is as long as so many of Adam's steps.
+_MOST = 0.1  # It is at most this share of the weights' root mean square.
 
 
 @torch.no_grad()
 def move(parameters: Iterable[Tensor], most: float = torch.inf) -> None:
-    """By a secret and random amount in each entry."""
-    for parameter in (each for each in parameters if each.requires_grad and each.numel()):
+    """Add secret Gaussian noise to each entry. Its deviation is a tenth of the tensor's RMS, and at most `most`."""
+    for parameter in parameters:
+        if not parameter.requires_grad or not parameter.numel():
+            continue
         size = min(most, _MOST * float(parameter.abs().square().mean().sqrt()))
         parameter.add_(
             secret.normal(parameter.numel()).view(parameter.shape).to(parameter.dtype).to(parameter.device), alpha=size
@@ -34,7 +37,10 @@ class StepAside(L.Callback):
 
     @override
     def on_train_batch_start(self, trainer: L.Trainer, *args: Any) -> None:
-        groups = [group for optimizer in trainer.optimizers for group in optimizer.param_groups] if self._due else []
-        for group in (group for group in groups if group.get("role") != "dual"):
-            move(group["params"], _STEPS * float(group["lr"]))
+        if not self._due:
+            return
+        for optimizer in trainer.optimizers:
+            for group in optimizer.param_groups:
+                if group.get("role") != "dual":
+                    move(group["params"], _STEPS * float(group["lr"]))
         self._due = False

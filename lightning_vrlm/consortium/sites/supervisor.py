@@ -23,14 +23,14 @@ from lightning_vrlm.consortium.secure.keys import PrivateKey
 from lightning_vrlm.consortium.sites import consent, plan, preview, regrouping, results, site_data, spending
 from lightning_vrlm.consortium.sites.attempt import AGAIN, DONE, FAILED, SILENCE, Attempt, Network
 from lightning_vrlm.consortium.sites.audit import NETWORK_LOG, divert_network_log
-from lightning_vrlm.consortium.sites.meeting import ATTEMPTS, Standing, say
+from lightning_vrlm.consortium.sites.meeting import IDS_PER_LAUNCH, Standing, say
 from lightning_vrlm.consortium.sites.site_record import SiteRecord
 from lightning_vrlm.experiments.runs import builders, config, console, launch
 from lightning_vrlm.experiments.runs.folder import RunFolder
 from lightning_vrlm.privacy.gate import FEW_ROWS, LEAST_SUPPORT
 from lightning_vrlm.rules import Fact, refusal, refuse
 
-_MOST_DEATHS = 3
+_MOST_DEATHS = 3  # crashes of the attempts with no save in between
 
 
 class Supervisor:
@@ -53,7 +53,8 @@ class Supervisor:
         refuse({Fact.PRIVACY: "privacy" in self.settings, Fact.ROW_WEIGHTS: self.data.shares_row_losses})
         self._check_every_size()
         self.facts = consortium.facts(self.settings) | self.data.facts()
-        self._silent_among = self._deaths = 0
+        self._silent_among = 0  # the checksum of the last attempt's sites, if it ended with a time-out
+        self._deaths = 0
         self._signals: list[int] = []
 
     def _check_every_size(self) -> None:
@@ -65,7 +66,7 @@ class Supervisor:
             try:
                 strategy = builders.strategy(self.settings, builders.topology(self.settings | {"agents": size}))
             except ValueError as error:
-                advice = " Choose a graph of any size, such as ring, or raise `min_sites`." * (size < sites)
+                advice = " Choose a graph of any size, such as ring, or raise `min_sites`." if size < sites else ""
                 raise ValueError(f"With {size} sites present: {error}{advice}") from error
             if strategy.privacy:
                 strategy.privacy.sharers(size)
@@ -74,11 +75,12 @@ class Supervisor:
         return preview.describe(self.plan, self.name, self.settings, self.data, self.facts, proxy)
 
     def run(self, key: PrivateKey, listen: str | None, proxy: str | None, out: Path) -> int:
+        """Run attempts until the run is done, this site fails or a signal stops it, and return the exit code."""
         if self.data.shares_row_losses:
             consent.require_row_losses(self._allowed)
         consent.require_shared_noise(self.settings, self._allowed)
-        self.out, life = out, (1 + secrets.randbits(38)) * ATTEMPTS
-        common = self.plan, self.site, self.settings, self.data, self.facts
+        self.out = out
+        attempt_id = (1 + secrets.randbits(38)) * IDS_PER_LAUNCH
         self.out.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             try:
@@ -86,7 +88,18 @@ class Supervisor:
             except filelock.Timeout:
                 raise ValueError(f"The name or the folder is in use already: vrlm-site runs in {self.out}.") from None
             network = Network(key, listen, proxy, Path(stack.enter_context(tempfile.TemporaryDirectory())))
-            self._attempt = Attempt(*common, network, out, life, self.plan.timeout, Standing())
+            self._attempt = Attempt(
+                self.plan,
+                self.site,
+                self.settings,
+                self.data,
+                self.facts,
+                network,
+                out,
+                attempt_id,
+                patience=self.plan.timeout,
+                standing=Standing(),
+            )
             self._require_same_data()
             for number in (signal.SIGTERM, signal.SIGINT):
                 signal.signal(number, lambda number, _: self._signals.append(number))
@@ -98,32 +111,44 @@ class Supervisor:
             return outcome
 
     def _supervise(self) -> int:
+        """Run one attempt in a fork, and return its exit code.
+
+        If the same sites time out twice with no save in between, the later attempts wait twice as long.
+        """
         met = multiprocessing.get_context("fork").Value("q", 0, lock=False)  # a checksum of those who have met
-        given, saves = self._attempt, self._saves()
-        given.life, given.standing = given.life + 1, self._standing()
-        attempt, stopping = _fork(self.out, given.run, met), None
-        while attempt.is_alive():
-            attempt.join(0.2)
+        attempt = self._attempt
+        saves = self._saves()
+        attempt.attempt_id += 1
+        attempt.standing = self._standing()
+        process = _fork(self.out, attempt.run, met)
+        stopping: float | None = None  # when the attempt was asked to stop
+        while process.is_alive():
+            process.join(0.2)
             if self._signals and stopping is None:
                 stopping = time.monotonic()
                 say("Saving and stopping. A second signal stops at once.")
-                attempt.terminate()
-            if stopping and (not met.value or len(self._signals) > 1 or time.monotonic() - stopping > given.patience):
-                _end(attempt)
-        died = attempt.exitcode not in (DONE, FAILED, AGAIN, SILENCE) and not self._signals
-        self._deaths = self._deaths * (self._saves() == saves) + died
+                process.terminate()
+            if stopping and (not met.value or len(self._signals) > 1 or time.monotonic() - stopping > attempt.patience):
+                _end(process)
+        died = process.exitcode not in (DONE, FAILED, AGAIN, SILENCE) and not self._signals
+        if self._saves() != saves:
+            self._deaths = 0
+        if died:
+            self._deaths += 1
         if self._deaths >= _MOST_DEATHS:  # Give up: each crash restarts all the sites.
             raise OSError(f"Training has died {self._deaths} times without a save. Check {NETWORK_LOG} and the memory.")
         if died:
-            say(f"The training process ended with the code {attempt.exitcode}. Starting it again.")
-        silent_among, given.announced = met.value * (attempt.exitcode == SILENCE), given.announced or bool(met.value)
+            say(f"The training process ended with the code {process.exitcode}. Starting it again.")
+        attempt.announced = attempt.announced or bool(met.value)
+        silent_among = met.value if process.exitcode == SILENCE else 0
         if silent_among and silent_among == self._silent_among and self._saves() == saves:
-            given.patience *= 2
-            say(f"The same sites timed out twice, so one may just be slow. Waiting {given.patience:g} s from now on.")
+            attempt.patience *= 2
+            say(f"The same sites timed out twice, so one may just be slow. Waiting {attempt.patience:g} s from now on.")
         self._silent_among = silent_among
-        return attempt.exitcode or DONE
+        return process.exitcode or DONE
 
     def _require_same_data(self) -> None:
+        """Raise if the site has trained on other data than it has now, unless it has agreed to that."""
         trained = self._saves() or spending.of_site(self.out, self.settings).get("steps")
         if trained and SiteRecord.load(self.out).data not in ("", self.data.digest):
             if self._finished() and consent.CHANGED_DATA not in self._allowed:
@@ -146,7 +171,10 @@ class Supervisor:
         return beside(RunFolder(self.out).checkpoint)
 
     def _finished(self) -> bool:
-        """Only more steps reopen a run that has ended."""
+        """Whether the folder's run has finished. Only a larger `trainer.max_steps` reopens it.
+
+        It raises if the run has finished with other settings than the plan has now.
+        """
         summary = results.summary_in(RunFolder(self.out))
         ran, asked = summary.get("settings", {}), json.loads(json.dumps(config.decisive(self.settings)))
         if summary.get("status") != "finished" or asked["trainer.max_steps"] > ran["trainer.max_steps"]:
@@ -164,6 +192,8 @@ def _fork(out: Path, function: Callable[..., int | None], *args: Any) -> BasePro
 
 
 def _child(out: Path, function: Callable[..., int | None], args: tuple[Any, ...]) -> None:
+    """The body of a fork. It exits with the function's code, or as soon as the supervisor is gone."""
+
     def follow_parent() -> None:
         multiprocessing.parent_process().join()  # type: ignore[union-attr]
         os._exit(AGAIN)
