@@ -1,4 +1,4 @@
-"""Stopping by the validation loss, and ending with the weights that had the least."""
+"""Early stopping, which ends with the weights that had the lowest validation loss."""
 
 import math
 from typing import Any, cast
@@ -14,7 +14,11 @@ PATIENCE = 200  # steps
 
 
 class BestWeights(Callback):
-    """A network soon overfits a small table. The untrained weights count too, so it never ends worse than it began."""
+    """Stops `PATIENCE` steps after the lowest validation loss, and restores the weights of that step.
+
+    A network soon overfits a small table. The untrained weights are candidates too, so a run never ends worse than it
+    began.
+    """
 
     def __init__(self) -> None:
         self._best: dict[str, Any] = {"loss": math.inf, "step": 0, "agents": 0, "weights": {}}
@@ -24,10 +28,8 @@ class BestWeights(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._ended or "val/loss" not in trainer.callback_metrics:
             return
-        loss, agents = (
-            float(trainer.callback_metrics["val/loss"]),
-            len(cast("GossipStrategy", trainer.strategy).topology),
-        )
+        loss = float(trainer.callback_metrics["val/loss"])
+        agents = len(cast("GossipStrategy", trainer.strategy).topology)
         # While a site is away the loss covers other rows, and cannot be compared.
         if loss < self._best["loss"] or agents != self._best["agents"]:
             weights = {name: value.detach().cpu().clone() for name, value in pl_module.named_parameters()}
@@ -38,7 +40,8 @@ class BestWeights(Callback):
     @torch.no_grad()
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Every agent takes the best weights, so that the checkpoint holds them and can still be resumed."""
-        self._ended, method = True, cast("Method", trainer.optimizers[0])
+        self._ended = True
+        method = cast("Method", trainer.optimizers[0])
         if self._best["weights"] and method.iterates:
             for name, parameter in pl_module.named_parameters():
                 parameter.data = self._best["weights"][name].to(parameter.device, copy=True)

@@ -6,7 +6,7 @@ from scipy.special import xlogy
 from torch import Tensor, nn
 from typing_extensions import override
 
-_LARGEST = 30.0  # logarithm of a mean. Beyond it the loss grows in a straight line, so that it stays finite.
+_LARGEST = 30.0  # Beyond this logarithm of the mean, the loss grows linearly, so that it stays finite.
 
 
 class PoissonLoss(nn.PoissonNLLLoss):
@@ -24,11 +24,11 @@ class PoissonLoss(nn.PoissonNLLLoss):
 
 
 def sums_of(counts: np.ndarray) -> np.ndarray:
-    """For each row, what adds up to a constant's loss: 1, its count, and that times its logarithm."""
+    """For each row: 1, its count y, and y log y. Summed over rows, these are what `constant_loss` needs."""
     return np.column_stack([np.ones(len(counts)), counts, xlogy(counts, counts)]).astype(float)
 
 
 def constant_loss(sums: np.ndarray, mean: np.ndarray | float) -> np.ndarray:
-    """The mean loss of predicting that mean, for the rows that have these sums."""
+    """The mean loss of predicting `mean` for every row, given the rows' summed `sums_of`."""
     rows, total, entropy = np.moveaxis(sums, -1, 0)
     return np.asarray((rows * mean - xlogy(total, mean) + entropy - total) / np.maximum(rows, 1))

@@ -32,7 +32,8 @@ def run(overrides: Sequence[str], output: Path) -> str:
     print("\n".join([splits.source, *(f"  {line}" for line in splits.describe())]), flush=True)
     output.mkdir(parents=True, exist_ok=True)
 
-    outputs, began = {}, time.monotonic()
+    outputs = {}
+    began = time.monotonic()
     for way, found in training.predictions(settings, splits):
         outputs[way] = found
         print(f"Trained: {way.lower()} ({time.monotonic() - began:.0f} s so far)", flush=True)

@@ -21,8 +21,8 @@ from lightning_vrlm.text import escape_formula
 RECORD = "joining.json"
 ALONE = "Alone"
 _MOST_PANELS = 36
-_RARE = 0.1
-_FEWEST_EVENTS = 5  # behind a verdict
+_RARE = 0.1  # the share up to which an outcome counts as rare
+_FEWEST_EVENTS = 5  # With fewer, a gain gets no interval and so no verdict.
 _C_INDEX, _AUROC = "C-index", "AUROC"
 
 Interval = tuple[float, float, float]
@@ -43,11 +43,18 @@ class Score(NamedTuple):
 
     @property
     def verdict(self) -> str:
-        return "helps" if self.gain_low > 0 else "hurts" if self.gain_high < 0 else "unclear"
+        if self.gain_low > 0:
+            return "helps"
+        if self.gain_high < 0:
+            return "hurts"
+        return "unclear"
 
 
 def measure(splits: TableSplits) -> str:
-    """With a rare outcome, every way would call all rows negative, and have the same accuracy."""
+    """The title of the score by which the ways of training are compared.
+
+    A rare outcome gets the AUROC, since every way would call all rows negative and have the same accuracy.
+    """
     labels = splits.train.tensors[1]
     if splits.encoding.plan.event:
         return _C_INDEX
@@ -57,9 +64,15 @@ def measure(splits: TableSplits) -> str:
 
 
 def scores(splits: TableSplits, outputs: dict[str, Tensor]) -> list[Score]:
-    """A site whose test rows give no score is left out."""
+    """The score of each way of training at each site. A site whose test rows give no score is left out.
+
+    Args:
+        outputs: By way of training, the outputs on all test rows.
+    """
     found, title = [], measure(splits)
-    for site, rows in ((site, rows) for site, rows in splits.rows("test").items() if len(rows)):
+    for site, rows in splits.rows("test").items():
+        if not len(rows):
+            continue
         targets = splits.test.tensors[1][rows].numpy()
         each = {way: out[rows].double().numpy() for way, out in outputs.items()}
         for way, own in each.items():
@@ -73,7 +86,8 @@ def scores(splits: TableSplits, outputs: dict[str, Tensor]) -> list[Score]:
                 errors, alone = (abs(splits.encoding.in_own_units(o[:, 0]) - truth) for o in (own, each[ALONE]))
                 score, gain = _mean(errors), _mean(alone - errors)
             found.append(Score(site, len(rows), way, *score, *(gain if way != ALONE else (math.nan,) * 3)))
-    if not (found := [score for score in found if not math.isnan(score.value)]):
+    found = [score for score in found if not math.isnan(score.value)]
+    if not found:
         raise ValueError(
             "No site's test rows have both outcomes, so there is nothing to compare. Raise data.test_size."
         )
@@ -81,13 +95,14 @@ def scores(splits: TableSplits, outputs: dict[str, Tensor]) -> list[Score]:
 
 
 def _pairs(outputs: np.ndarray, targets: np.ndarray) -> Pairs:
-    """The AUROC is the C-index of rows whose class 1 is an event at the one time that there is."""
+    """The concordant pairs. The AUROC is the C-index if all rows have the same time and class 1 is the event."""
     if targets.ndim > 1:
         return count_pairs(targets[:, 0], targets[:, 1], outputs[:, 0])
     return count_pairs(np.zeros(len(targets)), targets, outputs[:, 1] - outputs[:, 0])
 
 
 def _ranking(outputs: np.ndarray, outputs_alone: np.ndarray, targets: np.ndarray) -> tuple[Interval, Interval]:
+    """The C-index or the AUROC, and its gain over training alone, each with its interval."""
     own, alone = _pairs(outputs, targets), _pairs(outputs_alone, targets)
     events = targets[:, 1].sum() if targets.ndim > 1 else np.bincount(targets, minlength=2).min()
     gain, error = own.value - alone.value, float(np.linalg.norm(own.influence - alone.influence))
@@ -96,12 +111,13 @@ def _ranking(outputs: np.ndarray, outputs_alone: np.ndarray, targets: np.ndarray
 
 
 def _share(right: np.ndarray) -> tuple[float, float, float]:
+    """The accuracy in percent, with Wilson's interval."""
     low, high = stats.binomtest(int(right.sum()), len(right)).proportion_ci(method="wilson")
     return 100 * float(right.mean()), 100 * low, 100 * high
 
 
 def _paired_shares(right: np.ndarray, other: np.ndarray) -> tuple[float, float, float]:
-    """Bonett and Price's interval, which keeps a width even if the two models agree on every row."""
+    """The gain in accuracy, with Bonett and Price's interval, which has a width even if the models always agree."""
     won, lost = ((int(rows.sum()) + 1) / (len(right) + 2) for rows in (right & ~other, other & ~right))
     margin = 1.96 * math.sqrt((won + lost - (won - lost) ** 2) / (len(right) + 2))
     return (
@@ -112,23 +128,31 @@ def _paired_shares(right: np.ndarray, other: np.ndarray) -> tuple[float, float, 
 
 
 def _mean(values: np.ndarray) -> tuple[float, float, float]:
+    """The mean, with Student's interval."""
     margin = stats.t.ppf(0.975, len(values) - 1) * stats.sem(values) if len(values) > 1 else math.nan
     return float(values.mean()), float(values.mean() - margin), float(values.mean() + margin)
 
 
 def markdown(found: list[Score], title: str) -> str:
+    """A table for each site."""
     decimals = max(0, 2 - math.floor(math.log10(min(max(score.value for score in found), 99) or 1)))
 
     def shown(value: float, low: float, high: float, sign: str = "") -> str:
         form = f"{sign},.{decimals}f"
-        return f"{value:{form}}" + f" ({low:{form}} to {high:{form}})" * (not math.isnan(low))
+        if math.isnan(low):
+            return f"{value:{form}}"
+        return f"{value:{form}} ({low:{form}} to {high:{form}})"
 
     parts = ["Intervals are 95% ones over each site's test rows. A gain is over training alone, on the same rows."]
     for site, own in _by_site(found).items():
         table = [["Training", literal(title), "Gain", "Verdict"]]
-        table += [
-            [s.way, shown(*s[3:6]), *(("", "") if s.way == ALONE else (shown(*s[6:], "+"), s.verdict))] for s in own
-        ]
+        for score in own:
+            cells = [score.way, shown(score.value, score.low, score.high)]
+            if score.way == ALONE:
+                cells += ["", ""]
+            else:
+                cells += [shown(score.gain, score.gain_low, score.gain_high, "+"), score.verdict]
+            table.append(cells)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         table.insert(1, ["-" * width for width in widths])
         lines = ("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in table)
@@ -146,20 +170,21 @@ def write_csv(found: list[Score], path: Path) -> None:
 
 
 def record(found: list[Score], title: str, asked: dict[str, Any]) -> str:
-    """For `vrlm-report`."""
+    """The content of `joining.json`, which `vrlm-report` reads."""
     return to_json(
         {"question": asked, "measure": title, "scores": [s._asdict() | {"verdict": s.verdict} for s in found]}
     )
 
 
 def question(encoding: Encoding, model: str) -> dict[str, Any]:
-    """What an answer and a run must have in common, beside their test rows."""
+    """What a comparison and a run must have in common, beside their test rows, to appear in one report."""
     plan, inputs = encoding.plan, sorted(field.name for field in encoding.fields)
     outcome = [encoding.target.name, list(encoding.classes), plan.event, sorted(map(str, plan.event_is))]
     return {"outcome": outcome, "inputs": inputs, "model": model}
 
 
 def draw(found: list[Score], title: str) -> Figure:
+    """A figure with a panel for each site."""
     sites = dict(list(_by_site(found).items())[:_MOST_PANELS])
     columns = min(len(sites), 2 if len(sites) == 4 else 3)
     rows = math.ceil(len(sites) / columns)

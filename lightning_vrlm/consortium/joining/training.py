@@ -28,12 +28,14 @@ _QUIET: dict[str, Any] = {
 
 
 def predictions(settings: Settings, splits: TableSplits) -> Iterator[tuple[str, Tensor]]:
-    """Each way's name, and its outputs on all test rows.
+    """Train in each way, and yield its name and its outputs on all test rows.
 
-    Alone, a site's rows get that site's own model. Left out, they get that of all the other sites.
+    Under "Alone", a site's rows are scored by that site's own model. Under "Left out", they are scored by the model of
+    all the other sites.
     """
     rows, inputs = splits.rows("train"), splits.test.tensors[0]
-    (outputs, left_out), own_losses = torch.zeros(2, len(inputs), splits.outputs), []
+    outputs, left_out = torch.zeros(2, len(inputs), splits.outputs)
+    own_losses = []
     for site, tested in splits.rows("test").items():
         own = splits.train[rows[site]]
         if _eventless(alone := _one_agent(splits, site)):
@@ -62,7 +64,7 @@ def predictions(settings: Settings, splits: TableSplits) -> Iterator[tuple[str, 
 
 
 def _eventless(splits: TableSplits) -> bool:
-    """Cox's loss learns nothing from such rows, so their model gives all one risk."""
+    """Whether these are survival data with no event. Cox's loss learns nothing from them, so all risks are equal."""
     return bool(splits.encoding.plan.event) and not splits.train.tensors[1][:, 1].any()
 
 
@@ -79,6 +81,7 @@ def _one_agent(splits: TableSplits, site: str | None = None) -> TableSplits:
 
 
 def _without(splits: TableSplits, site: str) -> TableSplits:
+    """The training and validation rows of all sites but one, with the groups renumbered."""
     place = splits.encoding.groups.index(site)
 
     def others(rows: TensorDataset) -> TensorDataset:
@@ -92,6 +95,7 @@ def _without(splits: TableSplits, site: str) -> TableSplits:
 
 
 def _fit(settings: Settings, splits: TableSplits, **options: Any) -> Reweighting:
+    """Train the recipe in this process, with `options` in place of the problem's own, and return the problem."""
     settings = {**settings, "problem": {**settings["problem"], "baseline": None, **options}}
     if not options or len(splits.encoding.rows) == 1:  # The recipe's graph may exist only for all sites.
         settings |= {"agents": None, "topology": {"name": "default"}}
@@ -102,7 +106,8 @@ def _fit(settings: Settings, splits: TableSplits, **options: Any) -> Reweighting
     trainer = L.Trainer(
         strategy=builders.strategy(settings, topology), devices=1, callbacks=task.callbacks(), **kept, **_QUIET
     )
-    problem.diagnose, val = False, task.pool_evaluation().get("val") if settings.get("stop_early") else None
+    problem.diagnose = False
+    val = task.pool_evaluation().get("val") if settings.get("stop_early") else None
     trainer.fit(problem, PerAgent(lambda agent: task.training_loader(agent, len(topology))), val)
     task.refine(problem)
     return problem.eval()

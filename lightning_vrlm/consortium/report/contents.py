@@ -41,6 +41,12 @@ _BY_GROUP = {"c_index": "C-index", "auroc": "AUROC", "accuracy": "Accuracy", "rm
 
 
 def read(run: Path, joining: Path | None, labels: Path | None) -> dict[str, Any]:
+    """The variables of the page's templates. A run that is not on tables gets only those of a short page.
+
+    Args:
+        joining: The output folder of `vrlm-joining`, if the user has named one.
+        labels: A schema file with words for the columns and their values.
+    """
     if not (run / "summary.json").is_file():
         raise ValueError(
             f"{run} is no run folder, which holds summary.json. Name the `--out` or `hydra.run.dir` of a run."
@@ -48,7 +54,9 @@ def read(run: Path, joining: Path | None, labels: Path | None) -> dict[str, Any]
     summary = json.loads((run / "summary.json").read_text(encoding="utf-8"))
     if summary["status"] != "finished":
         raise ValueError(f"The run in {run} has the status {summary['status']!r}. Resume or repeat it first.")
-    analysis, private = record.load(run / ANALYSIS), "privacy/epsilon" in summary
+    analysis = record.load(run / ANALYSIS)
+    private = "privacy/epsilon" in summary
+    # Under DP there are no joint scores, so the page shows this site's own.
     metrics = summary | {key[4:]: value for key, value in summary.items() if private and key.startswith("own/")}
     found = {"summary": summary, "analysis": analysis, "private": private, "apart": "site" in summary, "estimates": {}}
     found |= {"scores": _logged_scores(metrics), "audit": _audit(run / AUDIT), "least": LEAST_SUPPORT}
@@ -59,7 +67,7 @@ def read(run: Path, joining: Path | None, labels: Path | None) -> dict[str, Any]
     words = Labels(encoding.plan.schema, _given_labels(labels, encoding))
     sites = analysis.get("sites") or {site: {"train": rows} for site, rows in encoding.rows.items()}
     found |= {"encoding": encoding, "labels": words, "sites": sites, "linear": model.endswith(".linear")}
-    estimates = analysis.get("coefficients") or _bare_coefficients(run) if found["linear"] else {}
+    estimates = (analysis.get("coefficients") or _bare_coefficients(run)) if found["linear"] else {}
     least = analysis.get("totals", {}).get("least_rows", LEAST_SUPPORT)
     scores = _scores(analysis, encoding) if analysis else found["scores"]
     return found | {
@@ -86,14 +94,17 @@ def read(run: Path, joining: Path | None, labels: Path | None) -> dict[str, Any]
 
 
 def _given_labels(path: Path | None, encoding: Encoding) -> dict[str, Any] | None:
+    """The schema that `--labels` names, checked against the run's columns."""
     if path is None:
         return None
     given, plan = schema.load(path), encoding.plan
     known = [*(field.name for field in encoding.fields), *encoding.left_out, *plan.named, *plan.exclude]
-    if strangers := [each["name"] for each in given["fields"] if name_key(each["name"]) not in map(name_key, known)]:
-        raise ValueError(f"{path} has labels for {strangers[:10]}, but the run's columns are {known[:40]}. Correct it.")
+    if unknown := [each["name"] for each in given["fields"] if name_key(each["name"]) not in map(name_key, known)]:
+        raise ValueError(f"{path} has labels for {unknown[:10]}, but the run's columns are {known[:40]}. Correct it.")
     numbers = {name_key(field.name) for field in encoding.fields if field.categories is None}
-    for each in (each for each in given["fields"] if name_key(each["name"]) in numbers):
+    for each in given["fields"]:
+        if name_key(each["name"]) not in numbers:
+            continue
         if not {value_key(value) for value in schema.declared(given, each).enum or ()} <= {"0", "1"}:
             raise ValueError(
                 f"{path} has labels for the values of {each['name']!r}, but the run has read it as a quantity. Remove "
@@ -103,16 +114,17 @@ def _given_labels(path: Path | None, encoding: Encoding) -> dict[str, Any] | Non
 
 
 def _scores(analysis: dict[str, Any], encoding: Encoding) -> dict[str, dict[str, Any]]:
-    """By key. With two classes the accuracy is left out, since it is high even if every case is missed."""
+    """The test scores by key. With two classes the accuracy is left out: it is high even if every case is missed."""
     if mailing.few_test_rows(analysis):
         return {}
-    known, skipped = analysis["scores"], "accuracy" if encoding.outcome is Outcome.TWO_CLASSES else None
+    known = analysis["scores"]
+    skipped = "accuracy" if encoding.outcome is Outcome.TWO_CLASSES else None
     listed = {key: known.get(f"test/{key}", {}) | {"name": name} for key, name in _SCORES.items() if key != skipped}
     return {key: score for key, score in listed.items() if score.get("value") is not None}
 
 
 def _logged_scores(metrics: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """For a run without an analysis."""
+    """The scores in the summary, for a run that has no analysis."""
     return {
         key: {"name": key, "value": value}
         for key, value in metrics.items()
@@ -121,7 +133,7 @@ def _logged_scores(metrics: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def _groups(encoding: Encoding, analysis: dict[str, Any], metrics: dict[str, Any]) -> dict[str, Any]:
-    """Where the groups are the sites, their scores have a table of their own."""
+    """Each group's weight and scores. If the groups are the sites, their scores are left to the table by site."""
     scored = encoding.plan.group or "by_site" not in analysis
     skipped = "accuracy" if encoding.outcome is Outcome.TWO_CLASSES else None
     shown = {
@@ -145,6 +157,7 @@ def _groups(encoding: Encoding, analysis: dict[str, Any], metrics: dict[str, Any
 
 
 def _bare_coefficients(run: Path) -> dict[str, Any]:
+    """The predictor's own weights, for a linear model whose run has recorded no estimates."""
     network, encoding = load_run(run)
     if (layer := linear.linear_layer(network)) is None:
         return {}
@@ -154,12 +167,15 @@ def _bare_coefficients(run: Path) -> dict[str, Any]:
 def _audit(path: Path) -> dict[str, Any]:
     """The meetings, and the bytes sent by receiver and kind."""
     meetings, sent = [], defaultdict[str, Counter[str]](Counter)
-    for line in path.read_text(encoding="utf-8").splitlines() if path.exists() else ():
-        with suppress(ValueError):  # A kill may have torn a line.
+    lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
+    for line in lines:
+        with suppress(ValueError):  # A killed site may have left an incomplete line.
             entry = json.loads(line)
-            meetings += [entry] * (entry["event"] == "met")
-            for site, kinds in entry["bytes"].items() if entry["event"] == "sent" else ():
-                sent[site].update(kinds)
+            if entry["event"] == "met":
+                meetings.append(entry)
+            elif entry["event"] == "sent":
+                for site, kinds in entry["bytes"].items():
+                    sent[site].update(kinds)
     return {
         "meetings": meetings,
         "sent": dict(sent),
@@ -168,10 +184,11 @@ def _audit(path: Path) -> dict[str, Any]:
 
 
 def _joining(run: Path, named: Path | None, asked: dict[str, Any], sites: dict[str, Any]) -> dict[str, Any] | None:
-    """Only an answer about the same outcome, inputs, model and rows."""
+    """The record of `vrlm-joining`, if there is one about the same outcome, inputs, model and test rows."""
     if named and not (named / RECORD).is_file():
         raise ValueError(f"{named} has no {RECORD}. Name the `--out` of vrlm-joining.")
-    for folder in [named] if named else (run / "joining", run, run.resolve().parent / "joining"):
+    folders = [named] if named else [run / "joining", run, run.resolve().parent / "joining"]
+    for folder in folders:
         if (folder / RECORD).is_file():
             record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
             rows = {site: each.get("test") for site, each in sites.items()}

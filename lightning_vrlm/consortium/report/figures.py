@@ -1,4 +1,7 @@
-"""The page's pictures. None holds a user's text, which the browser sets, so that any script is legible."""
+"""The page's pictures.
+
+No picture holds a user's text, such as a site's name. The browser sets that text, so any writing system is legible.
+"""
 
 import base64
 import io
@@ -15,8 +18,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from lightning_vrlm.privacy.gate import LEAST_SUPPORT
 
 _BLUE, _ORANGE, _GREY = "#2B8CCB", "#D55E00", "#888888"
-_INKED = "text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"
-_SITES = (
+_INK_SETTINGS = "text.color", "axes.labelcolor", "axes.edgecolor", "xtick.color", "ytick.color"
+_SITE_STYLES = (
     (_BLUE, ()),
     (_ORANGE, (4, 2)),
     ("#009E73", (1, 1)),
@@ -27,38 +30,49 @@ _SITES = (
 
 
 class Picture(NamedTuple):
+    """One figure as two PNG data URLs, for the light and the dark colour scheme."""
+
     light: str
     dark: str
 
 
 def of_two_classes(analysis: dict[str, Any]) -> dict[str, Picture]:
+    """The ROC curve and the calibration plot, if the analysis has their points."""
     if not analysis.get("roc"):
         return {}
     return {"roc": _picture(partial(_roc, analysis)), "calibration": _picture(partial(_calibration, analysis))}
 
 
 def of_survival(survival: dict[str, Any]) -> dict[str, Any]:
-    """The Kaplan-Meier curves, each site's line for the legend, and the places of the times that the table lists."""
+    """The picture of the Kaplan-Meier curves, and each site's colour and dashes for the legend."""
     sites = [site for site, curve in survival["sites"].items() if curve["events"] >= LEAST_SUPPORT]
-    lines = dict(zip(sites, _SITES, strict=False)) if len(sites) <= len(_SITES) else dict.fromkeys(sites, (_GREY, ()))
-    lines = lines if len(survival["sites"]) > 1 else {}
-    legend = lines if len(lines) <= len(_SITES) else {}
+    lines: dict[str, Any]
+    if len(survival["sites"]) <= 1:  # The overall curve is the only site's.
+        lines = {}
+    elif len(sites) <= len(_SITE_STYLES):
+        lines = dict(zip(sites, _SITE_STYLES, strict=False))
+    else:
+        lines = dict.fromkeys(sites, (_GREY, ()))
+    legend = lines if len(lines) <= len(_SITE_STYLES) else {}
     return {"picture": _picture(partial(_kaplan_meier, survival, lines), width=5.2), "legend": legend}
 
 
 def _picture(draw: Callable[[Axes], None], width: float = 4) -> Picture:
     def embedded(ink: str) -> str:
-        with matplotlib.rc_context(dict.fromkeys(_INKED, ink) | {"font.size": 11}):  # type: ignore[arg-type]
+        with matplotlib.rc_context(dict.fromkeys(_INK_SETTINGS, ink) | {"font.size": 11}):  # type: ignore[arg-type]
             figure = Figure(figsize=(width, 3.8), layout="constrained")
-            draw(axes := figure.subplots())
+            axes = figure.subplots()
+            draw(axes)
             axes.spines[["top", "right"]].set_visible(False)
-            figure.savefig(file := io.BytesIO(), format="png", dpi=170, transparent=True, metadata={"Software": None})
+            file = io.BytesIO()
+            figure.savefig(file, format="png", dpi=170, transparent=True, metadata={"Software": None})
         return "data:image/png;base64," + base64.b64encode(file.getvalue()).decode()
 
     return Picture(embedded("#1c1c1c"), embedded("#e4e4e4"))
 
 
 def _square(axes: Axes, across: str, up: str, top: float) -> None:
+    """Set up square axes in percent from 0 to `top`, with a dashed diagonal."""
     axes.plot([0, top], [0, top], "--", color=_GREY, linewidth=1)
     axes.set(xlabel=across, ylabel=up, xlim=(-0.02 * top, 1.02 * top), ylim=(-0.02 * top, 1.02 * top), aspect=1)
     for axis in (axes.xaxis, axes.yaxis):
@@ -83,7 +97,7 @@ def _calibration(analysis: dict[str, Any], axes: Axes) -> None:
 
 
 def _kaplan_meier(survival: dict[str, Any], lines: dict[str, Any], axes: Axes) -> None:
-    """A curve ends where under ten patients are left."""
+    """Draw the sites' curves and the overall one. Each ends where under ten patients are left at risk."""
 
     def draw(curve: dict[str, Any], **style: Any) -> None:
         shown = np.array(curve["at_risk"]) >= LEAST_SUPPORT

@@ -14,7 +14,10 @@ _RATIOS = 0.01, 0.03, 0.1, 0.25, 0.5, 0.8, 0.9, 1, 1.1, 1.25, 2, 3, 10, 30, 100
 
 
 def lay_out(terms: list[dict[str, Any]], coding: Coding, labels: Labels) -> dict[str, Any]:
-    """Each term's words and figures, and their places in percent along one axis. Intercepts are left out."""
+    """Each term's words and figures, and their positions in percent along one axis. Intercepts are left out.
+
+    All outcomes but a number are shown as ratios on a logarithmic axis, which is cut off at 0.01 and 100.
+    """
     ratios = coding.outcome is not Outcome.NUMBER
     rows = [_in_words(term, coding, labels) for term in terms if not _is_intercept(term)]
     ends = [0.0, *(value for row in rows for value in row["known"])]
@@ -31,13 +34,14 @@ def lay_out(terms: list[dict[str, Any]], coding: Coding, labels: Labels) -> dict
         row["shown"] = figures_of(dict(zip(("value", "lower", "upper"), shown, strict=False)), neutral=float(ratios))
     marks = {math.log(r): r for r in _RATIOS} if ratios else {v: v for v in MaxNLocator(5).tick_values(low, high)}
     ticks: dict[float, str] = {}
-    for value in sorted(marks, key=abs):
+    for value in sorted(marks, key=abs):  # Outward from the neutral value, skip ticks whose labels would not fit.
         if 4 < place(value) < 96 and all(abs(place(value) - other) > 14 for other in ticks):
             ticks[place(value)] = f"{marks[value]:.6g}".replace("-", "−")
     return {"rows": rows, "ticks": ticks, "neutral": place(0), "ratios": ratios, "cut": max(map(abs, ends)) > reach}
 
 
 def _name(term: dict[str, Any]) -> str:
+    """The term's name without the prefix that names its class."""
     return term["term"] if term["outcome"] is None else term["term"][len(term["outcome"]) + 2 :]
 
 
@@ -46,6 +50,7 @@ def _is_intercept(term: dict[str, Any]) -> bool:
 
 
 def _in_words(term: dict[str, Any], coding: Coding, labels: Labels) -> dict[str, Any]:
+    """A term's labels. `known` has its estimate and its interval's ends, as far as they exist."""
     column, value, reference = term.get("column") or _name(term), term.get("value"), term["reference"]
     if value is None and reference in ("0", "1") and term.get("column"):
         value = "1" if reference == "0" else "0"

@@ -8,11 +8,16 @@ from lightning_vrlm.tables.options import name_key
 
 
 class Labels:
-    """A field's `title`, and the `label` of each of its `categories`. A later schema's replace an earlier one's."""
+    """The labels in schemas: a field's `title`, and the `label` of each of its `categories`.
+
+    A later schema overrides an earlier one. A column or a value without a label keeps its own name.
+    """
 
     def __init__(self, *schemas: Mapping[str, Any] | None) -> None:
-        self._columns, self._values = dict[str, str](), dict[tuple[str, str], str]()
-        for field in (field for schema in filter(None, schemas) for field in schema["fields"]):
+        self._columns: dict[str, str] = {}
+        self._values: dict[tuple[str, str], str] = {}
+        fields = [field for schema in schemas if schema for field in schema["fields"]]
+        for field in fields:
             key = name_key(field["name"])
             if field.get("title"):
                 self._columns[key] = str(field["title"])
@@ -28,5 +33,6 @@ class Labels:
 
 
 def value_key(value: str) -> str:
+    """The key under which different spellings of a value match, such as `1`, `1.0` and `true`."""
     key = whole_key(category_key(value))
     return BOOLEAN.get(key, key)

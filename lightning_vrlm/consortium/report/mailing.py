@@ -19,9 +19,9 @@ def notes_on_reading(notes: list[str], sites: Collection[str]) -> list[str]:
     found = []
     for note in notes:
         if not (parts := re.fullmatch(rf"file ({_QUOTED}): (.*)", note, re.DOTALL)):
-            continue  # It lists the other files in a folder.
+            continue  # Such a note lists the other files in a folder.
         *folders, name = re.split(r"/|\\\\", parts[1][1:-1])
-        kind = "test table" if folders[-1:] and folders[-1].casefold().startswith("test") else "table"
+        kind = "test table" if folders and folders[-1].casefold().startswith("test") else "table"
         site = name.rpartition(".")[0].strip()
         how = re.sub(rf"the sheet {_QUOTED}", "a workbook", parts[2])
         how = re.sub(r"(?<=, )[1-9] rows without", f"under {LEAST_SUPPORT} rows without", how)
@@ -32,7 +32,10 @@ def notes_on_reading(notes: list[str], sites: Collection[str]) -> list[str]:
 
 
 def totals(analysis: dict[str, Any], sites: dict[str, Any]) -> dict[str, Any]:
-    """Over all sites. The outcomes are rounded where a site's own are, so that no difference gives a small count."""
+    """The rows, subjects and outcomes of all sites together.
+
+    The outcomes are rounded to tens where subtracting the sites' own counts would reveal a small one.
+    """
     rows = sum(site.get(split, 0) for site in sites.values() for split in ("train", "val", "test"))
     found = analysis.get("totals") or {"rows": rows, "subjects": None, "outcomes": []}
     counts = [site.get("classes") or [site["events"]] for site in sites.values() if {"classes", "events"} & site.keys()]
@@ -42,7 +45,10 @@ def totals(analysis: dict[str, Any], sites: dict[str, Any]) -> dict[str, Any]:
 
 
 def exact_in_total(sites: Sequence[ArrayLike], least: int = LEAST_SUPPORT) -> np.ndarray:
-    """For each value, whether its count over the sites may stand beside those of theirs that are shown."""
+    """For each value, whether its exact total may be shown beside the counts that the sites show exactly.
+
+    The total less those counts must be 0, or else cover several sites and at least `least` rows.
+    """
     counts, shown = np.array(sites), np.array([lines_to_tell(site, least) for site in sites])
     hidden, rest = ((counts > 0) & ~shown).sum(0), (counts * ~shown).sum(0)
     safe = (rest == 0) | ((hidden > 1) & (rest >= least))
@@ -50,7 +56,7 @@ def exact_in_total(sites: Sequence[ArrayLike], least: int = LEAST_SUPPORT) -> np
 
 
 def behind_a_group(analysis: dict[str, Any], group: str, coding: Coding) -> int:
-    """The test rows behind its scores, or its events if they are fewer. It is 0 if the run has not recorded that."""
+    """The test rows that a group's scores rest on, or its events if they are fewer. It is 0 if not recorded."""
     if "fewest_by_group" in analysis:
         return analysis["fewest_by_group"][group]
     if "test_rows_by_group" in analysis:
@@ -59,6 +65,7 @@ def behind_a_group(analysis: dict[str, Any], group: str, coding: Coding) -> int:
 
 
 def few_test_rows(analysis: dict[str, Any]) -> bool:
+    """Whether the overall scores rest on too few rows, events or rows of one class to be shown."""
     rows = sum(site.get("test", 0) for site in analysis["sites"].values())
     return min(rows, analysis.get("fewest_test_rows", rows)) < LEAST_SUPPORT
 
@@ -68,5 +75,5 @@ def may_show_curves(analysis: dict[str, Any]) -> bool:
 
 
 def may_be_tiny(metric: str) -> bool:
-    """The worst class or group may have a single row."""
+    """Whether a logged metric may reveal a few rows. The worst class or group, for example, may have a single one."""
     return "/worst_" in metric or metric.endswith(WITHHOLDING)

@@ -8,9 +8,12 @@ _MOST_DIGITS = 12
 
 
 def number(value: float | None, digits: int = 3) -> str:
+    """A value with that many significant digits, or with all its whole digits if it is large. None gives no text."""
     if not isinstance(value, int | float):
         return ""
-    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".") if value else "0"
+    if not value:
+        return "0"
+    text = f"{value:,.0f}" if 10**digits <= abs(value) < 1e9 else f"{value:#.{digits}g}".rstrip(".")
     return text.replace("-", "−")
 
 
@@ -19,7 +22,7 @@ def count(value: float | None) -> str:
 
 
 def percent(value: float | None) -> str:
-    """It never rounds to none or to all.
+    """A share in percent, with enough decimals that it does not round to 0% or 100%.
 
     >>> percent(0.0312), percent(0.57), percent(0.9996), percent(0.00004)
     ('3.1%', '57%', '99.96%', '0.004%')
@@ -29,11 +32,12 @@ def percent(value: float | None) -> str:
     if not 0 < value < 1:
         return f"{value:.0%}"
     rest = min(value, 1 - value)
-    return f"{value:.{0 if 0.1 <= value <= 0.99 else min(max(1, -math.floor(math.log10(100 * rest))), 6)}%}"
+    decimals = 0 if 0.1 <= value <= 0.99 else min(max(1, -math.floor(math.log10(100 * rest))), 6)
+    return f"{value:.{decimals}%}"
 
 
 def digits_for(values: Sequence[float], neutral: float) -> int:
-    """Enough that an interval's ends differ, and that each shows on which side of the neutral value it lies.
+    """The significant digits that tell these values from each other and from the `neutral` value.
 
     >>> digits_for([0.87, 0.76, 0.9996], 1), digits_for([1.0004, 1.0001, 1.0007], 1), digits_for([2.0, 1.5, 2.7], 1)
     (4, 5, 3)

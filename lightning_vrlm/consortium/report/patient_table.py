@@ -1,5 +1,6 @@
 """The table of the patients by site, in which no cell shows under ten of them."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,9 @@ from lightning_vrlm.privacy.gate import LEAST_SUPPORT, lines_to_tell
 from lightning_vrlm.tables.coding import Coding
 from lightning_vrlm.tables.fields import Field
 
-MOST_SITES, _IN_A_TABLE, _MOST_VALUES = 14, 5, 8
+MOST_SITES = 14
+_COLUMNS_PER_TABLE = 5
+_MOST_VALUES = 8  # of one categorical column
 _LARGE = 1000  # rows, among which a count that is rounded to tens still gives its percentage
 WITHHELD = "–"
 Cell = tuple[str, str]
@@ -20,7 +23,10 @@ Cell = tuple[str, str]
 
 
 class Line(NamedTuple):
-    """It has a cell for all sites together, and then one for each. A `detail` belongs to the line above."""
+    """A line of the table, with a cell for all sites together and then one for each site.
+
+    A `detail` line belongs to the line above it.
+    """
 
     name: str
     cells: Sequence[Cell] = ()
@@ -29,13 +35,16 @@ class Line(NamedTuple):
 
 
 class PatientTable:
-    """No cell shows a figure of under `least` rows."""
+    """Lays out the patients' outcomes and inputs by site. No cell shows a figure of under `least` rows."""
 
     def __init__(self, coding: Coding, labels: Labels, least: int = LEAST_SUPPORT) -> None:
         self._coding, self._labels, self._least = coding, labels, least
 
     def lay_out(self, sites: Mapping[str, Any], patients: Mapping[str, Any]) -> list[Any]:
-        """Tables that fit a page's width. Each has its sites' names, its lines of outcomes and those of the inputs."""
+        """Tables that fit a page's width, each as its sites' names, its lines of outcomes and its lines of inputs.
+
+        The name None stands for all sites together. Only the `MOST_SITES` largest sites get a column of their own.
+        """
         names = [None, *sites]
         outcomes = list(self._outcomes(list(sites.values())))
         described = [patients.get(site) for site in sites]
@@ -48,7 +57,7 @@ class PatientTable:
         def part(lines: list[Line], places: np.ndarray) -> list[Line]:
             return [line._replace(cells=[line.cells[place] for place in places if line.cells]) for line in lines]
 
-        parts = np.array_split(shown, -(-len(shown) // _IN_A_TABLE))
+        parts = np.array_split(shown, math.ceil(len(shown) / _COLUMNS_PER_TABLE))
         return [([names[place] for place in each], part(outcomes, each), part(inputs, each)) for each in parts]
 
     def _outcomes(self, sites: list[dict[str, Any]]) -> Iterator[Line]:
@@ -100,12 +109,17 @@ class PatientTable:
                 yield Line("Missing", self._counts(known)[1], detail=True)
 
     def _categories(self, name: str, values: list[str], sites: Sequence[Any]) -> Iterator[Line]:
-        """Each site has a count for each value, or None. Of many values, the rarest are merged."""
+        """A heading and a line for each value, of which the rarest are merged if there are many.
+
+        Each entry of `sites` has a count for each value, or is None if that site has withheld its counts.
+        """
         totals = np.sum([np.ones(len(values)) * (not any(sites)), *filter(None, sites)], 0)
         places = np.flatnonzero(totals)
         kept = sorted({*places[np.argsort(-totals[places], kind="stable")[:_MOST_VALUES]], places[-1]})
         merged = [site and [*np.take(site, kept), sum(site) - np.take(site, kept).sum()] for site in sites]
-        names = [values[place] for place in kept] + [f"{len(places) - len(kept):,} more"] * (len(places) > len(kept))
+        names = [values[place] for place in kept]
+        if len(places) > len(kept):
+            names.append(f"{len(places) - len(kept):,} more")
         yield Line(name)
         yield from (Line(value, cells, detail=True) for value, cells in zip(names, self._counts(merged), strict=False))
 
@@ -121,21 +135,27 @@ class PatientTable:
         ]
 
     def _count(self, counts: np.ndarray, exact: np.ndarray, place: int) -> Cell:
+        """The cell of the value at `place`, given one column's counts and which of them may be shown exactly."""
         rows, total = int(counts[place]), int(counts.sum())
         if total < self._least:
             return WITHHELD, ""
         if rows < self._least:
             return f"<{self._least:,}" if rows else "0", ""
-        shown = rows if exact[place] else round(rows, -1)
-        return ("" if exact[place] else "≈") + count(shown), percent(shown / total) if exact[
-            place
-        ] or total >= _LARGE else ""
+        if exact[place]:
+            return count(rows), percent(rows / total)
+        rounded = round(rows, -1)
+        share = percent(rounded / total) if total >= _LARGE else ""
+        return f"≈{count(rounded)}", share
 
     def _means(self, sites: Sequence[tuple[int, float, float | None] | None], partial: bool = False) -> list[Cell]:
-        """From each site's rows, mean and deviation. The total is `partial` if a site without them has no values."""
+        """The cells of a mean and a deviation, from each site's rows, mean and deviation, or None.
+
+        The cell for all sites needs every site's figures, unless `partial` says that the others just have no values.
+        """
 
         def cell(parts: Sequence[tuple[int, float, float | None]]) -> Cell:
-            if sum(each[0] for each in parts if each[0] < self._least) < self._least:  # A difference would show those.
+            # If the small sites are few rows together, subtracting the others from the total would reveal their mean.
+            if sum(each[0] for each in parts if each[0] < self._least) < self._least:
                 parts = [each for each in parts if each[0] >= self._least]
             if not parts:
                 return WITHHELD, ""
@@ -149,6 +169,7 @@ class PatientTable:
 
 
 def _of_zero_and_one(column: dict[str, Any]) -> list[int]:
+    """A binary column's counts of zeros, ones and empty cells."""
     known = column["rows"] - column["missing"]
     ones = round(known * column.get("mean", 0))
     return [known - ones, ones, column["missing"]]

@@ -14,7 +14,7 @@ _COLUMNS = "term", "estimate", "lower", "upper"
 
 
 def write(run: Path, joining: Path | None = None, title: str | None = None, labels: Path | None = None) -> list[str]:
-    """Return the lines that tell what was written."""
+    """Write the files into the run folder, and return the lines that the command prints."""
     found, folder = contents.read(run, joining, labels), RunFolder(run)
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__, "page"), autoescape=True)
     environment.filters |= {name: getattr(numerals, name) for name in ("number", "count", "percent", "figures_of")}

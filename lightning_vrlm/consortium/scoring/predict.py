@@ -28,7 +28,9 @@ def load_run(path: Path) -> tuple[nn.Module, Encoding]:
     summary, encoding = _summary(path), Encoding.load(folder.encoding)
     if summary["status"] != "finished":
         raise ValueError(f"The run in {path} has the status {summary['status']!r}. Resume or repeat it first.")
-    options = {key[6:]: value for key, value in summary["settings"].items() if key.startswith("model.")}
+    options = {
+        key.removeprefix("model."): value for key, value in summary["settings"].items() if key.startswith("model.")
+    }
     module, _, name = options.pop("_target_").rpartition(".")
     if module != models.__name__:  # A run folder may come from anywhere, so it does not get to name code.
         raise ValueError(f"The run's model is your own {name}. Build it in Python, and call `load_network`.")
@@ -51,7 +53,9 @@ def predict(
             that the run's column of sites names for each row.
         horizon: For a Cox model, the time by which to give the chance of the event.
     """
-    (network, encoding), analysis, summary = load_run(run), record.load(run / ANALYSIS), _summary(run)
+    network, encoding = load_run(run)
+    analysis = record.load(run / ANALYSIS)
+    summary = _summary(run)
     if threshold is not None and (len(encoding.classes) != 2 or not 0 < threshold < 1):
         raise ValueError("--threshold is a chance between 0 and 1, for a model of two classes.")
     if horizon is not None and not (encoding.plan.event and horizon > 0):
@@ -86,11 +90,9 @@ def predict(
     notes[np.all([column.texts.missing[column.codes] for column in columns], 0)] += "; every input is missing"
     scores["warning"] = np.array([note[2:] for note in notes], object)
     used = {name_key(field.name) for field in (*encoding.fields, encoding.target)}
-    carried = {
-        f"{column.name} (input)" if column.name in (*scores, "row") else column.name: column.texts.array.take(
-            column.codes
-        ).to_pandas()
-        for key, column in table.columns.items()
-        if key not in used
-    }
+    carried = {}  # The columns that the model does not read, such as identifiers, are copied to the result.
+    for key, column in table.columns.items():
+        if key not in used:
+            heading = f"{column.name} (input)" if column.name in (*scores, "row") else column.name
+            carried[heading] = column.texts.array.take(column.codes).to_pandas()
     return pd.DataFrame({"row": table.lines, **carried, **{name: np.asarray(each) for name, each in scores.items()}})

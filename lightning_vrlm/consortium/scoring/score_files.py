@@ -18,6 +18,7 @@ _MOST_SHEET_ROWS = 2**20 - 1
 
 
 def check(path: Path, force: bool) -> None:
+    """Raise unless scores may be written there. Without `force`, only an unchanged file of scores is replaced."""
     if path.suffix.lower() not in ("", *_SUFFIXES):
         raise ValueError(f"Cannot write scores as {path.name}. End the name with one of {' '.join(_SUFFIXES)}.")
     if path.is_dir() or (path.is_file() and not force and not _receipt(path).exists()):
@@ -26,6 +27,7 @@ def check(path: Path, force: bool) -> None:
 
 
 def as_text(scores: pd.DataFrame, separator: str = ",") -> str:
+    """The scores as CSV, with any text escaped that a spreadsheet would take for a formula."""
     safe = scores.apply(lambda column: column if column.dtype.kind in "fi" else column.map(escape_formula))
     return safe.rename(columns=escape_formula).to_csv(
         sep=separator, index=False, float_format="%.9g", lineterminator="\n"
@@ -33,6 +35,7 @@ def as_text(scores: pd.DataFrame, separator: str = ",") -> str:
 
 
 def write(scores: pd.DataFrame, path: Path) -> None:
+    """Write the file atomically, and leave a receipt by which `check` recognises it."""
     suffix = path.suffix.lower()
     if path.exists() and not path.is_file():  # such as a pipe
         path.write_text(as_text(scores), encoding="utf-8")
@@ -64,6 +67,9 @@ def _workbook(scores: pd.DataFrame, path: Path) -> None:
 
 
 def _receipt(path: Path) -> Path:
-    """An empty file in the user's cache, named after the content, so that scores which were edited are safe too."""
+    """The empty file in the user's cache that marks a file as written by this command.
+
+    It is named after the file's content, so scores that the user has edited have no receipt and are not replaced.
+    """
     with path.open("rb") as file:
         return cache.folder() / "scores" / hashlib.file_digest(file, "sha256").hexdigest()
