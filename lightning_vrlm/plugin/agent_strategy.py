@@ -44,7 +44,18 @@ NO_AGENTS = "The agents exist only in the processes that train, from the start o
 
 
 class AgentStrategy(Strategy):
-    """Hands Lightning's calls to the `current_fit`. A subclass says which processes and which graph there are."""
+    """Hands Lightning's calls to the `current_fit`. A subclass says which processes and which graph there are.
+
+    The class attributes are the defaults of a plain Trainer. `GossipStrategy` sets them from its arguments.
+
+    Attributes:
+        team: The collectives over all processes.
+        members: The same processes with all their agents. It differs from `team` only under partial participation,
+            where `team` has one agent for each seat (node) of the graph.
+        gate: What all figures that are computed from training or evaluation data must pass to leave the process.
+        current_fit: The present or the last call of `fit`.
+        spending: The state of the privacy budget, if there is one.
+    """
 
     gossip_options = GossipOptions()
     gossip_timeout = timedelta(minutes=10)
@@ -57,29 +68,37 @@ class AgentStrategy(Strategy):
 
     _topology: Graph
     team: Team
-    members: Team  # The same with all agents, where `team` has only the seats of partial participation.
+    members: Team
     gate: Gate
     current_fit: Fit | None = None
     _fit_type: type[Fit]
     _options: StepOptions | None = None
-    _loaded_private = PrivateValues()
+    _loaded_private = PrivateValues()  # the agents' personal parameters, from a checkpoint loaded for evaluation
     _seed = 0
 
     @property
     def topology(self) -> Graph:
-        """The graph in use. For one that changes, pass a list or a function of the step to the constructor."""
+        """The graph in use. It is read-only: for one that changes, pass a list or a function to the constructor."""
         return self._topology
 
     @property
     def privacy(self) -> Privacy | None:
+        """The budget for differential privacy, or None."""
         return self.spending.privacy if self.spending else None
 
     def gate_for(self, team: Team) -> Gate:
-        """The way by which what is computed from this process's rows reaches that team."""
+        """Return the gate through which figures computed from this process's data reach that team."""
         return Private(team) if self.privacy else Gate(team)
 
     def privacy_spent(self) -> dict[str, float]:
-        """The most `epsilon` that any agent has spent so far, and the largest `noise_multiplier`."""
+        """Return how much of the privacy budget has been spent so far. It sends no message.
+
+        Returns:
+            A dict with the largest `epsilon` that any agent has spent, and the largest `noise_multiplier`.
+
+        Raises:
+            RuntimeError: If the strategy has no `privacy`.
+        """
         if self.spending is None:
             raise RuntimeError("This strategy has no `privacy`, so its messages have no guarantee at all.")
         if self.current_fit and isinstance(self.current_fit.rows, PrivateRun):
@@ -87,42 +106,64 @@ class AgentStrategy(Strategy):
         return dict(self.spending.others)
 
     def gather_parameters(self) -> dict[str, Tensor]:
-        """Every agent's parameters as `{name: tensor[agents, *shape]}`, on every process. A collective."""
+        """Return every agent's parameters, personal ones included. Call it on every process.
+
+        Returns:
+            For each parameter's name, a tensor of shape `[agents, *shape]`. Every process gets the same.
+        """
         return self._require_fit().agents.gather_parameters()
 
     def agent_state_dict(self, agent: int) -> dict[str, Any]:
-        """The module's `state_dict` with that agent's own parameters and buffers, on every process. A collective."""
+        """Return the module's `state_dict` with one agent's own parameters and buffers. Call it on every process.
+
+        Args:
+            agent: The agent's number, from 0. Any process may host it.
+        """
         return self._require_fit().agents.state_dict_of(agent)
 
     def counters(self) -> dict[str, int]:
-        """The `samples` drawn by all agents, and the `messages` and `bytes` sent along all edges. A collective."""
+        """Return the totals of the run so far. Call it on every process.
+
+        Returns:
+            A dict with the `samples` that all agents have drawn, and the `messages` and `bytes` that they have sent
+                along the graph's edges, whichever processes host them.
+        """
         return self._require_fit().agents.counters()
 
     def averaged(self) -> AbstractContextManager[None]:
-        """Within this block the module holds the agents' average. A collective."""
+        """Return a `with` block in which the module holds the agents' average. Enter it on every process.
+
+        Validation and checkpoints use the average by themselves. This block is for your own hooks and callbacks.
+        """
         return self._require_fit().agents.averaged()
 
     @property
     def agents_started(self) -> bool:
-        """Whether the module has agents: from the first step of a fit on, and after it."""
+        """Whether the module has agents. It does from the first step of a fit on, and after the fit."""
         return self.current_fit is not None and self.current_fit.agents.started
 
     def request_stop(self) -> None:
-        """Have all processes save and stop soon, as on SIGTERM. Any one may call it during a fit, from any thread."""
+        """Make all processes save a checkpoint and stop, as on SIGTERM, within `sync_every_n_steps` steps.
+
+        Call it during a fit, on any one process and from any thread.
+        """
         if self.current_fit:
             self.current_fit.events.signals.add("terminate")
 
     @property
     def stop_requested(self) -> bool:
-        """Whether this process has such a request, and has not yet told the others."""
+        """Whether this process has been asked to stop, and has not yet told the others."""
         return self.current_fit is not None and "terminate" in self.current_fit.events.signals
 
     def describe_gradients(self) -> str:
-        """Whether this process's agents were last evaluated together or in a loop, and why."""
+        """Say how this process last evaluated its agents, and why.
+
+        They are batched into one call of the objective, looped over, or taken in turns while BatchNorm is pooled.
+        """
         return self._require_fit().describe_gradients()
 
     def join(self, trainer: Trainer, topology: Graph, team: Team, seating: Seating | None = None) -> None:
-        """Take up the work of one Trainer call, once the processes have met."""
+        """Set up one call of the Trainer, once the processes are connected. A collective."""
         self.members = team.seen_as(seating) if seating else team
         self._topology, self.team, self.gate = topology, team, self.gate_for(team)
         self._seed = team.broadcast(torch.initial_seed())
@@ -210,13 +251,16 @@ class AgentStrategy(Strategy):
             self.current_fit.agents.take_edits_of_average(strict=True)
 
     def after_evaluation_steps(self) -> None:
-        """Before the hooks that end an evaluation."""
+        """Pass on to the agents what the validation steps have changed, before the hooks that end the validation."""
         if self.current_fit and self._trainer.state.fn == TrainerFn.FITTING:
             self.current_fit.agents.take_edits_of_average(strict=False)
 
     @contextmanager
     def evaluating_for(self, agent: int | None) -> Iterator[None]:
-        """Around an evaluation batch of one agent, or of a plain loader if `agent` is None."""
+        """Surround one evaluation batch, and give the module that agent's personal parameters.
+
+        `agent` is None for the batch of a plain loader.
+        """
         module = self.lightning_module
         assert module is not None
         if isinstance(module, AgentModule):
@@ -264,7 +308,7 @@ class AgentStrategy(Strategy):
 
     @override
     def remove_checkpoint(self, filepath: Any) -> None:
-        if self._interrupted:  # Its successor was not written.
+        if self._interrupted:  # The checkpoint that should replace this one was not written.
             return
         if not self.saves_apart:
             super().remove_checkpoint(filepath)
@@ -273,7 +317,7 @@ class AgentStrategy(Strategy):
             Path(filepath).unlink(missing_ok=True)
 
     def read_checkpoint(self, path: Any, weights_only: bool | None, fitting: bool) -> dict[str, Any]:
-        """A checkpoint with this process's agents. A collective."""
+        """Read a checkpoint, with the state of this process's agents. A collective."""
         return storage.read(path, self.team, partial(super().load_checkpoint, weights_only=weights_only), fitting)
 
     @override
@@ -292,7 +336,7 @@ class AgentStrategy(Strategy):
         return checkpoint
 
     def follow_graph(self, saved: dict[str, Any]) -> None:
-        """A strategy that was given no graph takes that of the checkpoint which it resumes."""
+        """Adopt the graph of the checkpoint that is being resumed, if the user has named none."""
 
     @override
     def teardown(self) -> None:
@@ -310,6 +354,7 @@ class AgentStrategy(Strategy):
 
     @property
     def saves_apart(self) -> bool:
+        """Whether checkpoints are per-site, so that each process writes its own agents' state."""
         if self.per_site_checkpoints is not None or self.current_fit is None:
             return bool(self.per_site_checkpoints)
         return bool(self.current_fit.agents.unshared_names) and not self.team.alone
@@ -321,7 +366,7 @@ class AgentStrategy(Strategy):
 
     @property
     def _interrupted(self) -> bool:
-        """After an exception the other processes may be anywhere, so a collective in `on_exception` would hang."""
+        """Whether an exception has ended the run. The other processes may be anywhere, so a collective would hang."""
         trainer = attached_trainer(self.lightning_module)
         return trainer is not None and trainer.interrupted
 
@@ -341,7 +386,7 @@ class SoloStrategy(AgentStrategy, SingleDeviceStrategy):
 
 
 def gate_of(module: LightningModule) -> Gate:
-    """The strategy's, or for a plain Trainer that only evaluates, an open one between its processes."""
+    """Return the strategy's gate. A plain Trainer that only evaluates has none, and gets one that passes everything."""
     trainer = module.trainer
     if isinstance(trainer.strategy, AgentStrategy) and hasattr(trainer.strategy, "gate"):
         return trainer.strategy.gate

@@ -1,4 +1,8 @@
-"""Lightning's callbacks that read or write weights, and so must meet the agents' average."""
+"""Making Lightning's averaging and pruning callbacks work on the agents' average.
+
+Between steps the module holds one agent's weights. A callback that read or wrote those would act on that agent alone,
+and differently on each process. So its hooks are wrapped for the length of a fit.
+"""
 
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
@@ -14,7 +18,7 @@ from lightning_vrlm.plugin.compat.fitting import only_forward
 
 
 def adapt(callbacks: list[Callback], agents: Agents, seed: int, cleanup: ExitStack) -> None:
-    """Wrap those callbacks' hooks until `cleanup` closes."""
+    """Wrap the hooks of the averaging and pruning callbacks, until `cleanup` closes."""
 
     def on_average(hook: Callable, trainer: Trainer, *args: Any) -> None:
         with agents.averaged(), agents.batch_norms.kept(), randomness.preserved(trainer.strategy.root_device):
@@ -43,7 +47,10 @@ def adapt(callbacks: list[Callback], agents: Agents, seed: int, cleanup: ExitSta
 
 
 def drop_proxes(checkpoint: dict[str, Any]) -> None:
-    """A fine-tuning callback saves the parameter groups, but a prox is code, and would keep the file from loading."""
+    """Remove the proxes from the parameter groups that a fine-tuning callback has saved.
+
+    A prox is code, and would keep the checkpoint from loading.
+    """
     for state in checkpoint.get("callbacks", {}).values():
         saved = state.get("internal_optimizer_metadata", {}) if isinstance(state, dict) else {}
         for groups in saved.values():

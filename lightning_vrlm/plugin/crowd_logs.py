@@ -28,11 +28,12 @@ class _Call(NamedTuple):
         return self.options["batch_size"] or (1 if self.batch is None else extract_batch_size(self.batch))
 
 
-class CrowdLogs:
-    """As under DDP, a value is the first agent's unless it is to be synced.
+class MultiAgentLogs:
+    """Logs as DDP would with a process per agent: the first agent's value, or with `sync_dist` that of all agents.
 
     Attributes:
-        latest: For each other local agent, the values of its last step.
+        latest: For each local agent, the values that it logged in its last step. The first agent's entry stays empty,
+            since the Trainer has its values.
     """
 
     def __init__(self, trainer: Trainer, turns: Turns) -> None:
@@ -41,14 +42,14 @@ class CrowdLogs:
 
     @contextmanager
     def collecting(self, batches: Mapping[int, Any]) -> Iterator[None]:
-        """Around the agents' turns at these batches. What is to be synced is logged at the end."""
+        """Intercept `self.log` while the agents take turns. Values with `sync_dist` are reduced at the end."""
         synced: dict[tuple[str, str], list[_Call]] = defaultdict(list)
 
         def note(log: Callable[..., None], hook: str, name: str, value: Any, **options: Any) -> None:
             row, plain = self._turns.row, isinstance(value, Tensor)
             if plain and options["sync_dist"] and not options["rank_zero_only"]:
                 synced[hook, name].append(_Call(value, options, batches.get(row)))
-            elif not row:
+            elif row == 0:
                 log(hook, name, value, **options)
             elif plain and options["on_step"]:
                 self.latest[row] |= dict.fromkeys((name, f"{name}_step"), value.detach())
@@ -56,16 +57,21 @@ class CrowdLogs:
         with metrics.diverted(self._trainer, note) as log:
             yield
         for (hook, name), calls in synced.items():
-            if len(calls) == 1 and hook.startswith("on_train_epoch"):  # It has run once, for all local agents.
+            if len(calls) == 1 and hook.startswith("on_train_epoch"):  # The hook ran once for all local agents.
                 calls = calls * self._turns.agents
             self._log_for_all(partial(log, hook, name), hook, name, calls)
 
     def _log_for_all(self, log: Callable[..., None], hook: str, name: str, calls: list[_Call]) -> None:
-        """An epoch's mean weights the agents by their batches, and a step's weights them alike, on any layout."""
+        """Log the reduction of the local agents' values, so that the result does not depend on the layout.
+
+        An epoch's mean weights the agents by their batch sizes, and a step's mean weights them equally.
+        """
         on_device = torch.empty(0, device=self._trainer.lightning_module.device)  # where NCCL wants them
         values = torch.stack([upload(call.value.detach(), on_device) for call in calls])
-        values, options = values.to(torch.promote_types(values.dtype, torch.float32)), calls[0].options
-        if (how := getattr(options["reduce_fx"], "__name__", str(options["reduce_fx"])).lower()) not in ("mean", "avg"):
+        values = values.to(torch.promote_types(values.dtype, torch.float32))
+        options = calls[0].options
+        how = getattr(options["reduce_fx"], "__name__", str(options["reduce_fx"])).lower()
+        if how not in ("mean", "avg"):
             log(getattr(values, how)(), **options)
             return
         sizes = [1] * len(calls)

@@ -1,4 +1,7 @@
-"""Agreeing, every few steps, on what only one process may have seen: a signal or a clock."""
+"""Agreeing on events that only one process may have seen: a signal, or a timed validation or checkpoint.
+
+A collective in every step would tie the agents together, so the processes compare notes every `sync_every_n_steps`.
+"""
 
 import os
 from contextlib import suppress
@@ -19,14 +22,16 @@ from lightning_vrlm.plugin.compat.signals import (
 from lightning_vrlm.transport.team import Team
 
 Report = tuple[set[str], bool, list[int]]
+"""A process's signals, whether a timed validation is due, and the indices of the checkpoint callbacks that are due."""
 
 
 class Events:
-    """Collects notes on each process, and acts on them on all at the same step.
+    """Collects the events of each process, and acts on them on all processes at the same step.
 
     Attributes:
-        signals: What this process's signal handlers have noted.
+        signals: What this process's signal handlers have noted: "terminate" or "requeue".
         validation_due: Whether a time-based validation follows the current step.
+        every: The steps from one agreement to the next.
     """
 
     def __init__(self, trainer: Trainer, team: Team, every: int) -> None:
@@ -38,7 +43,10 @@ class Events:
         self._checkpoints_due: list[int] = []
 
     def note(self, signal: str) -> None:
-        """Called from a signal handler, which may have interrupted a `print`, so it writes past the buffers."""
+        """Record a signal and acknowledge it.
+
+        The signal handler may have interrupted a `print`, so the message bypasses Python's buffered streams.
+        """
         if signal not in self.signals:
             steps = 1 if self._team.alone else self.every
             when = "after this step" if steps == 1 else f"within {steps} steps"
@@ -51,7 +59,7 @@ class Events:
         return set(self.signals), validation_overdue(self._trainer), overdue_checkpoints(self._trainer)
 
     def agree(self, reports: list[Report]) -> None:
-        """A signal to any process counts, and so does the leader's clock."""
+        """Decide from all processes' reports. Any process's signal counts, but only the leader's clock."""
         self.signals -= reports[self._team.placement.rank][0]
         self._agreed = set().union(*(signals for signals, _, _ in reports))
         _, self.validation_due, self._checkpoints_due = reports[0]
@@ -74,7 +82,7 @@ class Events:
             raise SIGTERMException
 
     def _rescue_path(self) -> str:
-        """A name that `ckpt_path="last"` finds, and that no other run's checkpoint has."""
+        """Return a path that `ckpt_path="last"` finds, and that no other run's checkpoint has."""
         callback = self._trainer.checkpoint_callback
         folder = os.path.join(self._trainer.default_root_dir, "checkpoints")
         if isinstance(callback, ModelCheckpoint):

@@ -1,4 +1,7 @@
-"""What the rules need to know of a Trainer, its strategy and the module's layers."""
+"""Collecting the facts about a run that `rules/table.py` needs, to refuse combinations that do not work.
+
+A fact holds if its value is true. A string both makes it hold and names the cause in the error message.
+"""
 
 from typing import Any
 
@@ -19,13 +22,14 @@ _TUNERS = callbacks.LearningRateFinder, callbacks.BatchSizeFinder, callbacks.Gra
 
 
 def of_run(trainer: Trainer, agents: Agents, options: StepOptions) -> Facts:
+    """Return the facts about the Trainer, its strategy and callbacks, and the module's layers."""
     placement, layers = agents.team.placement, dict(agents.module.named_modules())
     hooked = getattr(trainer, "callbacks", [])
 
     def named(kind: Any) -> str:
         return " and ".join(type(callback).__name__ for callback in hooked if isinstance(callback, kind))
 
-    mixing = [
+    batch_dependent = [
         name or type(layer).__name__
         for name, layer in layers.items()
         if isinstance(layer, KINDS) and (layer.training or layer.running_mean is None)
@@ -41,7 +45,7 @@ def of_run(trainer: Trainer, agents: Agents, options: StepOptions) -> Facts:
         Fact.AGENTS_SHARE_A_PROCESS: placement.agents > placement.processes,
         Fact.SCALER: getattr(trainer.precision_plugin, "scaler", None) is not None,
         Fact.SYNC_BATCH_NORM: any(isinstance(layer, nn.SyncBatchNorm) for layer in layers.values()),
-        Fact.TRAINING_BATCH_NORM: mixing and mixing[0],
+        Fact.TRAINING_BATCH_NORM: batch_dependent and batch_dependent[0],
         Fact.ACCUMULATION: options.accumulation != 1,
         Fact.LBFGS: any(isinstance(optimizer, LBFGS) for optimizer in trainer.optimizers),
         Fact.MONITOR: " or ".join(monitors),
@@ -55,6 +59,7 @@ def of_run(trainer: Trainer, agents: Agents, options: StepOptions) -> Facts:
 
 
 def of_seating(seating: Seating, trainer: Trainer) -> Facts:
+    """Return the facts that matter under partial participation."""
     return {
         Fact.PARTICIPATION: True,
         Fact.UNSHARED_PARAMETER: bool(unshared(trainer.optimizers)),

@@ -1,4 +1,8 @@
-"""One call of `fit`, from the first checks to the final average."""
+"""One call of `Trainer.fit`, from the first checks to the final average.
+
+A training step makes no collective over all processes unless an option needs one. Those come at set-up, on logged
+steps, around validation and checkpoints, after a long epoch, and every `sync_every_n_steps` in `Fit.after_step`.
+"""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -29,7 +33,7 @@ from lightning_vrlm.plugin.normalization import Normalization
 from lightning_vrlm.plugin.options import StepOptions
 from lightning_vrlm.plugin.privacy import ExactRun, PrivateRun, Spending
 from lightning_vrlm.plugin.run_record import Counters, RunRecord
-from lightning_vrlm.plugin.starting import start_alike
+from lightning_vrlm.plugin.starting import broadcast_module
 from lightning_vrlm.privacy.gate import Gate
 from lightning_vrlm.rules import Fact, Facts, refuse
 from lightning_vrlm.transport.placement import Seating
@@ -39,6 +43,8 @@ _BATCH_HOOKS = "on_before_batch_transfer", "transfer_batch_to_device", "on_after
 
 
 class Stage(Enum):
+    """How far a fit has come."""
+
     SETTING_UP = auto()
     TRAINING = auto()
     FINISHED = auto()  # The module holds the final average. A tuner may still train it again.
@@ -47,12 +53,18 @@ class Stage(Enum):
 class Fit(ABC):
     """Ties the agents to their data and their checkpoints. A subclass fills in what depends on the kind of module.
 
-    It outlives the fit, so that a checkpoint saved afterwards can still be resumed.
+    The object outlives the call of `fit`, so that a checkpoint saved afterwards can still be resumed.
+
+    Args:
+        members: All agents. Under partial participation, `team` has only as many as take part in a round.
+        every: The strategy's `sync_every_n_steps`.
 
     Attributes:
-        seating: Under partial participation, all agents. The rows of the state and of `team` are then their seats.
-        rows: How training may read them: exactly, or through a privacy budget's accounts.
-        broken_constraint: What to tell the user about one, once the callbacks have saved the result.
+        seating: Under partial participation, the placement of all agents. The state and `team` then have one row for
+            each seat: a node of the graph, which another agent takes in each round.
+        rows: How training may read the examples: exactly, or through the accounts of a privacy budget.
+        broken_constraint: The message of a `ConstraintError`, to be raised once the callbacks have saved the result.
+        cleanup: Undoes at the end of the fit whatever it has replaced or opened.
     """
 
     agents_type: Callable[..., Agents]
@@ -73,11 +85,14 @@ class Fit(ABC):
         spending: Spending | None = None,
     ) -> None:
         self.trainer, self.team, self.gate, self.gossip, self.options = trainer, team, gate, gossip, options
-        self.module, gossip.seed = trainer.lightning_module, seed
-        self.stage, self.cleanup = Stage.SETTING_UP, ExitStack()
+        self.module = trainer.lightning_module
+        gossip.seed = seed
+        self.stage = Stage.SETTING_UP
+        self.cleanup = ExitStack()
         self.seating = members.placement if isinstance(members.placement, Seating) else None
         self.agents = self.agents_type(self.module, team, gossip)
-        self.agents.health.every, self.events = every, Events(trainer, team, every)
+        self.agents.health.every = every
+        self.events = Events(trainer, team, every)
         self.rows = PrivateRun(trainer, team, gate, spending, self.cleanup) if spending else ExactRun()
         self.record = RunRecord(gossip, options)
         self.data = FitData(trainer, self.agents, members, options, self.rows, self.as_ddp, self.packer)
@@ -89,7 +104,7 @@ class Fit(ABC):
 
     @cached_property
     def batch_hooks(self) -> list[str]:
-        """Those that the module or the data module overrides."""
+        """The names of the batch transfer hooks that the module or the data module overrides."""
         owners = [self.module, *filter(None, [getattr(self.trainer, "datamodule", None)])]
         return [hook for hook in _BATCH_HOOKS if any(is_overridden(hook, owner) for owner in owners)]
 
@@ -97,42 +112,46 @@ class Fit(ABC):
 
     @abstractmethod
     def check_optimizers(self) -> Any:
-        """Raise if they are not of the module's kind, and fill in the `record`. Returns their parameters' layout."""
+        """Raise if the optimizers do not suit this kind of module, and fill in the `record`.
+
+        Returns a description of their parameters, which must be the same on all processes.
+        """
 
     @abstractmethod
     def facts(self) -> Facts:
-        """Those of the module and its optimizers."""
+        """Return the facts about the module and its optimizers, for the table of refused combinations."""
 
     @abstractmethod
     def packer(self, data: TrainingData) -> Callable[[list[Draws]], Any]:
-        """Turns a step's mini-batches into what Lightning gets as a training batch."""
+        """Return the function that turns a step's mini-batches into what Lightning gets as a training batch."""
 
     @abstractmethod
-    def start_agents(self) -> None: ...
+    def start_agents(self) -> None:
+        """Create the local agents' state from the module's present values."""
 
     @abstractmethod
     def present_agent(self) -> int:
-        """The one whose batch the module is working on."""
+        """Return the agent whose batch the module is working on."""
 
     def transfer(self, batch: Any) -> Any:
-        """The batch on its device, or None to leave that to Lightning."""
+        """Return the batch on its device, or None to leave the transfer to Lightning."""
         return None
 
     def around_batch(self) -> AbstractContextManager[None]:
-        """Around one batch of the Trainer, with its hooks."""
+        """Return a context for one training batch of the Trainer, with its hooks."""
         return nullcontext()
 
     def around_epoch_hooks(self) -> AbstractContextManager[None]:
-        """Around the start of an epoch, and around its end."""
+        """Return a context for the hooks at the start of an epoch, or for those at its end."""
         return nullcontext()
 
     @property
     def in_agents_code(self) -> bool:
-        """Whether the user's code at hand stands for agents that share a process, so its collectives are theirs."""
+        """Whether the user's code is running for agents that share a process. Its collectives then cover agents."""
         return False
 
     def step_agents(self, run: Callable[[dict[str, Any]], Any], arguments: dict[str, Any]) -> Any:
-        """`run` is Lightning's `training_step` with its backward pass and optimizer step."""
+        """Take one step for all local agents. `run` is Lightning's `training_step`, backward pass and update."""
         return run(arguments)
 
     def training_step(self, usual: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -158,11 +177,11 @@ class Fit(ABC):
         return self.rows.describe_gradients() or "one agent at a time"
 
     def load_changed(self, saved: Saved, changes: resuming.Changes) -> None:
-        """Load the agents of a run that differs from its checkpoint: keep what is still right, or raise."""
+        """Load the agents of a run that differs from its checkpoint: keep what is still valid, or raise."""
         parts.load(self.agent_parts(), saved)
 
     def bytes_of_a_seat(self) -> int:
-        """What an agent sends to the one that takes its seat in the next round."""
+        """Return the bytes that an agent sends to the agent that takes its seat in the next round."""
         optimizers = self.trainer.optimizers
         parameters = (
             p for each in optimizers for group in each.param_groups for p in group["params"] if p.requires_grad
@@ -171,28 +190,31 @@ class Fit(ABC):
         return sum(tensor.nbytes for tensor in (*parameters, *state) if isinstance(tensor, torch.Tensor))
 
     def trained_samples(self) -> int:
+        """Return the number of examples that the local agents have trained on, without a batch that has only begun."""
         return self.agents.samples
 
     def before_average(self) -> None:
-        """The last step has been taken."""
+        """Act after the last step, before the module gets the final average."""
         return None
 
     # The parts of a checkpoint, in the order in which they are loaded
 
     def _run_parts(self) -> list[Part]:
-        """Those that the data depends on."""
+        """Return the parts that must be loaded before the training data is set up."""
         return [self.record, self.rows, self.data]
 
     def _progress_parts(self) -> list[Part]:
-        """Those that hold whatever has changed since the save."""
+        """Return the parts that stay valid even if the run differs from its checkpoint."""
         return [Counters(self.agents, self.trained_samples), self.agents.batch_norms]
 
     def agent_parts(self) -> list[Part]:
+        """Return the parts with the agents' own state."""
         return [self.agents, *filter(None, [self.gossip.compression])]
 
     # The course of a fit, in order
 
     def resume_from(self, checkpoint: dict[str, Any]) -> None:
+        """Take the agents' entry out of a checkpoint, and load what the data depends on. `enter` loads the rest."""
         self._saved = checkpoint.pop(layout.KEY, None)
         if self.stage is not Stage.SETTING_UP:  # A tuner goes back to where its trials began.
             self._start_over()
@@ -206,7 +228,7 @@ class Fit(ABC):
             parts.load(self._run_parts(), self._saved)
 
     def set_up_optimizers(self, set_up: Callable[[], None]) -> None:
-        """Refuse, on every process, whatever would later hang or silently go wrong."""
+        """Create the optimizers, and refuse on every process whatever would later hang or silently go wrong."""
         with self.team.together():
             set_up()
         self.agree(self.check())
@@ -220,11 +242,12 @@ class Fit(ABC):
         self.stage = Stage.TRAINING
 
     def check(self) -> Any:
-        """Raise on every process if the rules refuse this run. Returns the parameters' layout."""
+        """Raise on every process if the rules refuse this run. Returns the result of `check_optimizers`."""
         with self.team.together():
             shapes = self.check_optimizers()
             own = {**self.rows.facts(), Fact.HOOK_BEFORE_TRANSFER: _BATCH_HOOKS[0] in self.batch_hooks}
-            own |= facts.of_seating(self.seating, self.trainer) if self.seating else {}
+            if self.seating:
+                own |= facts.of_seating(self.seating, self.trainer)
             refuse({**facts.of_run(self.trainer, self.agents, self.options), **own, **self.facts()})
         return shapes
 
@@ -238,12 +261,12 @@ class Fit(ABC):
         return self.gate.seal(settings.of_groups(self.trainer.optimizers))
 
     def _compare_groups(self, sealed: list[Any]) -> None:
-        """Unequal step sizes weight the agents unequally, and so move the solution."""
+        """Raise if the processes' step sizes differ. That would weight the agents unequally, and move the solution."""
         hint = " Log a scheduler's metric with `sync_dist=True`." if self.trainer.lr_scheduler_configs else ""
         settings.refuse_difference(self.gate.find_difference(sealed), hint)
 
     def enter(self) -> None:
-        """The fit loop begins. A resumed run gets its agents back now, since it may have no step left to take."""
+        """Begin the fit loop. A resumed run gets its agents back now, since it may have no step left to take."""
         if self.stage is Stage.FINISHED:  # A tuner runs the loop several times.
             self._start_over()
         saved, self._saved = self._saved, None
@@ -274,9 +297,9 @@ class Fit(ABC):
         self.stage = Stage.TRAINING
 
     def start(self) -> None:
-        """Unless resumed, all agents start from the leader's module, as the `on_train_start` hooks have left it."""
+        """Start all agents from the leader's module, as `on_train_start` has left it, unless they were resumed."""
         if not self.agents.started:
-            start_alike(self.module, self.team, unshared(self.trainer.optimizers))
+            broadcast_module(self.module, self.team, unshared(self.trainer.optimizers))
             self.record.first_step = self.trainer.global_step
             self.start_agents()
         self.rows.start()
@@ -289,11 +312,11 @@ class Fit(ABC):
             return self.step_agents(run, arguments)
 
     def after_step(self) -> None:
+        """Every `sync_every_n_steps`, agree on non-finite values, signals, timed events and step sizes."""
         health, events = self.agents.health, self.events
         if self.seating and fitting.batches_done(self.trainer) % self.data.round_length == 0:
-            handed_over = min(
-                self.seating.seats, self.seating.agents - self.seating.seats
-            )  # A block of one keeps its seat.
+            # Each seat is shared by a block of agents. An agent that is alone in its block hands nothing over.
+            handed_over = min(self.seating.seats, self.seating.agents - self.seating.seats)
             self.gossip.messages += handed_over
             self.gossip.bytes += handed_over * self.bytes_of_a_seat()
         if fitting.batches_done(self.trainer) % health.every == 0:
@@ -313,13 +336,14 @@ class Fit(ABC):
         self.finish()
 
     def finish(self) -> None:
+        """Complete the exchanges that are under way, and leave the agents' average in the module."""
         self.gossip.settle()
         self.agents.finish()
         self.stage = Stage.FINISHED
         self.rows.finish()
 
     def abandon(self) -> None:
-        """An exception may have come in the middle of a step. The weights are worth keeping, but not the state."""
+        """End after an exception, which may have come in mid-step. The weights are kept, but not the agents' state."""
         if self.team.alone:
             self.agents.drop_edits()
             self.agents.finish()
@@ -348,7 +372,10 @@ class Fit(ABC):
             self.agents.adopt_module()
 
     def _module_is_average(self) -> bool:
-        """After the fit, other weights may have been loaded, and the agents' state would not belong to them."""
+        """Whether the module holds the agents' average on every process. A collective.
+
+        After the fit, other weights may have been loaded, and the agents' state would not belong to them.
+        """
         average = self.agents.average()
         parameters = self.module.named_parameters()
         return all(self.team.gather(all(torch.equal(p, average[n].to(p)) for n, p in parameters if n in average)))

@@ -1,4 +1,4 @@
-"""A fit's training loaders, and where they stand through reloads, changes of size and checkpoints."""
+"""A fit's training loaders, and their positions through reloads, changes of size and checkpoints."""
 
 import warnings
 from collections.abc import Callable
@@ -20,12 +20,13 @@ from lightning_vrlm.transport.team import Team
 
 
 class FitData:
-    """The agents' steps, for each of the user's training loaders.
+    """Holds a `TrainingLoader`, which gives the agents' batches step by step, for each of the user's training loaders.
 
     Args:
         members: The agents that have data. Under partial participation, they are more than the state has rows.
+        rows: How the examples may be read. Under differential privacy it opens the agents' accounts.
         as_ddp: Treat a loader that cannot be cut into shards as DDP would.
-        packer: For a loader's data, gives what turns a step's mini-batches into Lightning's batch.
+        packer: Given a loader's data, returns the function that turns a step's mini-batches into Lightning's batch.
     """
 
     def __init__(
@@ -41,11 +42,11 @@ class FitData:
         self._trainer, self._agents, self._team, self._options = trainer, agents, agents.team, options
         self._members, self._rows, self._as_ddp, self._packer = members, rows, as_ddp, packer
         self.loaders: list[TrainingLoader] = []
-        self._positions: list[int] = []  # from which the next loaders go on
-        self._steps: list[int] = []  # and the steps before those
-        self._resized: list[Any] = []  # sources that stand in for the user's at the next load
-        self._resumed: Saved | None = None  # a checkpoint's, until the first step
-        self._sizes_compared = 0
+        self._positions: list[int] = []  # the positions in the data from which the next loaders go on
+        self._steps: list[int] = []  # the number of steps that were taken before those positions
+        self._resized: list[Any] = []  # the sources that the next load takes in place of those that Lightning passes
+        self._resumed: Saved | None = None  # the state from a checkpoint, kept until the first step
+        self._sizes_compared = 0  # the batch at which the processes last told each other of changed sizes
         self._in_step = False
 
     @property
@@ -58,11 +59,11 @@ class FitData:
 
     @property
     def round_length(self) -> int:
-        """In the Trainer's batches."""
+        """The number of the Trainer's batches from one exchange to the next."""
         return self._agents.gossip.options.every * self._options.accumulation // self._options.batches_per_step
 
     def load(self, source: Any) -> TrainingLoader:
-        """Turn one of the user's training loaders into the agents'."""
+        """Turn one of the user's training loaders into a loader of all local agents' batches."""
         trainer, index = self._trainer, len(self.loaders)
         source = self._resized.pop(0) if self._resized else source
         # A second `fit` goes on with new batches.
@@ -85,14 +86,15 @@ class FitData:
                 stacklevel=2,
             )
         steps = self._steps[index] if index < len(self._steps) else fitting.batches_done(trainer)
-        self.loaders.append(loader := TrainingLoader(data, pack, self._options.batches_per_step, count_epochs, steps))
+        loader = TrainingLoader(data, pack, self._options.batches_per_step, count_epochs, steps)
+        self.loaders.append(loader)
         if self._resumed and index < len(self._resumed["positions"]):
             marks = {agent: state["marks"].get(index) for agent, state in self._resumed["agents"].items()}
             loader.return_to(self._resumed["places"].get(index, {}), marks)
         return loader
 
     def unload(self) -> None:
-        """Let go of the loaders. Their successors carry on from the same positions."""
+        """Close the loaders. Those that are loaded next carry on from the same positions."""
         if self.loaders:
             self._positions = [loader.position for loader in self.loaders]
             self._steps = [loader.steps_before for loader in self.loaders]
@@ -100,15 +102,15 @@ class FitData:
         self.loaders = []
 
     def forget(self) -> None:
-        """Have the loaders set up anew, from their beginning."""
+        """Drop the loaders and their positions, so that Lightning sets them up anew."""
         self.loaders, self._positions, self._steps = [], [], []
         fitting.forget_training_data(self._trainer)
 
     def resized(self) -> bool:
-        """At the start of an epoch, whether the loaders must be set up again, since a data set has changed its size.
+        """Whether a data set has changed its size, so that the loaders must be set up again for this epoch.
 
-        Only its own process sees an agent's own data change. So that short epochs stay free of collectives, the others
-        are told at most once in `sync_every_n_steps`.
+        With `PerAgent`, only the agent's own process sees the change. So that short epochs stay free of collectives,
+        the other processes are told at most once in `sync_every_n_steps`.
         """
         resized, done = any(data.resized() for data in self.each), fitting.batches_done(self._trainer)
         if not self._team.alone and not all(data.shared for data in self.each):
@@ -126,7 +128,7 @@ class FitData:
         self._in_step, self._resumed = True, None
 
     def note_trained(self) -> None:
-        """The step's batch has been trained on or skipped, so a checkpoint must no longer go back to it."""
+        """Mark the step's batch as trained on or skipped, so that a checkpoint no longer goes back to it."""
         if self._in_step and not fitting.batch_begun(self._trainer):
             self._in_step = False
             for loader in self.loaders:

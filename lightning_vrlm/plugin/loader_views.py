@@ -1,4 +1,11 @@
-"""What hooks get as `trainer.train_dataloader` and its kin: the user's own loader, as far as that holds."""
+"""What hooks get as `trainer.train_dataloader`, `trainer.val_dataloaders` and the like.
+
+Lightning's loops read the strategy's own loaders, but hooks and callbacks expect the user's. So they get a proxy with
+the type and the attributes of the user's loader, whose length is the number of steps in an epoch. Reading it, as
+`update_bn` does, goes through the user's whole loader, and leaves the order of training alone unless the sampler has a
+generator of its own. With `PerAgent` it goes through all of the process's loaders, and an assignment to an attribute of
+its `dataset`, or a call of a method of that, reaches each of their data sets.
+"""
 
 import copy
 import inspect
@@ -14,13 +21,13 @@ from lightning_vrlm.rules import Fact, refusal
 
 
 class LoaderView(wrapt.ObjectProxy):
-    """It has the type and the attributes of the first of these loaders, and goes through them all.
+    """A proxy that has the type and the attributes of the first of these loaders, and iterates over them all.
 
-    Reading it leaves the agents' own place in their data as it is.
+    `wrapt` keeps attributes whose names start with `_self_` on the proxy. A copy or a pickle is of the first loader.
 
     Args:
-        loaders: The user's one, or for `PerAgent` those of the local agents.
-        used: What Lightning reads in their place. Its length stands, so that it counts an epoch's steps.
+        loaders: The user's loader, or for `PerAgent` the local agents' loaders.
+        used: What Lightning reads in their place. It gives the proxy's length.
     """
 
     def __init__(self, loaders: list[Any], used: Any) -> None:
@@ -49,7 +56,7 @@ class LoaderView(wrapt.ObjectProxy):
 
 
 class _AllDatasets(wrapt.ObjectProxy):
-    """It reads as the first local agent's. An assignment, or a call such as `set_epoch`, reaches every agent's."""
+    """A proxy of the first local agent's data set. An assignment, or a call such as `set_epoch`, reaches them all."""
 
     def __init__(self, datasets: list[Any]) -> None:
         super().__init__(datasets[0])
@@ -77,8 +84,8 @@ def _itself(value: Any) -> Any:
 
 
 def view_of(used: Any) -> Any:
-    """`used` is what the strategy has made of a user's loader. That may be the loader itself."""
+    """Return what hooks see in place of `used`, which the strategy has made of a user's loader or left as it was."""
     loaders = getattr(used, "given_loaders", None)
-    return (
-        LoaderView([each.given if isinstance(each, Combined) else each for each in loaders], used) if loaders else used
-    )
+    if not loaders:
+        return used
+    return LoaderView([each.given if isinstance(each, Combined) else each for each in loaders], used)

@@ -1,4 +1,4 @@
-"""Logging what the objective reported, reduced over all agents."""
+"""Logging what a `MinimaxModule`'s objective has reported, reduced over all agents."""
 
 import math
 import warnings
@@ -12,22 +12,25 @@ from lightning_vrlm.agents.base import Agents
 from lightning_vrlm.agents.results import StepReport
 from lightning_vrlm.plugin.compat.metrics import deferred
 
-_LONG_EPOCH = 20  # steps, beside which a collective at its end costs little
-_WEIGHT = "\0batch_size"
+_LONG_EPOCH = 20  # From this many steps on, a collective at the end of each epoch costs little.
+_WEIGHT = "\0batch_size"  # Appended to a name, it is the key of that value's weight. No user's name has a null.
 _REDUCTIONS: dict[str, Callable] = {"mean": sum, "avg": sum, "sum": sum, "max": max, "min": min}
 
 Part = tuple[str, dict[str, Any], float, float]
-"""One process's share of a value: its reduction, where it is shown, the reduced value, and the weight in a mean."""
+"""One process's share of a value: the reduction's name, the `prog_bar` and `logger` options, the value, its weight."""
 
 
 class StepLogs:
-    """A step's value takes a collective, so it is formed only on steps that a logger or a monitor will read."""
+    """Logs the values of each step.
+
+    Reducing them over the processes takes a collective, so it is done only on steps that a logger or a monitor reads.
+    """
 
     def __init__(self, module: LightningModule, agents: Agents) -> None:
         self._module, self._agents = module, agents
         self._options: dict[str, dict[str, Any]] = {"train/objective": {"prog_bar": True}}
-        self._names: set[str] | None = None  # of all processes, which may log different ones
-        self._first_epoch = math.inf  # from which all of them know that one logs with `on_epoch`
+        self._names: set[str] | None = None  # the names that any process has logged, or None before the first step
+        self._first_epoch = math.inf  # the first epoch in which all processes know that one logs with `on_epoch`
 
     @property
     def by_epoch(self) -> bool:
@@ -37,7 +40,7 @@ class StepLogs:
         return cheap or trainer.current_epoch >= self._first_epoch
 
     def values(self, logged: dict[str, tuple[Any, dict[str, Any]]]) -> dict[str, Any]:
-        """The scalars to report, given what one call of the objective has passed to `self.log`."""
+        """Return the scalars to report, given what one call of the objective has passed to `self.log`."""
         values = {}
         for name, (value, options) in logged.items():
             self._options[name], values[name] = options, value
@@ -58,7 +61,9 @@ class StepLogs:
         due = logged or last or self._names is None or bool(self._names & monitors)
 
         parts: dict[str, Part] = {}
-        for key in (key for key in report.values if not key.endswith(_WEIGHT)):
+        for key in report.values:
+            if key.endswith(_WEIGHT):
+                continue
             options = self._options.get(key, {})
             on_step, on_epoch = options.get("on_step") is not False, bool(options.get("on_epoch"))
             if not (on_epoch or (on_step and due)):
@@ -84,10 +89,16 @@ class StepLogs:
             self._log_step(parts, step if logged else None)
 
     def _log_step(self, own: dict[str, Part], logger_step: int | None) -> None:
+        """Reduce the step's values over the processes and log them. A collective.
+
+        `logger_step` is None on a step that the loggers do not record.
+        """
         by_epoch = any(options.get("on_epoch") for options in self._options.values())
-        team, summed = self._agents.team, {name: part for name, part in own.items() if part[0] not in ("min", "max")}
+        team = self._agents.team
+        summed = {name: part for name, part in own.items() if part[0] not in ("min", "max")}
         figures = {(name, "value"): value for name, (_, _, value, _) in summed.items()}
         figures |= {(name, "weight"): weight for name, (_, _, _, weight) in summed.items()}
+        # The numbers to be summed travel apart from their descriptions, so that secure sums can mask them.
         told = own | {name: (how, shown, 0.0, 0.0) for name, (how, shown, _, _) in summed.items()}
         polled = team.poll((told, team.summands(figures), self._agents.samples, by_epoch))
         reports, summands, samples, epochs = zip(*polled, strict=True)
@@ -103,8 +114,10 @@ class StepLogs:
             else:
                 value = sums[name, "value"] / (1 if how == "sum" else sums[name, "weight"])
             self._module.log(name, value, **shown)
+        if logger_step is None:
+            return
         # Straight to the loggers, since `self.log` would round the counts to float32.
-        for logger in self._module.trainer.loggers if logger_step is not None else ():
+        for logger in self._module.trainer.loggers:
             counts = self._agents.counters(sum(samples))
             logger.log_metrics({f"count/{name}": count for name, count in counts.items()}, step=logger_step)
 
@@ -117,7 +130,10 @@ def _reduction(options: dict[str, Any]) -> str:
 
 
 def _reduce(report: StepReport, key: str, how: str) -> tuple[Tensor, Any]:
-    """Over the local agents that gave it: the weighted sum and the weights' sum for a mean, else the result and 1."""
+    """Reduce a value over the local agents that reported it.
+
+    Returns the weighted sum and the sum of the weights for a mean, and otherwise the result and 1.
+    """
     values, rows = report.values[key].detach(), report.reporters[key]
     if how in ("max", "min"):
         return getattr(values[sorted(rows)], how)(), 1

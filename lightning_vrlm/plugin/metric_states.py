@@ -1,4 +1,8 @@
-"""Gathering the states of torchmetrics over the processes, and over the agents of each."""
+"""Gathering the states of torchmetrics over the processes, and over the agents of each.
+
+Two attributes of a user's metric are replaced for a while. Its `dist_sync_fn` must send through the `Team`, as every
+message does. With several ordinary agents in a process, its `compute` must cover every agent's copy of the metric.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,8 +23,8 @@ _APART = "The agents did not compute the same metrics in the same order, or one 
 
 @contextmanager
 def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
-    """Within this block the module's metrics sync through the team, unless they have a way of their own."""
-    metrics = [layer for layer in module.modules() if isinstance(layer, Metric) and process_group.size() > 1]
+    """Within this block the module's metrics sync through the team, unless they have their own function or group."""
+    metrics = [layer for layer in module.modules() if isinstance(layer, Metric)] if process_group.size() > 1 else []
     metrics = [metric for metric in metrics if metric.dist_sync_fn is None and metric.process_group is None]
     for metric in metrics:
         metric.dist_sync_fn = _Gather(metric, team)
@@ -32,7 +36,10 @@ def synced_by(module: nn.Module, team: Team) -> Iterator[None]:
 
 
 class _Gather:
-    """A metric's `dist_sync_fn`. The copies of a module have it in common."""
+    """A metric's `dist_sync_fn`, which gathers a state through the team. All copies of a module share one.
+
+    With secure sums, a metric whose states are all sums gets only their total.
+    """
 
     def __init__(self, metric: Metric, team: Team) -> None:
         self._team = team
@@ -45,7 +52,7 @@ class _Gather:
         return self.of_several([state])
 
     def of_several(self, states: list[Tensor]) -> list[Tensor]:
-        """A process sends a list, since it may have a state for each of its agents."""
+        """Gather the states of all processes. Each sends a list, since it may have a state for each of its agents."""
         if self._masked:
             return [self._team.total(torch.stack(states)).to(states[0].dtype).to(states[0].device)]
         device = states[0].device  # Another site may have no GPU.
@@ -63,7 +70,7 @@ def joined_over(agents: OrdinaryAgents, team: Team) -> Iterator[None]:
 
 
 class _JoinedCompute:
-    """Stands in for one metric's `compute`, which torchmetrics leaves out of a copy."""
+    """Replaces one metric's `compute`. torchmetrics leaves that attribute out of a copy, so no copy holds this."""
 
     def __init__(self, metric: Metric, agents: OrdinaryAgents, team: Team) -> None:
         self._metric, self._compute, self._agents, self._gather = metric, metric.compute, agents, _Gather(metric, team)
@@ -79,6 +86,7 @@ class _JoinedCompute:
         return turns.run(self._in_turn, lambda row: self._in_turn())
 
     def _in_turn(self) -> Any:
+        """Compute the metric in one agent's turn, waiting for the other local agents wherever a state is gathered."""
         metric, meet = self._metric, self._agents.turns.meet
 
         def gather(state: Tensor, group: None = None) -> list[Tensor]:
@@ -92,7 +100,10 @@ class _JoinedCompute:
             return self._compute()
 
     def _by_the_first(self, reports: list[tuple[bool, Any]]) -> list[Any]:
-        """The result, if the others have nothing to add: evaluation alone has updated it, or all have computed it."""
+        """Return the first agent's result in a list if the others have nothing to add, and otherwise an empty list.
+
+        They have nothing to add if only evaluation has updated the metric, or if all have computed it already.
+        """
         known = all(computed is not None for _, computed in reports)
         return [self._compute()] if known or not any(updated for updated, _ in reports[1:]) else []
 
@@ -102,20 +113,25 @@ def _yes() -> bool:
 
 
 def _share_states(module: nn.Module) -> None:
-    """The members of a collection that share their state get it only when they are asked for."""
+    """Update the members of each `MetricCollection`. Those that share a state get it only when they are accessed."""
     for layer in module.modules():
         if isinstance(layer, MetricCollection):
             layer.values(copy_state=False)
 
 
-def even_out(module: nn.Module, team: Team) -> None:
-    """Pad each list with empty tensors, since the processes may have taken unequal numbers of batches. A collective."""
+def pad_list_states(module: nn.Module, team: Team) -> None:
+    """Pad each list state with empty tensors to the same length on all processes. A collective.
+
+    The processes may have taken unequal numbers of batches, and torchmetrics needs equally many entries to gather.
+    """
     if team.alone:
         return
     lists: dict[tuple[str, str], tuple[list[Any], Metric]] = {}
     _share_states(module)
     for name, layer in module.named_modules():
-        for key, state in layer.metric_state.items() if isinstance(layer, Metric) else ():
+        if not isinstance(layer, Metric):
+            continue
+        for key, state in layer.metric_state.items():
             if isinstance(state, list) and all(isinstance(entry, torch.Tensor) for entry in state):
                 lists[name, key] = state, layer
     own = {place: (len(state), state[0].shape[1:], state[0].dtype) for place, (state, _) in lists.items() if state}

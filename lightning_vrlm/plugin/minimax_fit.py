@@ -34,19 +34,21 @@ from lightning_vrlm.plugin.privacy import PrivateRun
 from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.rules import Fact, Facts, refusal
 
-_MOST_GROUPS = 32  # A shorter dual may match the number of rows by chance.
-_SHORT_PASS = 200  # batches
+_MOST_GROUPS = 32  # A dual with no more entries than this may match the number of examples by chance.
+_SHORT_PASS = 200  # A pass of up to this many batches is cheap enough to check the constraints, however short the run.
 _OPTIMIZER_HOOKS = "optimizer_step", "optimizer_zero_grad", "on_before_zero_grad", "configure_gradient_clipping"
 
 
 class MinimaxFit(Fit):
+    """The fit of a `MinimaxModule`. Lightning sees manual optimization, and one `Batches` object as each batch."""
+
     agents: MinimaxAgents
     module: AgentModule
     agents_type = MinimaxAgents
     needs_saved_agents = True
-    _surveys = 0
-    _last_batches: Batches | None = None
-    _listeners: Sequence[Callable[..., None]] = ()
+    _passes_made = 0  # the number of calls of `local_batches` so far
+    _last_batches: Batches | None = None  # kept for the check of the constraints after the last step
+    _listeners: Sequence[Callable[..., None]] = ()  # the callbacks' `on_agents_progress` hooks
 
     def _shared_settings(self) -> settings.Settings:
         own = {f"`{name}`": str(value) for name, value in self.module.shared_settings().items()}
@@ -88,14 +90,16 @@ class MinimaxFit(Fit):
     def packer(self, data: TrainingData) -> Callable[[list[Draws]], Batches]:
         if self.data.loaders:
             raise refusal(Fact.MINIMAX, Fact.SEVERAL_LOADERS)
-        self.module.known_shard_sizes, self._reloaded = data.sizes, True
+        self.module.known_shard_sizes = data.sizes
+        self._reloaded = True
         return partial(Batches, data)
 
     @override
     def start_agents(self) -> None:
         self.check()  # Again, since hooks may have frozen layers by now.
         self.cleanup.callback(self.agents.close)
-        self._reloaded, self._logs = False, StepLogs(self.module, self.agents)
+        self._reloaded = False
+        self._logs = StepLogs(self.module, self.agents)
         listening = (getattr(each, "on_agents_progress", None) for each in getattr(self.trainer, "callbacks", []))
         self._listeners = list(filter(None, listening))
         if isinstance(self.rows, PrivateRun):
@@ -104,17 +108,19 @@ class MinimaxFit(Fit):
         self._start_method()
 
     def _refuse_row_weights(self) -> None:
+        """Raise if the dual seems to have one entry per example, which differential privacy cannot protect."""
         feeds = self.data.first.private_feeds
         sizes = [feed.true_size(agent) for agent, feed in feeds.items()]
         counts = {sum(sizes), *sizes, *(length(feed.loader.dataset) for feed in feeds.values())}
         dual = self.agents.method.dual.parameters
-        with self.team.together():  # A network's bias may be that long by chance.
-            if all(each.ndim < 2 for each in dual) and any(_MOST_GROUPS < each.numel() in counts for each in dual):
+        with self.team.together():
+            is_network = any(each.ndim >= 2 for each in dual)  # A network's bias may have such a length by chance.
+            if not is_network and any(each.numel() > _MOST_GROUPS and each.numel() in counts for each in dual):
                 raise refusal(Fact.PRIVACY, Fact.ROW_WEIGHTS)
 
     @override
     def load_changed(self, saved: Saved, changes: resuming.Changes) -> None:
-        """The estimates and trackers belong to the earlier problem, so they start again from the saved iterates."""
+        """Keep only the saved iterates. The gradient estimates and trackers belong to the earlier problem."""
         sizes = [size or 0 for size in saved["shard_sizes"][0]]
         if changes.data and (names := self.agents.by_sample({sum(sizes), *sizes} - {0, 1})):
             raise refusal(
@@ -137,14 +143,12 @@ class MinimaxFit(Fit):
             self.broken_constraint = self._check_constraints()
 
     def _check_constraints(self) -> str | None:
+        """Return the message about a constraint that the final model breaks, or None."""
         if self.module.checks_own_constraints:
             return None if getattr(self.trainer, "fast_dev_run", False) else self.module.broken_constraint
-        steps, length, last = (
-            self.trainer.global_step - self.record.first_step,
-            self.data.first.length,
-            self._last_batches,
-        )
-        self._last_batches = None
+        steps = self.trainer.global_step - self.record.first_step
+        length = self.data.first.length
+        last, self._last_batches = self._last_batches, None
         if last is None or steps < probing.FEWEST_STEPS or self.seating or not self.gate.allows(Release.CONSTRAINTS):
             return None
         whole_pass = length is not None and length <= max(steps, _SHORT_PASS)
@@ -155,13 +159,11 @@ class MinimaxFit(Fit):
     @override
     def before_step(self) -> None:
         super().before_step()
-        if (
-            not self.trainer.lr_scheduler_configs
-            and self.record.first_step < (end := fitting.last_step(self.trainer)) < math.inf
-        ):
-            self.agents.method.anneal(
-                min((self.trainer.global_step - self.record.first_step) / (end - self.record.first_step), 1)
-            )
+        if self.trainer.lr_scheduler_configs:  # The user's schedule replaces the method's own decay.
+            return
+        first, end = self.record.first_step, fitting.last_step(self.trainer)
+        if first < end < math.inf:
+            self.agents.method.anneal(min((self.trainer.global_step - first) / (end - first), 1))
 
     def _start_method(self) -> None:
         compiler = fitting.compiler(self.module)
@@ -171,7 +173,7 @@ class MinimaxFit(Fit):
         self.agents.start(self._objective, self.options.batch_agents)
 
     def _follow_changes(self) -> None:
-        """Since the last step, hooks may have frozen or unfrozen parameters, and the Trainer reloaded the data."""
+        """Catch up with data that was reloaded, and parameters that hooks froze or unfroze, since the last step."""
         if self._reloaded:
             self._reloaded = False
             self.module.refresh_objective()
@@ -194,6 +196,7 @@ class MinimaxFit(Fit):
         return self.module.training_step(*args, **kwargs)
 
     def step(self, batches: Batches) -> dict[str, Tensor]:
+        """Take one step of the method for all local agents, and log it. This is the module's `training_step`."""
         optimizer = cast("LightningOptimizer", self.module.optimizers())  # The wrapper counts the step.
         report = StepReport()
         try:
@@ -214,10 +217,12 @@ class MinimaxFit(Fit):
         return {"loss": report.values.get("train/objective", self.agents.state.x.new_zeros(1)).mean()}
 
     def _examine_weights(self, batches: Batches) -> None:
+        """Before its first step, let `AdaptiveVRLM` find out in which dual entries the objective is linear."""
         if isinstance(method := self.agents.method, AdaptiveVRLM) and not self.agents.state.step:
             method.duals.examine_weights(partial(linear_entries, self.agents, batches, self.seed))
 
     def _noisy_gradients(self) -> NoisyGradients | None:
+        """Return the source of this step's clipped and noisy gradients, or None without differential privacy."""
         if not isinstance(self.rows, PrivateRun):
             return None
 
@@ -241,33 +246,40 @@ class MinimaxFit(Fit):
         return self.agents.gradients.describe() if plain else super().describe_gradients()
 
     def local_batches(self) -> Iterator[Any]:
-        """Under privacy, whatever is made of them must go through an account before it is used."""
-        attempt, self._surveys = self._surveys, self._surveys + 1
+        """Yield one pass over the local agents' training data, prepared as for a step.
+
+        Under differential privacy, whatever is computed from these batches must go through an account before it is
+        used.
+        """
+        attempt, self._passes_made = self._passes_made, self._passes_made + 1
         for agent in self.data.first.local:
             with randomness.preserved(self.module.device):
                 for number, draw in enumerate(self.data.first.survey(agent, attempt)):
                     (draw,) = self._prepare_whole(number, Draws(range(agent, agent + 1), [draw])).each
                     self.module.set_batch(agent, draw.indices)
                     yield draw.batch
-                    self._tell("pass", draw.size)
+                    self._report_progress("pass", draw.size)
 
     def _objective(self, agent: Any, draw: Draw) -> dict[str, Any]:
+        """Evaluate the module's objective. `agent` is a number, or stands for several agents in a batched call."""
         if isinstance(agent, int):
-            self._tell("gradient", draw.size)
+            self._report_progress("gradient", draw.size)
         with self.trainer.precision_plugin.forward_context():
             returned, logged = self.module.evaluate_objective(self._own_objective, agent, draw)
         return named_scalars(returned, self._logs.values(logged), agent)
 
-    def _tell(self, work: str, samples: int) -> None:
-        """A step or a pass can take minutes, so a callback with an `on_agents_progress` hears of each mini-batch."""
+    def _report_progress(self, work: str, samples: int) -> None:
+        """Report a mini-batch to the callbacks with an `on_agents_progress`, since a step or pass can take minutes."""
         for listener in self._listeners:
             listener(self.trainer, work, samples)
 
     def _prepare(self, number: int, draws: Draws) -> Draws:
+        """Make one mini-batch of each agent ready for the objective. `number` counts a step's mini-batches."""
         if not isinstance(self.rows, PrivateRun):
             return self._prepare_whole(number, draws)
         ready = []
-        for self.module.agent, draw in zip(draws.agents, draws.each, strict=True):
+        for agent, draw in zip(draws.agents, draws.each, strict=True):
+            self.module.agent = agent
             ready.append(draw._replace(batch=self.rows.prepared(draw.batch, self._through_hooks, self.batch_hooks)))
         return draws.holding(ready)
 
@@ -276,15 +288,18 @@ class MinimaxFit(Fit):
         return self.trainer.strategy.batch_to_device(batch, self.module.device)
 
     def _prepare_whole(self, number: int, draws: Draws) -> Draws:
-        """What the fit loop does to a batch between the loader and the step."""
+        """Convert the batches, pass them through the transfer hooks and move them, as Lightning's fit loop would."""
         device, convert = self.module.device, self.trainer.precision_plugin.convert_input
-        if device.type != "cpu":  # Indexing with the host's indices would make it wait.
+        if device.type != "cpu":  # Indexing a device tensor with indices on the host would make the host wait.
             draws = draws.with_indices(partial(move_data_to_device, device=device))
         if not self.batch_hooks:
             return draws.map(lambda batch: move_data_to_device(convert(batch), device), device.type != "cpu")
-        ready, step, seed = [], fitting.batches_done(self.trainer), self.rows.seed_for_hooks(self.seed)
+        ready = []
+        step = fitting.batches_done(self.trainer)
+        seed = self.rows.seed_for_hooks(self.seed)
         with randomness.preserved(device):
-            for self.module.agent, draw in zip(draws.owners, draws.each, strict=True):
+            for agent, draw in zip(draws.owners, draws.each, strict=True):
+                self.module.agent = agent
                 randomness.reseed(randomness.derive(seed, "transfer", self.module.agent, step, number), device)
                 ready.append(draw._replace(batch=self._through_hooks(draw.batch)))
         return draws.holding(ready)

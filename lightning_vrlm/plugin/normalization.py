@@ -1,4 +1,19 @@
-"""Deciding, step by step, whether BatchNorm is pooled over the agents, left to each, or frozen."""
+"""Deciding, step by step, whether BatchNorm is pooled over the agents, left to each agent, or frozen.
+
+Pooled layers normalise by all agents' batches together (`agents/pooling.py`). Pooling is needed
+
+- for a `MinimaxModule` under `AdaptiveVRLM` with no whole passes, if the data is `PerAgent` or a batch has under 32
+  examples;
+- for an ordinary module, if the data is `PerAgent`.
+
+It takes two collectives for each layer in each step. So it is off with compression, local steps or lost links, which
+stand for a slow network, and with `pool_batch_norm=False`. It is also off on over 32 agents and for a compiled module.
+Otherwise the first step shows whether all agents run the same layers in the same order, as pooling needs.
+
+Without pooling, the agents compare their running statistics at steps 20 and 50 and at every hundredth. If those show
+heterogeneous data, they are merged and frozen (`agents/batch_norm.py`). A layer without running statistics can be
+neither pooled nor frozen, so there heterogeneous data is refused (`agents/batch_statistics.py`).
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -15,11 +30,11 @@ from lightning_vrlm.plugin.fit_data import FitData
 from lightning_vrlm.plugin.options import StepOptions
 
 _MOST_POOLED = 32  # agents. A process holds all its agents' activations at once, and has a thread for each.
-_ENOUGH_TO_NORMALISE = 32  # samples in a batch
+_ENOUGH_TO_NORMALISE = 32  # examples in a batch. The statistics of a smaller one are too noisy.
 
 
 class Normalization:
-    """BatchNorm is pooled if it needs to be and can be. Otherwise it is frozen once the agents turn out unlike."""
+    """Pools BatchNorm if that is needed and possible, and otherwise freezes it once the data proves heterogeneous."""
 
     def __init__(
         self, trainer: Trainer, agents: Agents, data: FitData, options: StepOptions, present_agent: Callable[[], int]
@@ -31,16 +46,19 @@ class Normalization:
     def around_step(self) -> Iterator[None]:
         agents, norms = self._agents, self._agents.batch_norms
         step, batch_sizes = fitting.batches_done(self._trainer), self._data.first.batch_sizes
+        # `pooled` is None until a step has decided it, and False is final.
         if norms.pooled is not False and not (norms.layers and self._may_pool() and self._needs_pooling()):
             norms.pooled = False
         if norms.layers and not (norms.frozen or norms.pooled) and review_due(step):
             norms.review(agents.rows(), agents.sizes, batch_sizes)
-        agents.one_at_a_time = watched = self._untracked.watches(step)
+        watched = self._untracked.watches(step)
+        agents.one_at_a_time = watched
         with norms.applied(), self._untracked.watching(step, agents.sizes, batch_sizes) if watched else nullcontext():
             yield
 
     def _needs_pooling(self) -> bool:
-        data, optimizer = self._data.first, self._trainer.optimizers[0] if self._trainer.optimizers else None
+        data = self._data.first
+        optimizer = self._trainer.optimizers[0] if self._trainer.optimizers else None
         if not isinstance(optimizer, Method):  # On random shards, an ordinary module normalises as under DDP.
             return isinstance(data.source, PerAgent)
         # The paper's methods stay as printed, and in a whole pass the agents have unequal numbers of batches.

@@ -9,13 +9,14 @@ from lightning_vrlm.plugin.compat import fitting
 
 
 class OptimizerStates:
-    """With the schedulers, and the gradients of an accumulation that is under way."""
+    """Saves and loads each agent's optimizers and schedulers, and the gradients of an unfinished accumulation."""
 
     def __init__(self, trainer: Trainer, agents: OrdinaryAgents) -> None:
         self._trainer, self._module, self._agents = trainer, trainer.lightning_module, agents
 
     def state_dict(self) -> Saved:
-        trainer, local, states = self._trainer, self._agents.team.placement.local, {}
+        trainer, local = self._trainer, self._agents.team.placement.local
+        states = {}
         half_way = self._module.automatic_optimization and fitting.accumulating(trainer)
         for row in self._agents.each():
             gradients = {name: p.grad for name, p in self._module.named_parameters() if p.grad is not None}

@@ -1,4 +1,4 @@
-"""Before the first step in rounds, finding out whether the agents' data are too unlike for local steps."""
+"""Finding out, before the first step of a run with local steps, whether the data is too heterogeneous for them."""
 
 import math
 
@@ -7,16 +7,20 @@ from lightning_vrlm.agents.trials import Trials
 from lightning_vrlm.optim.adaptive import AdaptiveVRLM
 from lightning_vrlm.rules import Fact, refusal
 
-_VERY_UNLIKE = 3.0  # the agents' squared distance from their mean gradient, over its own squared size
-_FEWEST_ROUNDS = 50  # With fewer, one step for each gets nowhere.
-_ROUNDS_FOR_A_GAME = 2000
+_VERY_HETEROGENEOUS = 3.0  # the agents' squared distance from their mean gradient, over that gradient's squared norm
+_FEWEST_ROUNDS = 50  # Accumulation makes one update a round, and fewer updates than this are too few to train.
+_ROUNDS_FOR_A_GAME = 2000  # the exchanges that a dual network needs on heterogeneous data
 
 
 def plan_rounds(method: AdaptiveVRLM, agents: MinimaxAgents, trials: Trials, done: int, steps: float) -> None:
-    """Let very unlike agents accumulate their gradients, or refuse a game that they would lose. A collective.
+    """Choose between local steps and accumulating each round's gradients into one update. A collective.
+
+    Very heterogeneous agents accumulate. A game against a dual network on heterogeneous data is refused if it has too
+    few exchanges.
 
     Args:
-        done: The Trainer's steps so far, and `steps` those that are left.
+        done: The Trainer's steps so far.
+        steps: The steps that are left.
     """
     every = agents.gossip.options.every
     primal, dual = trials.unlikeness(every)
@@ -29,4 +33,4 @@ def plan_rounds(method: AdaptiveVRLM, agents: MinimaxAgents, trials: Trials, don
             every=max(math.floor(steps / _ROUNDS_FOR_A_GAME), 1),
             steps=done + _ROUNDS_FOR_A_GAME * every,
         )
-    method.plan.decide(accumulate=primal > _VERY_UNLIKE and steps >= _FEWEST_ROUNDS * every)
+    method.plan.decide(accumulate=primal > _VERY_HETEROGENEOUS and steps >= _FEWEST_ROUNDS * every)

@@ -1,4 +1,8 @@
-"""How a `fit` reads its rows: exactly, or behind the private gate, which supplies its batches and its gradients."""
+"""How a fit reads its training examples: exactly, or under differential privacy (DP).
+
+A fit has an `ExactRun` or a `PrivateRun`. The second opens an `Account` for each local agent, fixes the noise, and
+supplies the clipped and noisy gradients.
+"""
 
 import math
 import tempfile
@@ -35,17 +39,18 @@ from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.rules import Fact, Facts, refusal, refuse
 from lightning_vrlm.transport.team import Team
 
-KEY = "privacy"
+KEY = "privacy"  # of the budget's entry in a checkpoint
 _NOISE_AT_ONE = 4  # about the noise multiplier of a single release at ε = 1
 
 
 class Spending:
-    """What a strategy knows of its run's budget, from one call of the Trainer to the next.
+    """What a strategy knows of its privacy budget, from one call of the Trainer to the next.
 
     Attributes:
-        folder: Holds a ledger for each agent. A new one is made in `root`, or else under the Trainer's.
-        file: The name of an agent's ledger, with `{}` for its number.
-        others: The most that an agent has spent, as of a checkpoint, and the largest noise multiplier.
+        folder: The folder with a ledger for each agent, or None until one has been made.
+        root: Where that folder is made. By default it is `privacy` in the Trainer's `default_root_dir`.
+        file: The name of an agent's ledger, with `{}` for the agent's number.
+        others: The largest `epsilon` and `noise_multiplier` of any agent, as last computed or read from a checkpoint.
     """
 
     def __init__(self, privacy: Privacy) -> None:
@@ -61,37 +66,38 @@ class Spending:
 
 
 class ExactRun:
-    """A `fit` without a budget, whose rows need no accounts."""
+    """A fit without a privacy budget. It also defines the methods that `PrivateRun` overrides."""
 
     def facts(self) -> Facts:
         return {}
 
     def shared_settings(self) -> settings.Settings:
-        """What all processes must have in common, beyond the method's settings."""
+        """Return what all processes must have in common, beyond the method's settings."""
         return {}
 
     def open_for(self, source: Any, index: int) -> dict[int, Account] | None:
-        """The accounts, for the training loader with that place. A collective."""
+        """Return the local agents' accounts for the training loader with this index, or None. A collective."""
         return None
 
     def step_factors(self, method: Method, sizes: Callable[[], list[int | None]]) -> dict[int, float]:
-        """What each group's step size is multiplied by, before the first step. `sizes` gives the agents'."""
+        """Return a factor for the step size of each parameter group, by its index. `sizes` gives the shards' sizes."""
         return {}
 
     def seed_for_hooks(self, seed: int) -> int:
-        """That of the batch hooks' random draws, given the run's."""
+        """Return the seed of the batch hooks' random draws, given the run's seed."""
         return seed
 
     def start(self) -> None:
-        """Before the first step. A collective."""
+        """Act before the first step. A collective."""
 
     def finish(self) -> None:
-        """After the last."""
+        """Act after the last step."""
 
     def describe_gradients(self) -> str | None:
         return None
 
     def require_as_saved(self, saved: dict[str, Any]) -> None:
+        """Raise unless this run and its checkpoint both have a privacy budget, or both have none."""
         if KEY in saved:
             budget = saved[KEY]["budget"]
             raise refusal(Fact.NO_PRIVACY, Fact.PRIVATE_CHECKPOINT, budget=budget, afresh=layout.START_AFRESH)
@@ -104,10 +110,10 @@ class ExactRun:
 
 
 class PrivateRun(ExactRun):
-    """A `fit` under a budget.
+    """A fit under differential privacy.
 
     Attributes:
-        accounts: The local agents', once the data has been loaded.
+        accounts: Each local agent's account, once the data has been loaded.
     """
 
     def __init__(self, trainer: Trainer, team: Team, gate: Gate, spending: Spending, cleanup: ExitStack) -> None:
@@ -115,19 +121,20 @@ class PrivateRun(ExactRun):
         self.privacy, self._gate = spending.privacy, gate
         self._sharers = self.privacy.sharers(team.placement.agents)
         self.accounts: dict[int, Account] = {}
-        self._saved_steps: dict[int, int] = {}
+        self._saved_steps: dict[int, int] = {}  # the steps that each agent had paid for at the resumed checkpoint
+        # For every agent: the ε of counting its examples, its earlier releases, the noise and sampling rate of its
+        # steps, and the number of paid steps by which its ledger is ahead of the Trainer.
         self._plans: list[tuple[float, accounting.History, dict[str, Any], int]] = []
         self._gradients: NoisyGradients | None = None
 
     @override
     def facts(self) -> Facts:
         shared = {Fact.SHARED_NOISE: True, Fact.UNSHARED_PARAMETER: bool(unshared(self._trainer.optimizers))}
-        return {Fact.PRIVACY: True, Fact.SHORT_SCHEDULE: self._short_schedule()} | (
-            shared if self.privacy.colluders else {}
-        )
+        always = {Fact.PRIVACY: True, Fact.SHORT_SCHEDULE: self._short_schedule()}
+        return {**always, **shared} if self.privacy.colluders else always
 
     def _short_schedule(self) -> str | None:
-        """A scheduler that raises an error at its end, if the run may go beyond that."""
+        """Return the name of a scheduler that raises an error at its end, if the run may go beyond that end."""
         trainer = self._trainer
         last = math.inf if trainer.max_steps == -1 else trainer.max_steps
         if self.accounts:  # The epochs' length is known, as after `estimated_stepping_batches`.
@@ -159,7 +166,7 @@ class PrivateRun(ExactRun):
 
     @override
     def finish(self) -> None:
-        self.spent()  # The strategy keeps it.
+        self.spent()  # This leaves the final figures in the strategy's `Spending`.
 
     @override
     def require_as_saved(self, saved: dict[str, Any]) -> None:
@@ -179,9 +186,8 @@ class PrivateRun(ExactRun):
             )
             spending = self._spending
             if spending.folder is None and self._team.leader:
-                (root := spending.root or Path(self._trainer.default_root_dir, "privacy")).mkdir(
-                    parents=True, exist_ok=True
-                )
+                root = spending.root or Path(self._trainer.default_root_dir, "privacy")
+                root.mkdir(parents=True, exist_ok=True)
                 spending.folder = Path(tempfile.mkdtemp(dir=root, prefix="run-")).absolute()
         if self.privacy.ledger is None:
             spending.folder = Path(self._team.broadcast(str(spending.folder)))
@@ -190,7 +196,9 @@ class PrivateRun(ExactRun):
         return self.accounts
 
     def _open(self) -> None:
-        for agent in self._team.placement.local if not self.accounts else ():
+        if self.accounts:  # The data has been loaded before.
+            return
+        for agent in self._team.placement.local:
             path = self._spending.path(agent)
             if agent in self._saved_steps and Ledger(path).steps < self._saved_steps[agent]:
                 raise ValueError(
@@ -218,7 +226,7 @@ class PrivateRun(ExactRun):
 
     @override
     def start(self) -> None:
-        """Fix the noise, and end the run where an agent's budget does. A collective."""
+        """Fix the noise, and make the run end when the first agent's budget runs out. A collective."""
         trainer, step = self._trainer, self._trainer.global_step
         wanted = fitting.last_step(trainer) - step
         with self._team.together():
@@ -227,7 +235,8 @@ class PrivateRun(ExactRun):
         own = [(each.size["epsilon"], each.before_steps, plan, each.steps - step) for each, plan in ledgers]
         reports = list(filter(None, self._gate.tell(Release.NOISY_SIZES, (left, own), support=0)))
         self._plans = [plan for _, plans in reports for plan in plans]
-        if (left := min(left for left, _ in reports)) < wanted:
+        left = min(steps for steps, _ in reports)
+        if left < wanted:
             self._cleanup.enter_context(fitting.ending_at(trainer, step + left))
             if self._team.leader and math.isfinite(wanted):
                 warnings.warn(
@@ -238,7 +247,7 @@ class PrivateRun(ExactRun):
                 )
 
     def spent(self) -> dict[str, float]:
-        """The most that any agent has spent, and the largest noise multiplier. It needs no message."""
+        """Return the largest `epsilon` and `noise_multiplier` of any agent. It sends no message."""
         found, step = self._spending.others, self._trainer.global_step
         for count, before, plan, ahead in self._plans:
             history = (*map(tuple, before), (plan["noise_multiplier"], plan["sample_rate"], ahead + step))
@@ -247,7 +256,10 @@ class PrivateRun(ExactRun):
         return dict(found)
 
     def gradients(self, objective: RowObjective, data: TrainingData, prepare: Callable[[Any], Any]) -> NoisyGradients:
-        """For this step. The objective is examined when its parameters are new, and that is a collective.
+        """Return the source of this step's noisy gradients.
+
+        When the objective's parameters are new, it is first checked to treat each example by itself. That is a
+        collective.
 
         Args:
             prepare: Makes a batch ready for the module.
@@ -258,6 +270,7 @@ class PrivateRun(ExactRun):
             with self._team.together(), torch.compiler.set_stance("force_eager"):
                 for agent, feed in data.private_feeds.items():
                     feed.require_finite(agent)
+                # Only the local agent with the most examples is examined.
                 for agent, feed in sorted(data.private_feeds.items(), key=lambda e: e[1].true_size(e[0]))[-1:]:
                     probe = partial(_probe, feed, agent, prepare)
                     if feed.true_size(agent):
@@ -270,15 +283,20 @@ class PrivateRun(ExactRun):
         return self._gradients.rows.describe() if self._gradients else None
 
     def prepared(self, rows: SingleRows, prepare: Callable[[Any], Any], hooked: object) -> SingleRows:
-        """The user's batch hooks see one row at a time, under a secret seed."""
+        """Make a batch's examples ready for the module.
+
+        If the user has batch hooks (`hooked`), they see one example at a time, under a secret seed.
+        """
         if not hooked:
             return rows.map(prepare, together=True) if rows.agents else rows
-        with randomness.preserved(device := self._trainer.lightning_module.device):
+        device = self._trainer.lightning_module.device
+        with randomness.preserved(device):
             randomness.reseed(secret.seed(), device)
             return _each(rows, prepare)
 
 
 def _probe(feed: PoissonFeed, agent: int, prepare: Callable[[Any], Any]) -> tuple[SingleRows, Any]:
+    """Return some of an agent's examples, prepared one by one and as one batch, for `row_checks` to compare."""
     apart, batch = feed.probe(agent)
     return _each(apart, prepare), prepare(batch)
 

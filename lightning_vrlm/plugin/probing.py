@@ -1,4 +1,14 @@
-"""Measuring the default primal step size, and handing it to the method and its schedulers."""
+"""Measuring `AdaptiveVRLM`'s default primal step size, and handing it to the method and its schedulers.
+
+`optim/step_search.py` chooses the trials and `agents/trials.py` runs them. This file decides when, and on what data.
+
+- The probe runs before a step whenever the method asks for it: at the start, and again after many more parameters have
+  been unfrozen. A checkpoint holds the result, so a resume does not probe again.
+- It is left out with under 20 steps to go, and the fit does not call it under differential privacy. The method's first
+  guess is then used, as it is if the trials show no best step size.
+- The trials read the coming batches ahead and work on copies, so the run's data and random streams stay as they were.
+- The result is rounded to the two digits that are printed, so that passing the printed value gives the same run.
+"""
 
 import copy
 import math
@@ -24,14 +34,15 @@ _USUAL_STEPS = 1000  # what a run counts as if its length is unknown, or if a sc
 
 
 def probe(trainer: Trainer, agents: MinimaxAgents, loader: TrainingLoader, prepare: Prepare, seed: int) -> None:
-    """Before a step, measure whatever the method is still waiting for. A collective then."""
+    """Measure the step size and the agents' heterogeneity, if the method needs either. It is then a collective."""
     method = agents.method
     if not isinstance(method, AdaptiveVRLM):
         return
     unmeasured = method.step_size.needs_measuring(bool(trainer.lr_scheduler_configs))
     if not (unmeasured or method.plan.undecided):
         return
-    if (steps := fitting.last_step(trainer) - trainer.global_step) < FEWEST_STEPS:
+    steps = fitting.last_step(trainer) - trainer.global_step
+    if steps < FEWEST_STEPS:
         return
     coming = loader.look_ahead(TRAINING_STEPS + SCORING_STEPS if unmeasured else 2)
 
@@ -52,25 +63,20 @@ def _measure_step_size(
     step_size = method.step_size
     if trainer.lr_scheduler_configs or math.isinf(steps):
         steps = _USUAL_STEPS
-    guess, probed = step_size.guess(), {id(method.param_groups[place]) for place in step_size.places}
+    guess = step_size.guess()
+    probed = {id(method.param_groups[place]) for place in step_size.places}
 
     def trial(factor: float) -> Outcome:
         groups = (group for group, _ in method.primal.blocks)
         step_sizes = [factor * guess if id(group) in probed else first_step_size(group) for group in groups]
         return trials.run([method.plan.local_share * each for each in step_sizes])
 
-    start, factor = trials.begin(method.duals.for_trials(agents.state.y)), None
+    start = trials.begin(method.duals.for_trials(agents.state.y))
+    factor = None
     if math.isfinite(start):
-        factor = best_factor(
-            trial,
-            start,
-            steps,
-            step_size.smoothing,
-            bool(method.dual.blocks),
-        )
-    if (
-        factor and method.plan.one_step_a_round
-    ):  # The run lengthens its steps itself, and the trials' local ones tell little.
+        factor = best_factor(trial, start, steps, step_size.smoothing, bool(method.dual.blocks))
+    if factor and method.plan.one_step_a_round:
+        # A run that accumulates each round lengthens its steps itself, and the trials' local steps say little about it.
         factor = min(factor, 1)
     found = guess if factor is None else float(f"{factor * guess:.2g}")
     rescale(trainer, step_size.factors_for(found))
@@ -85,6 +91,7 @@ def _measure_step_size(
 
 
 def describe(measurement: Mapping[str, Any], option: str = "lr_primal") -> str:
+    """Return the line that tells the user the result. `option` is the name under which they can pass it."""
     step_size, cost = f"{option}={measurement['lr_primal']:.2g}", f"{measurement['steps']} trial steps"
     if measurement["conclusive"]:
         return f"Measured {step_size}, in {cost} on {measurement['samples']:,} samples. Pass it to skip them."
@@ -92,7 +99,7 @@ def describe(measurement: Mapping[str, Any], option: str = "lr_primal") -> str:
 
 
 def rescale(trainer: Trainer, factors: Mapping[int, float]) -> None:
-    """Multiply the step sizes of the parameter groups at these places, in the schedulers' own records too."""
+    """Multiply the step sizes of the parameter groups with these indices, in the schedulers' own records too."""
     groups = trainer.optimizers[0].param_groups
     schedulers = fitting.schedulers(trainer)
     for place, factor in factors.items():

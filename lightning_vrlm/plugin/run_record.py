@@ -12,12 +12,13 @@ from lightning_vrlm.plugin.settings import Settings
 
 
 class RunRecord:
-    """What is trained, by which method, on which graph and from which seed.
+    """The part of a checkpoint that says what is trained, by which method, on which graph and from which seed.
 
     Attributes:
-        method: Its label, which a resumed run must share with its checkpoint.
-        columns: The parameters whose order the agents' state depends on, and `first_columns` those before any hook.
-        shared_settings: Gives what all processes must have in common, and what a resumed run should keep.
+        method: The method's label, which a resumed run must share with its checkpoint.
+        columns: The names of the trained parameters, in the order of the columns of the agents' state.
+        first_columns: The same names as they were at set-up, before any hook could freeze or unfreeze a parameter.
+        shared_settings: Returns what all processes must have in common, and what a resumed run should keep.
         first_step: The Trainer's step at which the agents started.
     """
 
@@ -29,7 +30,7 @@ class RunRecord:
         self.shared_settings: Callable[[], Settings] = dict
 
     def settings(self) -> Settings:
-        """All that a resume compares with its checkpoint."""
+        """Return all settings that a resumed run compares with its checkpoint."""
         return {
             "the graph": self._gossip.topology.fingerprint,
             **self._gossip.options.settings(),
@@ -65,10 +66,10 @@ class RunRecord:
 
 
 class Counters:
-    """The samples, messages and bytes so far.
+    """The part of a checkpoint with the numbers of examples, messages and bytes so far.
 
     Args:
-        samples: Gives those that the local agents have trained on.
+        samples: Returns the number of examples that the local agents have trained on.
     """
 
     def __init__(self, agents: Agents, samples: Callable[[], int]) -> None:
@@ -79,5 +80,6 @@ class Counters:
 
     def load_state_dict(self, saved: Saved) -> None:
         agents, counters = self._agents, saved["counters"]
+        # The processes' counts are summed, so one of them takes the whole saved total.
         agents.samples = counters["samples"] if agents.team.leader else 0
         agents.gossip.messages, agents.gossip.bytes = counters["messages"], counters["bytes"]

@@ -18,13 +18,15 @@ _OF_A_GROUP = "lr", "lr_dual", "momentum", "betas", "eps", "weight_decay"
 
 
 def of_groups(optimizers: list[Optimizer]) -> Settings:
-    """What schedulers may change, and what a checkpoint restores."""
+    """Return the settings of the shared parameter groups, which schedulers may change and a checkpoint restores."""
     found = {}
     for number, group in enumerate(group for optimizer in optimizers for group in optimizer.param_groups):
-        role = f" (`lr_{group['role']}`)" if "role" in group else ""
-        for key in _OF_A_GROUP if group.get("shared", True) else ():
+        if not group.get("shared", True):
+            continue
+        for key in _OF_A_GROUP:
             if key in group:
-                found[f"`{key}` of parameter group {number}{role * (key == 'lr')}"] = _text(group[key])
+                role = f" (`lr_{group['role']}`)" if key == "lr" and "role" in group else ""
+                found[f"`{key}` of parameter group {number}{role}"] = _text(group[key])
     return found
 
 
@@ -33,6 +35,7 @@ def of_method(method: Method) -> Settings:
 
 
 def _text(value: Any) -> str:
+    """Return a value as text without its device or memory address, which differ between processes."""
     if isinstance(value, float) or getattr(value, "shape", None) == ():
         return f"{float(value):.9g}"
     if value is None or isinstance(value, int | str | tuple) or dataclasses.is_dataclass(value):
@@ -41,7 +44,7 @@ def _text(value: Any) -> str:
 
 
 def of_schedules(schedulers: list[Any]) -> Settings:
-    """The numbers that shape each scheduler. Of a function of the step, its values at a few."""
+    """Return the numbers that shape each scheduler. A function of the step is represented by a few of its values."""
     found: Settings = {}
     for number, scheduler in enumerate(schedulers):
         numbers = {key: value for key, value in vars(scheduler).items() if _is_numbers(value)}
@@ -64,7 +67,10 @@ def _value_at(function: Callable[[int], float], step: int) -> str:
 
 
 def require_same(team: Team, facts: dict[str, Any], gate: Gate | None = None) -> None:
-    """A collective. What may have been computed from the rows needs the run's `gate`."""
+    """Raise on every process unless all have the same `facts`. A collective.
+
+    Pass the run's `gate` if a value may have been computed from the training data.
+    """
     gate = gate or Gate(team)
     refuse_difference(gate.find_difference(team.gather(gate.seal(facts))))
 

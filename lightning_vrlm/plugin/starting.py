@@ -12,8 +12,12 @@ from lightning_vrlm.plugin.settings import require_same
 from lightning_vrlm.transport.team import Team
 
 
-def start_alike(module: nn.Module, team: Team, private: Collection[Tensor] = ()) -> None:
-    """Give every process the leader's parameters and buffers, apart from private ones and caches of unlike sizes."""
+def broadcast_module(module: nn.Module, team: Team, private: Collection[Tensor] = ()) -> None:
+    """Give every process the leader's parameters and buffers. A collective.
+
+    Left out are the personal parameters (`private`) with their layers' buffers, caches whose sizes differ between the
+    processes, and frozen parameters that are the same everywhere already.
+    """
     if team.alone:
         return
     tensors = named_tensors(module)

@@ -1,4 +1,8 @@
-"""The strategy that users pass to the Trainer."""
+"""`GossipStrategy`, the strategy that users pass to the Trainer.
+
+This file has what concerns several processes: their graph, their set-up and Lightning's collectives. The hooks of
+training, evaluation and checkpoints are in `agent_strategy.py`.
+"""
 
 from contextlib import ExitStack, suppress
 from datetime import timedelta
@@ -34,7 +38,7 @@ from lightning_vrlm.plugin.compat.launching import LaunchingStrategy
 from lightning_vrlm.plugin.metric_states import synced_by
 from lightning_vrlm.plugin.privacy import Spending
 from lightning_vrlm.plugin.settings import require_same
-from lightning_vrlm.plugin.starting import start_alike
+from lightning_vrlm.plugin.starting import broadcast_module
 from lightning_vrlm.privacy.budget import Privacy
 from lightning_vrlm.rules import Fact, refusal, refuse
 from lightning_vrlm.transport import elastic, process_group
@@ -42,48 +46,87 @@ from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.placement import Placement, Seating, count_seats
 from lightning_vrlm.transport.team import Team
 
+# What a spawned or forked process tells its parent: the names of the personal tensors, the privacy budget's state, and
+# the message about a broken constraint.
 _Report = tuple[list[str] | None, Spending | None, str | None]
 
-# They decide when the processes meet in a collective.
+# These decide when the processes meet in a collective, so processes that differed in one would hang.
 _TRAINER_SETTINGS = (
-    *("max_steps", "max_epochs", "log_every_n_steps", "val_check_interval", "check_val_every_n_epoch"),
-    *("limit_train_batches", "reload_dataloaders_every_n_epochs"),
+    "max_steps",
+    "max_epochs",
+    "log_every_n_steps",
+    "val_check_interval",
+    "check_val_every_n_epoch",
+    "limit_train_batches",
+    "reload_dataloaders_every_n_epochs",
 )
 
 
 class GossipStrategy(AgentStrategy, LaunchingStrategy):
-    """DDP's processes, with gossip over a mixing matrix W in place of its all-reduce. Registered as `"gossip"`.
+    """Decentralized training: each agent keeps its own model, and averages it with its neighbours in a graph.
 
-    It trains a `MinimaxModule` or an ordinary `LightningModule`, with any number of agents per process. In an ordinary
-    one, each optimizer step comes with gossip of that optimizer's parameters and gradients.
+    The processes start as under `DDPStrategy`, but gossip over a mixing matrix W takes the place of the all-reduce. A
+    process hosts any number of agents, so `devices=1` with `agents=64` studies 64 agents on one machine. After
+    `import lightning_vrlm`, `strategy="gossip"` is short for `GossipStrategy()`.
+
+    It trains a `MinimaxModule`, or an ordinary `LightningModule` with any optimizers. In an ordinary module, `.grad` is
+    replaced by a tracker of the agents' mean gradient before each optimizer step, and that optimizer's parameters are
+    gossiped after it. Validation, test and prediction see the agents' average, and after `fit` the module holds it.
+
+    A step sends one message to each neighbouring process, or two for an ordinary module with tracking. Collectives over
+    all processes come at set-up, on logged steps, around validation and checkpoints, after an epoch of 20 steps or
+    more, and every `sync_every_n_steps`. These add one to every step: pooled BatchNorm, Lightning's `max_time`, a
+    callback or scheduler that monitors a `train/` key, streams that are counted in epochs, and for an ordinary module
+    `train_time_interval` or `sync_dist=True`.
 
     Args:
-        topology: A graph's name, a `Topology`, a matrix, a networkx graph or a file's path. For a graph that
-            changes: `"one_peer"`, `"random_matching"`, a list of graphs to cycle through, or a function of the step.
-            By default a resumed checkpoint's, else the ring for up to 8 agents and the exponential graph for more.
-        agents: The number of agents. By default the topology's size if it has one, else the number of processes.
-        compression: `"bf16"`, `"int8"`, `"int4"`, `"sign"`, a top-k such as `"topk:0.1"`, or a `Compressor`.
-        gossip_every_n_steps: The steps from one exchange to the next. In between, each agent steps on its own.
-        link_loss: For studies, the chance that a link is down in a step.
-        gossip_rounds: Rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
+        topology: The graph: a name such as `"ring"`, a `Topology`, a matrix, a networkx graph or a file's path. For a
+            graph that changes, pass `"one_peer"`, `"random_matching"`, a list of graphs to cycle through, or a function
+            of the step. By default it is the graph of a resumed checkpoint, or else the ring for up to 8 agents and the
+            exponential graph for more.
+        agents: The number of agents. By default it is the topology's size if that has one, or else the number of
+            processes. It need not divide evenly among the processes.
+        compression: How to shrink the messages: `"bf16"`, `"int8"`, `"int4"`, `"sign"`, a top-k such as `"topk:0.1"`,
+            or a `Compressor`.
+        gossip_every_n_steps: The steps from one exchange to the next. In between, each agent takes local steps.
+        link_loss: For studies, the probability that a link is down in a step.
         participation: For studies, the share of the `agents` that take part in a round. The graph then has only so many
-            nodes, and a seeded choice of agents takes them as seats. The others compute and send nothing.
-        track_gradients: Whether an ordinary module's optimizers step along the tracked gradient, as unlike shards need.
-            Where the shards are alike, False halves the bytes.
-        pool_batch_norm: Whether BatchNorm may normalise by all agents' batches together, where their own would not do.
-            That takes two small collectives for each layer in each step.
+            nodes, and a seeded choice of agents takes them. The others compute and send nothing.
+        track_gradients: Whether an ordinary module's optimizers step along the tracked gradient, as non-IID shards
+            need. On IID shards, False halves the bytes.
+        pool_batch_norm: Whether BatchNorm may normalise by all agents' batches together. It does so on `PerAgent` data,
+            and for a `MinimaxModule` also on batches of under 32 examples. Of the methods, only `AdaptiveVRLM` pools.
+            Pooling takes two small collectives for each layer in each step, and is off with compression, local steps or
+            lost links, on over 32 agents, and for a compiled module. Without it, the running statistics are merged and
+            frozen once they show that the agents' data is heterogeneous.
         secure_sums: Whether each exchange is the mean over all agents, taken under masks, so that no process sees
-            another's own part. So is every other sum. The graph is then the complete one.
-        privacy: A `Privacy`, to make all that leaves an agent differentially private for each of its rows.
-        per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. Otherwise the
-            first process collects it all in one file. By default, only if there are parameters that are not shared.
+            another's own part. Every other sum is masked too. The graph is then the complete one.
+        privacy: A `Privacy(epsilon, delta)`, to make all that leaves an agent differentially private for each of its
+            examples.
+        gossip_rounds: The rounds of messages in each product with W, with Chebyshev acceleration if W is symmetric.
         gossip_timeout: How long to wait for a neighbour during training, as a `timedelta` or in seconds.
         sync_every_n_steps: How often all processes agree on signals, non-finite values and timed events. By default
             every 20 steps, or every fourth exchange if that is rarer.
-        batch_agents: Whether to evaluate a process's agents in one call of the objective, if it allows that. By
-            default, only where the sizes and the device make it pay.
+        batch_agents: Whether to evaluate all of a process's agents in one call of a `MinimaxModule`'s objective, if the
+            objective allows that. By default they are batched only where the sizes and the device make it pay.
+        per_site_checkpoints: Whether each process saves its own agents' state, and sends it nowhere. Otherwise the
+            first process collects it all in one file. By default checkpoints are per-site only if several processes
+            train personal parameters, which are those of a group with `"shared": False`.
+        start_method: How to start the processes of one machine: `"popen"`, `"spawn"` or `"fork"`. A notebook needs
+            `"fork"`.
+        timeout: How long to wait for the other processes during start-up and evaluation.
+        process_group_backend: As in `DDPStrategy`.
+        accelerator: As in `DDPStrategy`.
+        parallel_devices: As in `DDPStrategy`.
+        cluster_environment: As in `DDPStrategy`.
+        checkpoint_io: As in `DDPStrategy`.
+        precision_plugin: As in `DDPStrategy`.
 
-    The other arguments are those of `DDPStrategy`.
+    Attributes:
+        team (Team): Collectives for your hooks, which every process must call. `team.total(rows)` sums all processes'
+            tensors over their first axis, in float64. `team.gather(value)` lists every process's value, which must be
+            plain data such as numbers, text, tensors and containers. An error in a `with team.together()` block is
+            raised on all processes.
     """
 
     strategy_name = "gossip"
@@ -169,17 +212,24 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         self._masks: Masks | None = None
         sync_every_n_steps = rare_steps(gossip_every_n_steps) if sync_every_n_steps is None else sync_every_n_steps
         require_count("`sync_every_n_steps`", sync_every_n_steps)
-        self.gossip_timeout, self._start_up_timeout = gossip_timeout, timeout or process_group.DEFAULT_TIMEOUT
-        self.sync_every_n_steps, self.batch_agents = sync_every_n_steps, batch_agents
-        self.track_gradients, self.per_site_checkpoints = bool(track_gradients), per_site_checkpoints
+        self.gossip_timeout = gossip_timeout
+        self._start_up_timeout = timeout or process_group.DEFAULT_TIMEOUT
+        self.sync_every_n_steps = sync_every_n_steps
+        self.batch_agents = batch_agents
+        self.track_gradients = bool(track_gradients)
+        self.per_site_checkpoints = per_site_checkpoints
         self.pool_batch_norm = bool(pool_batch_norm)
         self.spending = Spending(privacy) if privacy else None
-        self._given, self._cleanup = topology, ExitStack()
+        self._given = topology
+        self._cleanup = ExitStack()
+        # The number of all agents, and that of the graph's nodes, which is lower under partial participation.
+        # Both are None if the user has given no number.
         self._members, self._agents = agents, agents and seats
         # Only a name needs the number of processes. Anything else is checked now, before any of them starts.
         self._topology = self._graph(default_agents=1)
 
     def _graph(self, default_agents: int) -> Graph:
+        """Build the graph. `default_agents` is its size if neither `agents` nor the topology gives one."""
         if self._given is None and self.secure_sums:
             return Topology.named("complete", int(self._agents or default_agents))
         if self._given is None:
@@ -197,6 +247,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         return self._over_the_links(graph)
 
     def _over_the_links(self, graph: Graph) -> Graph:
+        """Apply `link_loss` to a graph, and raise if compression or secure sums cannot use the result."""
         graph = with_link_loss(graph, self.link_loss, self.gossip_every_n_steps)
         if self.compression:
             check_links(graph)
@@ -220,7 +271,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     @override
     def setup_distributed(self) -> None:
-        if self.world_size == 1:  # It needs no process group, and one would outlive it.
+        if self.world_size == 1:  # One process needs no process group, and a group would outlive the Trainer.
             reset_seed()
             self.set_world_ranks()
         else:
@@ -233,10 +284,12 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
                     f"This Trainer wants {self.world_size} processes, but an earlier one left a group of "
                     f"{process_group.size()}. Use the same `devices` throughout, or `start_method='spawn'`."
                 )
-        topology, self._masks = self._graph(self.world_size), None
+        topology = self._graph(self.world_size)
+        self._masks = None
         # Every process must get as far as the comparison, even one whose own graph is too small.
         trainer, processes = self._trainer, self._processes()
-        require_same(processes, {"`privacy`": self.privacy and str(self.privacy)})  # It decides how the rest compares.
+        # Privacy comes first, since it decides through which gate the other settings are compared.
+        require_same(processes, {"`privacy`": self.privacy and str(self.privacy)})
         require_same(
             processes,
             {
@@ -255,15 +308,13 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         )
         placement = Placement(len(topology), self.world_size, self.global_rank)
         self._masks = self.masks_for(processes) if self.secure_sums and not processes.alone else None
-        team, seated = (
-            Team(placement, self.root_device, self._start_up_timeout, self._masks),
-            self._members != self._agents,
-        )
+        team = Team(placement, self.root_device, self._start_up_timeout, self._masks)
+        seated = self._members != self._agents
         seating = Seating(self._members or 1, self.world_size, self.global_rank, len(topology)) if seated else None
         self.join(self._trainer, topology, team, seating)
 
     def masks_for(self, processes: Team) -> Masks:
-        """New ones for each call of the Trainer. A collective."""
+        """Return new masks for the secure sums of one call of the Trainer. A collective."""
         return Masks(processes.placement.rank, processes.gather)
 
     @override
@@ -271,19 +322,21 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         module = trainer.lightning_module
         self.precision_plugin.convert_module(module)
         self.model_to_device()
-        later = isinstance(module, AgentModule)  # Its method says what must not be sent.
-        if not later:
-            start_alike(module, self.team)
-        self._cleanup.enter_context(synced_by(module, self._scorers()))
+        # A MinimaxModule is broadcast after its method exists, since that names the parameters which must not be sent.
+        minimax = isinstance(module, AgentModule)
+        if not minimax:
+            broadcast_module(module, self.team)
+        self._cleanup.enter_context(synced_by(module, self._metrics_team()))
         if trainer.state.fn == TrainerFn.FITTING:
             super().setup(trainer)
         else:  # DDP's set-up would need a process group, which one process lacks.
             trainer.accelerator.setup(trainer)
             self.setup_precision_plugin()
-        if later and not self.team.alone:
-            start_alike(module, self.team, self._unshared(trainer))
+        if minimax and not self.team.alone:
+            broadcast_module(module, self.team, self._unshared(trainer))
 
     def _unshared(self, trainer: Trainer) -> set[Tensor]:
+        """Return the module's personal parameters, from its optimizers or from a loaded checkpoint."""
         if trainer.state.fn == TrainerFn.FITTING or self.current_fit:
             return unshared(trainer.optimizers)
         if self._loaded_private.belong_to(module := trainer.lightning_module):
@@ -299,8 +352,12 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         return fit.agents.unshared_names if fit else None, self.spending, fit.broken_constraint if fit else None
 
     @override
-    def hear_from_child(self, report: _Report) -> None:
-        """The agents' own values have ended with their processes, and their mean must not pass for them."""
+    def receive_child_report(self, report: _Report) -> None:
+        """Take over the results of a fit in spawned or forked processes.
+
+        The agents' personal values have ended with those processes. The module holds only their mean, which is recorded
+        as such so that evaluation does not mistake it for an agent's own.
+        """
         unshared_names, self.spending, broken_constraint = report
         if unshared_names is not None and self.lightning_module:
             tensors = named_tensors(self.lightning_module)
@@ -315,20 +372,23 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     @override
     def configure_ddp(self) -> None:
-        """The module gets no wrapper, since gradients are not shared."""
+        """Leave the module without DDP's wrapper, since there is no all-reduce of gradients."""
 
     def _processes(self) -> Team:
-        """All processes, or this one alone before they have met and after an exception."""
+        """Return a team of all processes, or of this one alone before they are connected and after an exception."""
         met = self.world_size > 1 and process_group.size() and not self._interrupted
         placement = Placement(self.world_size, self.world_size, self.global_rank) if met else Placement(1)
         return Team(placement, self.root_device, self._start_up_timeout, self._masks if met else None)
 
-    def _scorers(self) -> Team:
-        """Those that `reduce`, `all_gather` and torchmetrics reach. They carry metrics, which privacy keeps here."""
+    def _metrics_team(self) -> Team:
+        """Return the team that `reduce`, `all_gather` and torchmetrics reach.
+
+        They carry metrics, which under differential privacy must not leave the process.
+        """
         return self.gate_for(self._processes()).team_for_metrics()
 
     def _of_agents(self, collective: str, value: Any, team: Team) -> list[Any]:
-        """Every agent's value, if the caller is the code of agents that share a process. Otherwise none."""
+        """Return every agent's value if the caller runs for agents that share a process, and else an empty list."""
         if self.current_fit is None or not self.current_fit.in_agents_code:
             return []
         return cast("OrdinaryAgents", self.current_fit.agents).of_every_agent(collective, value, team)
@@ -336,7 +396,10 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
     @property
     @override
     def is_global_zero(self) -> bool:
-        """So what prints or saves under this condition does so once, also if it runs for each of a process's agents."""
+        """Whether this is the first process and, in code that runs for each of its agents, the first agent.
+
+        So code that prints or saves under this condition does so once.
+        """
         fit = self.current_fit
         return super().is_global_zero and not (fit is not None and fit.in_agents_code and fit.present_agent() > 0)
 
@@ -353,13 +416,13 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
 
     @override
     def broadcast(self, obj: Any, src: int = 0) -> Any:
-        """As DDP's, but for plain data only, since nothing that a process receives is unpickled."""
+        """Broadcast as DDP does, but only plain data, since nothing that a process receives is unpickled."""
         values = self._of_agents("broadcast", obj, self._processes())
         return values[src] if values else self._processes().broadcast(obj, src)
 
     @override
     def all_gather(self, tensor: Tensor, group: Any = None, sync_grads: bool = False) -> Tensor:
-        team = self._scorers()
+        team = self._metrics_team()
         if sync_grads and self.current_fit:
             self.current_fit.agents.require_no_turn()
         elif values := self._of_agents("all_gather", tensor.detach(), team):
@@ -372,7 +435,8 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
     def reduce(self, tensor: Tensor, group: Any = None, reduce_op: Any = "mean") -> Tensor:
         if not isinstance(tensor, Tensor):
             return tensor
-        team, operation = self._scorers(), str(getattr(reduce_op, "name", reduce_op or "sum")).lower()
+        team = self._metrics_team()
+        operation = str(getattr(reduce_op, "name", reduce_op or "sum")).lower()
         if values := self._of_agents("reduce", tensor.detach(), team):
             return _reduced(torch.stack([value.to(tensor.device) for value in values]), operation)
         if team.alone:

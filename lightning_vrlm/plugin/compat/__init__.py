@@ -12,7 +12,7 @@ from lightning_vrlm.plugin.compat import evaluating, fitting, signals
 
 
 def adapt(trainer: Trainer) -> None:
-    """Make a Trainer fit for agents that differ."""
+    """Give this Trainer's loops and connectors their subclasses, and keep it from adding a `DistributedSampler`."""
     trainer._accelerator_connector.use_distributed_sampler = False
     for concern in (fitting, evaluating, signals):
         concern.adapt(trainer)

@@ -1,7 +1,7 @@
 """The loops of validation, test and prediction, on processes that take different numbers of batches."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, cast
 
@@ -13,7 +13,7 @@ from lightning_vrlm.data.draws import length
 from lightning_vrlm.data.evaluation import DealtBatches, Owned, PrivateBatches, SharedLoader
 from lightning_vrlm.plugin.compat.fitting import show_given_loaders
 from lightning_vrlm.plugin.compat.metrics import MergedResults, deferred
-from lightning_vrlm.plugin.metric_states import even_out
+from lightning_vrlm.plugin.metric_states import pad_list_states
 from lightning_vrlm.rules import Fact, refusal
 
 
@@ -24,7 +24,7 @@ def adapt(trainer: Trainer) -> None:
 
 
 def as_given(loader: Any) -> Any:
-    """A loader without the wrapper that `predict` puts around its batch sampler."""
+    """Return a loader without the wrapper that `predict` puts around its batch sampler."""
     if (inner := getattr(getattr(loader, "batch_sampler", None), "_batch_sampler", None)) is not None:
         loader = copy.copy(loader)
         vars(loader)["batch_sampler"] = inner
@@ -32,7 +32,10 @@ def as_given(loader: Any) -> Any:
 
 
 def _share_limits(loop: Any) -> None:
-    """The members of a `CombinedLoader` that run side by side must deal the same batch to the same process."""
+    """Tell the strategy's loaders the loop's limits on batches, and the mode in which they are combined.
+
+    The members of a `CombinedLoader` that run side by side must deal the same batch to the same process.
+    """
     loaders, mode = loop._combined_loader.flattened, loop._combined_loader._mode
     placement = loop.trainer.strategy.members.placement
     if mode != "sequential" and placement.agents > placement.processes and PrivateBatches in map(type, loaders):
@@ -49,6 +52,7 @@ def _share_limits(loop: Any) -> None:
 
 @contextmanager
 def _unwrapped(loop: Any, item: Any) -> Iterator[Any]:
+    """Yield the plain batch, with the module set up for the agent that the batch belongs to, if any."""
     strategy, agent = loop.trainer.strategy, None
     if isinstance(item, Owned):
         agent, item = item
@@ -59,6 +63,8 @@ def _unwrapped(loop: Any, item: Any) -> Iterator[Any]:
 
 
 class _AgentPredictionLoop(_PredictionLoop):
+    """Predicts on this process's share of the batches, each with its own agent's personal parameters."""
+
     def setup_data(self) -> None:
         super().setup_data()
         show_given_loaders(self)
@@ -76,6 +82,8 @@ class _AgentPredictionLoop(_PredictionLoop):
 
 
 class _AgentEvaluationLoop(_EvaluationLoop):
+    """Evaluates the agents' average, and reduces what was logged once, at the end."""
+
     def run(self) -> Any:
         with self.trainer.strategy.evaluating():
             return super().run()
@@ -93,15 +101,17 @@ class _AgentEvaluationLoop(_EvaluationLoop):
             super()._evaluation_step(plain, *args)
 
     def _store_dataloader_outputs(self) -> None:
-        """Processes pass from one loader to the next at different times, so all results wait for the end."""
+        """Store nothing yet. The processes change loaders at different times, so all results wait for the end."""
         self.trainer._logger_connector.epoch_end_reached()
 
     def on_run_end(self) -> Any:
         results = cast("MergedResults", self._results)
-        even_out(self.trainer.lightning_module, self.trainer.strategy.gate.team_for_metrics())
+        pad_list_states(self.trainer.lightning_module, self.trainer.strategy.gate.team_for_metrics())
         results.merge(self.trainer.strategy.gate.team_for_metrics(), self.trainer.lightning_module)
         several = self._is_sequential and self.num_dataloaders > 1
-        for results.dataloader_idx in range(self.num_dataloaders) if several else [None]:
+        indices: Iterable[int | None] = range(self.num_dataloaders) if several else [None]
+        for index in indices:
+            results.dataloader_idx = index
             super()._store_dataloader_outputs()
         self._has_run |= not self.trainer.sanity_checking
         if self._trainer_fn == TrainerFn.FITTING and not self.trainer.sanity_checking:

@@ -25,8 +25,9 @@ def adapt(trainer: Trainer) -> None:
     trainer.fit_loop.epoch_loop.__class__ = _AgentEpochLoop
     stepping.adapt(trainer)
     trainer.fit_loop.epoch_loop._results.__class__ = MergedResults
-    trainer.fit_loop.epoch_loop.minimax = minimax = isinstance(trainer.lightning_module, ManyAgentModule)
-    if minimax:  # Saving the state after the step is just what a resume needs.
+    minimax = isinstance(trainer.lightning_module, ManyAgentModule)
+    trainer.fit_loop.epoch_loop.minimax = minimax
+    if minimax:  # Lightning warns that the state is saved after the step, which is just what a resume needs.
         warnings.filterwarnings("ignore", "Using ModelCheckpoint with manual optimization and every_n_train_steps")
 
 
@@ -38,23 +39,34 @@ class ManyAgentModule(LightningModule):
 
 
 def before_transfer(module: LightningModule, batch: Any) -> Any:
-    """The module's or the data module's `on_before_batch_transfer`, whichever Lightning would call."""
+    """Call the module's or the data module's `on_before_batch_transfer`, whichever Lightning would call."""
     return module._on_before_batch_transfer(batch)
 
 
 def show_given_loaders(loop: Any) -> None:
-    """`trainer.train_dataloader` and its kin give the `iterables`, while the loops read those that are `flattened`."""
+    """Make `trainer.train_dataloader` and the like return views of the user's loaders.
+
+    Those properties read a `CombinedLoader`'s `iterables`, while the loops go on reading its `flattened` loaders.
+    """
     if (combined := loop._combined_loader) is not None:
         combined._iterables = tree_unflatten(list(map(view_of, combined.flattened)), combined._spec)
 
 
 class _LeaderCheckpoints(_CheckpointConnector):
+    """Resumes every process from the path that the leader has found."""
+
     def resume_start(self, checkpoint_path: Any = None, weights_only: bool | None = None) -> None:
         # Each process has resolved "last" on its own disk, and only the leader's holds the file.
         super().resume_start(self.trainer.strategy.team.broadcast(checkpoint_path), weights_only)
 
 
 class _AgentFitLoop(_FitLoop):
+    """The loop over epochs, with calls of the strategy's `current_fit` and an exact resume.
+
+    Attributes:
+        loading: Whether the training data is being set up.
+    """
+
     loading = False
 
     def run(self) -> None:
@@ -64,7 +76,10 @@ class _AgentFitLoop(_FitLoop):
         super().run()
 
     def _return_to_checkpoint(self, loop: Any) -> None:
-        """Replace Lightning's guesses about a restart, which can add a batch or skip a validation, with the record."""
+        """Set the loops' progress from the checkpoint's own record of where it was saved.
+
+        Lightning's guesses about a restart can add a batch or skip a validation.
+        """
         saved, loop.saved = loop.saved, None
         for each in (self, loop, loop.val_loop):
             each.on_iteration_done()
@@ -80,7 +95,7 @@ class _AgentFitLoop(_FitLoop):
         for tracker in (epochs.total, epochs.current):
             tracker.ready = tracker.started
             tracker.processed = tracker.completed = tracker.started - loop.reopened
-        if closing and not loop.reopened:
+        if closing and not loop.reopened:  # It was saved at an epoch's end, before the plateau schedulers' step.
             epochs.current.processed -= 1
             loop.update_lr_schedulers("epoch", update_plateau_schedulers=True)
             epochs.current.processed += 1
@@ -100,7 +115,7 @@ class _AgentFitLoop(_FitLoop):
             self.trainer.strategy.current_fit.before_epoch()
             with self.trainer.strategy.current_fit.around_epoch_hooks():
                 super().on_advance_start()
-            if self.trainer.strategy.current_fit.data.resized():  # The hooks above may have done it.
+            if self.trainer.strategy.current_fit.data.resized():  # The hooks above may have resized a data set.
                 self._combined_loader = None
                 self.setup_data()
 
@@ -122,9 +137,18 @@ class _AgentFitLoop(_FitLoop):
 
 
 class _AgentEpochLoop(_TrainingEpochLoop):
+    """The loop over an epoch's batches. It records where it stands, so that a resume goes on exactly there.
+
+    Attributes:
+        saved: The record from a checkpoint, until the fit loop has applied it.
+        reopened: Whether a resumed run goes on within the epoch in which it was saved.
+        phase: "between" two batches, "stepping" during a batch, or "validated" once that batch's validation has run.
+        minimax: Whether the module is a `MinimaxModule`.
+    """
+
     saved: dict[str, Any] | None = None
     reopened = False
-    phase = "between"  # then "stepping" during a batch, and "validated" once its validation has run
+    phase = "between"
     minimax = False
 
     @property
@@ -132,7 +156,7 @@ class _AgentEpochLoop(_TrainingEpochLoop):
         return self.manual_optimization.optim_step_progress.total.completed if self.minimax else super().global_step
 
     def _broadcast_sigterm_tensor(self) -> None:
-        """A broadcast before every batch would tie all agents together."""
+        """Skip Lightning's broadcast before every batch, which would make all agents wait for each other."""
 
     def reset(self) -> None:
         if not self.reopened:
@@ -141,7 +165,7 @@ class _AgentEpochLoop(_TrainingEpochLoop):
     def on_run_start(self, data_fetcher: Any) -> None:
         super().on_run_start(data_fetcher)
         self.trainer.strategy.current_fit.data.rewind()
-        if data_fetcher.length is None:  # It reads ahead, and may have begun twice.
+        if data_fetcher.length is None:  # The fetcher of a stream reads ahead, so it must begin again after the rewind.
             iter(data_fetcher)
             data_fetcher.fetched += self.batch_progress.current.ready
         reopened, self.reopened = self.reopened, False
@@ -202,21 +226,22 @@ def automatic_schedulers(trainer: Trainer) -> Iterator[None]:
 
 
 def schedulers(trainer: Trainer) -> list[Any]:
-    """The Trainer's, and those that they chain."""
+    """Return the Trainer's schedulers, and those that they chain."""
     return [part for config in trainer.lr_scheduler_configs for part in parts_of(config.scheduler)]
 
 
 def parts_of(scheduler: Any) -> list[Any]:
-    """A scheduler, and those that it chains."""
+    """Return a scheduler, and those that it chains."""
     return [scheduler, *(part for inner in getattr(scheduler, "_schedulers", ()) for part in parts_of(inner))]
 
 
 def batches_done(trainer: Trainer) -> int:
+    """Return the number of training batches that have been processed, over all epochs."""
     return trainer.fit_loop.epoch_loop.batch_progress.total.processed
 
 
 def last_step(trainer: Trainer) -> float:
-    """The `global_step` at which a run of one step a batch will end, at the present data's length."""
+    """Return the `global_step` at which the run will end, at one step a batch and the data's present length."""
     epochs = math.inf if trainer.max_epochs in (None, -1) else (trainer.max_epochs or 0) - trainer.current_epoch
     left = epochs * trainer.num_training_batches - trainer.fit_loop.epoch_loop.batch_progress.current.processed
     return min(trainer.global_step + left, math.inf if trainer.max_steps == -1 else trainer.max_steps)
@@ -224,6 +249,7 @@ def last_step(trainer: Trainer) -> float:
 
 @contextmanager
 def ending_at(trainer: Trainer, step: int) -> Iterator[None]:
+    """Within this block, `max_steps` is `step`."""
     loop = trainer.fit_loop.epoch_loop
     asked, loop.max_steps = loop.max_steps, step
     try:
@@ -257,7 +283,7 @@ def only_forward(trainer: Trainer) -> bool:
 
 
 def compiler(module: LightningModule) -> Callable | None:
-    """What `torch.compile(module)` has applied to the module's steps, if anything."""
+    """Return what `torch.compile(module)` has applied to the module's steps, or None."""
     return module._compiler_ctx["dynamo_ctx"] if module._compiler_ctx else None
 
 
@@ -270,7 +296,10 @@ def accumulating(trainer: Trainer) -> bool:
 
 
 def loading_training_data(trainer: Trainer) -> bool:
-    """`trainer.training` does not tell, since a tuner loads the validation data under it too."""
+    """Whether the training data is being set up.
+
+    `trainer.training` does not tell, since a tuner loads the validation data under it too.
+    """
     return trainer.fit_loop.loading
 
 

@@ -17,10 +17,12 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 
 class LaunchingStrategy(DDPStrategy):
-    def report_to_parent(self) -> Any:
-        """In the first spawned or forked process, what the parent's `hear_from_child` gets after the weights."""
+    """Launches processes as DDP does, and lets spawned or forked ones report back and stop cleanly on SIGTERM."""
 
-    def hear_from_child(self, report: Any) -> None:
+    def report_to_parent(self) -> Any:
+        """In the first spawned or forked process, return what the parent's `receive_child_report` gets."""
+
+    def receive_child_report(self, report: Any) -> None:
         return None
 
     def _configure_launcher(self) -> None:
@@ -64,10 +66,11 @@ class _RelayingLauncher(_MultiProcessingLauncher):
 
     def update_main_process_results(self, trainer: Trainer, extra: dict[str, Any]) -> None:
         super().update_main_process_results(trainer, extra)
-        self._strategy.hear_from_child(extra["strategy"])
+        self._strategy.receive_child_report(extra["strategy"])
 
 
 def _until_terminated(function: Callable, *args: Any, **kwargs: Any) -> Any:
+    """Run a worker's function. A clean stop is returned as the exception's class, so the worker does not fail."""
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # A forked worker inherits the parent's handler.
     try:
         return function(*args, **kwargs)

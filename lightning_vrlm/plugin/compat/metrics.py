@@ -12,7 +12,7 @@ from lightning.pytorch.trainer.connectors.logger_connector.result import _Result
 
 @contextmanager
 def deferred(trainer: Trainer) -> Iterator[None]:
-    """What is logged in this block is reduced over the processes at the end of the epoch."""
+    """Reduce what is logged in this block over the processes only at the end of the epoch."""
     results = cast("MergedResults", trainer._results)
     results.in_batch = True
     try:
@@ -23,7 +23,10 @@ def deferred(trainer: Trainer) -> Iterator[None]:
 
 @contextmanager
 def agreed(trainer: Trainer) -> Iterator[None]:
-    """What is logged in this block is the same on all processes. Lightning would still reduce each value, or warn."""
+    """Do not reduce what is logged in this block, since it is the same on all processes.
+
+    Lightning would otherwise make a collective for each value, or warn that it is not synced.
+    """
     results = cast("MergedResults", trainer._results)
     results.agreed = True
     try:
@@ -34,7 +37,10 @@ def agreed(trainer: Trainer) -> Iterator[None]:
 
 @contextmanager
 def diverted(trainer: Trainer, note: Callable[..., None]) -> Iterator[Callable[..., None]]:
-    """In this block, what is logged goes to `note(log, hook, name, value, **options)`. It yields that `log` too."""
+    """Send what is logged in this block to `note(log, hook, name, value, **options)`.
+
+    `log` is the function that really logs a value, and the block yields it too.
+    """
     results = cast("MergedResults", trainer._results)
     before, results.note = results.note, note
     try:
@@ -44,13 +50,22 @@ def diverted(trainer: Trainer, note: Callable[..., None]) -> Iterator[Callable[.
 
 
 def correct_step_value(trainer: Trainer, hook: str, name: str, value: torch.Tensor) -> None:
-    """Replace what `self.log` has just found for this step, and leave its sum for the epoch."""
+    """Replace the step's value of what was just logged, and leave its sum for the epoch as it is."""
     result = cast("MergedResults", trainer._results)[f"{hook}.{name}"]
     result._forward_cache = value.to(result._forward_cache)
 
 
 class MergedResults(_ResultCollection):
-    """Reduces once, at the end, so that the processes need not log the same names, or take equally many batches."""
+    """Logged results that are reduced over the processes once, at the end of an epoch.
+
+    So the processes need not log the same names, or take equally many batches.
+
+    Attributes:
+        in_batch: Whether a `deferred` block is open.
+        agreed: Whether an `agreed` block is open.
+        note: The function of an open `diverted` block.
+        calls: For each deferred key, the arguments with which a process that lacks the key can log it.
+    """
 
     in_batch = agreed = False
     note: Any = None
@@ -67,7 +82,8 @@ class MergedResults(_ResultCollection):
             options.update(sync_dist_fn=_Sync.no_op)
         elif self.in_batch:
             options.update(sync_dist=False)
-            options.pop("sync_dist_fn", None), options.pop("sync_dist_group", None)
+            options.pop("sync_dist_fn", None)
+            options.pop("sync_dist_group", None)
             suffix = (
                 f".{self.dataloader_idx}" if options["add_dataloader_idx"] and self.dataloader_idx is not None else ""
             )
@@ -78,15 +94,19 @@ class MergedResults(_ResultCollection):
         super().log(fx, name, value, **options)
 
     def merge(self, team: Any, module: LightningModule) -> None:
+        """Reduce all deferred values over the team's processes. A collective."""
         calls, self.calls = self.calls, {}
         figures = {(key, name): value for key in calls for name, value in self._summands(key).items()}
         own = {key: (call, self._extreme(key)) for key, call in calls.items()}
         reports, summands = zip(*team.gather((own, team.summands(figures))), strict=True)
-        sums, parts = team.add_up(figures, summands), dict[str, tuple[Any, list[Any]]]()
+        sums = team.add_up(figures, summands)
+        parts: dict[str, tuple[Any, list[Any]]] = {}
         for key, (call, extreme) in (entry for report in reports for entry in report.items()):
             parts.setdefault(key, (call, []))[1].append(extreme)
-        for key, ((fx, name, options, self.dataloader_idx), extremes) in parts.items():
-            if key not in calls:
+        for key, (call, extremes) in parts.items():
+            fx, name, options, dataloader_idx = call
+            self.dataloader_idx = dataloader_idx
+            if key not in calls:  # Only other processes have logged it, so log a placeholder to hold their result.
                 is_number = (key, "value") in sums or extremes[0] is not None
                 zero = torch.zeros((), device=module.device)
                 value = zero if is_number else module.get_submodule(options["metric_attribute"])
@@ -100,6 +120,7 @@ class MergedResults(_ResultCollection):
             result.compute()  # Here, so that torchmetrics' collectives come in one order on every process.
 
     def _extreme(self, key: str) -> torch.Tensor | None:
+        """Return this process's value if it is reduced by a maximum or a minimum, and otherwise None."""
         result = self[key]
         is_extreme = result.is_tensor and (result.meta.is_max_reduction or result.meta.is_min_reduction)
         return result.value.cpu() if is_extreme else None

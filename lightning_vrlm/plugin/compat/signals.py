@@ -1,4 +1,4 @@
-"""Events that follow a clock or a signal."""
+"""Timed validations, timed checkpoints and signals, which `plugin/events.py` makes all processes act on together."""
 
 import signal
 import time
@@ -20,7 +20,10 @@ def validation_overdue(trainer: Trainer) -> bool:
 
 
 def overdue_checkpoints(trainer: Trainer) -> list[int]:
-    """The `ModelCheckpoint(train_time_interval=...)` callbacks that are due. Manual optimization never runs them."""
+    """Return the indices of the `ModelCheckpoint(train_time_interval=...)` callbacks that are due.
+
+    Under manual optimization Lightning never runs them, and otherwise it does so itself.
+    """
     return [
         index
         for index, callback in enumerate(trainer.callbacks)
@@ -41,7 +44,7 @@ def save_overdue_checkpoint(trainer: Trainer, index: int) -> None:
 
 
 class _DeferredSignals(_SignalConnector):
-    """Lightning's handlers run collectives wherever the signal lands. These only leave a note."""
+    """Signal handlers that only take note. Lightning's own would run collectives wherever the signal interrupts."""
 
     def _sigterm_notifier_fn(self, signum: Any, _: Any) -> None:
         if self.trainer.state.fn == TrainerFn.FITTING:

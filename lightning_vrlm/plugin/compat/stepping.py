@@ -21,34 +21,38 @@ def adapt(trainer: Trainer) -> None:
 
 
 class _Automatic(_AutomaticOptimization):
+    """Hands the step of automatic optimization to the strategy's `current_fit`."""
+
     def run(self, optimizer: Any, batch_idx: int, kwargs: Any) -> Any:
         return self.trainer.strategy.current_fit.optimize(partial(super().run, optimizer, batch_idx), kwargs)
 
 
 class _Manual(_ManualOptimization):
+    """Hands the step of manual optimization to the strategy's `current_fit`."""
+
     def run(self, kwargs: Any) -> Any:
         return self.trainer.strategy.current_fit.optimize(super().run, kwargs)
 
 
 def process_wide(trainer: Trainer) -> list[Any]:
-    """Lightning's objects that a module may refer to, and that a process has only one of."""
+    """Return Lightning's objects that a module may refer to, and that a process has only one of."""
     strategy, module = trainer.strategy, trainer.lightning_module
     owned = [*trainer.callbacks, *trainer.loggers, *strategy._lightning_optimizers, module._compiler_ctx]
     return [trainer, strategy, trainer.datamodule, *owned]
 
 
 def given_loaders(trainer: Trainer) -> list[Any]:
-    """The user's loaders for training and validation."""
+    """Return the user's loaders for training and validation."""
     combined = trainer.fit_loop._combined_loader, trainer.fit_loop.epoch_loop.val_loop._combined_loader
     used = [loader for each in combined if each is not None for loader in each.flattened]
     return [given for loader in used for given in getattr(loader, "given_loaders", [loader])]
 
 
 @contextmanager
-def assignments_apart(trainer: Trainer, turns: Turns) -> Iterator[None]:
-    """Within it, what the other agents assign to the Trainer, its loops or its data does not last.
+def isolated_assignments(trainer: Trainer, turns: Turns) -> Iterator[None]:
+    """Within this block, only the first agent's assignments to the Trainer, its loops or its data last.
 
-    A process has one set of those, so a count must grow by one and not by one for each agent.
+    A process has one set of those objects, so a count must grow by one and not by one for each agent.
     """
     loop = trainer.fit_loop.epoch_loop
     owners = [
@@ -80,5 +84,5 @@ def _with_own_progress(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def combined(trainer: Any, batches: list[Any]) -> Any:
-    """One batch from each training loader, arranged as the loaders are."""
+    """Arrange one batch from each training loader in the structure in which the user gave the loaders."""
     return tree_unflatten(batches, trainer.fit_loop._combined_loader._spec)
