@@ -12,23 +12,24 @@ class Keywords(dict):
 
 
 def hugging_face_core(model: nn.Module) -> Any:
-    """The `transformers` model that `model` is, or that `peft` has wrapped in it, or None."""
+    """Return the `transformers` model that `model` is, or that `peft` has wrapped in it, or None."""
     core: Any = getattr(model, "_orig_mod", model)  # `torch.compile` wraps it too.
     core = core.get_base_model() if hasattr(core, "get_base_model") else core
     return core if _is_pretrained(core) else None
 
 
 def hugging_face_part(model: nn.Module) -> Any:
-    """The outermost `transformers` model anywhere in `model`, or None."""
+    """Return the outermost `transformers` model anywhere in `model`, or None."""
     return next(filter(_is_pretrained, model.modules()), None)
 
 
 def _is_pretrained(module: nn.Module) -> bool:
+    """Recognise a `transformers` model by its base class's name, so that the package need not be imported."""
     return any(kind.__name__ == "PreTrainedModel" for kind in type(module).__mro__)
 
 
 def unpack(batch: Any, core: Any, group: Any) -> tuple[Any, Any] | None:
-    """A batch's inputs and targets, or None if it has no known form."""
+    """Return a batch's inputs and targets, or None if it has no known form. `core` is the `hugging_face_core`."""
     if isinstance(batch, Mapping):
         if "inputs" in batch and "targets" in batch:
             return as_inputs(batch["inputs"], core), batch["targets"]
@@ -45,7 +46,7 @@ def unpack(batch: Any, core: Any, group: Any) -> tuple[Any, Any] | None:
 
 
 def keywords(batch: Mapping[str, Any], core: Any, group: Any) -> Keywords:
-    """The entries of a tokenizer's batch that the model takes."""
+    """Return the entries of a tokenizer's batch that the model takes."""
     unused = {"label", "labels", "index", "group", group if isinstance(group, str) else ""}
     if core is None:
         return Keywords({key: value for key, value in batch.items() if key not in unused})
@@ -60,7 +61,7 @@ def as_inputs(inputs: Any, core: Any) -> Any:
 
 
 def _is_mask(second: Any, first: Any) -> bool:
-    """Whether each row is ones and then zeros, beside token ids of the same shape."""
+    """Whether `second` looks like the attention mask of `first`: the same shape, and rows of ones and then zeros."""
     if not (isinstance(second, Tensor) and isinstance(first, Tensor) and second.ndim == 2):
         return False
     return second.shape == first.shape and bool(

@@ -39,7 +39,15 @@ _WAY_OUT = "A group may have too few samples for so fine a bound: raise `bound`,
 
 
 class _Batch(NamedTuple):
-    """A model's results on a batch, and what its samples count for: in the mean loss, and in each group's rates."""
+    """A model's results on one batch of the training data.
+
+    Attributes:
+        margins: Each example's log odds of class 1.
+        positive: Whether each example's label is 1.
+        losses: Each example's loss.
+        weights: Each example's weight in the mean loss.
+        shares: Each example's weight in each rate of each group, of shape `[rates, groups, examples]`.
+    """
 
     margins: Tensor
     positive: Tensor
@@ -49,23 +57,38 @@ class _Batch(NamedTuple):
 
 
 class FairnessConstrained(Problem):
-    """Minimise the mean loss of a classifier of two classes, while no two groups' rates differ by more than `bound`.
+    """Minimise a two-class model's mean loss, while no two groups' rates of decisions differ by more than `bound`.
 
-    Each rate r and ordered pair of groups has a multiplier y ≥ 0 on r_g − r_h − bound. A decision has no gradient, so
-    the model's step follows a sigmoid in its place, while the multipliers see the decisions themselves, as in a
-    proxy-Lagrangian. Rates are taken over all agents' counts, so a batch or an
-    agent may lack a group. The last step ends with exact passes that close whatever the batches' noise has left.
+    Each rate r and ordered pair of groups g, h has a multiplier y ≥ 0 on r_g − r_h − bound. A decision has no gradient,
+    so the model follows a sigmoid in its place, while the multipliers see the decisions themselves, as in a
+    proxy-Lagrangian. Rates are taken over all agents' counts, so a batch or an agent may lack a group or a class.
+
+    The run's last step then checks the training data exactly, and looks for the nearby model of least loss that meets
+    the bound. That takes one pass if the bound holds, a few if it nearly does, and up to 305 where a group is so small
+    that single decisions matter. A run that stops early does this once it has stopped, so save a checkpoint after
+    `fit`.
+
+    `fit` ends with a `ConstraintError` if the gap stays above 1.1 times the bound, and the module then holds the
+    nearest model. It does so too if meeting the bound would leave a model no better than a constant, and the module
+    then keeps the trained one. The bound holds on the training data. On new data the gap differs by sampling.
+
+    Evaluation logs each group's rates, and their largest difference as `constraint_gap`.
 
     Args:
-        model: Gives one logit, or one for each class. Its decision is the likelier class.
-        constraint: Which rates: of positive decisions, of true positives, or of both true and false positives.
+        model: Gives one logit, or one for each of the two classes. Its decision is the likelier class.
+        optimizer: Makes the method, as `functools.partial(VRLM, ...)` does. By default it is `AdaptiveVRLM`.
+        num_groups: The number of groups, from 2 to 200.
+        constraint: Which rates of positive decisions are compared. `"demographic_parity"` takes them among all
+            examples, `"equal_opportunity"` among those of class 1, and `"equalized_odds"` among those of each class.
         bound: The largest difference allowed on the training data, from 0 to 1.
-
-    The other arguments are those of `Problem`.
+        group: Each example's group, numbered from 0: `"agent"`, a position or key in the batch, or a function of the
+            batch.
+        loss: Maps outputs and targets to one loss per example. By default it is the cross-entropy.
+        **others: `l1`, `l2`, `task`, `class_names` and `group_names`, as for all `problems`.
     """
 
     checks_own_constraints = True
-    _checked = False  # whether the bound has been seen to since the last step
+    _checked = False  # whether `_meet_bound` has run since the last step
 
     def __init__(
         self,
@@ -88,13 +111,12 @@ class FairnessConstrained(Problem):
             raise ValueError(f"`num_groups` must be a whole number from 2 to {_MOST_GROUPS}, not {num_groups!r}.")
         if len(self.names.groups) not in (0, num_groups):
             raise ValueError(f"There are {num_groups} groups, but {len(self.names.groups)} `group_names`.")
-        self.num_groups, self.constraint, self.bound, self._rates = (
-            num_groups,
-            constraint,
-            float(bound),
-            _RATES[constraint],
-        )
-        self.y, self.h = nn.Parameter(torch.zeros(len(self._rates) * num_groups**2)), prox.NonNegative()
+        self.num_groups = num_groups
+        self.constraint = constraint
+        self.bound = float(bound)
+        self._rates = _RATES[constraint]
+        self.y = nn.Parameter(torch.zeros(len(self._rates) * num_groups**2))
+        self.h = prox.NonNegative()
 
     @override
     def shared_settings(self) -> dict[str, Any]:
@@ -107,7 +129,8 @@ class FairnessConstrained(Problem):
     @override
     def prepare_objective(self) -> None:
         super().prepare_objective()
-        gate, counts = gate_of(self), torch.zeros(2 * self.num_groups, dtype=torch.int64, device=self.device)
+        gate = gate_of(self)
+        counts = torch.zeros(2 * self.num_groups, dtype=torch.int64, device=self.device)
         with gate.together():
             for batch in self.checked_batches():
                 groups, targets = self.numbered_groups(batch, self.num_groups), self.unpack(batch)[1]
@@ -124,14 +147,15 @@ class FairnessConstrained(Problem):
         shares = torch.zeros(len(self._rates), 2, self.num_groups, dtype=torch.float64)
         for share, (name, classes) in zip(shares, self._rates.items(), strict=True):
             if empty := (cells[classes].sum(0) == 0).nonzero().flatten().tolist():
+                of_class = f" of class {classes[0]}" if len(classes) == 1 else ""
                 raise ValueError(
                     f"The groups {[self.names.of('group', each) for each in empty]} have no training sample"
-                    f"{f' of class {classes[0]}' * (len(classes) == 1)}, so they have no {name.replace('_', ' ')}. "
+                    f"{of_class}, so they have no {name.replace('_', ' ')}. "
                     "Merge each into another group, or lower `num_groups`."
                 )
             share[classes] = 1 / cells[classes].sum(0)
-        # What one sample of each class and group counts for in each rate, and in the mean loss.
-        self._shares, self._share = shares.flatten(1).to(self.y.detach()), 1 / float(cells.sum())
+        self._shares = shares.flatten(1).to(self.y.detach())  # an example's weight in each rate, by class and group
+        self._share = 1 / float(cells.sum())  # an example's weight in the mean loss
         self._constant_log_loss = float(torch.special.entr(cells.sum(1) / cells.sum()).sum())
         self._agent_scales = self.num_agents * self.y.new_tensor(self.shard_sizes)
 
@@ -140,12 +164,14 @@ class FairnessConstrained(Problem):
         outputs, targets, losses = self.evaluate(*self.unpack(batch))
         margins, groups = self._margins(outputs, targets), self.groups(batch)
         chances = margins.sigmoid()
+        # The value is the hard decision, and the gradient is the sigmoid's.
         decisions = (margins > 0).to(chances) + chances - chances.detach()
         scales = self._agent_scales[self.agent] / len(groups) * labelled(self.loss, targets).flatten()
         if self.sample_weights is not None:
             scales = scales * self.sample_weights.to(scales, non_blocking=True)
         y = self.y.view(-1, self.num_groups, self.num_groups)
-        prices = ((y.sum(2) - y.sum(1)).repeat(1, 2) * self._shares).sum(0)  # of a positive decision
+        # What one positive decision adds to the Lagrangian, for each pair of a class and a group.
+        prices = ((y.sum(2) - y.sum(1)).repeat(1, 2) * self._shares).sum(0)
         value = (
             scales * (self._share * losses + prices[self._cells(targets, groups)] * decisions)
         ).sum() - self.bound * y.sum()
@@ -154,7 +180,8 @@ class FairnessConstrained(Problem):
     @override
     @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
-        end, self._checked = last_step(self.trainer), False
+        end = last_step(self.trainer)
+        self._checked = False
         result = super().training_step(batch, batch_idx)
         if self.trainer.global_step == end:  # Here, so that the last validation and checkpoint see the result.
             self._meet_bound()
@@ -166,7 +193,7 @@ class FairnessConstrained(Problem):
             self._meet_bound()
 
     def _meet_bound(self) -> None:
-        """Shift all agents alike, so that their average meets the bound on the training data. A collective."""
+        """Shift all agents equally, so that their average meets the bound on the training data. A collective."""
         strategy, method = cast("AgentStrategy", self.trainer.strategy), cast("Method", self.trainer.optimizers[0])
         primal = method.primal
         with strategy.averaged(), evaluating(self):
@@ -193,8 +220,8 @@ class FairnessConstrained(Problem):
                 parameter.data = value
         cast("MinimaxFit", strategy.current_fit).agents.shift(shifted - average)
 
-    def _passing(self, primal: Side, x: Tensor) -> Iterator[_Batch]:
-        """This process's training data under the model x."""
+    def _training_results(self, primal: Side, x: Tensor) -> Iterator[_Batch]:
+        """Put the parameters `x` into the model, and yield its results on this process's training data."""
         for parameter, value in zip(primal.parameters, primal.views(x), strict=True):
             parameter.data = value.to(parameter.dtype)
         for batch in self.local_batches():
@@ -209,19 +236,23 @@ class FairnessConstrained(Problem):
             )
 
     def _measure(self, primal: Side, x: Tensor) -> Measures:
+        """Measure the model with the parameters `x` on all agents' training data. A collective."""
         rates, means = [], []
-        for margins, positive, losses, weights, shares in self._passing(primal, x):
+        for margins, positive, losses, weights, shares in self._training_results(primal, x):
             log_losses = nn.functional.softplus(torch.where(positive, -margins, margins))
-            rates.append(shares.to(wide := widest_float(x)) @ (margins > 0).to(wide))
+            wide = widest_float(x)
+            rates.append(shares.to(wide) @ (margins > 0).to(wide))
             means.append(torch.stack([losses.to(margins), log_losses, margins, margins.square()]) @ weights)
         loss, log_loss, mean, square = self._total(torch.stack(means)).tolist()
         return Measures(self._total(torch.stack(rates)), loss, log_loss, math.sqrt(max(square - mean**2, 0)))
 
     def _slopes(self, primal: Side, x: Tensor, prices: Tensor, width: float) -> tuple[Tensor, Tensor]:
+        """Return the two gradients that `best_feasible` needs, on all agents' training data. A collective."""
+
         def gradient(value_of: Callable[[_Batch], Tensor]) -> Tensor:
             total = torch.zeros_like(x)
             with torch.enable_grad(), without_cudnn():
-                for batch in self._passing(primal, x):
+                for batch in self._training_results(primal, x):
                     total += torch.cat([part.flatten() for part in differentiate(value_of(batch), primal.parameters)])
             for group, columns in primal.blocks:
                 total[columns] *= group["shared"]
@@ -236,11 +267,11 @@ class FairnessConstrained(Problem):
         return gate_of(self).total(Release.CONSTRAINTS, rows, self._support)
 
     def _cells(self, targets: Tensor, groups: Tensor) -> Tensor:
-        """Numbers the pairs of a class and a group."""
+        """Return the number of each example's pair of a class and a group."""
         return (targets.flatten() > 0).long() * self.num_groups + groups
 
     def _margins(self, outputs: Any, targets: Tensor) -> Tensor:
-        """The log odds of class 1."""
+        """Return each example's log odds of class 1."""
         if not isinstance(outputs, Tensor) or outputs.numel() not in (len(targets), 2 * len(targets)):
             raise ValueError(
                 f"{type(self).__name__} is for two classes, so the model must give one or two logits per sample, "

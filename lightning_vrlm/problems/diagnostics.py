@@ -15,17 +15,13 @@ from lightning_vrlm.problems.scores import Names, is_classification
 from lightning_vrlm.problems.supervised import evaluating
 from lightning_vrlm.problems.weighted import WeightedLoss
 
-_PIECE = 2**18  # entries, of which several copies in double precision exist at once
+_PIECE = 2**18  # The parameters are handled in pieces of this many entries, since each is copied in float64.
 
 
 def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
-    """With the module at the average x̄, and y* the best response to it:
-
-    train/loss              the mean loss
-    train/primal_objective  f(x̄, y*) + g(x̄)
-    stationarity            ‖x̄ − prox_g(x̄ − ∇x f(x̄, y*))‖² + ‖X⊥‖² + ‖Y⊥‖²
-    """
-    gate, left_out = gate_of(problem), {problem.y, *unshared(problem.trainer.optimizers)}
+    """Return the measures that `Reweighting.diagnostics` lists. The module must hold the average. A collective."""
+    gate = gate_of(problem)
+    left_out = {problem.y, *unshared(problem.trainer.optimizers)}
     primal = [parameter for parameter in problem.parameters() if parameter.requires_grad and parameter not in left_out]
     consensus = problem.consensus()
     penalty = sum(float(problem.g.value(x.cpu().double()[None])) for x in _pieces(primal))
@@ -48,13 +44,16 @@ def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
 
 
 def _pieces(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
-    """All entries, in vectors of a bounded length. A ready problem's g treats each entry alone."""
+    """Yield all entries in vectors of a bounded length, which a ready problem's entrywise g can take one by one."""
     parts = (part for tensor in tensors for part in tensor.detach().flatten().split(_PIECE))
     return (torch.cat(bucket) for bucket in releasing(grouped(parts, Tensor.numel, _PIECE)))
 
 
 def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
-    """The summed loss in each slot, the labelled samples, and for a classifier the part of y on each class."""
+    """Return the summed loss for each entry of y, the number of labelled examples, and y's weight on each class.
+
+    The last is None unless the model is a classifier.
+    """
     gate = gate_of(problem)
     sums, by_class = torch.zeros(len(problem.y), dtype=torch.float64, device="cpu"), None
     samples = 0
@@ -65,26 +64,29 @@ def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:
             outputs, targets, losses = problem.evaluate(inputs, targets)
             sums.index_add_(0, slots.cpu(), losses.cpu().double())
         kept = counted(problem.loss, targets)
-        slots, samples = slots[kept], samples + len(slots[kept])
-        # As the groups' weights change, the classes' would tell how many rows of each class a group has.
+        slots = slots[kept]
+        samples += len(slots)
+        # Between sites, the classes' weights would reveal over time how many examples of each class a group has.
         if is_classification(outputs, targets) and (problem.group == "label" or not gate.apart):
             weights = problem.y[slots] / (1 if problem.slot_sizes is None else problem.slot_sizes[slots])
             part = targets[kept].cpu().bincount(weights.cpu().double(), minlength=outputs.shape[1])
             by_class = part if by_class is None else by_class + part
 
     def total(values: Tensor) -> Tensor:
-        """The problem has seen to it that each group has enough rows."""
+        """Sum over the processes. The problem has checked before training that each group has enough examples."""
         return gate.total(Release.TRAINING_LOSS, values[None], samples)
 
     return total(sums), int(total(sums.new_tensor(samples))), None if by_class is None else total(by_class)
 
 
 def _gradient(problem: WeightedLoss, primal: Sequence[Tensor], weights: Tensor) -> list[Tensor]:
-    """This process's part of the gradient in x of Σ_j weights[k(j)] ℓ_j."""
+    """Return this process's part of the gradient in x of Σ_j weights[k(j)] ℓ_j."""
     total = [torch.zeros_like(parameter) for parameter in primal]
+    if not primal:
+        return total
     batch_norms = nn.BatchNorm1d | nn.BatchNorm2d | nn.BatchNorm3d
     independent = not any(isinstance(layer, batch_norms) for layer in problem.model.modules())
-    for batch in problem.local_batches() if primal else ():
+    for batch in problem.local_batches():
         inputs, targets = problem.unpack(batch)
         own = weights[problem.slots(batch)]
         if not own.any():

@@ -1,8 +1,8 @@
 """Moving a trained model to where its groups' rates meet their bound, at the least cost in loss.
 
-Mini-batches leave the rates off by their noise, which for a small group is more than a tight bound. Exact passes over
-the training data do not. Most often a few short steps close the gap. If a group is so small that single decisions
-matter, the way is long, and the loss must be brought down again along it.
+Training on mini-batches leaves the rates off by the batches' noise, which for a small group exceeds a tight bound. This
+search uses exact passes over the training data instead. Most often a few short steps close the gap. If a group is so
+small that single decisions matter, the model must move further, and its loss must be lowered again as it does.
 """
 
 from collections.abc import Callable
@@ -12,18 +12,19 @@ import torch
 from torch import Tensor
 
 _MOST_ROUNDS = 100
-_GENTLE_ROUNDS = 10  # They aim just inside the bound. Later ones aim deeper, since they must reach it more often.
-_CHEAP = 0.02  # of the loss. A model that meets the bound for less ends the search.
-_SHRINKINGS = 0.7, 0.5, 0.35, 0.2
-_LONGEST_STEP = 0.3  # of the model's norm
+_GENTLE_ROUNDS = 10  # These first rounds aim just inside the bound. Later ones aim deeper, to meet it more often.
+_CHEAP = 0.02  # The search ends at a model that meets the bound with a loss that has risen by at most this share.
+_SHRINKINGS = 0.7, 0.5, 0.35, 0.2  # factors for all weights, which are tried at the end of a long search
+_LONGEST_STEP = 0.3  # as a share of the model's norm
 
 
 class Measures(NamedTuple):
-    """A model on all training data.
+    """The measures of one model on all training data.
 
     Attributes:
-        rates: A row of the groups' values for each rate.
-        log_loss: Of its margins, whatever loss it is trained on.
+        rates: Each group's value of each rate, of shape `[rates, groups]`.
+        loss: The mean of the loss that the model is trained on.
+        log_loss: The mean cross-entropy of its margins, whatever loss it is trained on.
         spread: The margins' standard deviation.
     """
 
@@ -38,7 +39,7 @@ class Measures(NamedTuple):
 
 
 def largest_gap(rates: Tensor) -> float:
-    """Given a row of the groups' values for each rate."""
+    """Return the largest difference between two groups in any rate. `rates` has shape `[rates, groups]`."""
     return float((rates.amax(1) - rates.amin(1)).max())
 
 
@@ -49,32 +50,43 @@ def best_feasible(
     measure: Callable[[Tensor], Measures],
     slopes: Callable[[Tensor, Tensor, float], tuple[Tensor, Tensor]],
 ) -> tuple[Tensor, Measures]:
-    """The point of least loss that was seen to meet the bound, or else the one that came nearest.
+    """Return the point of least loss that was seen to meet the bound, or else the nearest one, with its measures.
 
     Each round takes Polyak's step on the violations, and a step down the loss that does not undo it.
 
     Args:
-        slopes: At a point, the loss's gradient, and that of the rates' sum under the given weights. In the second, a
-            sigmoid of the given width stands in for each decision.
+        x: The trained model's parameters, as one vector.
+        start: The measures at `x`.
+        measure: Returns the measures at a point.
+        slopes: Given a point, a weight for each rate of each group and a width, returns the gradient of the loss and
+            that of the rates' weighted sum. In the second, a sigmoid of that width replaces each decision.
     """
     bound *= 1 - 1e-5  # A gap that equals it may come out on either side, by rounding.
 
     def cost(point: tuple[Tensor, Measures]) -> tuple[float, float]:
         return max(point[1].gap, bound), point[1].loss
 
-    best, found, rate, boost = (x, start), start, 0.0, 1.0
-    earlier: tuple[Tensor, Tensor] | None = None
+    best, found = (x, start), start
+    rate = 0.0  # the step size for the loss, once two gradients have shown its curvature
+    boost = 1.0  # the factor on Polyak's step
+    earlier: tuple[Tensor, Tensor] | None = None  # the last point, and the loss's gradient there
     for number in range(_MOST_ROUNDS):
         if best[1].gap <= bound and best[1].loss <= start.loss + _CHEAP * abs(start.loss):
             return best
-        desperate = number >= _MOST_ROUNDS / 3 and best[1].gap > bound  # Then the loss must wait.
-        aim = bound * (0.9 if number < _GENTLE_ROUNDS else 0 if desperate else 0.5)
+        desperate = number >= _MOST_ROUNDS / 3 and best[1].gap > bound  # The step then ignores the loss.
+        if number < _GENTLE_ROUNDS:
+            aim = bound * 0.9
+        elif desperate:
+            aim = 0.0
+        else:
+            aim = bound * 0.5
         excess = (found.rates[:, :, None] - found.rates[:, None, :] - aim).clamp(min=0)
         # The width follows the margins, or shrinking them all would look like progress.
         downhill, normal = slopes(x, excess.sum(2) - excess.sum(1), found.spread / 2 or 1.0)
         if earlier and (curvature := float((x - earlier[0]) @ (downhill - earlier[1]))) > 0:
-            rate = float((x - earlier[0]).square().sum()) / curvature  # Barzilai and Borwein's
-        earlier, step = (x, downhill), (0 if desperate else rate) * downhill
+            rate = float((x - earlier[0]).square().sum()) / curvature  # the Barzilai-Borwein step size
+        earlier = x, downhill
+        step = (0 if desperate else rate) * downhill
         if found.gap > bound and normal.any():
             wanted = boost * float(excess.square().sum()) - min(float(step @ normal), 0)
             step += normal * (wanted / float(normal.square().sum()))
@@ -86,6 +98,6 @@ def best_feasible(
         # Decisions flip one by one, so a short step may change nothing, and the next must be longer.
         boost = 2 * boost if found.gap > bound and torch.equal(found.rates, before.rates) else 1.0
         best = min(best, (x, found), key=cost)
-    # A long way can leave the model too sure of itself. Shrinking all weights leaves a linear model's decisions alone.
+    # A long search can leave the model overconfident. Shrinking all weights leaves a linear model's decisions alone.
     shrunk = [factor * best[0] for factor in _SHRINKINGS]
     return min([best, *((each, measure(each)) for each in shrunk)], key=cost)

@@ -22,13 +22,13 @@ from lightning_vrlm.problems.shares import NearShares
 from lightning_vrlm.problems.supervised import Group, private_run
 from lightning_vrlm.rules import Fact, Facts
 
-_MOST_DRIFT = 0.01  # of a group's size between two passes, which dropping a last batch may cause
+_MOST_DRIFT = 0.01  # the share by which a group's size may differ between two passes, as from dropping a last batch
 
 
 class _AmongPresent(prox.Simplex):
-    """The simplex over some of the entries. The others are 0."""
+    """The simplex over the groups that have examples. The other groups' weights are 0."""
 
-    present: Tensor | None = None  # their places
+    present: Tensor | None = None  # the indices of those groups, or None for all
     tensor_steps = True
 
     @override
@@ -44,23 +44,44 @@ class _AmongPresent(prox.Simplex):
 
 
 class GroupDRO(Reweighting):
-    """Minimise the worst group's mean loss: max over the simplex of Σ_g y_g L_g(x) − (μ/2) ‖y‖².
+    """Minimise the mean loss of the worst group (group distributionally robust optimization).
+
+    ```text
+    min over x, max over y in the simplex of  Σ y_g L_g(x) − (μ/2) ‖y‖²
+    ```
+
+    L_g is group g's mean loss over all agents' examples. The groups' sizes are counted before the first step, and a
+    group without examples gets no weight. A custom sampler is refused if a group's size differs by more than a
+    hundredth between two passes.
 
     Args:
-        num_groups: The number of groups. Their sizes are counted before the first step.
-        weights: `"equal"` or `"size"` fixes y, at 1/G or at the groups' shares of the samples. The second is the plain
-            mean loss over all agents' samples. `"robust"` keeps y near those shares p, by (μ/2) Σ (y_g − p_g)² / p_g in
-            place of (μ/2) ‖y‖², and unless there is a `baseline`, takes a constant prediction's loss as b_g. So a
-            group gets more weight only where the model serves it badly, and not for being small or hard.
-        mu: μ. By default 0.1, or 0.5 for `"robust"`.
-        baseline: A loss b_g for each group, such as the least that it reaches alone. L_g − b_g then stands in for L_g,
-            so that a group does not get all the weight just for being the hardest.
+        model: Maps inputs to outputs.
+        optimizer: Makes the method, as `functools.partial(VRLM, ...)` does. By default it is `AdaptiveVRLM`.
+        num_groups: The number of groups. It can be left out if there are `group_names`.
+        group: Each example's group, numbered from 0: `"label"`, `"agent"`, a position or key in the batch, or a
+            function of the batch.
+        loss: Maps outputs and targets to one loss per example. By default it is the cross-entropy, or a `transformers`
+            model's own loss.
+        mu: The weight μ of the term that keeps y from concentrating on one group. By default it is 0.1, or 0.5 for
+            `weights="robust"`.
+        l1: The weight of ‖x‖₁.
+        weights: How the groups are weighted. `"worst"` maximises over y, as above. `"equal"` fixes y at equal weights.
+            `"size"` fixes it at the groups' shares p of the examples, which gives the plain mean loss. `"robust"` keeps
+            y near those shares, by (μ/2) Σ (y_g − p_g)² / p_g in place of (μ/2) ‖y‖², and by default takes each group's
+            loss under a constant prediction as its `baseline`. A group then gets more weight only where the model
+            serves it badly, and not for being small or hard.
+        baseline: A loss b_g for each group, such as the least that it reaches alone. L_g − b_g then replaces L_g, so
+            that a group does not get all the weight just for being the hardest.
+        **others: `l2`, `task`, `class_names`, `group_names` and `target_scale`, as for all `problems`.
 
-    The other arguments are those of `Reweighting`.
+    Attributes:
+        model (nn.Module): The wrapped model. After `fit` it holds the agents' average.
+        y (nn.Parameter): The groups' weights.
+        diagnose (bool): Whether each validation also logs `diagnostics()`. Set it to False to save their two passes.
     """
 
     agent_groups: list[int] | None = None
-    """Each agent's one group, if everyone knows it. Privacy then spends nothing on counting."""
+    """Each agent's group, if it has only one and that is public. No privacy budget is then spent on counting groups."""
 
     _absence_allowed = False
 
@@ -78,10 +99,12 @@ class GroupDRO(Reweighting):
         baseline: Sequence[float] | Tensor | None = None,
         **others: Any,
     ) -> None:
+        # With neither a number nor names, `size` is None or the 0 that was given, and each has its own error.
         size = num_groups or len(others.get("group_names", ())) or num_groups
         if size is None:
             raise TypeError("The problem needs `num_groups`, or the groups' names. Pass one, as in `num_groups=4`.")
-        mu = (0.5 if weights == "robust" else 0.1) if mu is None else mu
+        if mu is None:
+            mu = 0.5 if weights == "robust" else 0.1
         super().__init__(model, optimizer, size, mu=mu, l1=l1, loss=loss, group=group, **others)
         if weights not in ("worst", "robust", "equal", "size"):
             raise ValueError(f"`weights` must be 'worst', 'robust', 'equal' or 'size', not {weights!r}.")
@@ -96,21 +119,22 @@ class GroupDRO(Reweighting):
                 raise ValueError(
                     'With a loss of your own, `weights="robust"` needs a `baseline`, a loss for each group.'
                 )
-            self.mu, self.h = 0.0, NearShares(mu, size)
+            self.mu, self.h = 0.0, NearShares(mu, size)  # The prox takes over the quadratic term.
         elif weights == "worst":
             self.h = _AmongPresent()
         else:  # A box of one point, which is known once the groups are counted.
             self.h = prox.Box(1 / size, 1 / size)
 
     def allow_absence(self) -> None:
-        """Expect groups without samples, such as a site that is away, and do not warn of them."""
+        """Expect groups without examples, such as a site that is away, and do not warn of them."""
         self._absence_allowed = True
 
     @override
     def shared_settings(self) -> dict[str, Any]:
-        return {**super().shared_settings(), "weights": self._weights, "baseline": self._baseline} | (
-            {"mu": self.h.mu} if isinstance(self.h, NearShares) else {}
-        )
+        settings = {**super().shared_settings(), "weights": self._weights, "baseline": self._baseline}
+        if isinstance(self.h, NearShares):
+            settings["mu"] = self.h.mu
+        return settings
 
     @override
     def slots(self, batch: Any) -> Tensor:
@@ -128,8 +152,9 @@ class GroupDRO(Reweighting):
     def prepare_objective(self) -> None:
         super().prepare_objective()
         gate, privacy = gate_of(self), private_run(self)
-        totals, ours = (self._noisy_count(privacy), True) if privacy else self._count()
-        if not all(gate.poll(ours)) and ((self._count()[0] - totals).abs() > _MOST_DRIFT * totals).any():
+        totals, repeatable = (self._noisy_count(privacy), True) if privacy else self._count()
+        # A custom sampler may give other examples in each pass, which a second count shows.
+        if not all(gate.poll(repeatable)) and ((self._count()[0] - totals).abs() > _MOST_DRIFT * totals).any():
             raise ValueError(
                 "The groups' sizes differ from one pass over the training data to the next, so their weights in the "
                 "objective would be off by as much. Use a `WeightedRandomSampler` with replacement, whose chances are "
@@ -162,14 +187,16 @@ class GroupDRO(Reweighting):
 
     @property
     def _public_groups(self) -> list[int] | None:
+        """Each agent's one group if that is public, and otherwise None."""
         return list(range(self.num_agents)) if self.group == "agent" else self.agent_groups
 
     def _noisy_count(self, privacy: PrivateRun) -> Tensor:
-        """All agents' rows in each group, or 0 where the noise leaves doubt that there are any.
+        """Count each group's examples under differential privacy. A count that the noise could explain becomes 0.
 
-        The robust weights also need each group's labels, so there the rows are counted by group and class.
+        The robust weights also need each group's labels, so for them the examples are counted by group and class.
         """
-        gate, public, by_class = gate_of(self), self._public_groups, self._weights == "robust" and not self._baseline
+        gate, public = gate_of(self), self._public_groups
+        by_class = self._weights == "robust" and not self._baseline
         width = len(self.names.classes) if by_class else 1
         counts = {
             agent: torch.zeros(len(self.y) * width, dtype=torch.int64, device="cpu") for agent in privacy.accounts
@@ -191,8 +218,10 @@ class GroupDRO(Reweighting):
         self._labels = table.clamp(min=1)
         if public:
             return torch.tensor(public).bincount(torch.tensor(self.shard_sizes).double(), minlength=len(self.y))
-        totals, deviation = table.sum(1), math.sqrt(width * sum(noise**2 for _, noise in told.values()))
-        return totals * (totals > 2 * deviation) if (totals > 2 * deviation).any() else totals.clamp(min=deviation)
+        totals = table.sum(1)
+        deviation = math.sqrt(width * sum(noise**2 for _, noise in told.values()))
+        above_noise = totals > 2 * deviation
+        return totals * above_noise if above_noise.any() else totals.clamp(min=deviation)
 
     @override
     def best_response(self, means: Tensor) -> tuple[Tensor, Tensor]:
@@ -202,7 +231,7 @@ class GroupDRO(Reweighting):
         return best, best @ means - self.h.value(best)
 
     def _constant_losses(self, totals: Tensor) -> Tensor:
-        """Each group's least loss under one prediction for all its samples: its labels' entropy, or their variance."""
+        """Return each group's least loss under a constant prediction: its labels' entropy, or their variance."""
         if private_run(self):
             return torch.special.entr(self._labels / self._labels.sum(1, keepdim=True)).sum(1)
         if self.loss is cross_entropy:
@@ -216,7 +245,11 @@ class GroupDRO(Reweighting):
         return squares / rows.clamp(min=1) - (total / rows.clamp(min=1)) ** 2
 
     def _classes_by_group(self) -> Tensor:
-        """All agents' samples. A site that may not tell its own gives each group the site's shares of the classes."""
+        """Count all agents' examples, in a table of shape `[groups, classes]`. A collective.
+
+        A site whose own table has counts too small to release sends one in which every group has the site's overall
+        shares of the classes.
+        """
         gate, counts = gate_of(self), Counter[tuple[int, int]]()
         with gate.together():
             for groups, targets in self._groups_and_targets():
@@ -224,7 +257,8 @@ class GroupDRO(Reweighting):
             own = torch.zeros(len(self.y), 1 + max((label for _, label in counts), default=0), dtype=torch.float64)
             for place, count in counts.items():
                 own[place] = count
-            gate.require(Release.SIZES, classes := own.sum(0).tolist(), "This site has a class with under 10 rows")
+            classes = own.sum(0).tolist()
+            gate.require(Release.SIZES, classes, "This site has a class with under 10 rows")
         if not gate.covers(Release.SIZES, own.tolist()):
             own = own.sum(1, keepdim=True) * own.sum(0) / own.sum()
         tables = [table for table in gate.tell(Release.SIZES, own, classes) if table is not None]
@@ -238,19 +272,37 @@ class GroupDRO(Reweighting):
             yield groups.cpu(), targets.flatten().cpu()
 
     def _count(self) -> tuple[Tensor, bool]:
-        """All agents' labelled samples in each group, and whether we chose this process's samples ourselves."""
-        gate, size, ours = gate_of(self), len(self.y), True
+        """Count all agents' labelled examples in each group. A collective.
+
+        Also returns whether this process's passes are known to repeat, which they are without a stream or a custom
+        sampler.
+        """
+        gate, size = gate_of(self), len(self.y)
+        repeatable = True
         counts = torch.zeros(size, dtype=torch.int64, device=self.device)
         with gate.together():
             for batch in self.checked_batches():
-                groups, ours = self.numbered_groups(batch, size), ours and self.sample_indices is not None
+                groups = self.numbered_groups(batch, size)
+                repeatable = repeatable and self.sample_indices is not None
                 counts += groups[counted(self.loss, self.unpack(batch)[1])].bincount(minlength=size)
-            gate.require(Release.SIZES, support := counts.tolist(), "This site has a group with under 10 rows")
-        return gate.total(Release.SIZES, counts[None], support), ours
+            support = counts.tolist()
+            gate.require(Release.SIZES, support, "This site has a group with under 10 rows")
+        return gate.total(Release.SIZES, counts[None], support), repeatable
 
 
 class FairClassification(GroupDRO):
-    """The paper's fair classification: `GroupDRO` where the groups are the classes."""
+    """Minimise the mean loss of the worst class. This is the paper's fair classification: `GroupDRO` by label.
+
+    Args:
+        model: Maps inputs to the classes' logits.
+        optimizer: Makes the method, as `functools.partial(VRLM, ...)` does. By default it is `AdaptiveVRLM`.
+        num_groups: The number of classes. It can be left out if there are `class_names`.
+        loss: Maps outputs and targets to one loss per example. By default it is the cross-entropy.
+        mu: The weight μ of the term (μ/2) ‖y‖², which keeps the classes' weights from concentrating on one class.
+        l1: The weight of ‖x‖₁.
+        **others: `weights` and `baseline` as for `GroupDRO`, and `l2`, `task`, `class_names` and `group_names` as for
+            all `problems`.
+    """
 
     def __init__(
         self,

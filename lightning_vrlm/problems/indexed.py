@@ -1,4 +1,4 @@
-"""Samples that know their place in the whole data."""
+"""A data set whose examples carry their index among all agents' examples."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,9 +10,14 @@ from lightning_vrlm.data.fetching import gatherer
 
 
 class Indexed(Dataset):
-    """Adds each sample's global index, `offset` plus its own, as its last entry, or under `"index"` in a dict.
+    """Wraps a data set, and adds each example's global index as its last entry, or under `"index"` in a dict.
 
-    `SparseDRO` and `CVaR` need it only behind a custom sampler, or to fix the order of y's entries.
+    `SparseDRO` and `CVaR` need it only behind a custom sampler, or to fix the order of y's entries. One pass over all
+    agents' loaders must then give each index from 0 to N − 1 once.
+
+    Args:
+        dataset: A data set with a length, whose examples are read by index.
+        offset: The global index of its first example, such as the number of examples of the agents before it.
     """
 
     def __init__(self, dataset: Any, offset: int = 0) -> None:
@@ -28,5 +33,6 @@ class Indexed(Dataset):
         return (*sample, position) if isinstance(sample, tuple | list) else (sample, position)
 
     def gatherer(self) -> Callable[[Tensor], list[Tensor]] | None:
+        """Return a function that reads a whole batch at once, if the wrapped data set has one. Internal."""
         inner = gatherer(self.dataset)
         return inner and (lambda indices: [*inner(indices), indices + self.offset])

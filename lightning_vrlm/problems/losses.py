@@ -19,7 +19,7 @@ def cross_entropy(outputs: Tensor, targets: Tensor) -> Tensor:
 
 
 def labelled(loss: Loss, targets: Tensor) -> Tensor:
-    """Which targets count. Integer ones are padding where they equal the loss's `ignore_index`, or else −100."""
+    """Return a mask of the targets that count. Integer padding is the loss's `ignore_index`, or else −100."""
     ignored = getattr(loss, "ignore_index", getattr(loss, "keywords", {}).get("ignore_index", -100))
     if targets.is_floating_point() or targets.dtype == torch.bool or (ignored < 0 and not targets.is_signed()):
         return torch.ones_like(targets, dtype=torch.bool)
@@ -27,12 +27,12 @@ def labelled(loss: Loss, targets: Tensor) -> Tensor:
 
 
 def counted(loss: Loss, targets: Any) -> Tensor | slice:
-    """Picks the samples that have any label."""
+    """Return an index that picks the examples with at least one label."""
     return labelled(loss, targets).reshape(len(targets), -1).any(1) if isinstance(targets, Tensor) else slice(None)
 
 
 def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
-    """A loss with one value per position is averaged over each sample's labelled positions."""
+    """Return one loss per example. A loss per position is averaged over each example's labelled positions."""
     if isinstance(outputs, Tensor) and isinstance(targets, Tensor):
         # A user's own loss may expect the extra axis, so it gets the tensors as they are, unless it then broadcasts.
         matched = _matched(loss, outputs, targets)
@@ -57,14 +57,17 @@ def per_sample(loss: Loss, outputs: Any, targets: Any) -> Tensor:
 
 
 def is_built_in(loss: Loss) -> bool:
+    """Whether the loss is the default one, or comes from torch."""
     function = getattr(loss, "func", loss)
     return loss is cross_entropy or str(getattr(function, "__module__", "")).startswith("torch.")
 
 
 def _matched(loss: Loss, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """Without a last axis of 1 on one side, since a column against a vector would broadcast to a matrix."""
+    """Drop a last axis of 1 that only one side has, since a column against a vector would broadcast to a matrix."""
     if outputs.shape == (*targets.shape, 1):
-        return outputs[..., 0] if targets.ndim == 1 or loss is not cross_entropy else outputs.movedim(-1, 1), targets
+        if targets.ndim == 1 or loss is not cross_entropy:
+            return outputs[..., 0], targets
+        return outputs.movedim(-1, 1), targets  # The default loss reads axis 1 as the classes.
     if targets.shape == (*outputs.shape, 1):
         return outputs, targets[..., 0]
     if loss is cross_entropy and is_label_column(outputs, targets):
@@ -73,21 +76,25 @@ def _matched(loss: Loss, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tens
 
 
 def is_label_column(outputs: Tensor, targets: Tensor) -> bool:
+    """Whether the targets have an axis of size 1 where the outputs have their classes."""
     return outputs.ndim > 1 and targets.shape == (len(outputs), 1, *outputs.shape[2:]) and outputs.shape[1] > 1
 
 
 class TargetRange:
-    """What a pass has shown of the targets, so that a step can judge them by its outputs' shape alone."""
+    """The range of the targets seen so far, so that a step can check the default loss without reading its tensors."""
 
     low, high, rows_sum_to_one = 0.0, 1.0, True
 
     def note(self, targets: Any) -> None:
-        if isinstance(targets, Tensor) and len(known := targets[labelled(cross_entropy, targets)].cpu().double()):
+        if not isinstance(targets, Tensor):
+            return
+        known = targets[labelled(cross_entropy, targets)].cpu().double()
+        if len(known):
             self.low, self.high = min(self.low, float(known.min())), max(self.high, float(known.max()))
             self.rows_sum_to_one &= targets.ndim == 1 or bool(((targets.sum(1) - 1).abs() < 0.02).all())
 
     def check(self, outputs: Any, targets: Any) -> None:
-        """Raise if they are no classes or chances, since the default loss would then train something else."""
+        """Raise if the targets are neither classes nor probabilities, as the default loss needs them to be."""
         if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor) or outputs.numel() != targets.numel():
             return
         if self.low < 0 or self.high > 1:

@@ -1,4 +1,8 @@
-"""Reading a `transformers` model's outputs so that they give the loss that the model computes itself."""
+"""Reproducing a `transformers` model's own loss from its logits, with one value for each example.
+
+The model returns only the batch's mean loss, but the ready problems weight each example's. So the first batch with a
+label shows how the model computes it, and the result is compared with the model's `.loss`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -17,11 +21,11 @@ _UNFIT = (RuntimeError, ValueError, IndexError, TypeError)  # what a loss raises
 
 @dataclass(frozen=True)
 class Reading:
-    """How logits meet labels.
+    """How to compute a model's own loss from its logits and the labels.
 
     Attributes:
-        loss: The model's own, with one value for each sample or position.
-        shifted: Whether each position predicts the next one's label.
+        loss: The model's loss function, with one value for each example or position.
+        shifted: Whether each position predicts the next position's label.
         balancing: The weight of a mixture of experts' balancing loss.
     """
 
@@ -30,7 +34,7 @@ class Reading:
     balancing: float = 0.0
 
     def apply(self, outputs: Any, targets: Any) -> tuple[Any, Any, Tensor | None]:
-        """The logits with the classes on axis 1, their targets, and what the model adds to every sample's loss."""
+        """Return the logits with the classes on axis 1, their targets, and the term added to every example's loss."""
         if (logits := field(outputs, "logits")) is None:
             return outputs, targets, None
         logits = logits.to(torch.promote_types(logits.dtype, torch.float32))
@@ -51,7 +55,7 @@ def field(outputs: Any, name: str) -> Any:
 
 
 def find_reading(model: nn.Module, inputs: Any, targets: Tensor, check: bool) -> Reading:
-    """Ask the model about a batch that has a label. With `check`, raise unless the reading gives its own loss."""
+    """Find the `Reading` from a batch that has a label. With `check`, raise unless it gives the model's own loss."""
     core, plain = calling.hugging_face_part(model), calling.call(model, inputs)
     if (logits := field(plain, "logits")) is None:
         if isinstance(plain, Tensor) or calling.hugging_face_core(model) is None:
@@ -79,7 +83,7 @@ def find_reading(model: nn.Module, inputs: Any, targets: Tensor, check: bool) ->
 
 
 def _with_labels(model: nn.Module, inputs: Any, labels: Tensor) -> Any:
-    """None if the model does not take them."""
+    """Return the model's outputs when it is given the labels, or None if it does not take them."""
     try:
         if isinstance(inputs, calling.Keywords):
             return model(**{**inputs, "labels": labels})
@@ -89,7 +93,10 @@ def _with_labels(model: nn.Module, inputs: Any, labels: Tensor) -> Any:
 
 
 def _shifts(model: nn.Module, inputs: Any, targets: Tensor, logits: Tensor) -> bool:
-    """A model that shifts has no prediction for the first label, and so no loss if that is the only one."""
+    """Whether the model shifts its labels, as a causal language model does.
+
+    Such a model has no prediction for the first label, and so no loss if that is the only one.
+    """
     if logits.shape[1] != targets.shape[1]:
         return logits.shape[1] > targets.shape[1] and hasattr(model, "prompt_encoder")
     only_first = F.pad(torch.zeros_like(targets[:, :1]), (0, targets.shape[1] - 1), value=-100)
@@ -98,7 +105,7 @@ def _shifts(model: nn.Module, inputs: Any, targets: Tensor, logits: Tensor) -> b
 
 
 def _loss_of(config: Any, logits: Tensor, has_loss: bool) -> Loss:
-    """A model that was built without a `problem_type` has chosen one on seeing the labels."""
+    """Return the loss that the config names. A model built without a `problem_type` has set one on seeing labels."""
     kind = getattr(config, "problem_type", None) if has_loss and logits.ndim == 2 else None
     if kind == "regression":
         return nn.MSELoss(reduction="none")
@@ -110,6 +117,7 @@ def _loss_of(config: Any, logits: Tensor, has_loss: bool) -> Loss:
 
 
 def _require_same(reading: Reading, outputs: Any, targets: Tensor, name: str) -> None:
+    """Raise unless the reading gives the model's own loss on these outputs, up to rounding."""
     loss = field(outputs, "loss")
     own, tolerance = float(loss.mean()), max(1e-4, 4 * torch.finfo(loss.dtype).eps)
     try:

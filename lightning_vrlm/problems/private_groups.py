@@ -1,8 +1,9 @@
-"""A group problem's objective under privacy.
+"""The objective of `GroupDRO` under differential privacy.
 
-Clipping a row's gradient after its weighting by y would undo that weighting. So its own loss's gradient is clipped,
-and then multiplied by its weight over the largest. The rest of the weight is applied after the noise. Beside that
-gradient, the row tells its loss in its group's entry of a vector. The two together stay within the clipping bound.
+Clipping an example's gradient after its weighting by y would undo that weighting. So the gradient of its plain loss is
+clipped, and then multiplied by its weight over the largest weight. The largest weight itself is applied after the
+noise. For y's gradient, the example also contributes its loss, in its group's entry of a vector. The gradient and that
+vector together stay within the clipping bound.
 """
 
 from typing import Any
@@ -16,30 +17,31 @@ from lightning_vrlm.agents.row_gradients import Row
 from lightning_vrlm.problems.losses import counted
 from lightning_vrlm.problems.weighted import WeightedLoss
 
-_LOSS_SHARE = 0.3  # of the clipping bound, which leaves 95% of it to the model's gradient
-_MOST_WEIGHT = 3  # over the mean row's. A heavier row counts as that, since the noise grows with the heaviest.
+_LOSS_SHARE = 0.3  # the losses' share of the clipping bound, which leaves √(1 − 0.3²) = 95% to the model's gradient
+_MOST_WEIGHT = 3  # An example's weight is capped at this times the mean, since the noise grows with the largest.
 
 
 class PrivateGroups(RowObjective):
-    """For one step.
+    """What each example contributes to one step, and how the noisy sums become the gradients of x and y.
 
     Args:
-        known: The groups whose sizes stand out from the noise. The others' rows get the mean weight.
+        known: A mask of the groups whose sizes stand out from the noise. The others' examples get the mean weight.
         agent_groups: Each agent's one group, if that is public.
-        moving: Whether y is being trained.
+        moving: Whether y is being trained. If not, no losses are released.
+        loss_bound: Losses are clipped to the range from 0 to this bound.
     """
 
     def __init__(
         self, problem: WeightedLoss, known: Tensor, agent_groups: list[int] | None, moving: bool, loss_bound: float
     ) -> None:
         primal = [p for p in problem.parameters() if p.requires_grad and p is not problem.y]
-        super().__init__(self._row, primal, len(known) * moving, _LOSS_SHARE * moving)
+        super().__init__(self._row, primal, len(known) if moving else 0, _LOSS_SHARE if moving else 0.0)
         assert problem.slot_sizes is not None
         self._problem, self._sizes, self._known, self._agent_groups = problem, problem.slot_sizes, known, agent_groups
         self._middle = loss_bound / 2
 
     def _row_weights(self, agent: int) -> tuple[Tensor, Tensor]:
-        """A row's weight in each group, and the one that gets the whole clipping bound."""
+        """Return an example's weight in each group, and the weight that gets the whole clipping bound."""
         weights = self._problem.y.detach().clamp(min=0) / self._sizes
         if self._agent_groups:
             return weights, weights[self._agent_groups[agent]]
@@ -57,7 +59,7 @@ class PrivateGroups(RowObjective):
             member = member * kept[:1]
         weights, top = self._row_weights(agent)
         share = (member * weights).sum() / top.clamp(min=torch.finfo(top.dtype).tiny)
-        level = (losses.detach().mean() / self._middle - 1).clamp(-1, 1)
+        level = (losses.detach().mean() / self._middle - 1).clamp(-1, 1)  # the loss, mapped to the range from −1 to 1
         return Row(losses.mean(), share, (member * level)[: self.extras])
 
     @override

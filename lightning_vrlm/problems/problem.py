@@ -19,24 +19,13 @@ from lightning_vrlm.problems.supervised import Group, Supervised
 
 
 class Problem(Supervised):
-    """A model with a method and metrics. A subclass sets the dual `y` and its prox `h`, and writes the objective.
+    """The base of the ready problems: a model with a method and metrics.
 
-    Args:
-        model: Maps inputs to outputs.
-        optimizer: By default `AdaptiveVRLM`. It is called as `optimizer(primal, dual, primal_prox=..., dual_prox=...)`,
-            as `functools.partial(VRLM, ...)` can be, and may return any form that `configure_optimizers` allows.
-        l1: The weight of ‖x‖₁.
-        l2: The weight of ‖x‖² / 2.
-        loss: Maps outputs and targets to one loss per sample. By default the cross-entropy, or a `transformers`
-            model's own loss.
-        task: What the outputs are, if the loss does not tell: the scores of `"multiclass"`, the logits of `"binary"`
-            decisions, their `"probability"`, or the estimates of a `"regression"`.
-        group: Each sample's group, a number from 0: `"label"`, `"agent"`, a position or key in the batch, or a
-            function of the batch.
-        class_names: Stand in the metrics' keys in place of the numbers, as do `group_names`.
-        target_scale: If a regression's targets were divided by it, its errors are reported in their first units.
+    A subclass sets the dual `y` and its prox `h`, and writes the objective. The package's docstring describes the
+    arguments.
 
     Attributes:
+        g: The prox of the primal's regulariser.
         splits: The prefix of the metrics for each validation loader.
         own_scores: The last evaluation's metrics on this process's batches alone.
     """
@@ -73,7 +62,7 @@ class Problem(Supervised):
         self.splits = ["val"]
         self.own_scores: dict[str, float] = {}
         self._scores: dict[str, Scores] = {}
-        self._private: set[str] = set()
+        self._private: set[str] = set()  # the splits that are evaluated on `PerAgent` data
 
     @override
     def configure_optimizers(self) -> Any:
@@ -99,15 +88,20 @@ class Problem(Supervised):
         core = calling.hugging_face_core(self.model)
         if isinstance(batch, Mapping) and "inputs" not in batch:
             return self(calling.keywords(batch, core, self.group))
-        inputs = (
-            batch["inputs"] if isinstance(batch, Mapping) else batch[0] if isinstance(batch, list | tuple) else batch
-        )
+        if isinstance(batch, Mapping):
+            inputs = batch["inputs"]
+        elif isinstance(batch, list | tuple):
+            inputs = batch[0]
+        else:
+            inputs = batch
         return self(calling.as_inputs(inputs, core))
 
     def new_scores(self) -> Scores:
+        """Return an empty accumulator for this problem's metrics."""
         return Scores()
 
     def task_of(self, outputs: Any, targets: Any) -> tasks.Task | None:
+        """Return what the outputs are: the user's `task`, or else what the loss and the shapes show."""
         return self.task or tasks.task_of(self.loss, outputs, targets)
 
     def _score(self, split: str, batch: Any) -> None:
@@ -146,5 +140,6 @@ class Problem(Supervised):
         return {f"{split}/{name}": value for name, value in scores.compute(self.names, self.target_scale).items()}
 
     def _log_agreed(self, values: dict[str, float]) -> None:
+        """Log values that are already the same on all processes, with no further collective."""
         with agreed(self.trainer):
             self.log_dict(values, sync_dist=True, reduce_fx="max")

@@ -1,4 +1,4 @@
-"""The weighted problems' quick gradients and the paper's diagnostics."""
+"""The base of the problems that weight groups or examples, which adds the paper's diagnostics to their objective."""
 
 from typing import cast
 
@@ -25,7 +25,19 @@ class Reweighting(WeightedLoss):
         return self.diagnose and gate_of(self).allows(Release.TRAINING_LOSS)
 
     def diagnostics(self) -> dict[str, float]:
-        """The paper's measures of the agents' average on the training data. A collective, during or after `fit`."""
+        """Compute the paper's measures on the training data. Call it on every process, during or after `fit`.
+
+        It takes two passes over the data, a mini-batch at a time. Below, x̄ is the agents' average, `y*` is the best
+        response to it, and X⊥ and Y⊥ are the agents' deviations from their mean. The result has these keys:
+
+        - `train/loss`: the mean loss at x̄.
+        - `train/primal_objective`: `f(x̄, y*) + g(x̄)`.
+        - `stationarity`: `‖x̄ − prox_g(x̄ − ∇x f(x̄, y*))‖² + ‖X⊥‖² + ‖Y⊥‖²`.
+        - `consensus/primal` and `consensus/dual`: ‖X⊥‖² and ‖Y⊥‖², as squared Frobenius norms.
+        - `nonzero_fraction`: the share of non-zero entries in the agents' own primal iterates.
+        - `dual/class_weight/<c>` and `dual/group_weight/<g>`: the part of the average y that falls on each class or
+          group.
+        """
         with cast("AgentStrategy", self.trainer.strategy).averaged():
             return diagnostics.measure(self, self.names)
 

@@ -17,7 +17,9 @@ from lightning_vrlm.rules import Fact, Facts
 
 
 class _PerSample(Reweighting):
-    _indexed = False
+    """The base of the problems whose y has an entry for each training example, and is kept near 1/N."""
+
+    _indexed = False  # whether the batches carry their own indices, as from `Indexed`
 
     @property
     def centre(self) -> float:  # type: ignore[override]
@@ -35,7 +37,7 @@ class _PerSample(Reweighting):
 
     @override
     def prepare_objective(self) -> None:
-        """Use the indices that the batches carry if they number every sample once, and else the loaders' own."""
+        """Use the indices that the batches carry if they number every example once, and else `sample_indices`."""
         super().prepare_objective()
         gate, size = gate_of(self), len(self.y)
         if sum(self.shard_sizes) != size:
@@ -60,14 +62,31 @@ class _PerSample(Reweighting):
 
 
 class SparseDRO(_PerSample):
-    """The paper's robust problem: max over the simplex of Σ_j y_j ℓ_j(x) − (μ/2) ‖y − 1/N‖², plus l1 ‖x‖₁.
+    """Train a sparse model on its hardest examples. This is the paper's distributionally robust problem.
 
-    y's entries are near 1/N and its gradient's near N/|B|, so an `lr_dual` set by hand must be tiny: try 0.003/N.
+    ```text
+    min over x, max over y in the simplex of  Σ y_j ℓ_j(x) − (μ/2) ‖y − 1/N‖² + l1 ‖x‖₁
+    ```
+
+    ℓ_j is the loss of example j, out of N. The entries of y are near 1/N, and those of its gradient near N over the
+    batch size. So an `lr_dual` set by hand must be tiny: start at 0.003/N. Behind a custom sampler, wrap each data set
+    in `Indexed`.
 
     Args:
-        num_samples: N, the number of training samples of all agents.
+        model: Maps inputs to outputs.
+        optimizer: Makes the method, as `functools.partial(VRLM, ...)` does. By default it is `AdaptiveVRLM`.
+        num_samples: N, the number of training examples of all agents together.
+        mu: The weight μ of the term that keeps y near equal weights.
+        l1: The weight of ‖x‖₁.
+        loss: Maps outputs and targets to one loss per example. By default it is the cross-entropy, or a `transformers`
+            model's own loss.
+        group: Each example's group, as for `GroupDRO`. Here it only adds metrics by group.
+        **others: `l2`, `task`, `class_names`, `group_names` and `target_scale`, as for all `problems`.
 
-    The other arguments are those of `Reweighting`, where `group` only adds metrics.
+    Attributes:
+        model (nn.Module): The wrapped model. After `fit` it holds the agents' average.
+        y (nn.Parameter): The examples' weights.
+        diagnose (bool): Whether each validation also logs `diagnostics()`. Set it to False to save their two passes.
     """
 
     def __init__(
@@ -86,9 +105,21 @@ class SparseDRO(_PerSample):
 
 
 class CVaR(_PerSample):
-    """Minimise the mean loss of the worst share `alpha` of the samples: `SparseDRO` with every y_j at most 1/(αN).
+    """Minimise the mean loss of the worst share `alpha` of the examples: the conditional value at risk.
 
-    It reports that mean as `cvar`. The other arguments are those of `SparseDRO`.
+    This is `SparseDRO` with every weight y_j at most 1/(αN). Evaluation logs that mean as `cvar`.
+
+    Args:
+        model: Maps inputs to outputs.
+        optimizer: Makes the method, as `functools.partial(VRLM, ...)` does. By default it is `AdaptiveVRLM`.
+        num_samples: N, the number of training examples of all agents together.
+        alpha: The share α of the examples in the tail, above 0 and at most 1.
+        mu: The weight μ of the term (μ/2) ‖y − 1/N‖², which keeps y near equal weights.
+        l1: The weight of ‖x‖₁.
+        loss: Maps outputs and targets to one loss per example. By default it is the cross-entropy, or a `transformers`
+            model's own loss.
+        group: Each example's group, as for `GroupDRO`. Here it only adds metrics by group.
+        **others: `l2`, `task`, `class_names`, `group_names` and `target_scale`, as for all `problems`.
     """
 
     def __init__(
@@ -116,5 +147,11 @@ class CVaR(_PerSample):
 
 
 def _carried_indices(batch: Any) -> Tensor | None:
-    found = batch.get("index") if isinstance(batch, Mapping) else batch[-1] if len(batch) > 2 else None
+    """Return the batch's entry where `Indexed` puts the indices, or None if that is no vector of integers."""
+    if isinstance(batch, Mapping):
+        found = batch.get("index")
+    elif len(batch) > 2:
+        found = batch[-1]
+    else:
+        return None
     return found.long() if isinstance(found, Tensor) and found.ndim == 1 and not found.is_floating_point() else None

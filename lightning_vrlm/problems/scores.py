@@ -16,17 +16,20 @@ from lightning_vrlm.problems import ranking
 from lightning_vrlm.problems.tasks import HOW_TO_NAME, Task
 
 Key = tuple[str, int | None]
+"""A metric's name, and its class or group, or None for all examples."""
 
-WITHHOLDING = "sites_withholding"
-_LIKE_LABELS = "like labels"
+WITHHOLDING = "sites_withholding"  # the metric that counts the sites which have kept some figures back
+_LIKE_LABELS = "like labels"  # an unreported metric: the share of the targets that are 0, 1 or −1
 
 
 class Names(NamedTuple):
+    """The user's names of the classes and the groups, for the metrics' keys. Either list may be empty."""
+
     classes: list[str]
     groups: list[str]
 
     def of(self, family: str, index: int) -> str:
-        """A class's or a group's name, or its number if it has none."""
+        """Return a class's or a group's name, or its number if it has none."""
         names = self.classes if family.startswith("class") else self.groups
         # Lightning reserves this in a metric's key.
         return names[index].replace("/dataloader_idx_", "/dataloader idx_") if index < len(names) else str(index)
@@ -40,9 +43,10 @@ def is_classification(outputs: Any, targets: Any) -> bool:
 
 
 class Scores:
-    """Sums that can be merged across processes, with no need to know the classes or groups beforehand.
+    """Accumulates metrics as sums that can be merged across processes.
 
-    A class or group with no sample in the evaluation data has no score, and so is never the worst.
+    The classes and groups need not be known in advance. One with no example in the evaluation data has no score, and so
+    is never the worst.
 
     Args:
         tail: If given, also report the mean of this share of the largest losses.
@@ -56,14 +60,14 @@ class Scores:
         self._sums: dict[Key, float] = defaultdict(float)
         self._counts: Counter[Key] = Counter()
         self._targets: list[np.ndarray] = []  # of a regression
-        self._losing = 0  # samples whose loss is not 0
+        self._nonzero_losses = 0  # the number of examples whose loss is not 0
         self._withholding = 0  # processes that have kept something back
 
     def update(self, task: Task | None, outputs: Any, targets: Any, losses: Tensor, groups: Tensor | None) -> None:
         """Add a batch, as `for_scoring` has left it."""
         groups = None if groups is None else groups.cpu()
         self._note({"loss": losses}, groups)
-        self._losing += int(losses.count_nonzero())
+        self._nonzero_losses += int(losses.count_nonzero())
         if self._tail:
             self._losses += losses.tolist()
         if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
@@ -76,7 +80,10 @@ class Scores:
             self._note({_LIKE_LABELS: (targets.abs() == 1).logical_or(targets == 0).flatten()}, None)
 
     def _note_classes(self, outputs: Tensor, targets: Tensor, groups: Tensor | None, several_labels: bool) -> None:
-        """Each labelled position counts. A pixel's or a label's score is not kept for ranking."""
+        """Add the accuracies, in which each labelled position counts.
+
+        The scores are kept for the AUROC only with two classes, and not for pixels or for several labels per example.
+        """
         several_labels &= targets.ndim > 1
         ranked = outputs.shape[1] == 2 and targets.ndim <= 2 and not several_labels
         known = targets >= 0
@@ -99,7 +106,7 @@ class Scores:
             self._note({"target": truth[:, 0], "square": truth[:, 0].square()}, None)
 
     def require_task(self) -> None:
-        """Under a loss that does not tell the task, outputs count as estimates, unless the targets may be labels."""
+        """Raise if the task is unknown and all targets could be labels. Other targets count as a regression's."""
         if self._counts[_LIKE_LABELS, None] and self._sums[_LIKE_LABELS, None] == self._counts[_LIKE_LABELS, None]:
             raise ValueError(
                 f"The targets look like labels of two classes, and the loss does not tell what the outputs are. "
@@ -121,12 +128,17 @@ class Scores:
                 self._counts[name, key] += count
 
     def empty(self) -> "Scores":
-        """Scores of the same kind, with no samples yet."""
+        """Return scores of the same kind, with no examples yet."""
         return Scores(self._tail)
 
     def merged(self, gate: Gate, private: bool) -> "Scores":
-        """All processes' scores, as far as each may tell them. If `private`, no margin leaves. A collective."""
-        merged, samples, told = self.empty(), np.concatenate([np.empty((0, 3)), *self._ranked]), self._told(gate)
+        """Return the scores of all processes, as far as each may release its sums. A collective.
+
+        If `private`, no example's margin leaves its process, and the AUROC is approximated.
+        """
+        merged = self.empty()
+        samples = np.concatenate([np.empty((0, 3)), *self._ranked])
+        told = self._told(gate)
         support = {key: self._counts[key] for key in told}
         own = {(key, "sum"): self._sums[key] for key in told} | {(key, "count"): support[key] for key in told}
         for (key, part), total in gate.sums(Release.SCORES, own, list(support.values())).items():
@@ -136,17 +148,19 @@ class Scores:
                 merged._counts[key] = round(total)
         if not private:
             merged._ranked += [e for e in gate.tell(Release.SCORES, samples, list(support.values())) if e is not None]
-        for losses in gate.tell(Release.ROW_LOSSES, np.array(self._losses), support=1) if self._tail else ():
-            merged._losses += [] if losses is None else losses.tolist()
+        if self._tail:
+            for losses in gate.tell(Release.ROW_LOSSES, np.array(self._losses), support=1):
+                if losses is not None:
+                    merged._losses += losses.tolist()
         merged._aurocs, unranked = ranking.private_aurocs(samples, gate) if private else ({}, False)
         merged._withholding = sum(gate.poll(unranked or len(told) < len(self._counts))) if gate.apart else 0
         return merged
 
     def _told(self, gate: Gate) -> list[Key]:
-        """The sums that may leave, so that no difference between them rests on few samples either."""
+        """Return the keys of the sums that may leave. Neither they nor their differences may rest on few examples."""
         counts = self._counts
         varying = [differing_from_the_rest(np.concatenate(self._targets))] if self._targets and gate.apart else []
-        if not gate.covers(Release.SCORES, [counts["loss", None], self._losing, *varying]):
+        if not gate.covers(Release.SCORES, [counts["loss", None], self._nonzero_losses, *varying]):
             return []
         classes = sorted(key or 0 for name, key in counts if name == "class_accuracy")
         told_classes = set(
@@ -167,18 +181,21 @@ class Scores:
         ]
 
     def compute(self, names: Names, target_scale: float = 1.0) -> dict[str, float]:
+        """Return the metrics by their names, with the worst class's and the worst group's."""
         means = {key: total / self._counts[key] for key, total in self._sums.items() if self._counts[key]}
         means.pop((_LIKE_LABELS, None), None)
         if ("target", None) in means:
             variance = means.pop(("square", None)) - means.pop(("target", None)) ** 2
-            means |= {("r2", None): 1 - means["rmse", None] / variance} if variance > 0 else {}
+            if variance > 0:  # Until the root is taken below, "rmse" holds the mean squared error.
+                means["r2", None] = 1 - means["rmse", None] / variance
         aurocs = self._aurocs | (ranking.aurocs(np.concatenate(self._ranked)) if self._ranked else {})
         means |= {("auroc" if group is None else "group_auroc", group): value for group, value in aurocs.items()}
         results: dict[str, float] = {}
         families: dict[str, list[float]] = defaultdict(list)
         for name, key in sorted(means, key=lambda entry: (entry[0], entry[1] or 0)):
             value = math.sqrt(means[name, key]) if name.endswith("rmse") else means[name, key]
-            value *= target_scale if name.endswith(("rmse", "mae")) else 1
+            if name.endswith(("rmse", "mae")):
+                value *= target_scale
             results[name if key is None else f"{name}/{names.of(name, key)}"] = value
             if key is not None:
                 families[name].append(value)

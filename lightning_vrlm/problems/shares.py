@@ -8,10 +8,12 @@ from lightning_vrlm import prox
 
 
 class NearShares(prox.Prox):
-    """(μ/2) Σ (y_g − p_g)² / p_g on the simplex. It is a prox, since a tiny p_g would make its gradient too stiff.
+    """The prox of (μ/2) Σ (y_g − p_g)² / p_g on the simplex.
+
+    The term is a prox and not part of the objective, since a tiny p_g would make its gradient too stiff.
 
     Attributes:
-        shares: p. A group whose share is 0 gets no weight.
+        shares: The groups' shares p of the examples. A group whose share is 0 gets no weight.
     """
 
     tensor_steps = True
@@ -30,7 +32,7 @@ class NearShares(prox.Prox):
         return self.mu / 2 * torch.where(shares > 0, (rows - shares).square() / shares, 0).sum(-1)
 
     def best_response(self, losses: Tensor) -> Tensor:
-        """The y that maximises ⟨y, losses⟩ less this function."""
+        """Return the y that maximises ⟨y, losses⟩ minus this term."""
         return _fill(losses + self.mu, self.shares.to(losses) / self.mu)
 
     def __repr__(self) -> str:
@@ -38,7 +40,7 @@ class NearShares(prox.Prox):
 
 
 def _fill(levels: Tensor, slopes: Tensor) -> Tensor:
-    """slopes · (levels − τ)₊, with the τ that makes each row sum to 1."""
+    """Return slopes · max(levels − τ, 0), with the threshold τ that makes each row sum to 1 (water-filling)."""
     slopes = slopes.expand_as(levels)
     levels = levels - levels.masked_fill(slopes == 0, -torch.inf).amax(-1, keepdim=True)
     ordered, order = levels.sort(-1, descending=True)

@@ -20,13 +20,18 @@ Group = str | int | Callable[[Any], Tensor]
 
 
 class Supervised(MinimaxModule):
-    """A batch is `(inputs, targets, ...)`, a dict with those two keys, or a tokenizer's dict with `labels`."""
+    """The part of a ready problem that reads a batch, calls the model and computes each example's loss.
+
+    A batch is `(inputs, targets, ...)`, a dict with those two keys, or a tokenizer's dict with `labels`.
+    """
 
     def __init__(self, model: nn.Module, loss: Loss | None, group: Group | None) -> None:
         super().__init__()
         self.model, self.group = model, group
         self.loss: Loss = loss or cross_entropy
-        self._targets, self._default_loss = TargetRange(), loss is None
+        self._targets = TargetRange()
+        self._default_loss = loss is None
+        # For a `transformers` model it is None until a batch has shown how the model computes its loss.
         self._reading = Reading() if calling.hugging_face_part(model) is None else None
 
     @override
@@ -34,6 +39,7 @@ class Supervised(MinimaxModule):
         return calling.call(self.model, inputs)
 
     def losses(self, outputs: Any, targets: Any) -> Tensor:
+        """Return one loss for each example, given the model's outputs and the targets."""
         if self.loss is cross_entropy:
             self._targets.check(outputs, targets)
         return per_sample(self.loss, outputs, targets)
@@ -47,9 +53,10 @@ class Supervised(MinimaxModule):
         self.prepare_objective()
 
     def checked_batches(self) -> Iterator[Any]:
-        """`local_batches`, noting what the targets are like, which the default loss holds against the outputs.
+        """Yield `local_batches`, and note the targets' range for the check of the default loss.
 
-        It works under privacy too, where sums over them must go through an account.
+        Unlike `local_batches` it works under differential privacy, where sums over the batches must go through an
+        account.
         """
         for batch in self._require_fit().local_batches():
             inputs, targets = self.unpack(batch)
@@ -58,7 +65,7 @@ class Supervised(MinimaxModule):
             yield batch
 
     def unpack(self, batch: Any) -> tuple[Any, Any]:
-        """A batch's inputs and targets."""
+        """Return a batch's inputs and targets. Override it for batches of another form."""
         if (found := calling.unpack(batch, calling.hugging_face_core(self.model), self.group)) is None:
             kind = f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
             raise TypeError(
@@ -68,7 +75,7 @@ class Supervised(MinimaxModule):
         return found
 
     def evaluate(self, inputs: Any, targets: Any) -> tuple[Any, Any, Tensor]:
-        """The outputs, the targets that they meet, and each sample's loss."""
+        """Call the model. Returns its outputs, the targets lined up with them, and each example's loss."""
         self._learn_reading(inputs, targets)
         outputs, added = calling.call(self.model, inputs), None
         if self._takes_logits(inputs):
@@ -77,12 +84,12 @@ class Supervised(MinimaxModule):
         return outputs, targets, losses if added is None else losses + added
 
     def _takes_logits(self, inputs: Any) -> bool:
-        """Only a loss function of the user's own gets a model's whole output object."""
+        """Whether the loss gets the logits alone. Only a loss of the user's own may get the whole output object."""
         plain = self.loss is cross_entropy or type(self.loss).__module__.startswith("torch.")
         return type(self).losses is Supervised.losses and (plain or isinstance(inputs, calling.Keywords))
 
     def _learn_reading(self, inputs: Any, targets: Any) -> None:
-        """From the first batch that has a label, how a `transformers` model computes its loss."""
+        """Find out how a `transformers` model computes its loss, from the first batch that has a label."""
         if self._reading is not None:
             return
         if not self._takes_logits(inputs) or not isinstance(targets, Tensor):
@@ -93,13 +100,19 @@ class Supervised(MinimaxModule):
             self.loss = self._reading.loss if self._default_loss else self.loss
 
     def groups(self, batch: Any) -> Tensor:
+        """Return the group of each example in the batch."""
         targets, group = self.unpack(batch)[1], self.group
         if group == 2 and isinstance(batch, Mapping) and 2 not in batch:
             group = "group"
         if group == "agent":
             return torch.arange(self.num_agents, device=self.device)[self.agent].expand(len(targets))
         try:
-            found = targets if group == "label" else group(batch) if callable(group) else batch[group]
+            if group == "label":
+                found = targets
+            elif callable(group):
+                found = group(batch)
+            else:
+                found = batch[group]
         except (IndexError, KeyError, TypeError) as error:
             raise ValueError(
                 f"`group={group!r}` finds nothing in a batch. Use 'label', 'agent', a position or key that the data "
@@ -110,7 +123,7 @@ class Supervised(MinimaxModule):
         return found.long()
 
     def numbered_groups(self, batch: Any, count: int) -> Tensor:
-        """`groups`, once they are seen to lie below `count`."""
+        """Return `groups(batch)`, and raise unless they lie between 0 and `count` − 1."""
         groups = self.groups(batch)
         if groups.min() < 0 or groups.max() >= count:
             raise ValueError(
@@ -122,7 +135,10 @@ class Supervised(MinimaxModule):
 
 @contextmanager
 def evaluating(module: MinimaxModule) -> Iterator[None]:
-    """Evaluation mode with gradients allowed, which a standalone `validate` would forbid."""
+    """Put the module on the strategy's device, in evaluation mode and without gradients.
+
+    It leaves the inference mode of a standalone `validate`, so that the block can enable gradients.
+    """
     home = module.device  # After `fit`, Lightning has moved the module to the CPU.
     module.to(module.trainer.strategy.root_device)
     try:
@@ -133,5 +149,6 @@ def evaluating(module: MinimaxModule) -> Iterator[None]:
 
 
 def private_run(module: MinimaxModule) -> PrivateRun | None:
+    """Return the fit's `PrivateRun`, or None without differential privacy."""
     fit = getattr(module.trainer.strategy, "current_fit", None)
     return fit.rows if fit and isinstance(fit.rows, PrivateRun) else None

@@ -57,7 +57,7 @@ def require_logits(model: nn.Module, task: Task | None) -> None:
 
 
 def task_of(loss: Loss, outputs: Any, targets: Any) -> Task | None:
-    """What the loss or the shapes make plain."""
+    """Return the task that the loss or the shapes show, or None if they do not."""
     if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
         return None
     by_class = outputs.ndim > 1 and outputs.shape[1] > 1
@@ -77,14 +77,17 @@ def is_rate(loss: Loss) -> bool:
 
 
 def for_scoring(task: Task | None, loss: Loss, outputs: Any, targets: Any) -> tuple[Any, Any]:
-    """A classifier's scores with the classes on axis 1, and class numbers with −100 for padding. Else as they are.
+    """Return the outputs and targets in the form that `Scores.update` takes.
 
-    Several yes-or-no decisions for each sample become positions with two classes.
+    A classifier's scores get the classes on axis 1, and its targets become class numbers with −100 for padding. Several
+    yes-or-no decisions for each example become positions with two classes. A regression's tensors stay as they are,
+    except that log rates become rates.
     """
     if not isinstance(outputs, Tensor) or not isinstance(targets, Tensor):
         return outputs, targets
     if task in (None, "regression"):
-        return outputs.exp() if is_rate(loss) else outputs, targets
+        estimates = outputs.exp() if is_rate(loss) else outputs
+        return estimates, targets
     outputs, targets = outputs.cpu(), targets.cpu()  # They are scored there, in float64, which MPS lacks.
     known = labelled(loss, targets)
     if task != "multiclass" and outputs.numel() == targets.numel():

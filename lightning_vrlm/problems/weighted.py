@@ -20,23 +20,29 @@ from lightning_vrlm.problems.supervised import evaluating
 
 
 class WeightedLoss(Problem):
-    """min over x, max over y in a simplex of  Σ_k y_k L_k(x) − (μ/2) ‖y − centre‖² + l1 ‖x‖₁.
+    """The problem  min over x, max over y in a simplex of  Σ_k y_k L_k(x) − (μ/2) ‖y − centre‖² + g(x).
 
-    Each sample j falls in one slot k(j) of y, and L_k is the mean loss of the N_k samples in slot k, over all agents.
-    Agent i's estimate on a batch B is unbiased on any partition, for a model that treats samples independently:
+    Each example j falls in one entry k(j) of y, its slot. L_k is the mean loss of the N_k examples in slot k, over all
+    agents. Agent i's estimate on a batch B is unbiased on any partition, for a model that treats examples
+    independently:
 
         m (n_i / |B|) Σ_{j in B} y_{k(j)} ℓ_j / N_{k(j)} − (μ/2) ‖y − centre‖²
 
     Args:
-        mu: μ, which keeps y near the centre.
+        slots: The number of y's entries.
+        mu: The weight μ of the term that keeps y near the centre.
+        cap: An upper bound on each entry of y.
+        **others: The arguments of `Problem`.
 
-    The other arguments are those of `Problem`.
+    Attributes:
+        slot_sizes: Each N_k, or None if every slot holds one example.
+        baseline: What is subtracted from each L_k, or None.
     """
 
     centre = 0.0
     slot_sizes: Tensor | None = None
-    baseline: Tensor | None = None  # subtracted from each L_k
-    _level: float | None = None
+    baseline: Tensor | None = None
+    _level: float | None = None  # the constant that is taken off every loss. See `on_train_batch_start`.
 
     def __init__(
         self,
@@ -53,11 +59,13 @@ class WeightedLoss(Problem):
             raise ValueError(f"`mu` must be positive, so that the problem is strongly concave in y, not {mu}.")
         if slots < 1:
             raise ValueError(f"The dual needs at least one entry, not {slots}. Pass the number of samples or groups.")
-        self.mu, self.y, self.h = mu, nn.Parameter(torch.full((slots,), 1 / slots)), prox.Simplex(cap)
+        self.mu = mu
+        self.y = nn.Parameter(torch.full((slots,), 1 / slots))
+        self.h = prox.Simplex(cap)
 
     @abstractmethod
     def slots(self, batch: Any) -> Tensor:
-        """The entry of y that weights each sample."""
+        """Return the index of the entry of y that weights each example in the batch."""
 
     @override
     def objective(self, batch: Any) -> dict[str, Tensor]:
@@ -77,7 +85,7 @@ class WeightedLoss(Problem):
         return {"objective": value + self._level if self._level else value, "batch_loss": losses.detach().mean()}
 
     def best_response(self, means: Tensor) -> tuple[Tensor, Tensor]:
-        """The y that maximises the objective at these L_k, and the objective there."""
+        """Return the y that maximises the objective at the mean losses L_k, and the objective's value there."""
         best = self.h((self.centre + means / self.mu)[None], 1.0)[0]
         return best, best @ means - self.mu / 2 * (best - self.centre).square().sum()
 
@@ -88,11 +96,11 @@ class WeightedLoss(Problem):
 
     @override
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        """Now and then, lower the level that the objective takes off every loss to the least that agent 0 has seen.
+        """Now and then, lower the constant that the objective takes off every loss to the least that agent 0 has seen.
 
-        On a simplex, a constant in the loss changes nothing. But a batch holds each slot by chance, so the constant
-        would drown the slots' differences in noise. Torch's own losses have none. The other methods keep the
-        paper's estimate.
+        On a simplex, a constant in the loss does not change the solution. But chance decides which slots a batch holds,
+        so the constant would add noise to y's gradient and drown the slots' differences. torch's own losses have no
+        such constant. Methods other than `AdaptiveVRLM` keep the paper's estimate.
         """
         step, gate = self.trainer.global_step, gate_of(self)
         due = step in (10, 20, 50) or step % 100 == 0
@@ -117,7 +125,8 @@ class WeightedLoss(Problem):
 
     @override
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update({} if self._level is None else {"loss_level": self._level})
+        if self._level is not None:
+            checkpoint["loss_level"] = self._level
 
     @override
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
