@@ -1,4 +1,9 @@
-"""The methods, and the provisional interface for writing another. Nothing here knows of Lightning or processes."""
+"""The optimization methods, and the provisional interface for writing another.
+
+Every method is a `torch.optim.Optimizer` that a `MinimaxModule` returns from `configure_optimizers`. Start with
+`AdaptiveVRLM`. `Method` describes the common arguments, the notation of the equations, and how to add a method.
+Nothing in this package knows of Lightning or of processes.
+"""
 
 from lightning_vrlm.gossip.mixing import Gossip, Transposed
 from lightning_vrlm.optim import theory

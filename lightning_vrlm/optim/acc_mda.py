@@ -11,19 +11,22 @@ from lightning_vrlm.optim.oracle import Oracle
 
 
 class AccMDA(OneAgentMethod):
-    """Huang et al.'s method for one agent. It goes a shrinking part of the way to each proximal point.
+    """Acc-MDA, by Huang et al., for one agent. It goes a shrinking part of the way to each proximal point.
 
     With s = (delay / (delay + t))^(1/3), and D from `STORM` with β s² for its β:
 
         x⁺ = x + ν s (Px(x − ηx Dx) − x)
         y⁺ = y + ν s (Py(y + ηy Dy) − y)
 
-    Args:
-        beta: β.
-        relaxation: ν.
-        delay: The steps after which s has fallen to 0.79.
+    These equations were checked against neither the paper's full text nor its authors' code.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        beta: β, the weight of the newest gradient in STORM at the first step. Above 0 and at most 1.
+        relaxation: ν, the part of the way that the first step goes. Above 0 and at most 1.
+        delay: The number of steps after which s has fallen to 0.79.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = Estimates

@@ -1,15 +1,17 @@
-"""Rounds without local steps, for agents whose data are very unlike.
+"""Rounds without local steps, for agents whose data are very heterogeneous.
 
-In local steps each such agent fits its own data at once, which hides its gradient from the others and from y, and their
-average swings about. So here the agents stand still within a round, and take one long step on all its batches:
+With local steps, each such agent overfits its own data within a round. Its gradient then vanishes, so the other agents
+and y learn nothing from it, and the agents' average oscillates. Here the agents instead stand still within a round, and
+take one long step on all of its batches:
 
     every K steps:    send  X  and  Ḡ + C,  where Ḡ is the mean gradient since the last step
     K/3 steps later:  C += move(Ḡ + C),  and the method steps from X + move(X) along V = Ḡ + C
 
     move(Z) = α (W Z − Z) + β (its last value)
 
-With α = 1 and β = 0 that is the method without rounds. Exchanges are few, so on a graph that mixes slowly, α and β
-speed them up as the heavy ball does.
+The messages are the same in size and number as in `rounds`. With α = 1 and β = 0, this is the method without rounds on
+a larger batch. Exchanges are few, so on a graph that mixes slowly, α and β accelerate them as heavy-ball momentum does.
+y takes the same α, and β = 0. `plugin/planning_rounds.py` decides whether a run takes this kind of round.
 """
 
 from collections.abc import Mapping
@@ -24,7 +26,10 @@ from lightning_vrlm.optim.rounds import Kept, Pace
 
 
 def acceleration(gossip: Gossip) -> tuple[float, float]:
-    """α and β."""
+    """The over-relaxation α and the momentum β of the mixing, or (1, 0) if the graph mixes quickly.
+
+    α is 2 over the sum of the least and the greatest positive eigenvalue of I − W, and at most 1.5.
+    """
     if not mixes_slowly(gossip):
         return 1.0, 0.0
     lowest, *_, second, _ = torch.linalg.eigvalsh(gossip.fixed_matrix).tolist()
@@ -32,30 +37,34 @@ def acceleration(gossip: Gossip) -> tuple[float, float]:
 
 
 class Accumulation:
-    """The rounds of one side, with a row for each local agent.
+    """The accumulated gradient and the pending mixing of x or of y, with a row for each local agent.
 
     Args:
+        like: A tensor of the iterate's shape.
         side: "x" or "y", which names the tensors in a message.
+
+    Attributes:
+        memory: `mean` is Ḡ, `correction` is C, `shift` is move(X), and `change` is move(Ḡ + C).
     """
 
-    def __init__(self, pace: Pace, like: Tensor, side: str, alpha: float, beta: float, kept: Kept) -> None:
-        self._pace, self._side, self._alpha, self._beta = pace, side, alpha, beta
+    def __init__(self, timing: Pace, like: Tensor, side: str, alpha: float, beta: float, kept: Kept) -> None:
+        self._timing, self._side, self._alpha, self._beta = timing, side, alpha, beta
         self.memory = {name: kept(name, like) for name in ("mean", "correction", "shift", "change")}
 
     def add(self, gradient: Tensor, step: int) -> None:
-        """The gradients that come while a message travels belong to the point that is about to be left."""
-        if step % self._pace.every >= self._pace.delay:
-            self.memory["mean"].add_(gradient, alpha=1 / (self._pace.every - self._pace.delay))
+        """Add a gradient to Ḡ. Skip it while a message travels: it belongs to the point that is about to be left."""
+        if step % self._timing.every >= self._timing.delay:
+            self.memory["mean"].add_(gradient, alpha=1 / (self._timing.every - self._timing.delay))
 
     def message(self, point: Tensor, spare: Tensor) -> dict[str, Tensor]:
-        """At a round's end, what is to be posted for `arrive`. It overwrites `spare`."""
+        """The tensors to post at the end of a round: X and Ḡ + C. The latter is written into `spare`."""
         self.memory["shift"].mul_(self._beta)
         self.memory["change"].mul_(self._beta)
         tracker = torch.add(self.memory["mean"], self.memory["correction"], out=spare)
         return {self._side: point, f"tracker_{self._side}": tracker}
 
     def arrive(self, moves: Mapping[str, Move]) -> None:
-        """It only takes note, so it does not matter when the message comes."""
+        """Store the moves until `receive` applies them, so that no result depends on when the message arrives."""
         moves[self._side](self.memory["shift"], self._alpha)
         moves[f"tracker_{self._side}"](self.memory["change"], self._alpha)
 

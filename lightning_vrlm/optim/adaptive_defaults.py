@@ -9,10 +9,12 @@ _SMALL_MODEL = 2000  # entries
 
 
 class Defaults(NamedTuple):
-    """For what the user has not set.
+    """The values of the settings that the user has left out.
 
     Attributes:
-        length: The first guess of the primal step, times the root of the trainable entries.
+        storm_beta: The β of the default estimator.
+        betas: Adam's β₁ and β₂.
+        length: The first guess of the primal step size is this over the root of the number of trainable entries.
     """
 
     storm_beta: float
@@ -23,7 +25,7 @@ class Defaults(NamedTuple):
 def defaults_for(duals: Duals, primal_entries: int) -> Defaults:
     rules = duals.rules()
     simplices = [columns.stop - columns.start for _, columns, rule in rules if isinstance(rule, SimplexStep)]
-    # Against a network or multipliers, x must answer quickly.
+    # If the dual is a network or multipliers, x must respond quickly: momentum would make the two circle.
     quick = any(not isinstance(rule, SimplexStep | WeightStep) and rule.reach.any() for _, _, rule in rules)
     short_memory = quick or (bool(simplices) and primal_entries <= _SMALL_MODEL)
     return Defaults(

@@ -9,18 +9,22 @@ from lightning_vrlm.optim.oracle import Oracle, Pair
 
 
 class AltGDAm(OneAgentMethod):
-    """Chen, Ma and Zhou's method for one agent: the heavy ball in x, and then Nesterov's momentum in y.
+    """Proximal AltGDAm, for one agent: heavy-ball momentum in x, and then Nesterov's momentum in y.
 
     A step takes two gradients on one mini-batch:
 
         x⁺ = Px(x + β (x − x⁻) − ηx Gx(x, y))
         y⁺ = Py(ỹ + ηy Gy(x⁺, ỹ))                  with ỹ = y + γ (y − y⁻)
 
-    Args:
-        beta: β.
-        gamma: γ. For a condition number κ in y, their analysis takes (√κ − 1) / (√κ + 1).
+    It is from [Chen, Ma and Zhou](https://arxiv.org/abs/2112.11663). These equations were not checked against the
+    paper's full text.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        beta: β, the primal momentum.
+        gamma: γ, the dual momentum. For a condition number κ in y, their analysis takes (√κ − 1) / (√κ + 1).
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = Momenta

@@ -12,13 +12,15 @@ from lightning_vrlm.rules import Fact, Facts
 
 
 class DGDMaxState(State):
+    """What D-GDMax keeps besides the iterates."""
+
     estimate_x: LikeX  # D
     tracker: LikeX  # V
     multiplier: LikeY  # Λ
 
 
 class DGDMax(Method):
-    """Xu's method, as the VRLM paper describes it: exact gradients, and an inner loop that maximises over y.
+    """D-GDMax, by Xu: VRLM as printed, but with exact gradients and an inner loop that maximises over y.
 
     Two rounds of messages a step, from Λ⁰ = 0 and V⁻¹ = D⁻¹ = 0. Λ stands for VRLM's (L√m / 2) Λ with L = 2/√m.
 
@@ -28,12 +30,18 @@ class DGDMax(Method):
         Λ⁺ = Λ + (ηΛ / m) (W − I) Y
         X⁺ = Px(W X − ηx V)
 
-    Args:
-        ascent_steps: K.
-        lr_lagrange: ηΛ. By default m / (4 K ηy) for the largest ηy so far, which is stable for any μ.
-        batches: The mini-batches in each G, or None for an exact pass over the agent's shard.
+    It follows the VRLM paper's description, and was not checked against its own paper's full text. Λ is tied to one W,
+    so a changing graph, lost links and local steps are refused. Unless `batches` is set, a step reads the whole shard
+    K + 1 times, which `count/samples` counts as one pass.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        ascent_steps: K, the number of steps in y before each step in x.
+        lr_lagrange: ηΛ, the multiplier's step size. By default m / (4 K ηy) for the largest ηy so far, which is stable
+            for any μ.
+        batches: The number of mini-batches in each G, or None for an exact pass over the agent's shard.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = DGDMaxState
@@ -71,11 +79,12 @@ class DGDMax(Method):
         self.primal.step(mixed.x, state.tracker, out=state.x)
 
     def _gain(self, group: dict[str, Any], agents: int) -> float:
-        """ηΛ / m."""
+        """The factor ηΛ / m in the multiplier's update, for one dual group."""
         if self.lr_lagrange is not None:
             return self.lr_lagrange / agents
         kept = self.group_state(group)
-        largest = kept["largest_lr"] = max(kept.get("largest_lr", 0.0), float(group["lr"]))
+        largest = max(kept.get("largest_lr", 0.0), float(group["lr"]))
+        kept["largest_lr"] = largest
         return 1 / (4 * self.ascent_steps * largest) if largest else 0.0
 
     @property

@@ -9,17 +9,27 @@ from lightning_vrlm.graphs.schedules import Schedule
 
 
 def gain_for(gossip: Gossip) -> float:
-    """The c in U⁺ = U + c (Y − W Y). Between two exchanges U acts at every step, so it must grow more slowly."""
+    """The gain c in U⁺ = U + c (Y − W Y), for VRLM's form that keeps the multiplier's pull U.
+
+    With an exchange every K steps, U acts K times between two updates. So c is 1/(4K), halved as often as a directed
+    or changing graph needs.
+    """
     if isinstance(gossip.topology, Schedule):
         return _tried_gain(gossip.topology, gossip.options.rounds, gossip.options.every)
     return pull_gain(gossip.fixed_matrix) / gossip.options.every
 
 
 def _tried_gain(schedule: Schedule, rounds: int, every: int) -> float:
-    """A changing W has no eigenvalues to go by. So run each candidate on it, and see how far Y ends from agreement."""
+    """Choose c for a changing W, which has no eigenvalues to go by, by simulating the iteration.
+
+    Twelve candidates run from four random starts each, in the columns of one array. Each is scored by how far Y stays
+    from consensus in the second half of the simulation.
+    """
     gains = 0.25 / every / 2.0 ** np.arange(12)
     pull = np.random.default_rng(0).normal(size=(len(schedule), 4)).repeat(len(gains), axis=1)
-    gains, y, sizes = np.tile(gains, 4), np.zeros_like(pull), []
+    gains = np.tile(gains, 4)
+    y = np.zeros_like(pull)
+    sizes = []
     matrices = list(schedule.sample())
     with np.errstate(over="ignore", invalid="ignore"):
         for turn in range(max(len(matrices), 256)):
@@ -30,7 +40,7 @@ def _tried_gain(schedule: Schedule, rounds: int, every: int) -> float:
             y, pull = mixed - pull, pull + gains * (y - mixed)
             sizes.append(np.square(y).sum(0).reshape(4, -1).sum(0))
         late = np.nan_to_num(np.mean(sizes[len(sizes) // 2 :], 0) / sizes[0], nan=np.inf)
-    # The largest that is about as quick as the best, since a strongly concave objective rewards a large one.
+    # Take the largest gain that converges about as fast as the best, since a strongly concave objective rewards it.
     closing = np.log(late.clip(1e-20))
     return float(gains[(closing <= max(closing.min(), 0.6 * closing.min())).argmax()])
 
@@ -68,11 +78,12 @@ def _symmetric(matrix: Tensor) -> bool:
 
 
 def _circulant(matrix: Tensor) -> bool:
-    """Such a matrix splits by frequency, which spares large graphs a dense eigenproblem."""
+    """Whether the matrix is circulant. The FFT then gives its eigenvalues, without a dense eigenproblem."""
     return torch.allclose(matrix, matrix.roll((1, 1), (0, 1)), rtol=0, atol=1e-12)
 
 
 def _radius(matrix: Tensor, gain: float) -> float:
+    """The spectral radius, away from consensus, of the linear iteration in `stable_gain`."""
     if _circulant(matrix):
         mix = torch.fft.fft(matrix[0])[1:].view(-1, 1, 1)
         identity = torch.ones_like(mix)

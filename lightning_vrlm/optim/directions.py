@@ -11,11 +11,11 @@ from lightning_vrlm.optim.state import kept
 
 
 class Direction:
-    """The tracker itself, clipped if the Trainer asks for that.
+    """The plain direction: the tracker itself, clipped if the Trainer asks for that. Subclasses add momentum.
 
     Attributes:
         defaults: The settings that every primal group gets unless it has its own. Schedulers may change them there.
-        label: What a method's name gains, since a checkpoint resumes only with the same state.
+        label: A suffix for the method's label, since a checkpoint resumes only with the same kind of state.
     """
 
     label = ""
@@ -27,12 +27,12 @@ class Direction:
         """Raise if the group's settings make no sense."""
 
     def advance(self, state: Any, side: Side, tracker: Tensor) -> Heading:
-        """Take in this step's V. Call it once a step."""
+        """Update any running means with this step's V, and return the direction. Call it once a step."""
         return Heading(side.clipped(tracker))
 
 
 class Momentum(Direction):
-    """M = β M + (1 − β) V, bias-corrected, in `state.momentum`."""
+    """Steps along the bias-corrected running mean M = β M + (1 − β) V, which is kept in `state.momentum`."""
 
     label = " with momentum"
 
@@ -50,7 +50,7 @@ class Momentum(Direction):
 
 
 class Adam(Direction):
-    """M / P, where M and S are the bias-corrected running means of V and V², and P = √S + ε.
+    """Steps along M / P, where M and S are the bias-corrected running means of V and V², and P = √S + ε.
 
     `state.momentum` is M and `state.squares` is S. A group whose prox couples its entries gets one P per agent, from
     the mean of its S. With `eps=None`, ε is a thousandth of the agent's mean √S, so the objective's units cancel.
@@ -75,9 +75,11 @@ class Adam(Direction):
         return self.advance_(state, side, tracker.clone(), state.step)
 
     def advance_(self, state: Any, side: Side, tracker: Tensor, step: int, span: int = 1) -> Heading:
-        """`advance` after `step` earlier calls, with P in the memory of `tracker`.
+        """Like `advance`, but it overwrites `tracker` with P.
 
-        S forgets as it would in `span` steps, if this V stands for that many.
+        Args:
+            step: The number of earlier calls, for the bias correction.
+            span: The number of steps that this V stands for. S forgets as it would in that many.
         """
         if side.clip_:
             side.clip_(tracker)

@@ -6,13 +6,16 @@ from lightning_vrlm.optim.oracle import Oracle
 
 
 class DMHSGD(VarianceReduced):
-    """Xian et al.'s method, which tracks both gradients and mixes after the step. Its own estimator is `STORM`.
+    """DM-HSGD, by Xian et al., which tracks both gradients and mixes after the step. Its own estimator is `STORM`.
 
-    Two rounds of messages a step, from V⁻¹ = D⁻¹ = 0. The prox comes last, so that mixing cannot fill in its zeros.
+    Two rounds of messages a step, from V⁻¹ = D⁻¹ = 0:
 
         V  = W (V⁻ + D − D⁻)
         X⁺ = Px(W (X − ηx Vx))
         Y⁺ = Py(W (Y + ηy Vy))
+
+    Px is the VRLM paper's adaptation. That paper's code mixes after the prox, which fills in the zeros that the prox
+    has made. Here the prox comes last.
 
     The arguments are those of `VarianceReduced`.
     """

@@ -7,12 +7,14 @@ from lightning_vrlm.optim.state import LikeX, LikeY, State
 
 
 class DPOSGState(State):
+    """The last gradient, from which DPOSG extrapolates."""
+
     estimate_x: LikeX  # D
     estimate_y: LikeY
 
 
 class DPOSG(Method):
-    """Liu et al.'s optimistic method, with each step wrapped in the prox, as in the VRLM paper's comparison.
+    """DPOSG, the optimistic method of Liu et al. Each step is wrapped in the prox, as in the VRLM paper's comparison.
 
     One gradient and one round of messages a step. D starts as the gradient on the first mini-batch.
 

@@ -10,7 +10,7 @@ from lightning_vrlm.optim.oracle import Oracle
 
 
 class DREAM(VarianceReduced):
-    """Chen, Ye and Luo's method, which tracks both gradients and mixes by several accelerated rounds F.
+    """DREAM, by Chen, Ye and Luo, which tracks both gradients and mixes by several accelerated rounds F.
 
     From V⁻¹ = D⁻¹ = 0:
 
@@ -18,10 +18,21 @@ class DREAM(VarianceReduced):
         X⁺ = F(Px(X − ηx Vx))
         Y⁺ = F(Py(Y + ηy Vy))
 
-    Args:
-        rounds: The rounds in each F, which multiply the strategy's `gossip_rounds`. A step has two F.
+    It was compared with [its authors' code](https://github.com/TrueNobility303/DREAM), but not with the paper's full
+    text. The known differences are:
 
-    The other arguments are those of `VarianceReduced`.
+    - Their code has no g, and projects y after mixing. This one mixes projected points, so under compression the
+      iterates may lie just outside a constraint until they converge.
+    - Each of their agents tosses its own coin for a large batch, and may skip a gradient and scale up the others. Here
+      the agents share one coin, and skip none.
+    - Their accelerated mixing has a constant momentum, where this one is Chebyshev's.
+
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        estimator: The gradient estimator, which gives D.
+        rounds: The rounds of messages in each F, which multiply the strategy's `gossip_rounds`. A step has two F.
+        **common: The step sizes, the proxes, `momentum` and `scaling`, as in `VarianceReduced`.
     """
 
     state_type = Trackers

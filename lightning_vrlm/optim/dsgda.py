@@ -12,10 +12,12 @@ from lightning_vrlm.optim.method import Method, Parameters, require_share
 from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.state import LikeX, LikeY
 
-_MOST_BYTES = 2**32  # in one process's tables
+_MOST_BYTES = 2**32  # the limit on one process's tables of gradients
 
 
 class DSGDAState(Trackers):
+    """The trackers, and the table T of each component's last gradient."""
+
     table_x: Tensor  # T, as [local agents, components, size]
     table_y: Tensor
     mean_x: LikeX  # of T
@@ -23,7 +25,7 @@ class DSGDAState(Trackers):
 
 
 class DSGDA(Method):
-    """Gao's method, which needs no exact pass, since it keeps the last gradient T_j of each component j of the data.
+    """DSGDA, by Gao, which needs no exact pass, since it keeps the last gradient T_j of each component j of the data.
 
     A component is a fixed mini-batch, and each step takes one at random. One round of messages a step, from T = 0 and
     V⁻¹ = 0, with D⁰ = G_j(Z⁰):
@@ -33,13 +35,19 @@ class DSGDA(Method):
         X⁺ = X + ν (Px(W X − ηx Vx) − X)
         Y⁺ = Y + ν (Py(W Y + ηy Vy) − Y)
 
-    Args:
-        beta: β. By default 1 / (2 · components).
-        relaxation: ν.
-        components: By default, the mini-batches in one pass over the largest shard.
-        seed: Picks the components.
+    These equations were checked against neither the paper's full text nor its author's code.
 
-    The other arguments are those of `Method`.
+    It needs a loader that can be indexed, so no stream or custom sampler. The table T is part of the checkpoint, and
+    may take up to 4 GiB in a process. Lower `components` to shrink it.
+
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        beta: β, the weight of the table's correction. By default 1 / (2 · components).
+        relaxation: ν, the part of the way to the proximal point that a step goes.
+        components: The number of components. By default, the number of mini-batches in a pass over the largest shard.
+        seed: Seeds the choice of each step's component.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = DSGDAState
@@ -71,10 +79,12 @@ class DSGDA(Method):
 
     def _change(self, state: DSGDAState, oracle: Oracle) -> Pair:
         """Bring D and T to the current iterate, and return D − D⁻."""
-        if first := state.step == state.began:
+        first = state.step == state.began
+        if first:
             self._make_tables(state, self.components or oracle.batches_per_pass())
         count = state.table_x.shape[1]
-        chosen, beta = random.Random(f"{self.seed} {state.step}").randrange(count), self.beta or 0.5 / count
+        chosen = random.Random(f"{self.seed} {state.step}").randrange(count)
+        beta = self.beta or 0.5 / count
         now = oracle.component(state.point, chosen, count)
         before = now if first else oracle.component(Pair(state.previous_x, state.previous_y), chosen, count)
         changes = []
@@ -89,11 +99,13 @@ class DSGDA(Method):
         return Pair(*changes)
 
     def _make_tables(self, state: DSGDAState, count: int) -> None:
-        if count > (most := _MOST_BYTES // (state.x.nbytes + state.y.nbytes)):
+        most = _MOST_BYTES // (state.x.nbytes + state.y.nbytes)
+        if count > most:
             raise ValueError(
                 f"DSGDA keeps a gradient for each of {count:,} components, which takes over 4 GiB in this process. "
                 f"Pass `components={max(most, 1)}` or fewer, or use more processes."
             )
+        # Assigning to the state copies, so an expanded 0 avoids allocating each table twice.
         state.table_x, state.table_y = (
             rows.new_zeros(()).expand(len(rows), count, rows.shape[1]) for rows in state.point
         )

@@ -1,12 +1,22 @@
 """The adaptive method's dual step: one rule for each kind of dual, which the parameters and the prox tell apart.
 
-Each moves y by  lr · size · d / P,  where d follows the tracked gradient V, P is a running size of V, and `size` is a
-size of y. So the objective's unit cancels. With M a running mean of V,
+Each rule moves y by  lr · size · d / P,  where d follows the tracked gradient V, P is a running magnitude of V, and
+`size` is a typical magnitude of y. So the objective's unit cancels. With M a running mean of V,
 
     d = M⁻ + lead (V − M⁻)
 
 A lead above 1 looks ahead, as optimistic and PI methods do. Without it, x and y circle where neither side has
-curvature. docs/methods.md gives the reasons for the rest.
+curvature.
+
+    Rule             Recognised by                                                  Lead
+    SimplexStep      The prox ignores a shift of all entries                        3
+    NetworkStep      A parameter with two or more axes, and no one-sided bound      0.5
+    WeightStep       Over 32 entries under y ≥ 0 that all start above 0             1
+    MultiplierStep   Anything else                                                  4
+
+Except for weights, no size exceeds the bounds of the prox, and each rises from 0 over the first 10 steps. Networks and
+weights follow the decay of the primal step in full. Simplices and multipliers follow it only as far as V oscillates.
+They follow a steady gradient to the end of the run, when the agents' models agree best.
 """
 
 import math
@@ -22,12 +32,12 @@ from lightning_vrlm.prox import Box
 
 LARGE_SIMPLEX = 1000  # entries
 _MANY_WEIGHTS = 32  # entries
-_FAR = 2.0**20
-_WARM_UP = 10  # steps, before which P rests on too few gradients
+_FAR = 2.0**20  # An input this large shows where a prox has its bounds.
+_WARM_UP = 10  # The step grows over this many steps, since P at first rests on too few gradients.
 
 
 class DualStep(ABC):
-    """The rule of one parameter group. Its `memory` is a namespace of tensors with one row per local agent.
+    """The step rule of one dual group. Its running means are in `memory`, as tensors with one row per local agent.
 
     Args:
         reach: How far the prox lets an entry go, which may be infinite. One per entry, or one for all if the prox needs
@@ -41,13 +51,18 @@ class DualStep(ABC):
         self.reach = reach
 
     def widths(self, entries: int) -> dict[str, int]:
-        """The memory's tensors, which start at 0."""
+        """The name and the number of columns of each tensor in the memory. They all start at 0."""
         return {"steps": 1, "momentum": entries, "scale": self.reach.shape[1]}
 
     def advance(
         self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
     ) -> tuple[Tensor, Tensor]:
-        """Take in this step's V, and return d and P / size. `decay` is the share that is left of the primal step."""
+        """Update the memory with this step's V, and return the direction d and the divisor P / size.
+
+        Args:
+            squares_x: Adam's running mean S of the squared primal gradient.
+            decay: The fraction of the primal step size that its decay has left.
+        """
         memory.steps += 1
         direction = self.direction(memory, v)
         memory.momentum.lerp_(v, 1 - self.beta)
@@ -56,20 +71,21 @@ class DualStep(ABC):
         return direction, torch.where(scale > 0, scale / size, 1)
 
     def observe(self, memory: SimpleNamespace, own: Tensor) -> None:
-        """Before `advance`, see each agent's own gradient."""
+        """A hook that gets each agent's own, untracked gradient before `advance`."""
         return None
 
     def direction(self, memory: SimpleNamespace, v: Tensor) -> Tensor:
-        """d, while the memory still holds M⁻."""
+        """The direction d. It is called while the memory still holds the previous mean M⁻."""
         return torch.lerp(memory.momentum, v, self.lead)
 
     @abstractmethod
     def sizes(
         self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
     ) -> tuple[Tensor, Tensor]:
-        """P and the size of y."""
+        """Return the running magnitude P of the gradient, and the typical magnitude of y."""
 
     def _squared(self, rows: Tensor) -> Tensor:
+        """Each entry's square, or each agent's mean square if the prox needs a common step size."""
         return rows.square() if self.reach.shape[1] > 1 else rows.square().mean(1, keepdim=True)
 
     def _typical(self, rows: Tensor) -> Tensor:
@@ -77,7 +93,14 @@ class DualStep(ABC):
 
 
 class SimplexStep(DualStep):
-    """Weights with a fixed sum. What all entries of V share has no effect on them, so it is left out of P too."""
+    """The rule for K weights with a fixed sum.
+
+    The size is a fraction of the mean weight: `simplex_share`, or 0.032 ln K for a large simplex. A shift of all
+    entries of V has no effect on such weights, so V is centred first. A constant in the objective then leaves P alone.
+
+    In the memory, `trend` is a running mean of M, and `swing` is the typical distance of M from it. `free` is the
+    magnitude of the projected gradient, which leaves out the entries that rest at a bound.
+    """
 
     lead = 3.0
 
@@ -96,8 +119,9 @@ class SimplexStep(DualStep):
     def sizes(
         self, memory: SimpleNamespace, v: Tensor, y: Tensor, squares_x: Tensor, decay: float
     ) -> tuple[Tensor, Tensor]:
-        # Means of norms with a short memory soon forget the tracker's first steps, when unlike agents are far apart.
-        newest, entries = _newest(0.95, memory.steps), v.shape[1]
+        # Means of norms with a short memory soon forget the tracker's first steps, when non-IID agents are far apart.
+        newest = _newest(0.95, memory.steps)
+        entries = v.shape[1]
         scale = memory.scale.lerp_(self._typical(v), newest)
         swing = memory.swing.lerp_(self._typical(memory.momentum - memory.trend), newest)
         memory.trend.lerp_(memory.momentum, 0.1)
@@ -108,17 +132,20 @@ class SimplexStep(DualStep):
             share = simplex_share(squares_x.shape[1])
         else:
             share = 0.032 * math.log(entries)
-        # Only the answer to swings decays. A steady pull is followed to the end, when the agents' models agree best.
+        # Only the response to oscillation decays. A steady gradient is followed at full speed to the end.
         return torch.maximum(scale, swing / decay), share * self.reach
 
 
 def simplex_share(entries: int) -> float:
-    """A factor on a small simplex's step, for a model of so many entries. A small one can follow a quick dual."""
+    """The factor on a small simplex's step, for a model of so many entries. A small model can follow a quick dual."""
     return min(max(8 / math.sqrt(entries or 1), 0.08), 0.8)
 
 
 class NetworkStep(DualStep):
-    """A network's weights take Adam's step with β₁ = 0.5. Looking ahead would only add noise."""
+    """The rule for a network's weights: Adam's step with β₁ = 0.5. Looking ahead would only add noise.
+
+    The size is 7.2 over the root of the number of entries, and at most 0.6.
+    """
 
     lead = beta = 0.5
 
@@ -131,14 +158,21 @@ class NetworkStep(DualStep):
 
 
 class MultiplierStep(DualStep):
-    """Entries that each have a unit of their own, and may start at 0.
+    """The rule for entries such as Lagrange multipliers, which each have a unit of their own and may start at 0.
 
-    y V has the objective's unit, as has the primal gradient's norm times a distance in x. So that norm at the start,
-    over the largest P so far, is a size for y before y has one.
+    The size is each entry's own |y|, which says nothing at first. But y V has the objective's unit, as has the primal
+    gradient's norm times a distance in x. So the least size is 0.15 times that norm at the first step, over the largest
+    P so far, shared among the entries. A constraint's unit then cancels too.
 
-    That size can be many times too small. So until its constraint first goes from broken to met, an inequality's entry
-    climbs: more quickly, hardly looking ahead, and forgetting the first steps' large V. Far above that size the climb
-    slows down with time, since a constraint may never be met.
+    That first size can be many times too small. So until its constraint first goes from violated to met, an
+    inequality's multiplier climbs: three times as fast, with a lead of 1.5, and soon forgetting the first steps' large
+    V. Beyond 30 times the first size, the climb slows down with time, since a constraint may never be met.
+
+    In the memory, `turned` is 1 once the climb has ended, `swing` is the mean square of V − M, `mean` is a running mean
+    of y, `largest` is the largest P, and `primal` is the primal gradient's first norm.
+
+    Args:
+        climbs: Whether the entries have a lower bound of 0, as the multipliers of inequalities do.
     """
 
     lead = 4.0
@@ -153,7 +187,7 @@ class MultiplierStep(DualStep):
         return super().widths(entries) | own
 
     def direction(self, memory: SimpleNamespace, v: Tensor) -> Tensor:
-        # From broken to met. Noise alone seldom turns such a mean.
+        # Negative where the smoothed gradient goes from positive (violated) to negative (met), as noise seldom does.
         turns = torch.lerp(memory.momentum, v, 0.3) * memory.momentum.clamp(min=0)
         if self.reach.shape[1] == 1:
             turns = turns.amin(1, keepdim=True)
@@ -171,7 +205,7 @@ class MultiplierStep(DualStep):
         memory.primal.copy_(torch.where(memory.steps == 1, squares_x.sum(1, keepdim=True).sqrt(), memory.primal))
         torch.maximum(memory.largest, root, out=memory.largest)
         least = torch.where(memory.primal > 0, 0.15 * memory.primal / memory.largest / math.sqrt(v.shape[1]), 0.5)
-        # While y swings, its size is that of its mean. Otherwise each swing would widen the next.
+        # While y oscillates, its size is taken from its running mean. Otherwise each swing would widen the next.
         mean = memory.mean.lerp_(y, torch.where(climbing, 1, _newest(0.99, memory.steps)))
         size = torch.maximum(torch.lerp(self._typical(y), self._typical(mean) / 2, unsteady), least)
         size = torch.where(
@@ -181,11 +215,12 @@ class MultiplierStep(DualStep):
 
 
 class WeightStep(MultiplierStep):
-    """Many entries that start above their one bound, such as a weight for each point of a physics-informed network.
+    """The rule for many positive weights, such as one for each point of a physics-informed network.
 
-    Their gradient is a loss, which never turns, so as multipliers they would grow without end and drift far apart.
-    Instead they grow slowly and share one P, which favours those whose loss is large. They are multipliers after all if
-    the objective is not linear in them, or once the agent's own gradient has been negative.
+    Their gradient is a loss, which never changes sign, so as multipliers they would grow without end and drift far
+    apart. Instead they grow slowly, with a size of 0.02 times their mean. They share one P, which favours those whose
+    loss is large. They are treated as multipliers after all if the objective is not linear in them, or once the agent's
+    own gradient has been negative.
     """
 
     def widths(self, entries: int) -> dict[str, int]:
@@ -210,7 +245,7 @@ def _newest(beta: float, steps: Tensor) -> Tensor:
 
 
 def bounded_below(group: dict[str, Any]) -> bool:
-    """Whether its prox is y ≥ 0, as for the multipliers of inequalities."""
+    """Whether the group's prox is the constraint y ≥ 0, as for the multipliers of inequalities."""
     box = group["prox"]
     if not isinstance(box, Box) or box.lower is None or torch.as_tensor(box.lower).any():
         return False
@@ -218,11 +253,12 @@ def bounded_below(group: dict[str, Any]) -> bool:
 
 
 def starts_as_weights(group: dict[str, Any], start: Tensor) -> bool:
+    """Whether a group with these first values takes `WeightStep`. `step_for` cannot tell that from the prox."""
     return bounded_below(group) and len(start) > _MANY_WEIGHTS and bool((start > 0).all())
 
 
 def step_for(group: dict[str, Any], like: Tensor) -> DualStep:
-    """The rule for a group with rows `like`. It asks the prox what it allows, so a user's own is understood too."""
+    """The rule for a group whose rows are like `like`. It probes the prox, so a user's own is understood too."""
     prox: ProxMap = group["prox"] or (lambda rows, _: rows)
 
     def image(value: Tensor | float) -> Tensor:

@@ -15,6 +15,8 @@ from lightning_vrlm.optim.state import LikeX, LikeY, State
 
 
 class Estimates(State):
+    """The state of a method with an estimator: the estimate D, and the iterate at which it was last updated."""
+
     estimate_x: LikeX  # D
     estimate_y: LikeY
     previous_x: LikeX  # Zᵗ⁻¹
@@ -29,7 +31,10 @@ class Trackers(Estimates):
 
 
 class Estimator(ABC):
-    """Keeps D in the state, from D⁻¹ = 0."""
+    """The base class of the gradient estimators. An estimator keeps its estimate D in the state, from D⁻¹ = 0.
+
+    A subclass defines `change`. Z stands for x and y together, and G(Z; B) for the gradient on the mini-batch B.
+    """
 
     @property
     def remembers(self) -> bool:
@@ -37,11 +42,12 @@ class Estimator(ABC):
         return True
 
     def initialize(self, state: Estimates) -> None:
+        """Add the estimate and the previous iterate to the state."""
         state.declare(Estimates)
         state.previous_x, state.previous_y = state.point
 
     def estimate(self, state: Any, oracle: Oracle) -> Pair:
-        """`advance`, but it returns a copy of Dᵗ."""
+        """Bring D to the current iterate, and return a copy of it."""
         change = self.advance(state, oracle)
         return Pair(change.x.copy_(state.estimate_x), change.y.copy_(state.estimate_y))
 
@@ -58,21 +64,26 @@ class Estimator(ABC):
         return change
 
     def restart(self, point: Pair, zero: Pair, oracle: Oracle) -> Pair:
-        """A fresh D in the middle of a run, when agents have left or joined."""
+        """Return a fresh D in the middle of a run, when agents have left or joined. `zero` is the reset estimate."""
         return self.change(0, point, point, zero, oracle)
 
     @abstractmethod
     def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
-        """Dᵗ − Dᵗ⁻¹, given Zᵗ, Zᵗ⁻¹ and Dᵗ⁻¹."""
+        """Return Dᵗ − Dᵗ⁻¹, given Zᵗ as `point`, Zᵗ⁻¹ as `previous` and Dᵗ⁻¹ as `estimate`."""
 
 
 @dataclass(frozen=True)
 class STORM(Estimator):
-    """Dᵗ = G(Zᵗ; B) + (1 − β)(Dᵗ⁻¹ − G(Zᵗ⁻¹; B)), from a large-batch D⁰.
+    """The STORM gradient estimator: momentum with a correction for the move of the iterate.
+
+    After a large-batch D⁰, each step takes two gradients on one mini-batch B:
+
+        Dᵗ = G(Zᵗ; B) + (1 − β)(Dᵗ⁻¹ − G(Zᵗ⁻¹; B))
 
     Args:
-        beta: β, from 0 to 1. At 1 the estimate is the plain mini-batch gradient, and a step takes one, not two.
-        initial_batches: The mini-batches in D⁰, or None for one exact pass over the agent's shard.
+        beta: β, from 0 to 1. At 1 the estimate is the plain mini-batch gradient, and a step takes only one gradient.
+        initial_batches: The number of mini-batches in D⁰, or None for one exact pass over the agent's shard. They are
+            evaluated one at a time, and weighted by their sizes.
     """
 
     beta: float
@@ -98,7 +109,8 @@ class STORM(Estimator):
     def restart(self, point: Pair, zero: Pair, oracle: Oracle) -> Pair:
         # D's error lasts for 1/β steps. From one batch it would be far above the running D's, and set training back.
         steady = math.ceil(2 / max(self.beta, 0.01) - 1)
-        return oracle.large_gradient(point, self.initial_batches and max(self.initial_batches, steady))
+        batches = None if self.initial_batches is None else max(self.initial_batches, steady)
+        return oracle.large_gradient(point, batches)
 
     def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
         if step == 0:
@@ -108,11 +120,16 @@ class STORM(Estimator):
 
 @dataclass(frozen=True)
 class SPIDER(Estimator):
-    """Dᵗ = G(Zᵗ; B) + Dᵗ⁻¹ − G(Zᵗ⁻¹; B), or a large-batch gradient when t mod q = 0.
+    """The SPIDER gradient estimator: a large-batch gradient every q steps, and corrections to it in between.
+
+    Between two refreshes, each step takes two gradients on one mini-batch B:
+
+        Dᵗ = G(Zᵗ; B) + Dᵗ⁻¹ − G(Zᵗ⁻¹; B)
 
     Args:
-        period: q, the steps from one refresh to the next.
-        refresh_batches: The mini-batches in a refresh, or None for one exact pass over the agent's shard.
+        period: q, the number of steps from one refresh to the next.
+        refresh_batches: The number of mini-batches in a refresh, or None for one exact pass over the agent's shard.
+            They are evaluated one at a time, and weighted by their sizes.
     """
 
     period: int
@@ -131,7 +148,7 @@ class SPIDER(Estimator):
 
 @dataclass(frozen=True)
 class LooplessSPIDER(Estimator):
-    """`SPIDER` whose refreshes come by chance, for all agents at once.
+    """A variant of `SPIDER` whose refreshes come at random, in the same steps for all agents.
 
     Args:
         probability: p, the chance of a refresh in each step after the first.
@@ -149,6 +166,7 @@ class LooplessSPIDER(Estimator):
             require_count("LooplessSPIDER's `refresh_batches`", self.refresh_batches)
 
     def refreshes(self, step: int) -> bool:
+        """Whether that step takes a large batch."""
         return step == 0 or random.Random(f"{self.seed} {step}").random() < self.probability
 
     def change(self, step: int, point: Pair, previous: Pair, estimate: Pair, oracle: Oracle) -> Pair:
@@ -158,14 +176,20 @@ class LooplessSPIDER(Estimator):
 
 
 class VarianceReduced(Method):
-    """A method that steps along a tracker V of the agents' estimates D.
+    """The base class of the methods that step along a tracker V of the agents' variance-reduced estimates D.
+
+    `momentum` and `scaling` send nothing more. With `scaling`, `lr_primal` takes the values that suit Adam.
 
     Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        lr_primal: The primal step size ηx.
+        lr_dual: The dual step size ηy. Leave it out if there is no dual.
         estimator: `STORM` or `SPIDER`, which gives D.
+        primal_prox: The proximal operator of g, the regulariser or constraint on x.
+        dual_prox: The proximal operator of h, the regulariser or constraint on y.
         momentum: β₁. Above 0, x steps along the bias-corrected M = β₁ M + (1 − β₁) Vx in place of Vx.
         scaling: β₂. If given, each entry's step is divided by the root of a running mean of Vx², as in Adam.
-
-    The other arguments are those of `Method`.
     """
 
     setting_names: tuple[str, ...] = ("estimator",)
@@ -183,7 +207,8 @@ class VarianceReduced(Method):
         momentum: float = 0.0,
         scaling: float | None = None,
     ) -> None:
-        self.estimator, self.direction = require_estimator(estimator), direction_for(momentum, scaling)
+        self.estimator = require_estimator(estimator)
+        self.direction = direction_for(momentum, scaling)
         super().__init__(
             primal, dual, lr_primal=lr_primal, lr_dual=lr_dual, primal_prox=primal_prox, dual_prox=dual_prox
         )

@@ -7,15 +7,17 @@ from lightning_vrlm.optim.state import LikeX, LikeY, State
 
 
 class ExtragradientState(State):
+    """The corrections C that turn each agent's own gradient into a tracker of the global one."""
+
     correction_x: LikeX  # C
     correction_y: LikeY
 
 
 class Extragradient(Method):
-    """It looks one step ahead, and then steps along the gradient there. On one agent it is Korpelevich's method.
+    """The extragradient method with gradient tracking. On one agent it is Korpelevich's method.
 
-    Two gradients on one mini-batch and one round of messages a step. With Z for both X and Y, a step down in X and up
-    in Y, and C = 0 at first:
+    It looks one step ahead, and then steps along the gradient there. A step takes two gradients on one mini-batch, and
+    one round of messages. With Z for both X and Y, a step down in X and up in Y, and C = 0 at first:
 
         Z½ = P(Z − η (G(Z) + C))
         Z⁺ = P(W Z − η (G(Z½) + C))

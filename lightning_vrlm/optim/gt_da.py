@@ -10,25 +10,33 @@ from lightning_vrlm.optim.state import LikeX, State
 
 
 class GTDAState(State):
+    """The last primal gradient and its tracker."""
+
     estimate_x: LikeX  # D
     tracker: LikeX  # V
 
 
 class GTDA(Method):
-    """Tsaknakis et al.'s method. Every dual group is private, so it solves min over x of (1/m) Σ max over y_i of f_i.
+    """GT-DA, by Tsaknakis et al.: gradient tracking in x, and ascent on each agent's own y.
 
-    That is the other methods' problem only if the agents are alike. One round of messages a step, from V⁻¹ = D⁻¹ = 0:
+    Every dual group is personal, so it solves min over x of (1/m) Σ max over y_i of f_i. That is the other methods'
+    problem only if the agents' data are IID. One round of messages a step, from V⁻¹ = D⁻¹ = 0:
 
         Y  ← Py(Y + ηy Gy(X, Y)), K times
         D  = Gx(X, Y)
         V  = W V⁻ + D − D⁻
         X⁺ = Px(W X − ηx V)
 
-    Args:
-        ascent_steps: K.
-        batches: The mini-batches in each G, or None for an exact pass over the agent's shard.
+    It follows the VRLM authors' code, [DGDA-VR](https://github.com/gmancino/DGDA-VR), and was not checked against its
+    own paper's full text. Unless `batches` is set, a step reads the whole shard K + 1 times, which `count/samples`
+    counts as one pass.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        ascent_steps: K, the number of steps in y before each step in x.
+        batches: The number of mini-batches in each G, or None for an exact pass over the agent's shard.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = GTDAState
@@ -42,7 +50,8 @@ class GTDA(Method):
         super().__init__(primal, dual, **common)
         self.ascent_steps, self.batches = ascent_steps, batches
         for group in self.param_groups:
-            group["shared"] &= group["role"] == "primal"
+            if group["role"] == "dual":
+                group["shared"] = False
 
     def update(self, state: GTDAState, oracle: Oracle, gossip: Gossip) -> None:
         for _ in range(self.ascent_steps):

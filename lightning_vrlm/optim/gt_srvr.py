@@ -6,13 +6,16 @@ from lightning_vrlm.optim.oracle import Oracle
 
 
 class GTSRVR(VarianceReduced):
-    """Zhang et al.'s method, which tracks both gradients. Its own estimator is `SPIDER`.
+    """GT-SRVR, by Zhang et al., which tracks both gradients. Its own estimator is `SPIDER`.
 
     One round of messages a step, from V⁻¹ = D⁻¹ = 0.
 
         V  = W V⁻ + D − D⁻
         X⁺ = Px(W X − ηx Vx)
         Y⁺ = Py(W Y + ηy Vy)
+
+    With `STORM(1)` it is plain gradient descent ascent with tracking. It adds the gradient's change to its tracker
+    after mixing, so it needs a far smaller `lr_primal` than `VRLM` or `DMHSGD`.
 
     The arguments are those of `VarianceReduced`.
     """

@@ -9,17 +9,20 @@ from lightning_vrlm.optim.oracle import Oracle
 
 
 class LocalSGDA(Method):
-    """Each agent takes a step of gradient descent ascent, and at the end of a round they average.
+    """Local SGDA: each agent takes steps of gradient descent ascent, and at the end of a round they average.
 
     On one agent it is GDA. With no dual it is FedAvg, and with `proximal` it is FedProx. From the round's start X̄, Ȳ:
 
         X⁺ = W Px(X − ηx (Gx + μ (X − X̄)))
         Y⁺ = W Py(Y + ηy (Gy − μ (Y − Ȳ)))
 
-    Args:
-        proximal: μ, which holds an agent near the start of its round.
+    The strategy's `gossip_every_n_steps` sets the length of a round. W is the identity in all but its last step.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        proximal: μ, the weight of the term that holds an agent near the start of its round.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     setting_names = ("proximal",)

@@ -19,27 +19,54 @@ Parameters = Tensor | dict[str, Any] | Iterable[Tensor] | Iterable[dict[str, Any
 
 
 class Method(torch.optim.Optimizer):
-    """A decentralized method for min over x, max over y of (1/m) Σ f_i(x, y) + g(x) − h(y).
+    """The base class of the decentralized methods for min over x, max over y of (1/m) Σ f_i(x, y) + g(x) − h(y).
 
-    A subclass writes `update`, and names a `state_type` or writes `initialize` if it keeps more than x and y.
+    A method is a `torch.optim.Optimizer` that takes its own gradients. Return it from the `configure_optimizers` of a
+    `MinimaxModule`. Its `param_groups` list the primal groups first, each with its `"role"`. A group whose step size is
+    0 from the start stays exactly where it is. If a schedule takes it to 0 later, the agents still mix it.
+
+    In the methods' equations, each row of X and Y is one of the m agents, and W is the mixing matrix. G is the agents'
+    gradient on their mini-batches B, D is an estimate of the local gradient, and V is a tracker of the global one. Px
+    and Py are the proximal operators. A raised ⁻ or ⁺ marks the previous or the next value.
+
+    **Adding a method.** This interface is provisional. Subclass `Method`, and write `update(state, oracle, gossip)`.
+    The method then runs on any layout of agents and processes, and resumes exactly. Every tensor has the shape
+    `[local agents, size]`, and what the oracle and the gossip return is yours to keep or overwrite.
+
+    - `state` is a `State`, which holds the iterates `x` and `y`. To keep more, declare it in a subclass of `State` and
+      set `state_type` to that, or assign it in `initialize`. Checkpoints hold it all.
+    - `oracle` is an `Oracle`, which gives gradients, as in `oracle.gradient(state.point)`. All calls in a step share
+      one mini-batch.
+    - `gossip` is a `Gossip`, which multiplies by W, as in `mixed = gossip.exchange(x=state.x, y=state.y)`. Use the same
+      names in every step. `Gossip.exchange` says what they mean.
+    - `self.primal` and `self.dual` apply each group's step size and prox. They have `move(start, direction, out)`,
+      `prox(rows, out)`, and `step(start, direction, out)`, which is both. The primal descends and the dual ascends.
+      They leave the columns of frozen groups in `out` alone.
+
+    A random torch tensor with one row per local agent, such as `torch.randn_like(state.x)`, takes each row from that
+    agent's own stream. Any other draw, NumPy's and Python's included, is the same on every process, which suits a coin
+    that all agents share. To take an `estimator`, subclass `VarianceReduced`.
 
     Args:
         primal: The parameters x, or torch-style groups of them. A group may set its own `lr` and `prox`. With
-            `"shared": False`, each agent has values of its own for that group, which gossip never sends.
+            `"shared": False` a group is personal: each agent has values of its own for it, which gossip never sends.
         dual: The parameters y, likewise, or `()` for plain minimisation.
-        lr_primal: The step size ηx. At 0, x stays where it starts.
-        lr_dual: The step size ηy. At 0, y stays where it starts. Without a dual, leave it out.
-        primal_prox: The prox of g.
-        dual_prox: The prox of h.
+        lr_primal: The primal step size ηx. At 0, x stays where it starts.
+        lr_dual: The dual step size ηy. At 0, y stays where it starts. Leave it out if there is no dual.
+        primal_prox: The proximal operator of g, the regulariser or constraint on x.
+        dual_prox: The proximal operator of h, the regulariser or constraint on y.
 
     Attributes:
+        state_type: The subclass of `State` that `update` is given.
+        setting_names: The names of the attributes that hold the method's own arguments. The processes must agree on
+            their values, and a resume compares them with the checkpoint's.
+        remembers_absent_agents: Under partial participation, whether the gradients are corrected by the absent agents'
+            last ones. A method that does not track gradients turns that off.
+        direction: Turns the primal tracker into the direction of the step, for example with momentum. A subclass may
+            set it before it calls this constructor.
         iterates: The local agents' state, once training has begun.
         oracle: Gives the gradients of the next step.
         before_update: Called in each step, once Lightning's hooks have run.
-        direction: What `update` makes of the primal tracker. A subclass may set it before it calls this constructor.
-        setting_names: The attributes that all processes must have in common, and that a resume should keep.
-        remembers_absent_agents: Under partial participation, whether the gradients are corrected by the absent agents'
-            last ones. A method that does not track gradients turns that off.
     """
 
     primal: Side
@@ -73,7 +100,7 @@ class Method(torch.optim.Optimizer):
                     )
         self._built = False
         self._proxes: dict[Tensor, ProxMap | None] = {}
-        # One that couples entries would give a group that joins later a constraint of its own.
+        # Only a separable prox is passed on to groups that join later. Any other would give each its own constraint.
         given = {"primal": primal_prox, "dual": dual_prox}
         self._default_proxes = {role: p if getattr(p, "separable", True) else None for role, p in given.items()}
         self.logged: dict[str, Tensor | float] = {}
@@ -97,13 +124,13 @@ class Method(torch.optim.Optimizer):
         return "Lower `lr_dual`."
 
     def settings(self) -> dict[str, Any]:
-        """The arguments that shape the numbers, and that the parameter groups do not carry into a checkpoint."""
+        """The arguments that affect the results, and that the parameter groups do not carry into a checkpoint."""
         shared = ((number, group) for number, group in enumerate(self.param_groups) if group["shared"])
         proxes = {f"the prox of parameter group {number}": group.get("prox") for number, group in shared}
         return {f"`{name}`": getattr(self, name) for name in self.setting_names} | proxes
 
     def group_state(self, group: dict[str, Any]) -> dict[str, Any]:
-        """The numbers that the method remembers for a group, alike on all agents. Checkpoints hold them."""
+        """A dict for the numbers that the method keeps for a group, the same on all agents. Checkpoints hold it."""
         return self.state[group["params"][0]]
 
     def facts(self) -> Facts:
@@ -124,20 +151,23 @@ class Method(torch.optim.Optimizer):
         raise NotImplementedError(f"{type(self).__name__} must define `update(self, state, oracle, gossip)`.")
 
     def suit_privacy(self, steps: float, signal: float) -> dict[int, float]:
-        """The factors, by the groups' places, that make the default step sizes suit a private run of so many steps.
+        """The factors, by group index, that adapt the default step sizes to a run under differential privacy.
 
-        `signal` is a gradient of length 1, over the noise that the whole run leaves in each entry of the mean gradient.
+        Args:
+            steps: The length of the run.
+            signal: The signal-to-noise ratio: a gradient of norm 1, over the noise that the whole run leaves in each
+                entry of the mean gradient.
         """
         return {}
 
     def anneal(self, progress: float) -> None:
-        """Before each step of a run that has no scheduler, let the step sizes decay. `progress` runs to 1."""
+        """Decay the step sizes. It is called before each step of a run with no scheduler, as `progress` runs to 1."""
 
     def lasting(self, saved: dict[str, Tensor]) -> dict[str, Tensor]:
-        """What an agent keeps of its state when agents leave or join.
+        """Select the tensors of its saved state that an agent keeps when agents leave or join.
 
-        The rest starts as at step 0. That makes the trackers' mean the estimates' mean, and the multipliers' sum 0,
-        over those who are now present.
+        The others start as at step 0. That restores two invariants over the agents who are now present: the trackers'
+        mean is the estimates' mean, and the multipliers sum to 0.
         """
         return {name: saved[name] for name in ("x", "y", "momentum", "squares") if name in saved}
 
@@ -148,14 +178,16 @@ class Method(torch.optim.Optimizer):
         self.logged[f"method/{name}"] = value.flatten().clone() if isinstance(value, Tensor) else value
 
     def lay_out(self) -> None:
-        """Give columns to the parameters that are trainable now."""
+        """Rebuild `primal` and `dual`, which assign columns to the parameters that are trainable now."""
         for group in self.param_groups:  # A fine-tuning callback restores the groups without their prox.
             group.setdefault("prox", self._proxes.get(group["params"][0], self._default_proxes[group["role"]]))
-        sides = {role: [group for group in self.param_groups if group["role"] == role] for role in ("primal", "dual")}
-        self.primal, self.dual = (
-            Side(role, groups, (groups or self.param_groups)[0]["params"][0], self.group_state)
-            for role, groups in sides.items()
-        )
+
+        def side(role: str) -> Side:
+            groups = [group for group in self.param_groups if group["role"] == role]
+            like = (groups or self.param_groups)[0]["params"][0]
+            return Side(role, groups, like, self.group_state)
+
+        self.primal, self.dual = side("primal"), side("dual")
 
     def start(self, oracle: Oracle | None, gossip: Gossip, point: Pair | None = None) -> State:
         """Start every local agent from its row of `point`, or from the parameters' present values."""
@@ -178,6 +210,7 @@ class Method(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Run the closure, and then `update`. The Trainer calls it; a method cannot be stepped by hand."""
         if self.iterates is None or self.oracle is None or self._gossip is None:
             raise RuntimeError(
                 f"{type(self).__name__} takes its own gradients, so it cannot be stepped by hand. "
@@ -194,7 +227,10 @@ class Method(torch.optim.Optimizer):
         return result
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """A further group is primal unless it sets `role`. The method starts afresh at the next step, where it is."""
+        """Add a group, which needs its own `lr` and is primal unless it sets `role`.
+
+        At the next step, the method's state starts afresh from the present iterates.
+        """
         if self._built:
             if "lr" not in param_group:
                 raise RuntimeError("A group that joins a method needs its own step size: set `lr`, or `lr=0` to wait.")
@@ -211,12 +247,9 @@ class Method(torch.optim.Optimizer):
         return saved
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        layouts = [
-            [(("" if g.get("shared", True) else "private ") + g["role"], len(g["params"])) for g in groups]
-            for groups in (state_dict["param_groups"], self.param_groups)
-        ]
-        if layouts[0] != layouts[1]:
-            raise ValueError(f"The saved parameter groups are {layouts[0]}, but this method has {layouts[1]}.")
+        saved_layout, own_layout = _layout(state_dict["param_groups"]), _layout(self.param_groups)
+        if saved_layout != own_layout:
+            raise ValueError(f"The saved parameter groups are {saved_layout}, but this method has {own_layout}.")
         # In place, because the sides and the schedulers hold on to these dicts.
         for group, saved in zip(self.param_groups, state_dict["param_groups"], strict=True):
             group.update({key: value for key, value in saved.items() if key != "params"})
@@ -230,9 +263,17 @@ class Method(torch.optim.Optimizer):
         }
 
 
+def _layout(groups: list[dict[str, Any]]) -> list[tuple[str, int]]:
+    """Each group's kind and number of parameters, which a checkpoint must match."""
+    return [
+        (("" if group.get("shared", True) else "private ") + group["role"], len(group["params"])) for group in groups
+    ]
+
+
 def _groups(
     role: str, given: Parameters, lr: float | None, prox: ProxMap | None, settings: dict[str, Any]
 ) -> list[dict[str, Any]]:
+    """Turn the user's `primal` or `dual` into checked parameter groups. `settings` are the direction's defaults."""
     check_step_size(role, lr)
     entries: list[Any] = [given] if isinstance(given, Tensor | dict) else list(given)
     if not entries or not all(isinstance(entry, dict) for entry in entries):
@@ -250,7 +291,8 @@ def _groups(
         group["params"] = list(dict.fromkeys(item[1] if isinstance(item, tuple) else item for item in listed))
         if not group["params"]:
             raise ValueError(f"`{role}` has a group with no parameters. Was its iterator used up before?")
-        if ignored := {"weight_decay", "momentum", "betas"} & group.keys() - settings.keys():
+        ignored = {"weight_decay", "momentum", "betas"} & (group.keys() - settings.keys())
+        if ignored:
             raise ValueError(
                 f"A {role} group sets {sorted(ignored)}, which has no effect there. To regularise, set `prox`. "
                 "Primal groups take `betas` and `weight_decay` in AdaptiveVRLM, and `momentum` if the method has one."

@@ -12,11 +12,13 @@ from lightning_vrlm.optim.state import LikeX
 
 
 class MinimaxPPAState(Momenta):
+    """The last moves, and the centre of the present proximal problem."""
+
     centre: LikeX  # c
 
 
 class MinimaxPPA(OneAgentMethod):
-    """Lin, Jin and Jordan's method for one agent, with a fixed length for each of its loops.
+    """Minimax-PPA, for one agent: proximal points in x, each found by accelerated loops of a fixed length.
 
     It solves max over y, min over x of f(x, y) + (κ/2) ‖x − c‖², and then sets c = x. Each of N accelerated ascent
     steps comes after T accelerated descent steps, and each of those is one step of the Trainer:
@@ -26,13 +28,17 @@ class MinimaxPPA(OneAgentMethod):
 
     A loop starts from where the last one ended, with no momentum.
 
-    Args:
-        proximity: κ, which is to make the problem convex in x.
-        theta: θ.
-        descent_steps: T.
-        ascent_steps: N.
+    It is from [Lin, Jin and Jordan](https://arxiv.org/abs/2002.02417), whose loops have stopping rules, and who end
+    with a final descent that is left out here. These equations were not checked against the paper's full text.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        proximity: κ, the weight of the proximal term. It should make the problem convex in x.
+        theta: θ, the momentum of both loops.
+        descent_steps: T, the number of descent steps before each ascent step.
+        ascent_steps: N, the number of ascent steps for each proximal point.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = MinimaxPPAState
@@ -55,12 +61,10 @@ class MinimaxPPA(OneAgentMethod):
         require_count("`descent_steps`", descent_steps)
         require_count("`ascent_steps`", ascent_steps)
         super().__init__(primal, dual, **common)
-        self.proximity, self.theta, self.descent_steps, self.ascent_steps = (
-            proximity,
-            theta,
-            descent_steps,
-            ascent_steps,
-        )
+        self.proximity = proximity
+        self.theta = theta
+        self.descent_steps = descent_steps
+        self.ascent_steps = ascent_steps
 
     def update(self, state: MinimaxPPAState, oracle: Oracle, gossip: Gossip) -> None:
         ascents, descents = divmod(state.step - state.began, self.descent_steps + 1)

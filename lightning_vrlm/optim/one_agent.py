@@ -6,12 +6,14 @@ from lightning_vrlm.rules import Fact, Facts
 
 
 class Momenta(State):
+    """The state of a method with momentum: the last move of each iterate."""
+
     move_x: LikeX  # x − x⁻
     move_y: LikeY
 
 
 class OneAgentMethod(Method):
-    """Several agents would each solve a problem of their own, so they are refused."""
+    """A method that sends no messages. Several agents are refused, since each would solve a problem of its own."""
 
     def facts(self) -> Facts:
         return {Fact.ONE_AGENT_METHOD: type(self).__name__}

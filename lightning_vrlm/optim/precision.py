@@ -9,7 +9,7 @@ from lightning_vrlm.optim.oracle import Oracle
 
 
 class PRECISION(VarianceReduced):
-    """Liu et al.'s method, which tracks both gradients and goes part of the way to each proximal point.
+    """PRECISION, by Liu et al., which tracks both gradients and goes part of the way to each proximal point.
 
     One round of messages a step, from V⁻¹ = D⁻¹ = 0:
 
@@ -17,10 +17,16 @@ class PRECISION(VarianceReduced):
         X⁺ = W X + ν (Px(X − ηx Vx) − X)
         Y⁺ = W Y + ν (Py(Y + ηy Vy) − Y)
 
-    Args:
-        relaxation: ν. The iterates stay within a constraint if it is at most W's smallest diagonal entry.
+    These equations were checked against neither the paper's full text nor its authors' code. Under compression, the
+    iterates may lie just outside a constraint until they converge.
 
-    The other arguments are those of `VarianceReduced`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        estimator: The gradient estimator, which gives D.
+        relaxation: ν, the part of the way that a step goes. The iterates stay within a constraint if it is at most W's
+            smallest diagonal entry.
+        **common: The step sizes, the proxes, `momentum` and `scaling`, as in `VarianceReduced`.
     """
 
     state_type = Trackers

@@ -12,24 +12,30 @@ from lightning_vrlm.optim.state import LikeX, LikeY, State
 
 
 class SAPDPlusState(State):
+    """The centre of the present proximal problem, and the last dual gradient."""
+
     centre: LikeX  # c
     gradient_y: LikeY  # the last Gy
 
 
 class SAPDPlus(OneAgentMethod):
-    """Zhang, Aybat and Gürbüzbalaban's method for one agent. Every N steps it sets c = x, and forgets the last Gy.
+    """SAPD+, by Zhang, Aybat and Gürbüzbalaban, for one agent: primal-dual steps within a proximal point loop.
 
-    A step takes two gradients on one mini-batch B:
+    Every N steps it sets c = x, and forgets the last Gy. A step takes two gradients on one mini-batch B:
 
         y⁺ = Py(y + ηy (Gy + θ (Gy − Gy⁻)))      with Gy = Gy(x, y; B)
         x⁺ = Px(x − ηx (Gx(x, y⁺; B) + κ (x − c)))
 
-    Args:
-        theta: θ, the momentum on the dual's gradient.
-        proximity: κ, which is to make the inner problem convex in x.
-        inner_steps: N. By default, as many as take θᴺ below 1/256.
+    It follows [its authors' code](https://github.com/XuanZhangg/SAPD-PLUS), without variance reduction, and was not
+    checked against the paper's full text.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        theta: θ, the momentum on the dual's gradient. Above 0 and below 1.
+        proximity: κ, the weight of the proximal term. It should make the inner problem convex in x.
+        inner_steps: N, the number of steps for each proximal point. By default, as many as take θᴺ below 1/256.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = SAPDPlusState

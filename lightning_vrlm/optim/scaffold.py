@@ -7,6 +7,8 @@ from lightning_vrlm.optim.state import LikeX, LikeY, State
 
 
 class SCAFFOLDState(State):
+    """The corrections, and the mean gradient of the present round."""
+
     correction_x: LikeX  # C
     correction_y: LikeY
     mean_x: LikeX  # Ḡ
@@ -14,12 +16,17 @@ class SCAFFOLDState(State):
 
 
 class SCAFFOLD(Method):
-    """Karimireddy et al.'s method, in which an agent's control variate is Ḡ, its mean gradient in the last round.
+    """SCAFFOLD: local steps in x and y, with control variates that correct the agents' drift.
+
+    An agent's control variate is Ḡ, its mean gradient in the last round. The strategy's `gossip_every_n_steps` sets the
+    length of a round.
 
         in each step:       X ← Px(X − ηx (Gx + Cx))          Y ← Py(Y + ηy (Gy + Cy))
         at a round's end:   X ← W X,   Y ← W Y,               C ← W (Ḡ + C) − Ḡ
 
-    On the complete graph, C is the paper's c − cᵢ. On any other, W (Ḡ + C) tracks the server's c.
+    On the complete graph, C is the c − cᵢ of [Karimireddy et al.](https://arxiv.org/abs/1910.06378) with their option
+    II. On any other, W (Ḡ + C) tracks the server's c. These equations were not checked against the paper's full text.
+
     The arguments are those of `Method`.
     """
 

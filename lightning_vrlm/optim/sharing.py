@@ -1,4 +1,4 @@
-"""Keeping the groups with `"shared": False` out of every message."""
+"""Keeping personal parameter groups, those with `"shared": False`, out of every message."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
@@ -16,14 +16,14 @@ from lightning_vrlm.optim.side import Side
 
 
 def keeping_private(gossip: Gossip, primal: Side, dual: Side) -> Gossip:
-    """A gossip whose W is the identity on the private groups' columns, so that a method needs no branch for them."""
+    """A gossip whose W is the identity on the personal groups' columns, so that a method needs no branch for them."""
     if all(group["shared"] for side in (primal, dual) for group, _ in side.blocks):
         return gossip
     return cast("Gossip", _SharedOnly(gossip, {"x": primal, "y": dual}))
 
 
 class _SharedOnly:
-    """Takes the private columns out of each tensor before it is sent, and puts them back afterwards."""
+    """Wraps a `Gossip`. It takes the personal columns out of each tensor that is sent, and puts them back after."""
 
     def __init__(self, gossip: Gossip, sides: dict[str, Side]) -> None:
         self._gossip, self._sides = gossip, sides
@@ -64,6 +64,7 @@ class _SharedOnly:
         self._gossip.post([take], **sent)
 
     def _cut(self, named: Mapping[str, Tensor | Transposed]) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Return what is to be sent under each name, and the whole of each tensor that lost its personal columns."""
         sent, whole = dict(named), {}
         for name, value in named.items():
             if not kind_of(name).public:
@@ -73,6 +74,7 @@ class _SharedOnly:
         return sent, whole
 
     def _shared(self, name: str, rows: Tensor) -> Tensor:
+        """A copy of the shared columns, side by side."""
         return torch.cat([rows[:, :0], *(rows[:, columns] for columns in self._shared_columns(name))], 1)
 
     def _spread(self, name: str, shared: Tensor) -> Iterator[tuple[slice, Tensor]]:

@@ -22,9 +22,13 @@ class Block(NamedTuple):
 
 
 class Heading(NamedTuple):
-    """A direction that needs no more clipping, and for each block what its step size is divided by, if anything.
+    """The direction of a step, already clipped, with the scaling of its step size.
 
-    A divisor has one value per agent, or one per entry where `steps_by_entry` allows it.
+    Attributes:
+        rows: The direction, with one row per local agent.
+        divisors: For each block, what its step size is divided by, if anything. A divisor has one value per agent, or
+            one per entry where `steps_by_entry` allows it.
+        share: The factor on the weight decay, which `shortened` sets.
     """
 
     rows: Tensor
@@ -32,7 +36,7 @@ class Heading(NamedTuple):
     share: Tensor | float = 1.0
 
     def shortened(self, share: Tensor | float) -> "Heading":
-        """With that share of each agent's step, weight decay included. Every block must have a divisor."""
+        """Scale each agent's step and weight decay by `share`. Each block needs a divisor, which changes in place."""
         return Heading(self.rows, [None if each is None else each.div_(share) for each in self.divisors or ()], share)
 
 
@@ -42,14 +46,24 @@ def steps_by_entry(prox: ProxMap | None) -> bool:
 
 
 def _as_iterate(tensor: Tensor) -> Tensor:
+    """Iterates are kept in at least float32, so a bfloat16 parameter is widened."""
     return tensor.float() if tensor.dtype == torch.bfloat16 else tensor
 
 
 class Side:
-    """Takes proximal steps with each group's own step size and prox: downhill for the primal, uphill for the dual.
+    """The primal or the dual parameters of a method, and the proximal steps on them.
+
+    It maps the parameters to the columns of a `[local agents, size]` tensor. A step uses each group's own step size and
+    prox, and goes downhill for the primal and uphill for the dual.
+
+    Args:
+        role: "primal" or "dual".
+        like: A parameter that gives the dtype and the device, even if this side has none of its own.
+        state_of: The method's `group_state`.
 
     Attributes:
         parameters: The trainable parameters, in the order of the columns. Frozen ones take up no columns.
+        blocks: The groups that have trainable parameters, each with its columns.
         clip_: Bounds each agent's direction in place and returns it, if set.
     """
 
@@ -78,8 +92,9 @@ class Side:
             (_as_iterate(p.new_empty(0)).dtype if role == "primal" else p.dtype, p.device) for p in self.parameters
         }
         if len(kinds) > 1 or any(dtype not in (torch.float32, torch.float64) for dtype, _ in kinds):
+            allowed = "float32 or bfloat16" if role == "primal" else "float32"
             raise ValueError(
-                f"The {role} parameters must all be float32{' or bfloat16' * (role == 'primal')}, or all float64, on "
+                f"The {role} parameters must all be {allowed}, or all float64, on "
                 f"one device, but they are {sorted(map(str, kinds))}. Convert them; for half precision use "
                 "`Trainer(precision='bf16-mixed')`."
             )
@@ -102,7 +117,10 @@ class Side:
         return torch.cat([rows[:, :0], *(rows[:, columns] for group, columns in self.blocks if group["shared"])], 1)
 
     def by_column(self, numbers: Callable[[dict[str, Any]], Sequence[float]], count: int) -> Sequence[Any]:
-        """`count` factors on the rows, given each group's own: plain numbers, or rows if there are several groups."""
+        """Spread each group's `count` numbers over its columns, to give `count` factors that broadcast against rows.
+
+        With one group they stay plain numbers. With several, each factor is a vector with an entry for each column.
+        """
         each = [numbers(group) for group, _ in self.blocks]
         if len(each) <= 1:
             return each[0] if each else [0.0] * count
@@ -115,11 +133,11 @@ class Side:
         return self.clip_(direction.clone()) if self.clip_ else direction
 
     def step(self, start: Tensor, direction: Tensor | Heading, out: Tensor) -> Tensor:
-        """out = prox(start ∓ lr · direction)."""
+        """Write the proximal step prox(start ∓ lr · direction) into `out`, and return it."""
         return self.prox(self.move(start, direction, out), out, direction if isinstance(direction, Heading) else None)
 
     def move(self, start: Tensor, direction: Tensor | Heading, out: Tensor) -> Tensor:
-        """out = start − lr · direction for the primal, after weight decay, and start + lr · direction for the dual."""
+        """Write start − lr · direction into `out`, after any weight decay. The dual takes start + lr · direction."""
         heading = direction if isinstance(direction, Heading) else Heading(self.clipped(direction))
         for group, columns, divisor in self._moving(heading):
             origin, rows, target = start[:, columns], heading.rows[:, columns], out[:, columns]
@@ -133,7 +151,7 @@ class Side:
         return out
 
     def prox(self, rows: Tensor, out: Tensor, heading: Heading | None = None) -> Tensor:
-        """out = the prox of `rows`, for the step sizes of a move along `heading`."""
+        """Write the prox of `rows` into `out`, with the step sizes of a move along `heading`."""
         self.assign(rows, out)
         for group, columns, divisor in self._moving(heading):
             target, prox, lr = out[:, columns], group["prox"], float(group["lr"])
@@ -142,16 +160,21 @@ class Side:
             if divisor is None:
                 self._apply_(prox, target, lr)
                 continue
-            if type(prox) in (L1, SquaredL2, ElasticNet):  # They treat all entries alike, so any part can go alone.
+            if type(prox) in (L1, SquaredL2, ElasticNet):  # The same for every entry, so any columns can go alone.
                 for bucket in column_buckets(target.shape[1], len(target)):
                     prox.apply_(target[:, bucket], divisor.new_full((), lr) / divisor[:, bucket])
                 continue
             by_tensor = isinstance(prox, Prox) and prox.tensor_steps
-            # On a CPU, a few rows at a time keep the temporaries in the cache.
-            height = 1 if not by_tensor else max(1, 2**17 // target.shape[1]) if target.is_cpu else len(target)
+            if not by_tensor:  # The prox takes one number as its step size, and each agent has its own.
+                height = 1
+            elif target.is_cpu:  # A few rows at a time keep the temporaries in the cache.
+                height = max(1, 2**17 // target.shape[1])
+            else:
+                height = len(target)
             for start in range(0, len(target), height):
-                part, steps = slice(start, start + height), divisor.new_full((), lr) / divisor[start : start + height]
-                token = randomness.ROWS.set(part)
+                part = slice(start, start + height)
+                steps = divisor.new_full((), lr) / divisor[part]
+                token = randomness.ROWS.set(part)  # A random prox must draw from these agents' streams.
                 try:
                     self._apply_(prox, target[part], steps if by_tensor else float(steps))
                 finally:
@@ -159,14 +182,16 @@ class Side:
         return out
 
     def assign(self, rows: Tensor, out: Tensor, bucket: slice | None = None) -> Tensor:
-        """out = rows, in the groups that move. Both may be just a `bucket` of the columns."""
-        for _, columns, _ in () if rows is out else self._moving(None):
+        """Copy `rows` into `out`, in the groups that move. Both may hold just one `bucket` of the columns."""
+        if rows is out:
+            return out
+        for _, columns, _ in self._moving(None):
             part = columns if bucket is None else overlap(columns, bucket)
             out[:, part] = rows[:, part]
         return out
 
     def add_(self, out: Tensor, rows: Tensor) -> None:
-        """out += rows, in the groups that move."""
+        """Add `rows` to `out`, in the groups that move."""
         for _, columns, _ in self._moving(None):
             out[:, columns].add_(rows[:, columns])
 
@@ -183,9 +208,10 @@ class Side:
         target.copy_(image)
 
     def _moving(self, heading: Heading | None) -> Iterator[tuple[dict[str, Any], slice, Tensor | None]]:
-        """Leave out groups whose step size has always been 0. Their agents agree, and mixing would only add rounding.
+        """Yield each group with its columns and its divisor, unless its step size has always been 0.
 
-        `out` keeps its values in those columns, so it must have begun as a copy of the iterate.
+        The agents agree on such a group, and mixing would only add rounding errors. A step's `out` keeps its values in
+        those columns, so it must have begun as a copy of the iterate.
         """
         divisors = (heading and heading.divisors) or [None] * len(self.blocks)
         for (group, columns), divisor in zip(self.blocks, divisors, strict=True):
@@ -195,4 +221,5 @@ class Side:
                 yield group, columns, divisor
 
     def has_moved(self, group: dict[str, Any]) -> bool:
+        """Whether the group's step size has been above 0 in any step so far."""
         return self._state_of(group).get("moved", False)

@@ -14,20 +14,24 @@ from lightning_vrlm.optim.side import Heading
 
 
 class SREDA(OneAgentMethod):
-    """Luo et al.'s method for one agent: a normalised step in x, and then an inner loop of K steps in y.
+    """SREDA, by Luo et al., for one agent: a normalised step in x, and then an inner loop of K steps in y.
 
     Each of those moves needs a new mini-batch for `SPIDER`'s D, so each is one step of the Trainer:
 
         x⁺ = Px(x − ηx min(1, r / ‖Dx‖) Dx)      if t mod (K + 1) = 0, with that shorter step size in Px too
         y⁺ = Py(y + ηy Dy)                       otherwise
 
-    Args:
-        ascent_steps: K.
-        radius: r.
-        period: The steps in x from one refresh of D to the next.
-        refresh_batches: The mini-batches in a refresh, or None for one exact pass.
+    Unlike the original, it does not solve for y before its first step, and keeps the inner loop's last iterate in place
+    of a random one. These equations were checked against neither the paper's full text nor its authors' code.
 
-    The other arguments are those of `Method`.
+    Args:
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        ascent_steps: K, the number of steps in y after each step in x.
+        radius: r, the norm to which Dx is clipped.
+        period: The number of steps in x from one refresh of D to the next.
+        refresh_batches: The number of mini-batches in a refresh, or None for one exact pass.
+        **common: `lr_primal`, `lr_dual`, `primal_prox` and `dual_prox`, as in `Method`.
     """
 
     state_type = Estimates

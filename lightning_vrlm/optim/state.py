@@ -8,17 +8,26 @@ from torch import Tensor
 from lightning_vrlm.optim.oracle import Pair
 
 LikeX = Annotated[Tensor, "x"]
+"""Declares a tensor of a `State` that has the shape of x and starts at 0."""
 LikeY = Annotated[Tensor, "y"]
+"""Declares a tensor of a `State` that has the shape of y and starts at 0."""
 _COUNTS = "step", "began"
 
 
 class State:
-    """Named tensors with one row per local agent, beginning with the iterates `x` and `y`.
+    """What a method keeps between steps: named tensors with one row per local agent. Checkpoints hold them all.
 
-    A subclass declares further ones as `tracker: LikeX` or `pull: LikeY`, and they start at 0. Any other is added by
-    assigning it. Assigning copies, so `state.previous_x = state.x` means what it says. Checkpoints hold them all.
+    A subclass declares further tensors as `tracker: LikeX` or `pull: LikeY`, and they start at 0. Any other is added by
+    assigning it. Assigning copies the values, so `state.previous_x = state.x` does not alias `x`.
+
+    Args:
+        x: The primal iterates to start from.
+        y: The dual iterates to start from.
+        step: The number of steps that are already finished.
 
     Attributes:
+        x: The primal iterates.
+        y: The dual iterates.
         step: The number of finished steps, t.
         began: The step at which the estimates last started from nothing: 0, or when the agents last changed.
     """
@@ -40,9 +49,11 @@ class State:
 
     @property
     def point(self) -> Pair:
+        """The iterates `x` and `y` as a pair, which the oracle takes. They are not copied."""
         return Pair(self.x, self.y)
 
     def tensors(self) -> dict[str, Tensor]:
+        """All tensors of the state, by name."""
         return {name: value for name, value in vars(self).items() if name not in _COUNTS}
 
     def __setattr__(self, name: str, value: Any) -> None:

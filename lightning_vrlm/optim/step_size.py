@@ -1,4 +1,8 @@
-"""The adaptive method's primal step size over a run: a first guess, what a probe makes of it, and its decay."""
+"""The adaptive method's primal step size over a run: a first guess, what a probe makes of it, and its decay.
+
+For n trainable entries, the first guess is 1.35/√n, or 0.49/√n if the dual is a network or multipliers, and at most
+0.03. `adaptive_defaults` chooses between the two, and `step_search` has the probe's rule.
+"""
 
 import math
 from collections.abc import Callable, Iterable
@@ -7,9 +11,10 @@ from typing import Any
 Group = dict[str, Any]
 
 _LARGEST_GUESS = 0.03
-_FLOOR = 0.01
-_PRIVATE_STEPS = 600  # for which the first guess suits a private run as it is
-_LINEAR_PRIVATE_STEP, _LARGEST_LINEAR_STEP = 0.024, 0.5
+_FLOOR = 0.01  # The cosine ends at this fraction of the step size.
+_DP_STEPS = 600  # The first guess suits a DP run of this many steps as it is.
+_LINEAR_DP_STEP = 0.024
+_LARGEST_LINEAR_STEP = 0.5
 
 
 class Unset(float):
@@ -17,18 +22,19 @@ class Unset(float):
 
 
 class StepSize:
-    """Sets the `lr` of the primal groups that were given none, and lets all of them decay.
+    """Sets the `lr` of the primal groups that were given none, and lets that of every primal group decay.
 
     Args:
-        groups: The method's, which callbacks may add to or replace.
-        length: The first guess is this over the root of the trainable entries.
+        groups: The method's parameter groups, which callbacks may add to or replace.
+        length: The first guess is this over the root of the number of trainable entries.
         smoothing: The estimate's noise over the plain gradient's. Adam divides by that noise, so a smoother estimate
-            takes longer strides at one step size.
+            moves further at the same step size.
 
     Attributes:
-        default: The step size that those groups start from, or None once it is somebody else's to set.
+        places: The indices of the groups that were given no step size.
+        default: The step size that those groups start from, or None once a hook or a scheduler has set another.
         measurement: What the last probe found, and what it cost.
-        share: What the cosine has left. The dual follows it even where the primal step does not decay.
+        share: The fraction that the cosine has left. The dual follows it even where the primal step does not decay.
     """
 
     def __init__(self, groups: list[Group], length: float, smoothing: float, decay: bool) -> None:
@@ -42,25 +48,29 @@ class StepSize:
 
     @property
     def entries(self) -> int:
+        """The number of trainable entries in x."""
         return primal_entries(self._groups)
 
     @property
     def own_entries(self) -> int:
-        """The trainable entries that take the default step."""
+        """The number of trainable entries in the groups that take the default step size."""
         return _trainable_entries([self._groups[place] for place in self.places])
 
     def guess(self) -> float:
         return min(self.smoothing * self._length / math.sqrt(max(self.entries, 1)), _LARGEST_GUESS)
 
     def needs_measuring(self, scheduled: bool) -> bool:
-        """At the start, and once unfreezing has doubled the entries. Never if a hook or a scheduler has set it."""
+        """Whether to run the probe: at the start, and whenever unfreezing has more than doubled the entries.
+
+        If a hook or a scheduler has set the step size, it gives up the default, and never asks for a probe again.
+        """
         if self.default is None or self.own_entries <= 2 * (self.measurement or {}).get("entries", 0):
             return False
-        for group in (self._groups[place] for place in self.places):
+        for place in self.places:
+            group = self._groups[place]
             now = self.default * (self.share if self.decay else 1)
-            if not (
-                math.isclose(first_step_size(group), self.default) and (scheduled or math.isclose(group["lr"], now))
-            ):
+            started_at_default = math.isclose(first_step_size(group), self.default)
+            if not (started_at_default and (scheduled or math.isclose(group["lr"], now))):
                 self.default = None
                 return False
         return True
@@ -82,23 +92,24 @@ class StepSize:
                 state_of(group)["annealed"] = self.share
 
     def share_left(self, groups: Iterable[Group]) -> float:
-        """What a schedule or the cosine has left of these groups' step."""
+        """The fraction of these groups' first step size that a scheduler or the cosine has left."""
         return min(max(map(share_left, groups), default=1.0) or 1.0, self.share)
 
     def for_privacy(self, steps: float, signal: float) -> dict[int, float]:
-        """In place of a probe, which would spend the budget, the groups' factors for a private run of that length.
+        """The groups' factors for a DP run of that many steps, in place of a probe, which would spend the budget.
 
-        A linear model must travel far for a rare outcome or category. The less noise there is, the longer its step can
-        be before the weights that few rows hold in place start to wander.
+        The first guess is scaled by `dp_step_factor`. A linear model may take a longer step, up to 0.5, since its
+        weights must travel far for a rare outcome or category. The less noise there is, the longer that step can be
+        before the weights that few examples hold in place start to wander.
 
         Args:
-            signal: A gradient of length 1, over the noise that the whole run leaves in each entry of the mean gradient.
+            signal: The signal-to-noise ratio, as in `Method.suit_privacy`.
         """
         if self.default is None:
             return {}
-        step_size = min(private_factor(steps) * self.default, _LARGEST_GUESS)
+        step_size = min(dp_step_factor(steps) * self.default, _LARGEST_GUESS)
         if _is_linear(self._groups):
-            linear = _LINEAR_PRIVATE_STEP * private_factor(steps) * math.sqrt(signal / max(self.entries, 1))
+            linear = _LINEAR_DP_STEP * dp_step_factor(steps) * math.sqrt(signal / max(self.entries, 1))
             step_size = max(step_size, min(linear, _LARGEST_LINEAR_STEP))
         return self.factors_for(step_size)
 
@@ -110,13 +121,13 @@ class StepSize:
         self.measurement = saved["measurement"]
 
 
-def private_factor(steps: float) -> float:
-    """Privacy's noise makes a random walk, whose length goes by the root of the steps."""
-    return min(math.sqrt(_PRIVATE_STEPS / steps), 2) if 0 < steps < math.inf else 1
+def dp_step_factor(steps: float) -> float:
+    """√(600 / steps), and at most 2. DP's noise makes a random walk, whose length grows with the root of the steps."""
+    return min(math.sqrt(_DP_STEPS / steps), 2) if 0 < steps < math.inf else 1
 
 
 def first_step_size(group: Group) -> float:
-    """Before any schedule."""
+    """The group's step size before any schedule changed it."""
     return float(group["initial_lr" if "initial_lr" in group else "lr"])
 
 

@@ -1,6 +1,11 @@
 """The step sizes, β and batch sizes under which the paper proves that VRLM converges.
 
-The formulas are those of Mancino-Ball and Xu, arXiv 2307.07113, with κ = L/μ. They hold for `mix_dual=False`.
+The formulas are those of [Mancino-Ball and Xu](https://arxiv.org/abs/2307.07113), with κ = L/μ. They hold for
+`mix_dual=False`. They are safe and very small: use them to study the method, and tune when you train a model.
+
+Two hidden constants are set to 1: the one in SPIDER's S₁ = Θ(·), and the default of STORM's batch size O(1). The
+corollaries thus promise a stationarity of the order of ε, in expectation, at an iterate drawn at random. They also
+assume a start where the agents' gradients are not too far apart and y is near its best response, which is not checked.
 """
 
 import math
@@ -18,12 +23,12 @@ class Settings:
     """What a theorem prescribes: `VRLM(primal, dual, **settings.arguments)` on batches of `settings.batch_size`.
 
     Attributes:
-        lr_primal: ηx.
-        lr_dual: ηy.
-        lr_lagrange: ηΛ.
+        lr_primal: The primal step size ηx.
+        lr_dual: The dual step size ηy.
+        lr_lagrange: The multiplier's step size ηΛ.
         smoothness: L, which VRLM needs to give `lr_lagrange` the paper's meaning.
-        estimator: Its large batch is counted in mini-batches of `batch_size`, rounded up.
-        batch_size: The samples in one agent's mini-batch.
+        estimator: The gradient estimator. Its large batch is counted in mini-batches of `batch_size`, rounded up.
+        batch_size: The number of samples in one agent's mini-batch.
     """
 
     lr_primal: float
@@ -67,7 +72,7 @@ def spider(
         sigma: σ, where σ² bounds the variance of one sample's gradient.
         samples: n, the size of the largest shard. Each refresh is then one exact pass.
 
-    Example:
+    Examples:
         >>> spider(smoothness=1, mu=0.5, rho=0.5, epsilon=0.1, sigma=1).estimator
         SPIDER(period=40, refresh_batches=40)
     """
@@ -116,13 +121,15 @@ def storm(
     The first estimate takes S₀ = ⌈σ² (1 / (√β L) + 1 / (4 (1 − ρ)² κ L))⌉ samples.
 
     Args:
+        smoothness: L ≥ 1, the mean-square Lipschitz constant of one sample's gradient in x and y together.
+        mu: μ, the strong concavity of every f_i in y.
+        rho: ρ, as in `Topology.rho`.
+        sigma: σ, where σ² bounds the variance of one sample's gradient.
         epsilon: ε, the stationarity to reach, at most σ (1 − ρ)².
         beta: β, strictly between 0 and 1. The theorem then holds, but its bound has a floor that grows with β σ².
         batch_size: The samples in each later batch, which the corollary leaves at O(1).
 
-    The other arguments are those of `spider`.
-
-    Example:
+    Examples:
         >>> storm(smoothness=1, mu=0.5, rho=0.5, sigma=10, beta=0.01, batch_size=100).estimator
         STORM(beta=0.01, initial_batches=11)
     """
@@ -156,7 +163,7 @@ _ROUNDING = 1e-12  # The relative error by which floating point may carry a valu
 
 
 def _constants(smoothness: float, mu: float, rho: Any) -> tuple[float, float, float]:
-    """L, κ and (1 − ρ)²."""
+    """Check the problem's constants, and return L, κ and (1 − ρ)²."""
     smoothness, mu = _positive("smoothness", smoothness), _positive("mu", mu)
     if smoothness < 1:
         raise ValueError(

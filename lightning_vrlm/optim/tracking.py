@@ -22,20 +22,21 @@ class Tracker:
 
     Args:
         kept: Gives the tensor of that name, which starts at 0 and which checkpoints hold.
-        gain: That of `catching_up`.
+        gain: The gain of the tracker's acceleration, from `catch_up_gain`.
     """
 
     def __init__(self, gossip: Gossip, kept: Callable[[str], Tensor], gain: float = 0.0) -> None:
         # An exact average sends any C to 0, so keeping one would only gather rounding errors.
         self._correction = None if gossip.averages else kept("correction")
-        self._catch_up, self._gain = kept("catch_up") if gain else None, gain
+        self._catch_up = kept("catch_up") if gain else None
+        self._gain = gain
 
     def message(self, gradient: Tensor, bucket: slice) -> Tensor:
-        """G + C, which is to be multiplied by W and given to `tracked`."""
+        """Return G + C, which the caller multiplies by W and gives to `tracked`. It overwrites C."""
         return gradient if self._correction is None else self._correction[:, bucket].add_(gradient)
 
     def tracked(self, gradient: Tensor, mixed: Tensor, bucket: slice) -> Tensor:
-        """V, in the memory of `mixed`."""
+        """Given W (G + C) as `mixed`, store the next C, and return the tracker V in the memory of `mixed`."""
         if self._correction is not None:
             sent = self._correction[:, bucket]
             if self._catch_up is not None:

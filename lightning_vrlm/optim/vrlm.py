@@ -14,14 +14,16 @@ from lightning_vrlm.rules import Fact, Facts
 
 
 class VRLMState(Estimates):
+    """What VRLM keeps besides the estimates: the primal tracker, and the multiplier that ties the duals together."""
+
     tracker: LikeX  # V
     multiplier: LikeY  # (L√m / 2) Λ or −U / ηy, times its group's `multiplier_unit`
 
 
 class VRLM(VarianceReduced):
-    """The variance-reduced Lagrangian multiplier method, in one round of messages a step.
+    """The variance-reduced Lagrangian multiplier method, Algorithm 1 of Mancino-Ball and Xu.
 
-    From Λ⁰ = 0 and V⁻¹ = D⁻¹ = 0:
+    [The paper](https://arxiv.org/abs/2307.07113)'s step takes one round of messages. From Λ⁰ = 0 and V⁻¹ = D⁻¹ = 0:
 
         Vᵗ    = W (Vᵗ⁻¹ + Dxᵗ − Dxᵗ⁻¹)
         Vyᵗ   = Dyᵗ − (L√m / 2) (W − I)ᵀ Λᵗ
@@ -29,17 +31,39 @@ class VRLM(VarianceReduced):
         Xᵗ⁺¹  = prox_{ηx g}(W Xᵗ − ηx Vᵗ)
         Yᵗ⁺¹  = prox_{ηy h}(Yᵗ + ηy Vyᵗ)
 
-    Λ is tied to one W. So where W changes or messages are compressed, `mix_dual` keeps Λ's pull U in its place:
+    As printed, only Λ pulls the agents' y together. That is stable only while (L² ηΛ / 4) ‖W − I‖² < μ, where μ is the
+    strong concavity in y. So they agree slowly when μ is small, which `mix_dual` cures.
 
-        Yᵗ⁺¹  = prox_{ηy h}(W Yᵗ + ηy Dyᵗ − Uᵗ)          Uᵗ⁺¹ = Uᵗ + c (Yᵗ − W Yᵗ)          c = L² ηΛ ηy / 4
+    With `mix_dual`, ηΛ defaults to 1 / (L² ηy). That damps every mode of a symmetric W critically as μ → 0, and follows
+    a scheduled ηy. The default has three safeguards:
+
+    - For a W that is not symmetric, it is halved until the linearised iteration is stable.
+    - While ηy = 0, Λ stands still.
+    - When ηy jumps up more than tenfold in one step, as in a warm restart, Λ is scaled down so that its pull on y grows
+      only tenfold.
+
+    Λ is tied to one W. So with a changing graph, local steps or compression, `mix_dual` keeps Λ's pull U in its place,
+    which is never sent, and whose rows sum to 0 for every W:
+
+        Yᵗ⁺¹  = prox_{ηy h}(W Yᵗ + ηy Dyᵗ − Uᵗ)          Uᵗ⁺¹ = Uᵗ + c (Yᵗ − W Yᵗ)
+
+    c is L² ηΛ ηy / 4 if you set `lr_lagrange`. Otherwise it is 1/(4K) for an exchange every K steps, halved where a
+    directed or changing graph needs that.
 
     Args:
-        lr_lagrange: ηΛ. With `mix_dual` it defaults to 1 / (L² ηy), or less where W needs it.
+        primal: The parameters x, or groups of them, as in `Method`.
+        dual: The parameters y, or groups of them, or `()` for plain minimisation.
+        lr_primal: The primal step size ηx.
+        lr_dual: The dual step size ηy. Leave it out if there is no dual.
+        estimator: `STORM` or `SPIDER`, which gives D.
+        lr_lagrange: The multiplier's step size ηΛ. Several agents need it, unless `mix_dual` is set.
         smoothness: L, by default 2/√m as in the paper's experiments. It matters only through L² ηΛ.
-        mix_dual: Start the last line from W Yᵗ. That keeps the fixed points, costs no message, and brings the duals
-            together far sooner when μ is small. The paper's theorems do not cover it.
-
-    The other arguments are those of `VarianceReduced`.
+        primal_prox: The proximal operator of g, the regulariser or constraint on x.
+        dual_prox: The proximal operator of h, the regulariser or constraint on y.
+        mix_dual: Whether the step in y starts from W Yᵗ. That keeps the fixed points, costs no message, and brings the
+            duals together far sooner when μ is small. The paper's theorems do not cover it.
+        momentum: β₁. Above 0, x steps along a bias-corrected running mean of V.
+        scaling: β₂. If given, each entry's step is divided by the root of a running mean of V², as in Adam.
     """
 
     state_type = VRLMState
@@ -98,9 +122,13 @@ class VRLM(VarianceReduced):
     def _multiplier_scales(self, group: dict[str, Any], gossip: Gossip) -> tuple[float, float, float]:
         """The factors on the stored multiplier, on its pull on y, and on the disagreement that is added to it."""
         kept = self.group_state(group)
-        lr, unit = float(group["lr"]), kept.get("multiplier_unit", 1.0)
-        if kept.get("keeps_pull", False) == self._sends_multiplier:  # Resumed on other links: Λ is no U, nor U a Λ.
-            kept["keeps_pull"], unit = not self._sends_multiplier, math.inf
+        lr = float(group["lr"])
+        unit = kept.get("multiplier_unit", 1.0)
+        keeps_pull = not self._sends_multiplier
+        if kept.get("keeps_pull", False) != keeps_pull:
+            # The link options have changed, so the stored multiplier means something else. An infinite unit resets it.
+            kept["keeps_pull"] = keeps_pull
+            unit = math.inf
         if self.lr_lagrange is not None:
             smoothness = self.smoothness or 2 / math.sqrt(gossip.agents)
             kept["multiplier_unit"] = 1.0
