@@ -1,4 +1,12 @@
-"""Packing a vector into fewer bytes."""
+"""Packing a vector into fewer bytes.
+
+Name       Smaller by    γ
+bf16       2             1
+int8       3.9           1
+int4       7.8           1
+sign       28            0.7
+topk:s     2 / (3s)      2s / (1 + s)
+"""
 
 import math
 import re
@@ -16,14 +24,15 @@ from torch import Tensor
 from lightning_vrlm.devices import upload
 
 BLOCK = 256  # entries that share a scale
-_SQUARE = torch.from_numpy(hadamard(16) / 4)
+_HADAMARD_16 = torch.from_numpy(hadamard(16) / 4)  # Applied along both axes of a 16 × 16 block, it transforms all 256.
 
 
 class Compressor(ABC):
-    """A lossy code for one agent's message. Subclass it, and pass an instance as `GossipStrategy(compression=...)`.
+    """The base class of a lossy code for an agent's messages. Pass an instance as `GossipStrategy(compression=...)`.
 
-    It must lose less than it is given: ‖unpack(pack(v)) − v‖ < ‖v‖, on average if it is random. So do not scale it up
-    to be unbiased. What it loses is sent later.
+    A subclass sets `gamma`, and defines `pack` and `unpack`. It must lose less than it is given:
+    ‖unpack(pack(v)) − v‖ < ‖v‖, on average if it is random. So do not scale it up to be unbiased. What it loses is sent
+    in later messages.
 
     Attributes:
         gamma: γ, above 0 and at most 1: how far an exchange moves towards the neighbours. The more is lost, the
@@ -36,11 +45,11 @@ class Compressor(ABC):
 
     @abstractmethod
     def pack(self, vector: Tensor) -> Sequence[Tensor]:
-        """The tensors that travel. Their shapes and types must depend only on those of `vector`."""
+        """Encode a vector as the tensors to send. Their shapes and dtypes must depend only on those of `vector`."""
 
     @abstractmethod
     def unpack(self, parts: Sequence[Tensor], size: int) -> Tensor:
-        """The vector of `size` entries that they stand for."""
+        """Decode the tensors that `pack` gave into a vector of `size` entries."""
 
     def __str__(self) -> str:
         plain = (f"{k}={v!r}" for k, v in {"gamma": self.gamma, **vars(self)}.items() if isinstance(v, Real | str))
@@ -48,13 +57,18 @@ class Compressor(ABC):
 
 
 class _Named(Compressor):
-    random, gamma = False, 1.0
+    """A built-in compressor without arguments, which users choose by its class's name in lower case."""
+
+    random = False
+    gamma = 1.0
 
     def __str__(self) -> str:
         return type(self).__name__.lower()
 
 
 class Whole(_Named):
+    """Sends the vector as it is, for the tensors of a message that are not worth compressing."""
+
     def pack(self, vector: Tensor) -> Sequence[Tensor]:
         return (vector,)
 
@@ -63,6 +77,8 @@ class Whole(_Named):
 
 
 class BF16(Whole):
+    """Rounds each entry to bfloat16."""
+
     def pack(self, vector: Tensor) -> Sequence[Tensor]:
         return (vector.bfloat16(),)
 
@@ -76,7 +92,7 @@ def _scaled(levels: Tensor, scales: Tensor, size: int) -> Tensor:
 
 
 class Int8(_Named):
-    """Each entry is rounded to the nearest level between minus and plus its block's largest."""
+    """Rounds each entry to one of 255 levels, between minus and plus the largest magnitude in its block."""
 
     levels = 127
 
@@ -91,7 +107,7 @@ class Int8(_Named):
 
 
 class Int4(Int8):
-    """A byte holds an entry of the vector's first half, and one of its second."""
+    """Like `Int8`, with 15 levels. A byte holds one entry of the vector's first half, and one of its second."""
 
     levels = 7
 
@@ -105,26 +121,27 @@ class Int4(Int8):
 
 
 class Sign(_Named):
-    """One bit for each entry of a block that has been turned at random, times the block's mean size, as in DRIVE.
+    """Rotates each block at random, and sends one bit for each entry and the block's mean magnitude, as in DRIVE.
 
-    Unturned, a few large entries would lag far behind, and agents on a directed graph would spiral apart.
+    Without the rotation, a few large entries would lag far behind, and agents on a directed graph would diverge.
     """
 
-    gamma, random = 0.7, True
+    gamma = 0.7
+    random = True
 
     def pack(self, vector: Tensor) -> Sequence[Tensor]:
         flips = torch.randint(256, (BLOCK // 8,), dtype=torch.uint8, device="cpu")
         flips = upload(flips, vector)
-        turned = _hadamard(_blocks(vector) * _signs(flips))
-        eighths = turned.signbit().view(torch.uint8).view(8, -1)
+        rotated = _hadamard(_blocks(vector) * _signs(flips))
+        eighths = rotated.signbit().view(torch.uint8).view(8, -1)
         bits = eighths[0].clone()
         for place in range(1, 8):
             bits.add_(eighths[place], alpha=2**place)
-        return bits, turned.abs_().mean(1).float(), flips
+        return bits, rotated.abs_().mean(1).float(), flips
 
     def unpack(self, parts: Sequence[Tensor], size: int) -> Tensor:
         bits, scales, flips = parts
-        # Sums of ±1 are exact, so that every receiver gets the sender's very numbers.
+        # Sums of ±1 are exact, so that every receiver gets the same bits as the sender.
         return _hadamard(_signs(bits).view(-1, BLOCK)).mul_(scales[:, None]).mul_(_signs(flips)).view(-1)[:size]
 
 
@@ -135,17 +152,20 @@ def _signs(bits: Tensor) -> Tensor:
 
 def _hadamard(blocks: Tensor) -> Tensor:
     """An orthogonal map that is its own inverse, and spreads each entry over its whole block."""
-    square = upload(_SQUARE, blocks, blocks.dtype)
+    square = upload(_HADAMARD_16, blocks, blocks.dtype)
     return (square @ (blocks.view(-1, 16) @ square).view(-1, 16, 16)).view(-1, BLOCK)
 
 
 @dataclass
 class TopK(Compressor):
-    """The largest entries, at 6 bytes each: a position and a bfloat16 value.
+    """A compressor that sends only the largest entries, at 6 bytes each: a position and a bfloat16 value.
+
+    `compression="topk:0.1"` is short for `TopK(0.1)`.
 
     Args:
         share: The share of the entries that is sent, rounded up.
-        gamma: γ. By default 2 · share / (1 + share). Twice that is unstable on a complete graph.
+        gamma: γ, how far an exchange moves towards the neighbours. By default 2 · share / (1 + share). Twice that is
+            unstable on a complete graph.
     """
 
     share: float
@@ -166,24 +186,29 @@ class TopK(Compressor):
         return parts[1].new_zeros(size, dtype=torch.float32).index_copy_(0, parts[0].long(), parts[1].float())
 
     def __str__(self) -> str:
-        return f"topk:{self.share:g}" + f", γ = {self.gamma:g}" * (self != TopK(self.share))
+        name = f"topk:{self.share:g}"
+        return name if self == TopK(self.share) else f"{name}, γ = {self.gamma:g}"
 
 
 NAMED = {str(each): each for each in (BF16(), Int8(), Int4(), Sign())}
 
 
 def resolve_compressor(given: Any) -> Compressor | None:
-    """From a name, `"topk:SHARE"`, a `Compressor` or None."""
-    name, _, share = given.lower().partition(":") if isinstance(given, str) else ("", "", "")
-    if given is None or (name in NAMED and not share):
-        return NAMED.get(name)
-    if name == "topk" and re.fullmatch(r" ?(\d+\.?\d*|\.\d+)(e-?\d+)?", share):
-        return TopK(float(share))
+    """Turn the strategy's `compression` into a compressor. It may be a name, `"topk:SHARE"`, an instance or None."""
+    if given is None:
+        return None
+    if isinstance(given, str):
+        name, _, share = given.lower().partition(":")
+        if name in NAMED and not share:
+            return NAMED[name]
+        if name == "topk" and re.fullmatch(r" ?(\d+\.?\d*|\.\d+)(e-?\d+)?", share):
+            return TopK(float(share))
     if not isinstance(given, Compressor):
         raise ValueError(
             f"`compression` must be None, {', '.join(map(repr, NAMED))}, a top-k with its share such as 'topk:0.1', "
             f"or an instance of a `Compressor`, not {given!r}."
         )
-    if not isinstance(gamma := getattr(given, "gamma", None), Real) or not 0 < float(gamma) <= 1:
+    gamma = getattr(given, "gamma", None)
+    if not isinstance(gamma, Real) or not 0 < float(gamma) <= 1:
         raise ValueError(f"A compressor's `gamma` must be above 0 and at most 1, not {gamma!r}. Start with 0.2.")
     return given

@@ -4,11 +4,11 @@ from typing import Literal, NamedTuple
 
 
 class Kind(NamedTuple):
-    """How compression and private parameter groups treat a tensor.
+    """How compression and personal parameter groups treat a tensor.
 
     Attributes:
         side: Whose columns it has, if that is known: `x` and `*_x` have the primal's, and `y` and `*_y` the dual's.
-        public: `public_*` has no private columns, and is always sent in full.
+        public: `public_*` has no personal columns, and is always sent in full.
         from_zero: `tracker*` and `multiplier*` start at 0 on all agents, so compression need not first send them whole.
     """
 
@@ -19,5 +19,9 @@ class Kind(NamedTuple):
 
 def kind_of(name: str) -> Kind:
     ending = name.rpartition("_")[2]
-    side: Literal["x", "y"] | None = "x" if ending == "x" else "y" if ending == "y" else None
+    side: Literal["x", "y"] | None = None
+    if ending == "x":
+        side = "x"
+    elif ending == "y":
+        side = "y"
     return Kind(side, name.startswith("public_"), name.startswith(("tracker", "multiplier")))

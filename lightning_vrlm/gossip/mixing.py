@@ -26,37 +26,50 @@ from lightning_vrlm.rules import Fact, Facts
 from lightning_vrlm.transport.links import Links
 from lightning_vrlm.transport.placement import Placement
 
-_MOST_ROUTES = 32
+_MOST_ROUTES = 32  # the size of the cache of routes, for a changing graph
 Taker = Callable[[Mapping[str, Move]], None]
-"""Gets the moves of the tensors that were posted, by their names."""
+"""A callback of `Gossip.post`. It gets the move W Z − Z of each posted tensor Z, by the tensor's name."""
 
 
 @dataclass(frozen=True)
 class Transposed:
-    """Marks rows that are to be multiplied by Wᵀ, and so travel against the edges."""
+    """Marks a tensor in `Gossip.exchange` that is to be multiplied by Wᵀ, and so travels against the edges.
+
+    Args:
+        rows: The tensor, with one row per local agent.
+    """
 
     rows: Tensor
 
 
 class Gossip:
-    """Multiplies tensors of shape [local agents, size] by W or Wᵀ, talking to graph neighbours only.
+    """Multiplies tensors of shape `[local agents, size]` by the mixing matrix W, talking to graph neighbours only.
 
-    With several rounds, W stands for a polynomial in the topology's matrix: Chebyshev's, shifted to have no negative
-    eigenvalue, if the matrix is symmetric, fixed and applied exactly. Otherwise the rounds just follow each other.
+    With `gossip_rounds=K`, W stands for a polynomial in the topology's matrix A. If A is symmetric, fixed and applied
+    without compression, that is (P + ρ_K I) / (1 + ρ_K). Here P = T_K(A/ρ) / T_K(1/ρ) is Chebyshev's polynomial, and
+    ρ_K its contraction. The shift removes the negative eigenvalues of P, which come near −1 on large graphs and would
+    force a far smaller step size. For any other A, the K rounds just follow each other.
 
-    >>> Gossip(Topology.named("complete", 2)).exchange(x=torch.tensor([[0.0], [4.0]])).x
-    tensor([[2.],
-            [2.]])
+    Examples:
+        >>> Gossip(Topology.named("complete", 2)).exchange(x=torch.tensor([[0.0], [4.0]])).x
+        tensor([[2.],
+                [2.]])
+
+    Args:
+        topology: The graph, fixed or changing.
+        links: The connections to the other processes. By default this process hosts all agents.
+        options: The strategy's options for the gossip, such as compression and local steps.
 
     Attributes:
-        messages: Messages sent so far along the graph's edges, by all agents, whichever process hosts them.
-        bytes: Their size.
-        seed: Of what is random in the graph and the compressor.
-        compression: What the compressor has sent so far, if there is one.
+        messages: The number of messages sent so far along the graph's edges, by all agents on all processes.
+        bytes: The total size of those messages.
+        seed: Seeds whatever is random in the graph and the compressor.
+        compression: The compressor's public copies, or None if there is no compressor.
     """
 
     def __init__(self, topology: Graph, links: Links | None = None, options: GossipOptions | None = None) -> None:
-        self.links, self.options = links or Links(Placement(len(topology))), options or GossipOptions()
+        self.links = links or Links(Placement(len(topology)))
+        self.options = options or GossipOptions()
         self.pool = Pool()
         self.messages = self.bytes = self.seed = 0
         self._posted: tuple[Sequence[Taker], Callable[[], dict[str, Move]]] | None = None
@@ -65,14 +78,17 @@ class Gossip:
 
     def take_graph(self, topology: Graph) -> None:
         """Before the first exchange, change to another graph of as many agents."""
-        self.topology, compressor = topology, self.options.compressor
-        by_link, local = isinstance(topology, Schedule), self.links.placement.local
+        self.topology = topology
+        compressor = self.options.compressor
+        by_link = isinstance(topology, Schedule)
+        local = self.links.placement.local
         self.compression = Compression(compressor, by_link, self.pool, local) if compressor else None
         self._routes: dict[int, Route] = {}
         self._fixed = csr_array(topology.matrix.numpy()) if isinstance(topology, Topology) else None
 
     @property
     def agents(self) -> int:
+        """The number of agents on all processes together."""
         return len(self.topology)
 
     @property
@@ -91,6 +107,7 @@ class Gossip:
         return self.steady and not self.compression and self.topology.rho < 1e-9
 
     def facts(self) -> Facts:
+        """What the table of refused combinations needs to know of the graph."""
         return {Fact.SEVERAL_AGENTS: self.agents > 1, Fact.CHANGING_W: not self.steady}
 
     def start_compression(self, origins: Callable[[], dict[str, Tensor]]) -> None:
@@ -99,13 +116,13 @@ class Gossip:
             self.compression.start(origins())
 
     def begin(self, step: int) -> None:
-        """The next exchanges belong to the step that follows so many finished ones."""
+        """Start the step that follows `step` finished ones. The next exchanges belong to it."""
         self.step = step
         self._uses: Counter[str] = Counter()
 
     @property
     def idle(self) -> bool:
-        """Whether this step is a local one."""
+        """Whether this is a local step, in which W is the identity. That is every step of a round but its last."""
         return (self.step + 1) % self.options.every != 0
 
     @property
@@ -119,13 +136,15 @@ class Gossip:
         if self._fixed is not None and not self.idle:
             return self.fixed_matrix
         product = torch.eye(self.agents, dtype=torch.float64, device="cpu")
-        for number in () if self.idle else range(self.options.rounds):
+        if self.idle:
+            return product
+        for number in range(self.options.rounds):
             product = torch.from_numpy(self._route(number, self.options.rounds).matrix @ product.numpy())
         return product
 
     @cached_property
     def fixed_matrix(self) -> Tensor:
-        """That of a step with messages, on a graph that does not change."""
+        """The matrix of a step that exchanges messages, with all its rounds. Only a fixed graph has one."""
         assert isinstance(self.topology, Topology)
         one_round = self.topology.matrix
         if self.options.rounds == 1:
@@ -136,11 +155,19 @@ class Gossip:
     def exchange(self, repeats: int = 1, /, **named: Tensor | Transposed) -> SimpleNamespace:
         """Return W times each argument, under the same names. All of them share one message per neighbour and round.
 
-        The results belong to the caller. Integers travel as they are, and come back as float32. `repeats` multiplies
-        the rounds, for a method that prescribes several.
+        The results belong to the caller. Integers travel as they are, and come back as float32.
+
+        Name a tensor `x` or `*_x` if it is laid out like x, likewise for y, and otherwise `public_*`. That tells which
+        columns belong to personal groups and must be held back. Compression keeps a copy for each name, so use the same
+        names in every step. It takes names that begin with `tracker` or `multiplier` to start at 0.
+
+        Args:
+            repeats: A factor on the number of rounds, for a method that prescribes several.
+            **named: Tensors with one row per local agent. Wrap one in `Transposed` to multiply it by Wᵀ.
         """
         given, against = self._open(named)
-        rounds, numbers = self.options.rounds * repeats, count()
+        rounds = self.options.rounds * repeats
+        numbers = count()
 
         def mix(tensors: list[Tensor]) -> list[Tensor]:
             products = (each.product() for each in self._round(next(numbers), rounds, against, tensors)())
@@ -148,7 +175,7 @@ class Gossip:
             return [out.to(rows.dtype) if rows.is_floating_point() else out for out, rows in pairs]
 
         tensors = [rows if rows.ndim == 2 else rows.reshape(len(rows), -1) for rows in given]
-        if rounds > 1 or self.idle:  # Later rounds carry mixtures.
+        if rounds > 1 or self.idle:  # Integers can travel as they are only in a single round.
             tensors = [rows if rows.is_floating_point() else _widened(rows) for rows in tensors]
         if self.idle:
             mixed = [self.pool.like(rows).copy_(rows) for rows in tensors]
@@ -169,9 +196,9 @@ class Gossip:
         self.messages = messages
 
     def post(self, takers: Sequence[Taker], /, **named: Tensor) -> None:
-        """Send rows Z of floats, which travel while the caller goes on and may overwrite them.
+        """Start sending float tensors, and return at once. The caller may overwrite them while they travel.
 
-        The `takers` get each one's move, W Z − Z, at the next `settle` or exchange.
+        At the next `settle` or exchange, each of the `takers` is called with the move W Z − Z of every tensor Z.
         """
         if self.options.rounds > 1:  # The later rounds need the first one's result, so the caller waits after all.
             products = vars(self.exchange(**named))
@@ -183,7 +210,7 @@ class Gossip:
         self._posted = takers, lambda: {name: mixed.add_move for name, mixed in zip(named, finish(), strict=True)}
 
     def settle(self) -> None:
-        """Wait for what was posted."""
+        """Wait for the messages of the last `post`, if there are any, and call its takers."""
         posted, self._posted = self._posted, None
         if posted:
             takers, wait = posted
@@ -204,6 +231,7 @@ class Gossip:
         return given, {f"{name}/{self._uses[name]}": isinstance(value, Transposed) for name, value in named.items()}
 
     def _route(self, number: int, rounds: int) -> Route:
+        """The route of round `number` out of this exchange's `rounds`. The least recently used one leaves the cache."""
         matrix = self._fixed
         if isinstance(self.topology, Schedule):
             matrix = self.topology.at(Moment(self.step, self.step // self.options.every * rounds + number, self.seed))
@@ -217,19 +245,23 @@ class Gossip:
     def _round(
         self, number: int, rounds: int, against: dict[str, bool], tensors: list[Tensor]
     ) -> Callable[[], list[Mixed]]:
+        """Send one round of messages, and count it. The result waits for the neighbours' messages."""
         if self.options.secure_sums:  # A sum goes up a tree of the agents, and down again.
             self.messages += 2 * (self.agents - 1)
             self.bytes += 2 * (self.agents - 1) * summing.bytes_of(tensors)
             means = summing.means(self.links, tensors)
             return lambda: means
-        forward, entries = self._route(number, rounds), sum(rows.shape[1] for rows in tensors)
+        forward = self._route(number, rounds)
+        entries = sum(rows.shape[1] for rows in tensors)
         routes = [forward.backward if turned else forward for turned in against.values()]
         outgoing: dict[int, list[Tensor]] = defaultdict(list)
         expected: dict[int, list[Tensor]] = defaultdict(list)
         legs = []
         for slot, rows, route in zip(against, tensors, routes, strict=True):
-            # A multiplier never comes to agree, so each round's is another tensor, and needs a copy of its own.
-            legs.append(leg := self._leg(f"{slot}/{number}" if against[slot] else slot, rows, route, entries, number))
+            # A transposed tensor is a multiplier, on which the agents never agree. So it differs from round to round,
+            # and compression needs a public copy for each.
+            leg = self._leg(f"{slot}/{number}" if against[slot] else slot, rows, route, entries, number)
+            legs.append(leg)
             for parts, more in ((outgoing, leg.outgoing), (expected, leg.expected)):
                 for rank in more:
                     parts[rank] += more[rank]
@@ -244,17 +276,19 @@ class Gossip:
         return finish
 
     def _leg(self, slot: str, rows: Tensor, route: Route, entries: int, number: int) -> Leg:
+        """One tensor's part in round `number`, compressed if it can be. `entries` counts the whole message's."""
         if self.compression and rows.is_floating_point() and rows.shape[1]:
-            wide, seed = _widened(rows), randomness.derive(self.seed, "compression", self.step, number)
-            return self.compression.leg(
-                slot, wide, route, self.compression.code_for(slot.partition("/")[0], wide[0], entries), seed
-            )
+            wide = _widened(rows)
+            seed = randomness.derive(self.seed, "compression", self.step, number)
+            code = self.compression.code_for(slot.partition("/")[0], wide[0], entries)
+            return self.compression.leg(slot, wide, route, code, seed)
 
         def finish(arrived: dict[int, Iterator[Tensor]]) -> Mixed:
             heard = [(weights, next(arrived[rank])) for rank, weights in route.receives.items()]
 
             def product() -> Tensor:
-                out = self.pool.like(wide := _widened(rows))
+                wide = _widened(rows)
+                out = self.pool.like(wide)
                 route.local.multiply(wide, out)
                 for weights, theirs in heard:
                     weights.accumulate(_widened(theirs), out)
@@ -269,6 +303,7 @@ class Gossip:
     def _polynomial(
         self, start: list[Tensor], mix: Callable[[list[Tensor]], list[Tensor]], rounds: int
     ) -> list[Tensor]:
+        """Apply the polynomial in the class's docstring by Chebyshev's recurrence. `mix` takes one round."""
         # With ρ = 0 the recurrence below has every weight at 1 and no shift, which is the plain power.
         rho = self.topology.rho if self.topology.symmetric and self._fixed is not None and not self.compression else 0.0
         previous, current = start, mix(start)
@@ -287,5 +322,5 @@ def _add(move: Tensor, onto: Tensor, factor: float) -> None:
 
 
 def _widened(rows: Tensor) -> Tensor:
-    """In a narrower type than float32, W's own entries would be rounded, and its rows would no longer sum to 1."""
+    """Convert to at least float32. In a narrower type, W's entries would be rounded and no longer sum to 1."""
     return rows.to(torch.promote_types(rows.dtype, torch.float32))

@@ -9,7 +9,7 @@ from lightning_vrlm.gossip.compressors import Compressor
 
 @dataclass(frozen=True)
 class GossipOptions:
-    """`GossipStrategy` describes them.
+    """The user's options for the gossip, as `GossipStrategy` takes and describes them.
 
     Attributes:
         rounds: Rounds of messages in each product with W.
@@ -29,7 +29,7 @@ class GossipOptions:
 
     @property
     def saves_messages(self) -> bool:
-        """Whoever does has links that are too slow for a collective in every step."""
+        """Whether the user asks for fewer or smaller messages. The links are then too slow for frequent collectives."""
         return self.every > 1 or self.compressor is not None
 
     def settings(self) -> dict[str, str]:
@@ -38,8 +38,8 @@ class GossipOptions:
             "gossip_rounds": self.rounds,
             "gossip_every_n_steps": self.every,
             "compression": self.compressor,
+            "participation": float(self.participation),
         }
-        named |= {"participation": float(self.participation)}
         return {f"`{name}`": str(value) for name, value in named.items()}
 
 

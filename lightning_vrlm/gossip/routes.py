@@ -17,11 +17,16 @@ Stream = tuple[int, int]
 """A sender and its receiver, or `ALL` if every neighbour gets the same."""
 
 Move = Callable[[Tensor, float], Any]
-"""Adds W Z − Z to a tensor, times a number."""
+"""`move(onto, factor)` adds factor · (W Z − Z) to `onto`, for the tensor Z that was sent."""
 
 
 class Mixed(NamedTuple):
-    """What can be made of a tensor Z once the neighbours' messages have arrived. Use it before the next exchange."""
+    """The results for a tensor Z once the neighbours' messages have arrived. They are valid until the next exchange.
+
+    Attributes:
+        product: Computes W Z.
+        add_move: Adds a multiple of W Z − Z to a tensor.
+    """
 
     product: Callable[[], Tensor]
     add_move: Move
@@ -48,8 +53,8 @@ class Flows(NamedTuple):
 
     Attributes:
         own: The streams that local agents send.
-        sends: Those of them that each other rank hears.
-        receives: Those that each other rank sends here.
+        sends: For each other rank, the local streams that it receives.
+        receives: For each other rank, the streams that it sends here.
         terms: A local agent, a stream and its weight, in an order that the layout does not change.
     """
 
@@ -97,9 +102,10 @@ class Route:
         return _edges(abs(self.matrix) + abs(self.matrix.T))
 
     def flows(self, by_link: bool) -> Flows:
-        """With a stream for each link, or for each sender."""
+        """The same product as streams, for compression: one stream for each link if `by_link`, else for each sender."""
         if by_link not in self._flows:
-            placement, local, entries = self._placement, self.local_agents, self.matrix.tocoo()
+            placement, local = self._placement, self.local_agents
+            entries = self.matrix.tocoo()
             host = [rank for rank in range(placement.processes) for _ in placement.hosted_by(rank)]
             sends: dict[int, set[Stream]] = defaultdict(set)
             receives: dict[int, set[Stream]] = defaultdict(set)
@@ -108,16 +114,17 @@ class Route:
             for to, sender, weight in sorted(
                 zip(entries.row.tolist(), entries.col.tolist(), entries.data, strict=True)
             ):
-                stream = sender, to if by_link else ALL
+                stream = (sender, to) if by_link else (sender, ALL)
                 if to != sender and sender in local:
                     lost[stream] -= float(weight)
                     sends[host[to]].add(stream)
                 if to != sender and to in local:
                     gained.append((to, stream, float(weight)))
                     receives[host[sender]].add(stream)
-            remote = ({r: sorted(s) for r, s in each.items() if r != placement.rank} for each in (sends, receives))
+            remote_sends = {rank: sorted(streams) for rank, streams in sends.items() if rank != placement.rank}
+            remote_receives = {rank: sorted(streams) for rank, streams in receives.items() if rank != placement.rank}
             terms = sorted([*gained, *((stream[0], stream, weight) for stream, weight in lost.items())])
-            self._flows[by_link] = Flows(sorted(lost), next(remote), next(remote), terms)
+            self._flows[by_link] = Flows(sorted(lost), remote_sends, remote_receives, terms)
         return self._flows[by_link]
 
 
@@ -142,12 +149,14 @@ class Submatrix:
         )
 
     def multiply(self, rows: Tensor, out: Tensor) -> None:
+        """Write block @ rows into `out`."""
         if self._block.shape == (1, 1):
             torch.mul(rows, float(self._block.data.sum()), out=out)
         else:
             self._product(rows, out, keep=0)
 
     def accumulate(self, rows: Tensor, out: Tensor) -> None:
+        """Add block @ rows to `out`."""
         if self._entries is None:
             self._product(rows, out, keep=1)
         else:
@@ -164,11 +173,12 @@ class Submatrix:
         torch.addmm(out, self._cast[key], rows, beta=keep, out=out)
 
     def _tensor(self) -> Tensor:
-        places, block = torch.from_numpy(np.stack([self._block.row, self._block.col])), self._block
+        block = self._block
+        places = torch.from_numpy(np.stack([block.row, block.col]))
         return torch.sparse_coo_tensor(places, block.data, block.shape, device="cpu", check_invariants=False).coalesce()
 
     def add_row_sums(self, rows: Tensor, out: Tensor) -> None:
-        """out += block @ rows, taking every row's first neighbour, then its second, and so on."""
+        """Add block @ rows to `out` with no matrix product: each row's first neighbour, then its second, and so on."""
         key = rows.dtype, rows.device
         if key not in self._neighbours:
             block = self._tensor().to_dense()
@@ -180,7 +190,7 @@ class Submatrix:
 
 
 def _dense_products_are_rounded() -> bool:
-    """TF32 suits a network's layers. In mixing it would round the iterates to 10 bits at every step."""
+    """Whether torch may use TF32. It suits a network's layers, but would round the mixed iterates to 10 bits."""
     try:
         return torch.get_float32_matmul_precision() != "highest"
     except RuntimeError:  # The precision was set per backend.

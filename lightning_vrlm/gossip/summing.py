@@ -1,4 +1,7 @@
-"""An exchange as the mean over all agents, taken under masks, in place of a message to each neighbour."""
+"""Gossip under secure sums: an exchange is the masked mean over all agents, in place of a message to each neighbour.
+
+The result is that of the complete graph. `transport/masks.py` has the protocol.
+"""
 
 import torch
 from torch import Tensor
@@ -8,7 +11,7 @@ from lightning_vrlm.transport.links import Links
 
 
 def means(links: Links, tensors: list[Tensor]) -> list[Mixed]:
-    """What the complete graph's W makes of each. They travel in one sum."""
+    """Each tensor's mean over all agents. All tensors travel in one secure sum."""
     own = torch.cat([rows[0] if len(rows) == 1 else rows.sum(0, dtype=_wide(rows)) for rows in tensors])
     own = own.to(_wide(own))
     if links.masks and links.transport:
@@ -19,7 +22,7 @@ def means(links: Links, tensors: list[Tensor]) -> list[Mixed]:
 
 
 def bytes_of(tensors: list[Tensor]) -> int:
-    """Of one message."""
+    """The size of one message. A masked number takes twice the bytes of its float."""
     return sum(2 * rows.shape[1] * _wide(rows).itemsize for rows in tensors)
 
 
