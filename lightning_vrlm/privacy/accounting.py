@@ -19,7 +19,8 @@ _MOST_STEPS = 2**20
 @cache
 def _accountants() -> Any:
     # Opacus gives the root logger a handler as it is imported, unless that has one.
-    logging.root.addHandler(placeholder := logging.NullHandler())
+    placeholder = logging.NullHandler()
+    logging.root.addHandler(placeholder)
     try:
         from opacus import accountants
     finally:
@@ -35,18 +36,20 @@ def _epsilon(kind: Any, history: History, delta: float, **options: Any) -> float
 
 
 def _loose_epsilon(history: History, delta: float) -> float:
+    """The bound of Rényi DP, which is looser than the PRV accountant's but does not overflow."""
     return _epsilon(_accountants().RDPAccountant, history, delta)
 
 
 def _quick_epsilon(history: History, delta: float) -> float:
-    """Looser still. Rényi's divergence has a short formula at whole orders, and a long series between them."""
+    """A looser and faster bound. Rényi's divergence has a short formula at whole orders, and a long series between."""
     return _epsilon(_accountants().RDPAccountant, history, delta, alphas=_WHOLE_ORDERS)
 
 
 @lru_cache(maxsize=1024)
 def epsilon(history: History, delta: float) -> float:
-    """An upper bound, which lies about half a percent above the true value."""
-    if not (history := tuple(each for each in history if each[2])):
+    """An upper bound on the ε of these releases, which lies about half a percent above the true value."""
+    history = tuple((noise, rate, count) for noise, rate, count in history if count)
+    if not history:
         return 0.0
     loose = _loose_epsilon(history, delta)
     if min(noise for noise, _, _ in history) < _LEAST_NOISE or loose > 300:
@@ -60,7 +63,7 @@ def epsilon(history: History, delta: float) -> float:
 
 @lru_cache(maxsize=1024)
 def noise_multiplier(before: History, rate: float, steps: int, budget: float, delta: float) -> float:
-    """The least under which so many more releases stay within the budget."""
+    """The least noise multiplier under which `steps` more releases stay within the budget."""
 
     def excess(measure: Any, log: float) -> float:
         return measure((*before, (math.exp(log), rate, steps)), delta) - budget
@@ -90,5 +93,8 @@ def most_steps(before: History, rate: float, noise: float, wanted: float, budget
         return high
     while high - low > 1:
         middle = min((low + high) // 2, 4 * low + 1)
-        low, high = (middle, high) if fits(middle) else (low, middle)
+        if fits(middle):
+            low = middle
+        else:
+            high = middle
     return low

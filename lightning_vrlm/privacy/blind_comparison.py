@@ -14,13 +14,15 @@ from lightning_vrlm.privacy import secret
 from lightning_vrlm.transport.team import Team
 
 Points = dict[str, bytes]
-_FIELD, _CURVE = 2**255 - 19, 486662
+_FIELD = 2**255 - 19
+_CURVE = 486662  # Curve25519 is v² = u³ + 486662 u² + u over that field.
 
 
 class BlindComparison:
-    """`seal` begins a comparison, and `find_difference` ends it."""
+    """One process's side of the comparison. `seal` begins it, and `find_difference` ends it."""
 
     def seal(self, settings: Mapping[str, Any]) -> Points:
+        """Hash each setting to a point, and multiply it by a fresh secret. The result is safe to send."""
         self._settings = settings
         self._key = X25519PrivateKey.from_private_bytes(secret.random_bytes(32, "comparison"))
         return self._multiplied({name: _point(f"{name}={value!r}") for name, value in settings.items()})
@@ -45,7 +47,11 @@ class BlindComparison:
 
 
 def _point(text: str) -> bytes:
-    """Half of all hashes lie on the curve's twist, and would stay there, which would tell one bit of the text."""
+    """Hash the text to a point of the curve.
+
+    Half of all hashes lie on the curve's twist, and would stay there, which would reveal one bit of the text. So it
+    hashes again until Euler's criterion finds the point on the curve.
+    """
     point = text.encode(errors="backslashreplace")
     while True:
         point = hashlib.sha256(point).digest()

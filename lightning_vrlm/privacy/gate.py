@@ -34,16 +34,17 @@ FEW_ROWS = "few-rows"
 
 
 class Gate:
-    """It passes everything. `tell`, `total`, `sums`, `poll`, `names` and `find_difference` are collectives.
+    """The base gate, which passes everything. Its subclasses withhold what their policy forbids.
 
-    A `support` is the number of this process's rows behind a value, or a number for each of its parts.
+    `tell`, `total`, `sums`, `poll`, `names` and `find_difference` are collectives. A `support` is the number of this
+    process's rows behind a value, or a number for each of its parts.
 
     Args:
-        team: By default, this process alone.
+        team: The processes that the releases reach. By default, this process alone.
 
     Attributes:
         apart: Whether what passes reaches other parties.
-        on_release: Hears of each release that passes.
+        on_release: Called with each release that passes.
     """
 
     apart = False
@@ -53,7 +54,7 @@ class Gate:
         self.on_release: Callable[[Release], None] = lambda release: None
 
     def on(self, team: Team) -> Self:
-        """The same gate, before another team of the same processes."""
+        """A copy of this gate that sends through another team of the same processes."""
         other = copy.copy(self)
         other._team = team
         team.withholds_errors = self._team.withholds_errors
@@ -74,18 +75,19 @@ class Gate:
     # The policy
 
     def allows(self, release: Release) -> bool:
+        """Whether this run may make that kind of release at all."""
         return True
 
     def least(self, release: Release) -> int:
-        """The fewest rows that it may rest on."""
+        """The fewest rows that a value of that release may rest on."""
         return 1
 
     def reach(self, release: Release) -> "Gate":
-        """The gate for a result that this process can also have from its own rows alone."""
+        """This gate if it allows the release, or else one that keeps the result to this process and its own rows."""
         return self if self.allows(release) else Gate(self._team.apart())
 
     def team_for_metrics(self) -> Team:
-        """Those with whom Lightning and torchmetrics join what a module logs."""
+        """The team over which Lightning and torchmetrics reduce what a module logs."""
         return self._team
 
     def covers(self, release: Release, support: ArrayLike) -> bool:
@@ -94,16 +96,16 @@ class Gate:
         return not ((counts > 0) & (counts < self.least(release))).any()
 
     def cells(self, release: Release, counts: ArrayLike) -> np.ndarray:
-        """Which lines of a table of counts may be told, beside its columns' totals."""
+        """A mask of the lines of a table of counts that may be released, given that its columns' totals are too."""
         return lines_to_tell(counts, self.least(release))
 
     def coarse(self, release: Release, counts: ArrayLike) -> np.ndarray:
-        """Counts that may be told whatever else is. Each is the middle of a range as wide as the least support."""
+        """Counts that are always safe to release. Each is the middle of a range as wide as the least support."""
         least, exact = self.least(release), np.asarray(counts)
         return np.where(exact > 0, exact // least * least + least // 2, 0)
 
     def require(self, release: Release, support: ArrayLike, what: str) -> None:
-        """For what the run cannot do without."""
+        """Raise if a release that the run cannot do without has too small a support. `what` begins the message."""
         if not self.covers(release, support):
             raise ValueError(too_few(what))
 
@@ -147,23 +149,25 @@ class Gate:
         return self._team.total(rows)
 
     def _passes(self, release: Release, support: ArrayLike) -> bool:
+        """Whether a value may leave, in which case `on_release` is called. An undeclared release raises."""
         if not self.allows(release):
             raise RuntimeError(f"This run has not declared the release `{release.name.lower()}`, so it cannot make it.")
-        if passes := self.covers(release, support):
+        passes = self.covers(release, support)
+        if passes:
             self.on_release(release)
         return passes
 
 
 class Thresholds(Gate):
-    """It withholds what rests on few of this site's rows, whatever the other sites have.
+    """The gate between sites. It withholds what rests on few of this site's rows, whatever the other sites have.
 
     Args:
         declared: The only releases that pass.
         least: The fewest subjects behind a value. Each site may have its own.
-        masks: Those for its totals, even if the training takes no secure sums.
+        masks: The masks that hide this site's part of each `total`, even if the training takes no secure sums.
 
     Attributes:
-        least_rows: So many rows belong to at least `least_subjects` subjects, whichever they are.
+        least_rows: A number of rows that is sure to cover `least_subjects` subjects, whichever rows they are.
     """
 
     apart = True
@@ -190,7 +194,10 @@ class Thresholds(Gate):
 
 
 class Private(Gate):
-    """Exact figures stay in their process. So do the values of settings, which may have been computed from the rows."""
+    """The gate under differential privacy, which keeps all exact figures in their process.
+
+    That includes the values of settings, which may have been computed from the rows. They are compared blindly.
+    """
 
     apart = True
 
@@ -218,7 +225,11 @@ class Private(Gate):
 
 
 def lines_to_tell(counts: ArrayLike, least: int) -> np.ndarray:
-    """Those of a table that have no small count. If the totals less those would, the smallest others stay too."""
+    """A mask of the lines of a table that have no count between 0 and `least`.
+
+    The withheld lines' sum can be worked out from the totals. While that sum has a small count too, the smallest of the
+    other lines are withheld as well.
+    """
     table = np.asarray(counts)
     table = table[:, None] if table.ndim == 1 else table
     told = np.asarray(~((table > 0) & (table < least)).any(1))
@@ -231,12 +242,15 @@ def lines_to_tell(counts: ArrayLike, least: int) -> np.ndarray:
 
 
 def differing_from_the_rest(values: np.ndarray) -> int:
-    """The support of their mean: that of 199 zeros and one dose is that dose."""
+    """The number of values that differ from the most common one, which is the support of their mean.
+
+    The mean of 199 zeros and one dose reveals that dose, so it rests on one row.
+    """
     return len(values) - int(np.unique(values, return_counts=True)[1].max(initial=0))
 
 
 def too_few(what: str) -> str:
-    """The refusal of what would send figures of a few rows."""
+    """The message that refuses to send figures of a few rows. `what` describes them."""
     return (
         f"{what}, so the other sites could learn of single rows. Change that, or give the plan a privacy budget. If "
         f"this site may share such figures, add --allow {FEW_ROWS}"

@@ -30,9 +30,14 @@ class Budget(Enum):
 
 @dataclass(frozen=True)
 class Declaration:
-    """What a release is.
+    """The description of a release, as users are shown it.
 
     Attributes:
+        when: The moment of the run at which it leaves.
+        what: What it contains.
+        to: Who receives it.
+        needs: What a run must have for it to occur, or None if every run makes it.
+        budget: Whether it occurs under a privacy budget.
         counts_rows: Whether its support is known only in rows, of which one subject may have several.
     """
 
@@ -51,7 +56,7 @@ _END, _FAULT = "At the end", "After a fault"
 
 @unique
 class Release(Enum):
-    """In the order of a run. Summaries and audit logs store the names, so those stay as they are."""
+    """Every kind of release, in the order of a run. Summaries and audit logs store the names, so do not rename them."""
 
     PRESENCE = Declaration(
         _MEETING,
@@ -150,12 +155,12 @@ class Release(Enum):
 
 
 def releases_of(needs: Collection[Needs], under_budget: bool) -> list[Release]:
-    """Those of a run that has these things."""
+    """The releases of a run that has these `needs`."""
     return [each for each in Release if each.occurs(under_budget) and each.value.needs in (None, *needs)]
 
 
 def as_markdown(under_budget: bool) -> str:
-    """The manual's table."""
+    """The manual's table of releases."""
     lines = ["| Name | When | What | To |", "| --- | --- | --- | --- |"]
     for release in releases_of(list(Needs), under_budget):
         declared = release.value

@@ -9,28 +9,31 @@ from torch import Tensor
 
 
 def random_bytes(count: int, purpose: str) -> bytes:
-    """Tests replace it, with a stream for each purpose."""
+    """The source of all secret randomness. Tests replace it with a seeded stream for each `purpose`."""
     return os.urandom(count)
 
 
 def _uniform(count: int, purpose: str) -> np.ndarray:
-    """Strictly between 0 and 1, and symmetric about 1/2."""
+    """Uniform numbers that lie strictly between 0 and 1, and symmetrically about 1/2."""
     return ((np.frombuffer(random_bytes(8 * count, purpose), np.uint64) >> 12) + 0.5) * 2.0**-52
 
 
 def normal(count: int) -> Tensor:
-    """In float64, so that rounding the noisy value to float32 hides the gaps between floats."""
+    """Standard normal numbers in float64, so that rounding a noisy value to float32 hides the gaps between floats."""
     return torch.special.ndtri(torch.from_numpy(_uniform(count, "noise")))
 
 
 def discrete_laplace(scale: float) -> int:
-    """k, with a chance in proportion to exp(−|k| / scale)."""
+    """An integer k, drawn with a chance in proportion to exp(−|k| / scale)."""
     up, down = np.floor(-scale * np.log(_uniform(2, "count")))
     return int(up - down)
 
 
 def poisson_sample(rows: int, rate: float) -> Tensor:
-    """Each index with that chance, independently. It draws the gaps between them, so its time goes by the result's."""
+    """The indices of a sample that holds each row with the chance `rate`, independently.
+
+    It draws the gaps between the indices, so its time grows with the sample's size and not with the number of rows.
+    """
     if rate >= 1:
         return torch.arange(rows, device="cpu")
     found, last = [np.empty(0)], -1.0
@@ -43,5 +46,8 @@ def poisson_sample(rows: int, rate: float) -> Tensor:
 
 
 def seed() -> int:
-    """For dropout and augmentation. If those were known, one more row would change the draws of all rows after it."""
+    """A secret seed for dropout and augmentation.
+
+    One more row changes the draws of all rows after it, which a known seed would let others detect.
+    """
     return int.from_bytes(random_bytes(8, "seed"), "little") >> 1

@@ -16,7 +16,10 @@ from lightning_vrlm.transport.team import Team
 
 
 class ClippedSum(NamedTuple):
-    """An agent's, over a fresh sample. Its entries fall into blocks of these `widths`, each with a public weight."""
+    """An agent's sum of clipped gradients over a fresh sample.
+
+    The entries of `total` fall into consecutive blocks of these `widths`, each with one of the public `weights`.
+    """
 
     account: Account
     total: Tensor
@@ -24,6 +27,7 @@ class ClippedSum(NamedTuple):
     widths: list[int]
 
     def for_each_entry(self, values: list[float]) -> Tensor:
+        """Repeat each block's value over its entries. A single value is left to broadcast."""
         if len(values) == 1:
             return torch.tensor(values, dtype=torch.float64, device="cpu")
         widths = torch.tensor(self.widths, device="cpu")
@@ -31,11 +35,13 @@ class ClippedSum(NamedTuple):
 
 
 def release(sums: list[ClippedSum], team: Team) -> list[Tensor]:
-    """Each local agent's weighted and noisy mean. Shared noise makes it a collective, and all get the mean."""
-    privacy, agents = sums[0].account.privacy, team.placement.agents
+    """Each local agent's weighted, noisy mean. With shared noise it is a collective, and all get the agents' mean."""
+    privacy = sums[0].account.privacy
+    agents = team.placement.agents
     if not privacy.colluders:
         return [each.account.mean(each.total, each.for_each_entry(each.weights)) for each in sums]
     assert team.masks or team.alone
+    # For each block, the largest deviation that any agent on any process needs.
     told = team.poll([[each.account.deviation * abs(weight) for weight in each.weights] for each in sums])
     largest = map(max, zip(*(needs for own in told for needs in own), strict=True))
     shares = sums[0].for_each_entry([each / math.sqrt(privacy.sharers(agents)) for each in largest])
