@@ -23,10 +23,11 @@ class Transport(ABC):
     def post(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> Callable[[], None]:
         """Start sending a tensor to each of some ranks, and filling one from each of some others. Only they take part.
 
-        The result waits for the end. Collectives may come in between.
+        It returns a function that waits for the transfers to end. Collectives may run before that is called.
         """
 
     def exchange(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
+        """Like `post`, but wait for the transfers to end."""
         self.post(outgoing, incoming)()
 
     @abstractmethod

@@ -9,6 +9,7 @@ import torch.distributed as dist
 
 
 def shares_torchrun_store() -> bool:
+    """Whether the workers meet in torchrun's own store, which outlives their restarts."""
     return os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
 
 

@@ -1,4 +1,4 @@
-"""Faults of other processes."""
+"""The errors that report a fault of another process."""
 
 
 class PeerError(RuntimeError):

@@ -11,7 +11,7 @@ from lightning_vrlm.transport.masks import Masks
 from lightning_vrlm.transport.placement import Placement
 from lightning_vrlm.transport.shared_memory import Mailbox
 
-_LARGE = 2**18  # bytes
+_LARGE = 2**18  # A message of this many bytes goes through shared memory where it can.
 Messages = dict[int, list[Tensor]]
 
 
@@ -22,8 +22,8 @@ class Links:
 
     Attributes:
         transport: None if there is no other process.
-        mailboxes: For the ranks on this machine, the way by which large messages go.
-        masks: With secure sums, those under which gossip takes them.
+        mailboxes: For each rank on this machine, the shared memory through which large messages go.
+        masks: The masks of the gossip's secure sums, or None without those.
     """
 
     def __init__(self, placement: Placement, transport: Transport | None = None, masks: Masks | None = None) -> None:
@@ -35,9 +35,10 @@ class Links:
     def post(self, outgoing: Messages, expected: Messages) -> Callable[[], Messages]:
         """Start sending each rank its tensors, and receiving ones like those `expected`.
 
-        The result waits for them. Call it before the next `post`, until which they last.
+        It returns a function that waits for the incoming tensors and returns them. Call that before the next `post`,
+        which reuses their memory.
         """
-        sends, receives, by_mail = {}, {}, []
+        sends, receives, in_shared_memory = {}, {}, []
         for rank in {*outgoing, *expected}:
             parts, awaited = outgoing.get(rank, []), expected.get(rank, [])
             self.bytes_sent += _size(parts)
@@ -45,7 +46,7 @@ class Links:
                 message, sends[rank] = self.mailboxes[rank].next_message(_size(parts))
                 _fill(message, parts)
                 receives[rank] = torch.empty_like(sends[rank])
-                by_mail.append(rank)
+                in_shared_memory.append(rank)
                 continue
             if len(parts) == 1 and parts[0].is_contiguous():
                 sends[rank] = parts[0].view(-1).view(torch.uint8)
@@ -57,7 +58,7 @@ class Links:
 
         def finish() -> Messages:
             wait()
-            for rank in by_mail:
+            for rank in in_shared_memory:
                 try:
                     receives[rank] = self.mailboxes[rank].message(receives[rank])
                 except OSError as error:

@@ -9,7 +9,7 @@ from numbers import Real
 
 @dataclass(frozen=True)
 class Placement:
-    """Consecutive agents in blocks whose sizes differ by at most one, seen from the process `rank`."""
+    """Assigns consecutive agents to processes, in blocks whose sizes differ by at most one. `rank` is this process."""
 
     agents: int
     processes: int = 1
@@ -28,10 +28,12 @@ class Placement:
 
     @property
     def local(self) -> range:
+        """The agents that this process hosts."""
         return self.hosted_by(self.rank)
 
     @property
     def others(self) -> list[int]:
+        """The ranks of the other processes."""
         return [rank for rank in range(self.processes) if rank != self.rank]
 
     def describe(self, rank: int) -> str:
@@ -40,14 +42,16 @@ class Placement:
 
 @dataclass(frozen=True)
 class Seating(Placement):
-    """Agents of which only some take part in a round, one for each of the graph's `seats`.
+    """The placement under partial participation, where only some of the agents take part in a round.
 
-    Each seat is shared by a block of consecutive agents, and a process hosts the blocks of its seats.
+    The graph's nodes are called seats. Each seat is shared by a block of consecutive agents, of which one takes part at
+    a time. A process hosts the blocks of its seats.
     """
 
     seats: int = 1
 
     def block(self, seat: int) -> range:
+        """The agents that share that seat."""
         return Placement(self.agents, self.seats).hosted_by(seat)
 
     def hosted_by(self, rank: int) -> range:
@@ -68,13 +72,15 @@ class Seating(Placement):
 
 
 def count_seats(agents: int, participation: float) -> int:
+    """The number of agents that take part in a round."""
     if isinstance(participation, bool) or not isinstance(participation, Real) or not 0 < participation <= 1:
         raise ValueError(f"`participation` must be a share above 0 and at most 1, such as 0.1, not {participation!r}.")
     return max(round(agents * participation), 1)
 
 
 def name_agents(agents: Iterable[int]) -> str:
-    """
+    """Name some agents in a message, with consecutive ones as a range.
+
     >>> name_agents([0, 1, 2, 5])
     'agents 0-2, 5'
     """

@@ -29,11 +29,13 @@ _CONNECTION_FAULT = re.compile(
 
 @dataclass(frozen=True)
 class ProcessGroup(Transport):
-    """torch's default process group, or one made from it.
+    """The transport on torch's default process group, or on a further group of the same processes.
 
     Attributes:
         accelerator: This process's device.
-        timeout: The group's, and `timeout_option` the argument of the strategy that sets it.
+        timeout: The group's time-out.
+        timeout_option: The argument of the strategy that sets that time-out, for error messages.
+        group: The torch group, or None for the default one.
     """
 
     placement: Placement
@@ -44,6 +46,7 @@ class ProcessGroup(Transport):
 
     @property
     def _on_cpu(self) -> bool:
+        """Whether the group can send CPU tensors. That includes a mixed backend, such as "cpu:gloo,cuda:nccl"."""
         return any(name in dist.get_backend(self.group) for name in ("gloo", SITES))
 
     @property
@@ -80,13 +83,16 @@ class ProcessGroup(Transport):
                     # NCCL answers a whole batch with one request, which leaves every neighbour a suspect.
                     if len(requests) == len(operations):
                         suspects[:] = [operations[index].peer]
-                    # With a time-out NCCL would block the host. Its group's own watchdog notices a hang.
-                    request.wait(self.timeout) if operations[0].tensor.is_cpu else request.wait()
+                    if operations[0].tensor.is_cpu:
+                        request.wait(self.timeout)
+                    else:  # With a time-out NCCL would block the host. Its group's own watchdog notices a hang.
+                        request.wait()
 
         return wait
 
     @property
     def _only_cpu_messages(self) -> bool:
+        """Whether point-to-point messages from an accelerator must be staged on the CPU."""
         return dist.get_backend(self.group) in ("gloo", SITES)
 
     @override
@@ -130,8 +136,14 @@ class ProcessGroup(Transport):
 
     @contextmanager
     def _waiting_for(self, ranks: Iterable[int]) -> Iterator[list[int]]:
-        """The time that has passed tells a silent peer from a lost one. Any other error is this process's own."""
-        suspects, started, limit = list(ranks), time.monotonic(), self.timeout.total_seconds()
+        """Turn torch's errors about the connections into a `PeerError` that names these ranks.
+
+        The block may narrow the yielded list of suspects. The time that has passed tells a silent peer from a lost one.
+        Any other error is this process's own, and is raised as it is.
+        """
+        suspects = list(ranks)
+        started = time.monotonic()
+        limit = self.timeout.total_seconds()
         try:
             yield suspects
         except (torch.OutOfMemoryError, NotImplementedError, PeerError):
@@ -169,7 +181,7 @@ def start(
 
 
 def size() -> int:
-    """The processes in the default group, or 0 if there is none."""
+    """The number of processes in the default group, or 0 if there is none."""
     return dist.get_world_size() if dist.is_initialized() else 0
 
 

@@ -12,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-MOST_TEXT = 2**26  # bytes beside the tensors
-MOST_UNSENT = 2**20  # entries of a value that take up none of its bytes, as those of a range do
+MOST_TEXT = 2**26  # The limit in bytes on a value's text, which is its MessagePack without the tensors' data.
+# The limit on entries that take up no bytes in a message, such as those of a range. Without it, a short message could
+# unpack into a value of any size.
+MOST_UNSENT = 2**20
 
 _TAG = msgpack.ExtType(0, b"")  # The only key of a map that stands for one of the types below.
 _DTYPES = {str(each): each for each in vars(torch).values() if isinstance(each, torch.dtype)}
@@ -23,7 +25,7 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     **{kind.__name__: (kind, list, kind) for kind in (torch.Size, tuple, set, frozenset, deque)},
     **{kind.__name__: (kind, dict, kind) for kind in (Counter, OrderedDict)},
     "dict": (Mapping, dict, dict),
-    "int": (int, lambda value: str(int(value)), int),  # MessagePack's own end at 64 bits.
+    "int": (int, lambda value: str(int(value)), int),  # MessagePack's integers end at 64 bits.
     "float": (float, float, float),
     "str": (str, str.__str__, str),
     "complex": (complex, repr, complex),
@@ -48,7 +50,7 @@ class NotPlainError(TypeError):
 
 
 def encode(value: Any, exact: bool = False) -> tuple[bytes, list[Tensor]]:
-    """The value's text, and the bytes of each of its tensors.
+    """Return the value's MessagePack text, and the bytes of each of its tensors.
 
     An instance of a container's or a number's subclass arrives as the base class, or is refused if `exact`.
     """
@@ -83,7 +85,7 @@ def encode(value: Any, exact: bool = False) -> tuple[bytes, list[Tensor]]:
 
 
 def decode(text: bytes, next_bytes: Callable[[int], Tensor], device: torch.device | str = "cpu") -> Any:
-    """The value that `encode` was given.
+    """Rebuild the value that `encode` was given.
 
     Args:
         next_bytes: Gives the next tensor's bytes by their count, and should refuse a count that is too large.
@@ -94,7 +96,8 @@ def decode(text: bytes, next_bytes: Callable[[int], Tensor], device: torch.devic
 
     def count_unsent(entries: int) -> None:
         nonlocal unsent
-        if (unsent := unsent + entries) > MOST_UNSENT + len(text):
+        unsent += entries
+        if unsent > MOST_UNSENT + len(text):
             raise ValueError(f"A message of {len(text):,} bytes would unpack into {unsent:,} entries. Send a tensor.")
 
     def build(found: dict[Any, Any]) -> Any:

@@ -13,7 +13,7 @@ Address = tuple[str, int]
 
 
 def own_address() -> Address | None:
-    """None where messages must go by the socket."""
+    """This process's address, or None on a system where messages must go by the socket."""
     if not hasattr(os, "memfd_create"):  # conda's Python is built without it.
         return None
     try:
@@ -33,9 +33,10 @@ def can_read(address: Address | None) -> bool:
 
 
 class Mailbox:
-    """Two buffers in each direction, used in turn. A short header, sent over the socket, says which to read.
+    """The shared memory between this process and the one whose process id is `other`.
 
-    Both processes swap headers in every round. So when one writes a buffer again, the other has finished reading it.
+    It has two buffers in each direction, used in turn. A short header, sent over the socket, says which to read. Both
+    processes swap headers in every round. So when one writes a buffer again, the other has finished reading it.
     The buffers are anonymous files, which need no room in /dev/shm and vanish with the processes.
     """
 

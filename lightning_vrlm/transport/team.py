@@ -24,11 +24,15 @@ _WITHHELD = "An error has occurred. Its message is shown only there, since it ma
 
 
 class Team:
-    """All processes of a run. Each method must be called by all of them; a team of one never uses its transport.
+    """The collectives over all processes of a run, which hooks reach as `strategy.team`.
+
+    Each method must be called by all processes. A team of one never uses its transport.
 
     Attributes:
-        withholds_errors: Whether an error's text stays in its process, as it may quote rows. A gate sets it.
-        masks: With secure sums, those under which every sum is taken.
+        alone: Whether this is the only process.
+        leader: Whether this is process 0.
+        withholds_errors: Whether an error's text stays in its process, as it may quote the data. A gate sets it.
+        masks: The masks under which every sum is taken, or None without secure sums.
     """
 
     def __init__(
@@ -47,13 +51,13 @@ class Team:
         self.withholds_errors = False
 
     def seen_as(self, placement: Placement) -> "Team":
-        """The same processes, with other agents."""
+        """A copy of this team with another placement of agents on the same processes."""
         other = copy.copy(self)
         other.placement = placement
         return other
 
     def apart(self) -> "Team":
-        """This process alone, for what must not leave it."""
+        """A team of this process alone, for figures that must not leave it."""
         return Team(Placement(1), self._device)
 
     def open_links(self, timeout: timedelta, per_node: int) -> None:
@@ -84,11 +88,12 @@ class Team:
         return [value] if self.alone else values.gather(value, self.placement.rank, self.transport, self._device)
 
     def poll(self, value: T) -> list[T]:
-        """`gather` between two steps, where a process that does not answer within the gossip time-out is lost."""
+        """Like `gather`, but between two steps: a process that does not answer within the gossip time-out is lost."""
         transport = self.links.transport or self.transport
         return [value] if self.alone else values.gather(value, self.placement.rank, transport, self._device)
 
     def broadcast(self, value: T, source: int = 0) -> T:
+        """The plain value of the process `source`, on every process."""
         sending = self.placement.rank == source
         return value if self.alone else values.broadcast(value, source, sending, self.transport, self._device)
 
@@ -97,7 +102,7 @@ class Team:
 
     def collect(self, value: T) -> list[T]:
         """Every process's value on the leader, and an empty list elsewhere. Its tensors travel one by one."""
-        with self.together():
+        with self.together():  # A value that cannot be sent must fail on all, before the leader waits for it.
             serialization.encode(None if self.leader else value)
         with self._for_checkpoints() as transport:
             if self.leader:
@@ -128,20 +133,25 @@ class Team:
             (self.placement.agents, *rows.shape[1:]), device=rows.device if self.alone else self.transport.device
         )
         whole[self.placement.local.start : self.placement.local.stop] = rows
-        for rank in range(self.placement.processes) if whole.numel() and not self.alone else ():
-            hosted = self.placement.hosted_by(rank)
-            self.transport.broadcast_(whole[hosted.start : hosted.stop].view(-1).view(torch.uint8), rank)
+        if whole.numel() and not self.alone:
+            for rank in range(self.placement.processes):
+                hosted = self.placement.hosted_by(rank)
+                self.transport.broadcast_(whole[hosted.start : hosted.stop].view(-1).view(torch.uint8), rank)
         return whole.to(rows.device)
 
     @torch.no_grad()
     def broadcast_(self, tensors: list[Tensor]) -> None:
         """Overwrite the tensors with the leader's."""
-        for tensor in (each for each in tensors if each.layout != torch.strided and not self.alone):
-            tensor.copy_(self.broadcast(tensor.cpu()))
-        dense = (each for each in tensors if each.layout == torch.strided and each.numel() and not self.alone)
+        if self.alone:
+            return
+        for tensor in tensors:
+            if tensor.layout != torch.strided:
+                tensor.copy_(self.broadcast(tensor.cpu()))
+        dense = (each for each in tensors if each.layout == torch.strided and each.numel())
         for bucket in grouped(dense, Tensor.numel):
             parts = [each.detach().to(self._device).contiguous().view(-1).view(torch.uint8) for each in bucket]
-            self.transport.broadcast_(joined := torch.cat(parts), 0)
+            joined = torch.cat(parts)
+            self.transport.broadcast_(joined, 0)
             for tensor, part in zip(bucket, joined.split([len(each) for each in parts]), strict=True):
                 write_(tensor, part.clone().view(tensor.dtype).view(tensor.shape))
 
@@ -182,7 +192,7 @@ class Team:
         return mean
 
     def means(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
-        """`mean` of each real tensor, in few collectives."""
+        """The `mean` of each of several real tensors, in few collectives."""
         found: dict[str, Tensor] = {}
         for names in releasing(grouped(named, lambda name: named[name][0].numel())):
             if len(names) == 1 or self.alone:
@@ -195,7 +205,10 @@ class Team:
         return found
 
     def weighted_mean(self, rows: Tensor, sizes: Sequence[int | None]) -> Tensor:
-        """`mean`, weighted by every agent's number of samples if all are known and the shards are not cut evenly."""
+        """The mean over all agents, weighted by their numbers of examples.
+
+        It is the plain `mean` if a size is unknown, or if the sizes differ by at most one, as after an even split.
+        """
         known = [size for size in sizes if size is not None]
         if len(known) < self.placement.agents or max(known) - min(known) <= 1:
             return self.mean(rows)
@@ -215,9 +228,9 @@ class Team:
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """Raise on every process if the block, which must hold no collective, raises on one, so that none waits.
+        """A `with` block whose error on any one process is raised on all, so that none is left waiting.
 
-        On the other processes, the error has a `PeerFailedError` as its cause.
+        The block must hold no collective. On the other processes, the error has a `PeerFailedError` as its cause.
         """
         try:
             yield

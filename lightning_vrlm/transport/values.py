@@ -1,4 +1,8 @@
-"""Sending plain values over a transport. A message above the size limit is rejected before it is received."""
+"""Sending plain values over a transport. A message above the size limit is rejected before it is received.
+
+A message starts with two int64 sizes: that of the value's text, and that of the text and the tensors together. The
+text and the tensors' bytes follow, as `serialization.encode` gives them.
+"""
 
 from typing import Any
 
@@ -10,12 +14,12 @@ from lightning_vrlm.transport.base import Transport
 
 MOST_BYTES = 2**31  # of a value that goes to every process
 MOST_PART_BYTES = 2**37  # of one process's part of a checkpoint
-_REFUSED = -1
-_SHORT = 1008  # bytes
+_REFUSED = -1  # The size that announces a value which cannot be sent.
+_SHORT = 1008  # So many bytes travel with the 16 of the sizes, in the first collective of a `gather`.
 
 
 def gather(value: Any, own_rank: int, transport: Transport, device: torch.device) -> list[Any]:
-    """`device` is that of `serialization.decode`."""
+    """Every process's value, in rank order. Tensors that were on an accelerator arrive on `device`."""
     sizes, message, refusal = _packed(value, transport.device)
     # A short value travels with its size, which saves a slow link's delay.
     first = transport.all_gather(torch.cat([sizes.view(torch.uint8), _padded(message[:_SHORT], _SHORT)]))
@@ -34,6 +38,7 @@ def _padded(message: Tensor, size: int) -> Tensor:
 
 
 def broadcast(value: Any, source: int, sending: bool, transport: Transport, device: torch.device) -> Any:
+    """The value of the rank `source`. `sending` says whether that is this process."""
     sizes, message, refusal = _packed(value if sending else None, transport.device)
     transport.broadcast_(sizes, source)
     text, whole = _checked(sizes, source, refusal)
@@ -43,28 +48,35 @@ def broadcast(value: Any, source: int, sending: bool, transport: Transport, devi
 
 
 def send(value: Any, rank: int, transport: Transport) -> None:
-    """A tensor at a time, so that neither end holds a second copy of a checkpoint's part."""
+    """Send a value to one rank, a tensor at a time, so that neither end holds a second copy of a checkpoint's part."""
     text, raw = serialization.encode(value)
     for part in (torch.tensor([len(text), len(text) + sum(map(len, raw))], device="cpu"), _tensor(text), *raw):
         transport.exchange({rank: part.cpu()}, {})
 
 
 def receive(rank: int, transport: Transport) -> Any:
-    transport.exchange({}, {rank: (sizes := torch.empty(2, dtype=torch.int64, device="cpu"))})
+    """Receive the value that the rank passes to `send`."""
+    sizes = torch.empty(2, dtype=torch.int64, device="cpu")
+    transport.exchange({}, {rank: sizes})
     text, left = _checked(sizes, rank, most=MOST_PART_BYTES)
 
     def next_bytes(count: int) -> Tensor:
         nonlocal left
-        if (left := left - count) < 0:
+        left -= count
+        if left < 0:
             raise ValueError(f"Process {rank} sends more than it announced.")
-        transport.exchange({}, {rank: (part := torch.empty(count, dtype=torch.uint8, device="cpu"))})
+        part = torch.empty(count, dtype=torch.uint8, device="cpu")
+        transport.exchange({}, {rank: part})
         return part
 
     return serialization.decode(next_bytes(text).numpy().tobytes(), next_bytes)
 
 
 def _packed(value: Any, device: torch.device) -> tuple[Tensor, Tensor, Exception | None]:
-    """A value that cannot be sent is announced as such, so that no process is left waiting for it."""
+    """Return a value's two sizes, its bytes, and the error if it cannot be encoded.
+
+    The error is not raised here. The sizes announce it, so that no process is left waiting for the value.
+    """
     try:
         text, raw = serialization.encode(value)
     except Exception as refusal:
@@ -74,6 +86,7 @@ def _packed(value: Any, device: torch.device) -> tuple[Tensor, Tensor, Exception
 
 
 def _checked(sizes: Tensor, rank: int, refusal: Exception | None = None, most: int = MOST_BYTES) -> tuple[int, int]:
+    """Return the two sizes that a rank has announced, or raise if it has refused or they exceed the limits."""
     text, whole = sizes.tolist()
     if text == _REFUSED:
         raise refusal or serialization.NotPlainError(f"Process {rank} has a value that it cannot send. See its output.")
