@@ -95,7 +95,8 @@ def _check_logged(metrics: Sequence[str], runs: Sequence[Run]) -> None:
     logged = _logged(runs)
     for metric in metrics:
         if metric not in logged:
-            hint = " val/ metrics need a run with data.val_size above 0." if metric.startswith("val/") else ""
+            unvalidated = metric.startswith("val/") and not any(key.startswith("val/") for key in logged)
+            hint = " val/ metrics need a run with data.val_size above 0." if unvalidated else ""
             raise ValueError(f"No run logged {metric}.{hint} Choose from: {', '.join(sorted(logged))}.")
 
 
@@ -108,6 +109,8 @@ def _default_metrics(comparison: Comparison, notes: list[str]) -> list[str]:
     others = (foreign | own) - {*standard, *(axis.key for axis in AXES.values())}
     curves = {key for run in comparison.runs for key, values in run.history.items() if len(values) > 1}
     keys = standard + sorted(others, key=lambda key: (key not in curves, key))
+    if any(_has_own_code(run) for run in comparison.runs):  # Its accuracy may mislead, as a segmentation's does.
+        keys.sort(key=lambda key: "loss" not in key)
     # Per-class keys go last. Otherwise test and validation metrics go first, and diagnostics last.
     keys.sort(key=lambda key: (key.count("/") > 1, not key.startswith(("test", "val")), key.startswith(_DIAGNOSTICS)))
     if left_out := keys[_MAX_DEFAULT_PANELS:]:

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import XAxis, YAxis
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -127,8 +128,11 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line], look: 
     if any(line.curve.seeds > 1 for line in lines):
         axes.set_ylabel("bands: the seeds' range" if as_range else "bands: 95% intervals", fontsize=8, color="0.4")
 
+    # Scores that were taken once, at the same step, stand side by side so that equal ones do not hide each other.
+    side_by_side = all(len(line.curve.x) == 1 for line in lines) and len({line.curve.x[0] for line in lines}) == 1
     for number, (curve, status, style) in enumerate(lines):
-        x, mean = curve.x, curve.mean
+        x = np.array([number]) if side_by_side else curve.x
+        mean = curve.mean
         spacing = max(1, len(x) // 6)
         # Curves that coincide get their markers at different places.
         marked = min(number % spacing + (spacing > 1), len(x) - 1), spacing
@@ -137,8 +141,7 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line], look: 
         # Values near the largest float overflow the renderer's transforms.
         mean = np.clip(mean, -1e100, 1e100)
         if status == "finished":
-            style = style | {"marker": style["marker"] or ("s" if len(x) == 1 else "")}
-            axes.plot(x, mean, linewidth=1.7, markersize=4, markevery=marked, zorder=3, **style)
+            axes.plot(x, mean, linewidth=1.7, markersize=4 if len(x) > 1 else 7, markevery=marked, zorder=3, **style)
             band = np.clip(curve.band(as_range), 1e-100 if log else -1e100, 1e100)
             axes.fill_between(x, band[0], band[1], color=style["color"], alpha=0.15, linewidth=0)
             if len(x) == 1:
@@ -151,25 +154,41 @@ def _draw_panel(axes: Axes, panel: Panel, axis: Axis, lines: list[_Line], look: 
             last = min(inside[-1] + 1, len(x) - 1) if inside.size else 0
             axes.plot(x[last], np.clip(mean[last], low, high), color=style["color"], clip_on=False, zorder=4, **end)
 
-    if log and high / low < 30:  # Powers of ten alone would give too few ticks.
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if high / low > 6 else MaxNLocator(5))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
-    ends = [line.curve.x[-1] for line in lines if line.status == "finished"]
-    ends = ends or [line.curve.x[-1] for line in lines]
-    ends_differ = any(line.status == "finished" for line in lines) and max(ends) > 5 * min(ends) > 0
-    log_x = ends_differ if look.x_scale is None else look.x_scale == "log"
-    if log_x and max(ends) > 0:
+    if log:
+        _label_a_short_log_axis(axes.yaxis, high / low)
+    if side_by_side:
+        axes.set(xlim=(-1, len(lines)), xticks=[], xlabel=f"{axis.title}: {lines[0].curve.x[0]:,.6g}")
+    else:
+        _scale_x(axes, lines, look)
+    axes.grid(color="0.92")
+    axes.set_axisbelow(True)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _scale_x(axes: Axes, lines: list[_Line], look: Look) -> None:
+    """By default the axis is logarithmic if the runs' ends differ over fivefold, as their bytes may."""
+    finished = [line.curve.x[-1] for line in lines if line.status == "finished"]
+    ends = finished or [line.curve.x[-1] for line in lines]
+    ends_differ = bool(finished) and max(ends) > 5 * min(ends) > 0
+    log = ends_differ if look.x_scale is None else look.x_scale == "log"
+    if log and max(ends) > 0:
+        first = min(line.curve.x[line.curve.x > 0].min(initial=np.inf) for line in lines)
         axes.set_xscale("log", nonpositive="mask")
-        axes.set_xlim(min(line.curve.x[line.curve.x > 0].min(initial=np.inf) for line in lines) / 1.3, max(ends) * 1.3)
+        axes.set_xlim(first / 1.3, max(ends) * 1.3)
+        _label_a_short_log_axis(axes.xaxis, 1.3**2 * max(ends) / first)
     else:
         axes.set_xlim(left=0)
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
     if axes.get_xlim()[1] >= 10_000:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.grid(color="0.92")
-    axes.set_axisbelow(True)
-    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _label_a_short_log_axis(axis: XAxis | YAxis, span: float) -> None:
+    """Powers of ten alone would give too few ticks, and matplotlib's labels between them overlap."""
+    axis.set_minor_formatter(NullFormatter())
+    if span < 30:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)) if span > 6 else MaxNLocator(5))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
 
 
 def _values_in_view(lines: list[_Line], zoom: bool) -> np.ndarray:

@@ -68,7 +68,7 @@ class Group:
         if summary.get("lr_dual") is not None:
             dual = f"{summary['lr_dual']:.3g}"
         elif factor:
-            dual = f"auto at {factor:.3g}"
+            dual = f"auto (dual_factor {factor:.3g})"
         else:
             dual = "auto" if summary.get("has_dual") else ""
         return StepSizes(primal, dual, summary.get("step_sizes") or "")

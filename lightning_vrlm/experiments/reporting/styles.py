@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 _DASHES = ("-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
-_MARKERS = ("", "s", "^", "D", "v", "P", "*", "<", ">", "h", "x", "+")
+_MARKERS = ("o", "s", "^", "D", "v", "P", "*", "<", ">", "h", "x", "+")
 
 # Each method's colour and its index into _DASHES, in legend order. The colours are Okabe and Ito's and Paul Tol's.
 METHODS = {
@@ -47,8 +47,9 @@ def legend_order(method: str) -> tuple[int, str]:
 def line_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
     """Returns matplotlib line options for each curve. Its method's name alone decides the colour and the dashes.
 
-    Curves with the same dashes differ in their markers, so that no two look alike in grey. If all are one method's, as
-    in a study of links, they differ in colour and dashes too.
+    Each curve has a marker of its own, so that it can be told in grey and where it is a single point. Once those run
+    out, curves with the same marker differ in their dashes. If all curves are one method's, as in a study of links,
+    they differ in colour and dashes too.
     """
     if len(methods) > 1 and len(set(methods)) == 1:
         colours = [colour for colour, _ in METHODS.values()]
@@ -57,10 +58,13 @@ def line_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
     else:
         looks = list(map(_look, methods))
     styles = []
-    seen = Counter[int]()
+    used = Counter[str]()
+    used_with_dash = Counter[tuple[str, int]]()
     for colour, dash in looks:
-        styles.append({"color": colour, "linestyle": _DASHES[dash], "marker": _MARKERS[seen[dash] % len(_MARKERS)]})
-        seen[dash] += 1
+        marker = min(_MARKERS, key=lambda marker: (used_with_dash[marker, dash], used[marker]))
+        styles.append({"color": colour, "linestyle": _DASHES[dash], "marker": marker})
+        used[marker] += 1
+        used_with_dash[marker, dash] += 1
     return styles
 
 

@@ -26,6 +26,9 @@ _SEED = 100  # Every trial has this seed, so that all of a sweep's seeds share o
 _HELD_OUT = 0.1  # The share of the training data that the trials validate on, if the run has no validation data.
 _RATIOS = 3, 3**0.5, 3**0.25, 3**0.125  # The ratio between neighbouring trials, in each pass over the step sizes.
 _KEYS = "lr_primal", "lr_dual", "dual_factor"
+_TIE = 1e-12  # Each later trial loses this share of its merit, so that a step size moves only where that helps.
+_records: dict[Path, dict[str, Any]] = {}
+"""The tunings of this command. A file from an earlier one is not read, since the user's code may have changed."""
 
 
 class _BudgetSpentError(Exception):
@@ -43,11 +46,12 @@ def tuned(settings: Settings, run_trial: RunTrial, folder: Path) -> Settings:
             [config.decisive(settings), settings["data"], settings["tune"], settings["tuning"]], sort_keys=True
         )
         path = folder / f"tuning-{settings['algorithm']['name']}-{hashlib.sha256(asked.encode()).hexdigest()[:8]}.json"
-        if not path.exists():
-            text = json.dumps(_Search(settings, run_trial).run(), indent=1)
-            folder.mkdir(parents=True, exist_ok=True)
-            path.write_text(text, encoding="utf-8")
-        record = json.loads(path.read_text(encoding="utf-8"))
+        if path.absolute() not in _records:
+            _records[path.absolute()] = _Search(settings, run_trial).run()
+        record = _records[path.absolute()]
+        folder.mkdir(parents=True, exist_ok=True)
+        path.write_text(json.dumps(record, indent=1), encoding="utf-8")
+        print(f"The tuned step sizes are {_shown(record['best'])}.", flush=True)
     return settings | {"algorithm": settings["algorithm"] | record["best"], "step_sizes": TUNED, "tuning": record}
 
 
@@ -74,6 +78,7 @@ class _Search:
         self._settings, self._run_trial, self._metric = settings, run_trial, settings["tune"]
         self._goal = settings["tuning"]["goal"] or default_goal(self._metric)
         self._trials: list[tuple[dict[str, float], float]] = []  # Each trial's step sizes and merit.
+        self._scores: list[float | None] = []
 
     def run(self) -> dict[str, Any]:
         first = self._run_trial(self._for_a_trial({}))
@@ -89,11 +94,11 @@ class _Search:
                 f"All {len(self._trials)} trials of the tuning diverged. Start it lower with algorithm.lr_primal and "
                 "algorithm.lr_dual, or raise tuning.trials."
             )
-        trials = [values | {"score": self._score(merit)} for values, merit in self._trials]
+        trials = [values | {"score": score} for (values, _), score in zip(self._trials, self._scores, strict=True)]
         return {"metric": self._metric, "goal": self._goal, "best": best, "trials": trials}
 
     def _best(self) -> tuple[dict[str, float], float]:
-        """The best trial. The latest wins a tie, so that if all have diverged the search goes on from the smallest."""
+        """The best trial. If all have diverged it is the latest, so that the search goes on from the smallest."""
         return max(reversed(self._trials), key=lambda trial: trial[1])
 
     def _walk(self, key: str, ratio: float) -> None:
@@ -125,16 +130,12 @@ class _Search:
         merit = -math.inf
         if score is not None:
             merit = score if self._goal == "max" else -score
+            merit -= _TIE * len(self._trials) * max(abs(score), 1e-6)
         self._trials.append((values, merit))
-        shown = " ".join(f"{key}={value:g}" for key, value in values.items())
+        self._scores.append(score)
         result = "diverged" if score is None else f"{self._metric} {score:.4g}"
-        print(f"Tuning {summary['method']}, trial {len(self._trials)}: {shown}: {result}", flush=True)
+        print(f"Tuning {summary['method']}, trial {len(self._trials)}: {_shown(values)}: {result}", flush=True)
         return merit
-
-    def _score(self, merit: float) -> float | None:
-        if merit == -math.inf:
-            return None
-        return merit if self._goal == "max" else -merit
 
     def _for_a_trial(self, values: dict[str, float]) -> Settings:
         """The settings of a trial with these step sizes. Unless it may stop early, it is evaluated only at its end."""
@@ -159,3 +160,7 @@ def _step_sizes(algorithm: Settings, summary: dict[str, Any]) -> dict[str, float
     if summary["has_dual"] and algorithm.get("lr_dual") is None and "dual_factor" in algorithm:
         return found | {"dual_factor": algorithm["dual_factor"] or DUAL_FACTOR}
     return found
+
+
+def _shown(values: dict[str, float]) -> str:
+    return " ".join(f"{key}={value:g}" for key, value in values.items())

@@ -15,7 +15,7 @@ from lightning_vrlm.experiments.reporting.averages import mean_curve
 from lightning_vrlm.experiments.reporting.groups import group_runs
 from lightning_vrlm.experiments.reporting.panels import AXES, LOSS, panel_for
 from lightning_vrlm.experiments.reporting.runs import find_runs, read_run
-from lightning_vrlm.experiments.reporting.styles import line_styles
+from lightning_vrlm.experiments.reporting.styles import METHODS, line_styles
 
 pytestmark = pytest.mark.timeout(60)
 
@@ -237,7 +237,7 @@ def test_best_prefers_settings_under_which_no_seed_diverged(tmp_path, metric, go
     [
         (["0", "--best", "test/accuracy"], "tune on test data"),
         (["0", "--best", "test_acc"], "tune on test data"),
-        (["0", "--best", "val/loss"], "data.val_size"),
+        (["0", "--best", "val/loss"], "val/accuracy"),
         (["0", "--metrics", "los"], "train/loss"),
         (["0", "--goal", "max"], "--best"),
         (["missing"], "not a folder"),
@@ -256,8 +256,9 @@ def test_a_method_keeps_its_line_in_any_company_and_variants_differ_in_their_mar
     names = ["ERM", "DPOSG", "a", "b", "c", "mine", "DPOSG"]
     styles = line_styles(names)
     for name, style in zip(names, styles, strict=True):
-        assert style | {"marker": ""} == line_styles([name])[0]
-    assert len({(str(style["linestyle"]), style["marker"]) for style in styles}) == len(names), "distinct in grey"
+        assert style | {"marker": "o"} == line_styles([name])[0]
+    assert len({style["marker"] for style in styles}) == len(names), "distinct in grey"
+    assert len({(str(style["linestyle"]), style["marker"]) for style in line_styles(list(METHODS))}) == len(METHODS)
     assert len({style["color"] for style in line_styles(["DPOSG"] * 5)}) == 5
 
 

@@ -42,6 +42,18 @@ def test_the_search_spends_its_budget_and_ends_near_the_best(best, stable):
     assert tuning.tuned(settings | {"seed": 1}, None, Path())["algorithm"] == found["algorithm"]
 
 
+def test_a_step_size_that_makes_no_difference_stays_and_an_earlier_command_s_record_is_not_used():
+    def run_trial(settings):
+        distance = abs(math.log(settings["algorithm"]["lr_primal"] / best))
+        return {"method": "any", "has_dual": True, "status": "finished", "val/accuracy": 1 / (1 + distance)}
+
+    settings = settings_of("algorithm=dposg", "tune=val/accuracy")
+    for best in (0.03, 1):
+        tuning._records.clear()
+        found = tuning.tuned(settings, run_trial, Path())["algorithm"]
+        assert found["lr_dual"] == settings["algorithm"]["lr_dual"] and 0.5 < found["lr_primal"] / best < 2
+
+
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
