@@ -39,7 +39,7 @@ def grouped(items: Iterable[T], entries: Callable[[T], int], most: int | None = 
         yield bucket
 
 
-def releasing(buckets: Iterable[T]) -> Iterator[T]:
+def with_memory_released(buckets: Iterable[T]) -> Iterator[T]:
     """Yield the buckets, and return freed memory to the system between them. This is too slow for a step."""
     for index, bucket in enumerate(buckets):
         if index:

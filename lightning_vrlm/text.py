@@ -66,7 +66,7 @@ def _evenness(rows: list[list[str]]) -> float:
     return round(5 * max(widths.values(), default=0) / max(sum(map(any, rows)), 1)) / 5
 
 
-def print_anything() -> None:
+def tolerate_unencodable_output() -> None:
     """Escape a character that the output cannot encode, such as ρ in a Windows pipe, and do not fail over it."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from lightning_vrlm.agents.batch_norm import BatchNorms
 from lightning_vrlm.agents.buffers import is_cache, named_tensors
 from lightning_vrlm.agents.health import Health
-from lightning_vrlm.agents.private import PrivateValues
+from lightning_vrlm.agents.private import PersonalValues
 from lightning_vrlm.devices import widest_float
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.transport.team import Team
@@ -67,7 +67,7 @@ class Agents(ABC):
         self.sizes: Sequence[int | None] = ()
         self.one_at_a_time = False
         self.unshared_names: list[str] = []
-        self.private = PrivateValues()
+        self.private = PersonalValues()
         self.batch_norms = BatchNorms(nn.Module(), team)
         self._showing_average = self._stopped = False
 

@@ -19,11 +19,11 @@ from lightning_vrlm.agents.edits import edited, refuse_edit
 from lightning_vrlm.agents.estimates import StepOracle
 from lightning_vrlm.agents.in_turns import InTurns
 from lightning_vrlm.agents.looped import Looped
-from lightning_vrlm.agents.noise import method_randomness
+from lightning_vrlm.agents.method_draws import method_randomness
 from lightning_vrlm.agents.noisy import NoisyGradients, NoisyOracle
 from lightning_vrlm.agents.parameter_views import ParameterViews
 from lightning_vrlm.agents.pooling import Pooling
-from lightning_vrlm.agents.private import PrivateValues, private_buffers, unshared
+from lightning_vrlm.agents.private import PersonalValues, personal_buffers, unshared
 from lightning_vrlm.agents.queries import Gradients, Objective, Query
 from lightning_vrlm.agents.results import StepReport, Tally
 from lightning_vrlm.buckets import column_buckets
@@ -43,7 +43,7 @@ class MinimaxAgents(Agents):
 
     Attributes:
         names: The trainable parameters, in the order of the columns.
-        private_names: The personal parameters among them, which are not shared.
+        personal_names: The personal parameters among them, which are not shared.
         compiled: Whether any part of the objective is compiled. Set it before `start`.
         seating: Under partial participation, which agents take turns in each row of the state.
     """
@@ -74,9 +74,9 @@ class MinimaxAgents(Agents):
             )
         self.names = [names[parameter] for parameter in assigned]
         private = unshared([method])
-        self.private_names = [names[parameter] for parameter in assigned if parameter in private]
-        self._personal_buffers = private_buffers(self.module, private)
-        self.unshared_names = self.private_names + self._personal_buffers
+        self.personal_names = [names[parameter] for parameter in assigned if parameter in private]
+        self._personal_buffers = personal_buffers(self.module, private)
+        self.unshared_names = self.personal_names + self._personal_buffers
         self._held = None
 
     def start(self, objective: Objective, batched: bool | None = None) -> None:
@@ -121,7 +121,7 @@ class MinimaxAgents(Agents):
         self._take_edits()
         self._carried = dict(zip(self.names, self._columns.views(self.state.point), strict=True))
         for name, parameter in zip(self.names, self._columns.parameters, strict=True):
-            if not parameter.requires_grad and name in self.private_names:
+            if not parameter.requires_grad and name in self.personal_names:
                 raise refusal(Fact.UNSHARED_PARAMETER, Fact.FREEZING, name=name)
             if not parameter.requires_grad:
                 parameter.data.copy_(self.team.mean(self._carried[name]))
@@ -277,7 +277,7 @@ class MinimaxAgents(Agents):
         dual, tensors = self.names[len(self.method.primal.parameters) :], named_tensors(self.module)
         names = [
             *dual,
-            *self.private_names,
+            *self.personal_names,
             *(name for name in self.buffers.names if _is_users_buffer(self.module, name)),
         ]
         return [name for name in names if tensors[name].shape[:1] in {(count,) for count in counts}]
@@ -300,7 +300,7 @@ class MinimaxAgents(Agents):
         for index, (name, parameter) in enumerate(zip(self.names, parameters, strict=True)):
             if parameter not in written:
                 continue
-            if placement.agents > placement.processes and (not self._holds_average or name in self.private_names):
+            if placement.agents > placement.processes and (not self._holds_average or name in self.personal_names):
                 refuse_edit(name)
             views[index].copy_(parameter.data)
             if self._holds_average:
@@ -327,9 +327,9 @@ class MinimaxAgents(Agents):
         first = zip(self.buffers.names, self.buffers.values[0], strict=True)
         self.buffers.bind([values[name] if name in values else own.clone() for name, own in first])
         self.buffers.watch(by_value=True)
-        if self.private_names:
+        if self.personal_names:
             own = {agent: self._own_values(row) for row, agent in enumerate(self.team.placement.local)}
-            self.private = PrivateValues(
+            self.private = PersonalValues(
                 own, {name: values[name].clone() for name in own[self.team.placement.local[0]]}
             )
 
@@ -350,7 +350,7 @@ class MinimaxAgents(Agents):
     def adopt_module(self) -> None:
         views = self._columns.views(self.state.point)
         for name, view, parameter in zip(self.names, views, self._columns.parameters, strict=True):
-            if name not in self.private_names:
+            if name not in self.personal_names:
                 view.copy_(parameter.data)
 
     @override
@@ -367,7 +367,7 @@ class MinimaxAgents(Agents):
                 "state": {name: rows[row] for name, rows in self.state.tensors().items()},
                 "buffers": dict(zip(self.buffers.names, buffers, strict=True)),
                 "obstacle": self.gradients.obstacle,
-                **({"private": self._own_values(row)} if self.private_names else {}),
+                **({"private": self._own_values(row)} if self.personal_names else {}),
             }
             for row, buffers in enumerate(self.buffers.values)
         ]

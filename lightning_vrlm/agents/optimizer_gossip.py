@@ -16,8 +16,8 @@ from lightning_vrlm.buckets import column_buckets
 from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.devices import read_flags
 from lightning_vrlm.gossip.mixing import Gossip
-from lightning_vrlm.optim.catching_up import catch_up_gain
-from lightning_vrlm.optim.rounds import Pace, Round
+from lightning_vrlm.optim.rounds import Round, RoundTiming
+from lightning_vrlm.optim.tracker_acceleration import catch_up_gain
 from lightning_vrlm.optim.tracking import Tracker
 from lightning_vrlm.transport.team import Team
 
@@ -56,7 +56,7 @@ class OptimizerGossip:
         # No acceleration of the tracker with several optimizers: it amplifies the oscillation of a GAN.
         self._gain = catch_up_gain(gossip) if len(optimizers) == 1 else 0.0
         plain = len(optimizers) > 1 or any(isinstance(each, LBFGS) for each in optimizers)
-        self._pace = Pace.of(gossip, plain) if gossip.in_rounds else None
+        self._timing = RoundTiming.of(gossip, plain) if gossip.in_rounds else None
         gossip.settle()
         kinds = (kind for place, each in enumerate(optimizers) for kind in _kinds(each, place).items())
         gossip.start_compression(lambda: {kind: torch.cat([p.reshape(-1) for p in group]) for kind, group in kinds})
@@ -81,7 +81,7 @@ class OptimizerGossip:
 
         def together(parameters: list[_ByKind]) -> None:
             self._begin(kinds, place)
-            if self._pace:
+            if self._timing:
                 self._before = {kind: flat.read() for kind, flat in self._flat(parameters, wide=True).items()}
 
         kinds = _kinds(optimizer, place)
@@ -96,10 +96,10 @@ class OptimizerGossip:
             self._steps[place] += 1
             if not kinds:
                 return
-            flats = self._flat(parameters, wide=bool(self._pace))
+            flats = self._flat(parameters, wide=bool(self._timing))
             sums = []
-            if self._pace:
-                sums = self._end_local_step(flats, self._pace)
+            if self._timing:
+                sums = self._end_local_step(flats, self._timing)
             else:
                 for bucket in self._gossip.buckets(_widest(flats)):
                     own = {kind: flat.read(bucket) for kind, flat in flats.items()}
@@ -112,7 +112,7 @@ class OptimizerGossip:
         kinds = _kinds(optimizer, place)
         self._turns.meet(("mix", place, *kinds), _own_tensors(kinds), together)
 
-    def _end_local_step(self, stepped: dict[str, Flat], pace: Pace) -> list[Tensor]:
+    def _end_local_step(self, stepped: dict[str, Flat], timing: RoundTiming) -> list[Tensor]:
         """Shorten the optimizer's step, and receive and send the round's messages when due. Returns the row sums.
 
         Shortening the step afterwards works for any optimizer, which a smaller `lr` does not.
@@ -125,11 +125,11 @@ class OptimizerGossip:
                 x[:, bucket].lerp_(flat.read(bucket), each.share)
             each.travel(x, 1)
         sums = list(map(_row_sums, points.values()))
-        if pace.receives(self._gossip.step):
+        if timing.receives(self._gossip.step):
             self._gossip.settle()
             for each, x in points.items():
                 each.receive(x.add_)
-        if pace.sends(self._gossip.step):
+        if timing.sends(self._gossip.step):
             Round.post(self._gossip, points)
         for kind, flat in stepped.items():
             flat.write(before[kind])
@@ -149,7 +149,7 @@ class OptimizerGossip:
             flats = self._flat(tensors, wide=True)
             sums: list[Tensor] = []
             overflow = scale is not None and not all(map(_finite, flats.values()))
-            buckets = [slice(0, _widest(flats))] if self._pace else self._gossip.buckets(_widest(flats))
+            buckets = [slice(0, _widest(flats))] if self._timing else self._gossip.buckets(_widest(flats))
             for bucket in buckets:
                 own = {kind: flat.read(bucket) for kind, flat in flats.items()}
                 if scale is None:
@@ -168,7 +168,7 @@ class OptimizerGossip:
 
     def _tracked(self, own: dict[str, Tensor], flats: dict[str, Flat], bucket: slice) -> dict[str, Tensor]:
         """The tracked gradients in one bucket of columns, given the local agents' `own`."""
-        if self._pace:
+        if self._timing:
             return {kind: self._round(kind, flats[kind]).correct_(rows) for kind, rows in own.items()}
         trackers = {
             kind: Tracker(self._gossip, partial(self._kept, kind, like=flat.like), self._gain)
@@ -222,8 +222,10 @@ class OptimizerGossip:
         return {kind: Flat([own[kind] for own in tensors], dtype, self._gossip.pool) for kind, dtype in dtypes.items()}
 
     def _round(self, kind: str, flat: Flat) -> Round:
-        assert self._pace is not None
-        return Round(self._pace, flat.like, kind, _TRACKER + kind if self._tracks else None, partial(self._kept, kind))
+        assert self._timing is not None
+        return Round(
+            self._timing, flat.like, kind, _TRACKER + kind if self._tracks else None, partial(self._kept, kind)
+        )
 
     def _kept(self, kind: str, name: str, like: Tensor) -> Tensor:
         """A tensor of a tracker or of the rounds. It starts at 0, as it does if a checkpoint's has another size."""

@@ -19,7 +19,7 @@ def unshared(optimizers: Iterable[Optimizer]) -> set[Tensor]:
     return {parameter for group in groups if not group["shared"] for parameter in group["params"]}
 
 
-def private_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]:
+def personal_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]:
     """The names of the buffers of layers whose trainable parameters are all among the personal ones in `private`.
 
     A layer without trainable parameters follows the module that contains it.
@@ -36,7 +36,7 @@ def private_buffers(module: nn.Module, private: Collection[Tensor]) -> list[str]
 
 
 @dataclass
-class PrivateValues:
+class PersonalValues:
     """The values of the parameters in groups with `"shared": False`, and of their layers' buffers, by name.
 
     Attributes:

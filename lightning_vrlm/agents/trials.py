@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.agents.estimates import StepOracle
+from lightning_vrlm.agents.method_draws import method_randomness
 from lightning_vrlm.agents.minimax import MinimaxAgents
-from lightning_vrlm.agents.noise import method_randomness
 from lightning_vrlm.data.batches import Batches
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.directions import Adam
 from lightning_vrlm.optim.oracle import Pair
-from lightning_vrlm.optim.sharing import keeping_private
+from lightning_vrlm.optim.sharing import without_personal_groups
 from lightning_vrlm.optim.side import Side
 from lightning_vrlm.optim.step_search import SCORING_STEPS, TRAINING_STEPS, Outcome, trial_share
 from lightning_vrlm.optim.tracking import Tracked, Tracker, mix_and_track_
@@ -60,7 +60,7 @@ class Trials:
         self.steps = self.samples = 0
 
     @torch.no_grad()
-    def unlikeness(self, batches: int) -> tuple[float, float]:
+    def heterogeneity(self, batches: int) -> tuple[float, float]:
         """How heterogeneous the agents' gradients are, for x and for y.
 
         Each number is the agents' mean squared distance from their mean gradient, over that mean's squared norm. Inner
@@ -130,7 +130,7 @@ class Trials:
 
     def _by_gossip(self, primal: Side) -> Callable[[Tensor, Tensor, int], None]:
         """A function that mixes x and tracks the gradient in place, with a fresh tracker for one trial."""
-        gossip = keeping_private(self._gossip, primal, self._agents.method.dual)
+        gossip = without_personal_groups(self._gossip, primal, self._agents.method.dual)
         if self._gossip.compression and (compression := self._agents.gossip.compression):
             self._gossip.compression.start(dict(compression.origins))
         tracker = Tracker(self._gossip, lambda _: torch.zeros_like(self._agents.state.x))

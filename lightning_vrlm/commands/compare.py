@@ -6,11 +6,11 @@ from pathlib import Path
 
 from lightning_vrlm.disk import writing
 from lightning_vrlm.experiments.reporting.panels import AXES
-from lightning_vrlm.text import print_anything
+from lightning_vrlm.text import tolerate_unencodable_output
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    print_anything()
+    tolerate_unencodable_output()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path, metavar="DIR", help="searched recursively for runs")
     parser.add_argument("--output", type=Path, metavar="DIR", help="default: comparison/ in the first DIR")

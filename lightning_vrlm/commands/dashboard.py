@@ -9,11 +9,11 @@ from pathlib import Path
 
 from lightning_vrlm.experiments.reporting.panels import AXES
 from lightning_vrlm.experiments.reporting.settings import NO_WANDB
-from lightning_vrlm.text import print_anything
+from lightning_vrlm.text import tolerate_unencodable_output
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    print_anything()
+    tolerate_unencodable_output()
     parser = argparse.ArgumentParser(description=__doc__)
     project = os.environ.get("WANDB_PROJECT", "lightning-vrlm")
     parser.add_argument("--project", default=project, help="default: $WANDB_PROJECT, or lightning-vrlm")

@@ -5,11 +5,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from lightning_vrlm.text import print_anything
+from lightning_vrlm.text import tolerate_unencodable_output
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    print_anything()
+    tolerate_unencodable_output()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path, metavar="RUN_FOLDER")
     parser.add_argument("table", type=Path, help="CSV, TSV, Excel or Parquet, with the run's input columns")

@@ -4,11 +4,11 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from lightning_vrlm.text import print_anything
+from lightning_vrlm.text import tolerate_unencodable_output
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    print_anything()
+    tolerate_unencodable_output()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", type=Path, metavar="RUN_FOLDER")
     where = "the --out of vrlm-joining; by default joining/ in the run folder or beside it"

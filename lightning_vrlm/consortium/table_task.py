@@ -1,4 +1,4 @@
-"""The task on the sites' tables."""
+"""The built-in task on the sites' tables: it chooses the loss from the target, and analyses the final model."""
 
 import math
 from collections.abc import Mapping
@@ -33,15 +33,16 @@ from lightning_vrlm.tables.generalizing import Generalized
 from lightning_vrlm.tables.splits import TableSplits
 
 _load = lru_cache(maxsize=1)(splits.load)  # The jobs of a sweep share one copy.
-_MOST_GROUPS_SHOWN = 30
 _IN_EVERY_BATCH = 40  # subjects on average, so that under 10 come once in 250 million batches
 _MOST_AT_RISK = 2**20  # rows in an evaluation batch
 
 
 class TableTask(ProblemTask[TableSplits]):
-    """Making it with a `gate` is a collective, and `splits` then holds only this site's rows.
+    """A classification, regression, count or survival model of a table's target.
 
     Args:
+        gate: Between sites, what may leave this one. `splits` then holds only this site's rows, and the constructor is
+            a collective.
         generalized: What the site has changed in its training rows.
     """
 
@@ -55,7 +56,8 @@ class TableTask(ProblemTask[TableSplits]):
             # Any row's gradient when it is wholly wrong. A tighter bound would understate a rare outcome's chance.
             squares = 1 + sum((field.limit or 1) ** 2 for field in splits.encoding.fields)
             settings["privacy"].setdefault("clip", round(math.sqrt(2 * squares), 2))
-        self._present, self._generalized = (gate or Gate()).names(splits.sizes["train"]), generalized
+        self._present = (gate or Gate()).names(splits.sizes["train"])
+        self._generalized = generalized
         self._gate = (gate or Gate()).reach(Release.SIZES)
         self._study: study.Study | None = None
         self._require_sound_threshold(settings, splits)
@@ -138,7 +140,8 @@ class TableTask(ProblemTask[TableSplits]):
         options.update(loss=poisson.PoissonLoss(self._count_scale))
         if options.get("weights") == "robust" and options["baseline"] is None:
             _, counts, groups = (tensor.numpy() for tensor in self.splits.train.tensors)
-            np.add.at(own := np.zeros((len(self.splits.encoding.groups), 3)), groups, poisson.sums_of(counts))
+            own = np.zeros((len(self.splits.encoding.groups), 3))
+            np.add.at(own, groups, poisson.sums_of(counts))
             sums = Totals(self._gate, Release.SIZES, own[:, 0])(own)
             losses = poisson.constant_loss(sums, sums[:, 1] / sums[:, 0].clip(min=1))
             options["baseline"] = (losses / self._count_scale).tolist()
@@ -160,9 +163,10 @@ class TableTask(ProblemTask[TableSplits]):
 
     @override
     def batch_size(self, rows: int) -> int:
-        """Between sites, so large that no input, class or group has only a few rows in it. Nor may few be left out.
+        """Between sites, a batch grows until no input, class or group has only a few rows in it.
 
-        A row that stood twice in a batch would be its own rival in Cox's loss.
+        One of over half the rows takes all, since the few rows left out would show in the difference of two gradients.
+        A Cox model's batch never exceeds the rows, since a repeated row would be in its own risk set twice.
         """
         size = super().batch_size(rows)
         if self._generalized and math.isfinite(self._generalized.rarest):
@@ -183,14 +187,15 @@ class TableTask(ProblemTask[TableSplits]):
     @override
     def analyse(self, module: LightningModule) -> tuple[dict[str, float], dict[str, str]]:
         assert self._study is not None
-        calibrations, cuts = self._study.calibrate(), map(self.settings.get, ("threshold", "sensitivity"))
-        found = self._study.analyse(self._references, *cuts)
+        calibrations = self._study.calibrate()
+        found = self._study.analyse(self._references, self.settings.get("threshold"), self.settings.get("sensitivity"))
         if advice := found.get("coefficients", {}).get("advice"):
             self._advice = [*found["coefficients"]["notes"], advice]
         metrics = {name: score["value"] for name, score in found["scores"].items() if math.isfinite(score["value"])}
         if by_site := [value for name, value in metrics.items() if name.startswith("test/group_c_index/")]:
             metrics["test/worst_group_c_index"] = min(by_site)
-        metrics |= {} if found["threshold"] is None else {"threshold": found["threshold"]}
+        if found["threshold"] is not None:
+            metrics["threshold"] = found["threshold"]
         analysis = record.to_json(found | {"read": self.splits.notes})
         return metrics, {ANALYSIS: analysis, CALIBRATION: calibration.to_json(calibrations)}
 
@@ -243,12 +248,6 @@ class TableTask(ProblemTask[TableSplits]):
     def _describe_scores(self, summary: Mapping[str, Any]) -> list[str]:
         if "test/loss" not in summary:
             return []
-        groups, accurate = self.splits.encoding.groups, len(self.splits.classes) > 2
-        columns = {"test/group_loss": "test loss", "test/group_accuracy" if accurate else "test/group_rmse": ""}
-        columns |= {"test/group_auroc": "", "test/group_c_index": "C-index", "dual/group_weight": "weight"}
-        columns = {key: title for key, title in columns.items() if any(f"{key}/{name}" in summary for name in groups)}
-        shown = sorted(groups, key=lambda name: -summary.get(f"test/group_loss/{name}", 0))[:_MOST_GROUPS_SHOWN]
-        width = max(len(repr(name)) for name in shown)
         lines = [f"test loss {summary['test/loss']:.4f}"]
         if "test/constant_loss" in summary:
             lines[0] += f", against {summary['test/constant_loss']:.4f} for a constant"
@@ -258,13 +257,7 @@ class TableTask(ProblemTask[TableSplits]):
             lines.append("a threshold of one half misses most of the rarer class; add threshold=0.1 or sensitivity=0.8")
         if "best_step" in summary:
             lines.append(f"the model is that of step {summary['best_step']:,}, which was best on the validation rows")
-        if columns:
-            titles = (title or key.rpartition("_")[2] for key, title in columns.items())
-            lines.append(" " * width + "".join(f"{title:>12}" for title in titles))
-            for name in shown:
-                values = (summary.get(f"{key}/{name}") for key in columns)
-                lines.append(f"{name!r:<{width}}" + "".join(f"{'' if v is None else f'{v:.4f}':>12}" for v in values))
-        return lines + [f"and {len(groups) - len(shown):,} more, with lower losses"] * (len(groups) > len(shown))
+        return lines
 
 
 def table_options(settings: Settings) -> dict[str, Any]:

@@ -40,7 +40,7 @@ def evaluation_loader(source: Any, team: Team, seed: int, secret: bool = False) 
     If the data is `secret`, not even its length leaves this process.
     """
     if isinstance(source, PerAgent):
-        return PrivateBatches(source, team, seed, secret)
+        return PerAgentBatches(source, team, seed, secret)
     source = undistributed(source)
     if secret and not team.alone:
         return _SecretLengthLoader(source)
@@ -57,7 +57,7 @@ def evaluation_loader(source: Any, team: Team, seed: int, secret: bool = False) 
         return DealtBatches(source, [torch.tensor(batch, device="cpu") for batch in listed], team, seed)
     if team.placement.agents != team.placement.processes:
         require_cuttable(source, team)  # This raises, with the reason.
-    return PrivateBatches(PerAgent(lambda agent: source), team, seed)  # Each process has its own part, as under DDP.
+    return PerAgentBatches(PerAgent(lambda agent: source), team, seed)  # Each process has its own part, as under DDP.
 
 
 class _SecretLengthLoader(SharedLoader):
@@ -105,7 +105,7 @@ class DealtBatches(SharedLoader):
             yield batch
 
 
-class PrivateBatches(SharedLoader):
+class PerAgentBatches(SharedLoader):
     """The batches of the local agents' own loaders, one agent after another.
 
     Attributes:

@@ -130,7 +130,7 @@ class TrainingData:
         return self._feed_of[agent].survey(agent, self.position, attempt)
 
     @property
-    def private_feeds(self) -> dict[int, PoissonFeed]:
+    def poisson_feeds(self) -> dict[int, PoissonFeed]:
         """Each local agent's `PoissonFeed`. There are none without differential privacy."""
         return {agent: feed for agent, feed in self._feed_of.items() if isinstance(feed, PoissonFeed)}
 

@@ -21,8 +21,8 @@ from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.gossip.routes import Move
-from lightning_vrlm.optim.catching_up import mixes_slowly
-from lightning_vrlm.optim.rounds import Kept, Pace
+from lightning_vrlm.optim.rounds import Kept, RoundTiming
+from lightning_vrlm.optim.tracker_acceleration import mixes_slowly
 
 
 def acceleration(gossip: Gossip) -> tuple[float, float]:
@@ -47,7 +47,7 @@ class Accumulation:
         memory: `mean` is Ḡ, `correction` is C, `shift` is move(X), and `change` is move(Ḡ + C).
     """
 
-    def __init__(self, timing: Pace, like: Tensor, side: str, alpha: float, beta: float, kept: Kept) -> None:
+    def __init__(self, timing: RoundTiming, like: Tensor, side: str, alpha: float, beta: float, kept: Kept) -> None:
         self._timing, self._side, self._alpha, self._beta = timing, side, alpha, beta
         self.memory = {name: kept(name, like) for name in ("mean", "correction", "shift", "change")}
 

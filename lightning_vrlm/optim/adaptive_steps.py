@@ -13,13 +13,13 @@ from torch import Tensor
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.accumulation import Accumulation, acceleration
 from lightning_vrlm.optim.adaptive_duals import Duals
-from lightning_vrlm.optim.catching_up import catch_up_gain
 from lightning_vrlm.optim.directions import Adam
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.optim.oracle import Pair
-from lightning_vrlm.optim.rounds import Pace, Round
+from lightning_vrlm.optim.rounds import Round, RoundTiming
 from lightning_vrlm.optim.side import Heading
 from lightning_vrlm.optim.state import State, kept
+from lightning_vrlm.optim.tracker_acceleration import catch_up_gain
 from lightning_vrlm.optim.tracking import Tracked, Tracker, mix_and_track_
 
 DualHeading = Callable[[Tensor, Tensor], Heading]
@@ -62,10 +62,10 @@ class LocalSteps:
         simplices: For each dual group, whether it is a simplex.
     """
 
-    def __init__(self, state: State, timing: Pace, simplices: Sequence[bool]) -> None:
+    def __init__(self, state: State, timing: RoundTiming, simplices: Sequence[bool]) -> None:
         self._timing, self._simplices = timing, simplices
         self._primal = Round(timing, state.x, "x", "tracker_x", _memory_in(state, "x"))
-        self._dual = Round(Pace(timing.every), state.y, "y", "tracker_y", _memory_in(state, "y"))
+        self._dual = Round(RoundTiming(timing.every), state.y, "y", "tracker_y", _memory_in(state, "y"))
 
     def update(self, method: Method, state: Any, gradient: Pair, gossip: Gossip, dual_heading: DualHeading) -> None:
         timing, primal, dual = self._timing, self._primal, self._dual
@@ -96,7 +96,7 @@ class OneStepARound:
     The one step of a round of K is √K times as long for x, and K/3 times as long for y, within the bounds above.
     """
 
-    def __init__(self, state: State, timing: Pace, gossip: Gossip) -> None:
+    def __init__(self, state: State, timing: RoundTiming, gossip: Gossip) -> None:
         alpha, beta = acceleration(gossip)
         self._timing = timing
         self._primal = Accumulation(timing, state.x, "x", alpha, beta, _memory_in(state, "x"))
@@ -133,11 +133,11 @@ class StepPlan:
     def __init__(self, duals: Duals) -> None:
         self._duals = duals
         self.accumulating: bool | None = None
-        self._timing: Pace | None = None
+        self._timing: RoundTiming | None = None
         self._steps: EveryStep | LocalSteps | OneStepARound | None = None
 
     def prepare(self, gossip: Gossip) -> None:
-        self._timing = Pace.of(gossip, self._duals.have_a_network) if gossip.in_rounds else None
+        self._timing = RoundTiming.of(gossip, self._duals.have_a_network) if gossip.in_rounds else None
         self._steps = None  # Built in the first step, so that its tensors take no memory during the probe.
 
     @property

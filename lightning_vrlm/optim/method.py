@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.optim.directions import Direction
 from lightning_vrlm.optim.oracle import Oracle, Pair
-from lightning_vrlm.optim.sharing import keeping_private
+from lightning_vrlm.optim.sharing import without_personal_groups
 from lightning_vrlm.optim.side import ProxMap, Side
 from lightning_vrlm.optim.state import State
 from lightning_vrlm.rules import Facts, refuse
@@ -195,7 +195,7 @@ class Method(torch.optim.Optimizer):
         refuse({**gossip.facts(), **self.facts()})
         self.check(gossip)
         self.prepare(gossip)
-        self.oracle, self._gossip = oracle, keeping_private(gossip, self.primal, self.dual)
+        self.oracle, self._gossip = oracle, without_personal_groups(gossip, self.primal, self.dual)
         agents = len(gossip.links.placement.local)
         x, y = point or (side.flatten().expand(agents, -1) for side in (self.primal, self.dual))
         self.iterates = self.state_type(x, y)

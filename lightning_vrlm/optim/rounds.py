@@ -25,7 +25,7 @@ from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.gossip.routes import Move
-from lightning_vrlm.optim.catching_up import mixes_slowly
+from lightning_vrlm.optim.tracker_acceleration import mixes_slowly
 
 _NEARLY_IID = 0.12  # Agents take their whole steps while ‖C‖² / ‖V‖² is below this.
 
@@ -34,7 +34,7 @@ Kept = Callable[[str, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
-class Pace:
+class RoundTiming:
     """The timing and the outer momentum of the rounds, which follow from K and the graph.
 
     Attributes:
@@ -49,7 +49,7 @@ class Pace:
     carries_mixing: bool = False
 
     @classmethod
-    def of(cls, gossip: Gossip, game: bool) -> "Pace":
+    def of(cls, gossip: Gossip, game: bool) -> "RoundTiming":
         """The settings for this gossip. A `game` between networks gets no momentum, which would amplify oscillation."""
         every = gossip.options.every
         carries = mixes_slowly(gossip) and bool(torch.linalg.eigvalsh(gossip.fixed_matrix)[0] > -0.4)
@@ -82,7 +82,7 @@ class Round:
             add to X and to C. `sum` and `squares` add up this round's V and ‖V‖², and `rounds` counts the rounds.
     """
 
-    def __init__(self, timing: Pace, like: Tensor, name: str, tracker: str | None, kept: Kept) -> None:
+    def __init__(self, timing: RoundTiming, like: Tensor, name: str, tracker: str | None, kept: Kept) -> None:
         self._timing, self._name, self._tracker = timing, name, tracker
         wide, narrow = ["shift"], ["share"]
         if timing.momentum:

@@ -15,7 +15,7 @@ from lightning_vrlm.gossip.routes import Move
 from lightning_vrlm.optim.side import Side
 
 
-def keeping_private(gossip: Gossip, primal: Side, dual: Side) -> Gossip:
+def without_personal_groups(gossip: Gossip, primal: Side, dual: Side) -> Gossip:
     """A gossip whose W is the identity on the personal groups' columns, so that a method needs no branch for them."""
     if all(group["shared"] for side in (primal, dual) for group, _ in side.blocks):
         return gossip

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from lightning_vrlm.gossip.mixing import Gossip
-from lightning_vrlm.optim.catching_up import catch_up_
 from lightning_vrlm.optim.side import Side
+from lightning_vrlm.optim.tracker_acceleration import catch_up_
 
 
 class Tracker:

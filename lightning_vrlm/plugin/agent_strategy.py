@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from typing_extensions import override
 
-from lightning_vrlm.agents.private import PrivateValues
+from lightning_vrlm.agents.private import PersonalValues
 from lightning_vrlm.checkpoints import layout, migrations, per_site, storage
 from lightning_vrlm.checkpoints.files import AtomicCheckpointIO
 from lightning_vrlm.data.evaluation import evaluation_loader
@@ -73,7 +73,7 @@ class AgentStrategy(Strategy):
     current_fit: Fit | None = None
     _fit_type: type[Fit]
     _options: StepOptions | None = None
-    _loaded_private = PrivateValues()  # the agents' personal parameters, from a checkpoint loaded for evaluation
+    _loaded_private = PersonalValues()  # the agents' personal parameters, from a checkpoint loaded for evaluation
     _seed = 0
 
     @property
@@ -332,7 +332,7 @@ class AgentStrategy(Strategy):
         elif saved := checkpoint.pop(layout.KEY, None):
             names = next(iter(saved["agents"].values()))
             own = saved["agents"] if saved["num_agents"] == self.team.placement.agents else {}
-            self._loaded_private = PrivateValues(own, {n: checkpoint["state_dict"][n] for n in names})
+            self._loaded_private = PersonalValues(own, {n: checkpoint["state_dict"][n] for n in names})
         return checkpoint
 
     def follow_graph(self, saved: dict[str, Any]) -> None:

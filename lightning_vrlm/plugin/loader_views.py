@@ -50,7 +50,7 @@ class LoaderView(wrapt.ObjectProxy):
         return len(self._self_used)
 
     def __iter__(self) -> Iterator[Any]:
-        if isinstance(self._self_used, TrainingLoader) and self._self_used.data.private_feeds:
+        if isinstance(self._self_used, TrainingLoader) and self._self_used.data.poisson_feeds:
             raise refusal(Fact.PRIVACY, Fact.LOCAL_BATCHES)
         return chain.from_iterable(self._self_loaders)
 

@@ -74,7 +74,7 @@ class MinimaxFit(Fit):
         self.agents.seating = self.seating
         self.record.method, self.record.columns = method.label, self.agents.names
         self.record.shared_settings = self._shared_settings
-        return self.agents.names, len(method.primal.parameters), self.agents.private_names
+        return self.agents.names, len(method.primal.parameters), self.agents.personal_names
 
     @override
     def facts(self) -> Facts:
@@ -109,7 +109,7 @@ class MinimaxFit(Fit):
 
     def _refuse_row_weights(self) -> None:
         """Raise if the dual seems to have one entry per example, which differential privacy cannot protect."""
-        feeds = self.data.first.private_feeds
+        feeds = self.data.first.poisson_feeds
         sizes = [feed.true_size(agent) for agent, feed in feeds.items()]
         counts = {sum(sizes), *sizes, *(length(feed.loader.dataset) for feed in feeds.values())}
         dual = self.agents.method.dual.parameters

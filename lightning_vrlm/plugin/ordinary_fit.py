@@ -23,9 +23,9 @@ from lightning_vrlm.data.draws import Draws
 from lightning_vrlm.data.training import TrainingData
 from lightning_vrlm.optim.method import Method
 from lightning_vrlm.plugin.compat import fitting, metrics, stepping
-from lightning_vrlm.plugin.crowd import MultiAgentLoop, has_code_between_steps
 from lightning_vrlm.plugin.fit import Fit
 from lightning_vrlm.plugin.metric_states import joined_over
+from lightning_vrlm.plugin.multi_agent_loop import MultiAgentLoop, has_code_between_steps
 from lightning_vrlm.plugin.optimizer_states import OptimizerStates
 from lightning_vrlm.plugin.privacy import PrivateRun
 from lightning_vrlm.rules import Fact, Facts

@@ -23,7 +23,7 @@ def plan_rounds(method: AdaptiveVRLM, agents: MinimaxAgents, trials: Trials, don
         steps: The steps that are left.
     """
     every = agents.gossip.options.every
-    primal, dual = trials.unlikeness(every)
+    primal, dual = trials.heterogeneity(every)
     if method.duals.have_a_network and dual > 1 and steps < _ROUNDS_FOR_A_GAME * every:
         raise refusal(
             Fact.LOCAL_STEPS,

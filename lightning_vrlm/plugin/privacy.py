@@ -268,10 +268,10 @@ class PrivateRun(ExactRun):
         if not rows or list(map(id, rows.parameters)) != list(map(id, objective.parameters)):
             rows = RowGradients(module, objective.parameters)
             with self._team.together(), torch.compiler.set_stance("force_eager"):
-                for agent, feed in data.private_feeds.items():
+                for agent, feed in data.poisson_feeds.items():
                     feed.require_finite(agent)
                 # Only the local agent with the most examples is examined.
-                for agent, feed in sorted(data.private_feeds.items(), key=lambda e: e[1].true_size(e[0]))[-1:]:
+                for agent, feed in sorted(data.poisson_feeds.items(), key=lambda e: e[1].true_size(e[0]))[-1:]:
                     probe = partial(_probe, feed, agent, prepare)
                     if feed.true_size(agent):
                         row_checks.examine(rows, partial(objective.row, agent), probe)

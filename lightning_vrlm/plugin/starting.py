@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_vrlm.agents.buffers import is_cache, named_tensors
-from lightning_vrlm.agents.private import private_buffers
+from lightning_vrlm.agents.private import personal_buffers
 from lightning_vrlm.plugin.settings import require_same
 from lightning_vrlm.transport.team import Team
 
@@ -26,7 +26,7 @@ def broadcast_module(module: nn.Module, team: Team, private: Collection[Tensor] 
     require_same(team, {f"the shape of `{name}`": form for name, form in forms.items() if name not in caches})
     reports = team.gather({name: forms[name] for name in caches})
     kept = {name for name in caches if any(report.get(name) != forms[name] for report in reports)}
-    own = [name for name, tensor in tensors.items() if tensor in private] + private_buffers(module, private)
+    own = [name for name, tensor in tensors.items() if tensor in private] + personal_buffers(module, private)
     kept.update(*team.gather(own))
     # Frozen weights are often most of a model, and every process has loaded the same.
     frozen = {n: _digest(p) for n, p in module.named_parameters() if not p.requires_grad and n not in kept}

@@ -23,7 +23,7 @@ from typing_extensions import override
 from lightning_vrlm.agents.buffers import named_tensors
 from lightning_vrlm.agents.constraints import ConstraintError
 from lightning_vrlm.agents.ordinary import OrdinaryAgents
-from lightning_vrlm.agents.private import PrivateValues, unshared
+from lightning_vrlm.agents.private import PersonalValues, unshared
 from lightning_vrlm.data.draws import leaves
 from lightning_vrlm.gossip.compression import check_links
 from lightning_vrlm.gossip.compressors import Compressor, resolve_compressor
@@ -361,7 +361,7 @@ class GossipStrategy(AgentStrategy, LaunchingStrategy):
         unshared_names, self.spending, broken_constraint = report
         if unshared_names is not None and self.lightning_module:
             tensors = named_tensors(self.lightning_module)
-            self._loaded_private = PrivateValues({}, {name: tensors[name].detach().clone() for name in unshared_names})
+            self._loaded_private = PersonalValues({}, {name: tensors[name].detach().clone() for name in unshared_names})
         if broken_constraint:
             raise ConstraintError(broken_constraint)
 

@@ -23,7 +23,7 @@ def _summary(run: np.ndarray) -> tuple[int, float, float]:
     return len(run), run.mean(), run.std()
 
 
-def stand_ins(runs: np.ndarray) -> np.ndarray:
+def surrogates(runs: np.ndarray) -> np.ndarray:
     """Sorted surrogate values that have each run's size, mean and deviation."""
     parts = [np.empty(0)]
     for size, mean, deviation in runs:
@@ -34,4 +34,4 @@ def stand_ins(runs: np.ndarray) -> np.ndarray:
 
 def blurred(values: np.ndarray, least: int) -> np.ndarray:
     """Sorted surrogates of the values, from runs of at least `least`. With runs of one, they are the values."""
-    return np.sort(values) if least <= 1 else stand_ins(summarize_runs(values, least))
+    return np.sort(values) if least <= 1 else surrogates(summarize_runs(values, least))

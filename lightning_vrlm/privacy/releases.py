@@ -88,7 +88,7 @@ class Release(Enum):
     )
     PROBE = Declaration(
         _BEFORE,
-        "The gradients of 70 trial steps, and after each of five trials its model and its mean objective.",
+        "The gradients of five short trials, and after each trial its model and its mean objective.",
         needs=Needs.PROBE,
     )
     ROUNDS = Declaration(_BEFORE, "A sample of the entries of two batches' gradients.", needs=Needs.ROUNDS)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from lightning_vrlm.agents.looped import differentiate, without_cudnn
 from lightning_vrlm.agents.private import unshared
-from lightning_vrlm.buckets import grouped, releasing
+from lightning_vrlm.buckets import grouped, with_memory_released
 from lightning_vrlm.plugin.agent_strategy import gate_of
 from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems.losses import counted
@@ -46,7 +46,7 @@ def measure(problem: WeightedLoss, names: Names) -> dict[str, float]:
 def _pieces(tensors: Sequence[Tensor]) -> Iterator[Tensor]:
     """Yield all entries in vectors of a bounded length, which a ready problem's entrywise g can take one by one."""
     parts = (part for tensor in tensors for part in tensor.detach().flatten().split(_PIECE))
-    return (torch.cat(bucket) for bucket in releasing(grouped(parts, Tensor.numel, _PIECE)))
+    return (torch.cat(bucket) for bucket in with_memory_released(grouped(parts, Tensor.numel, _PIECE)))
 
 
 def _loss_sums(problem: WeightedLoss) -> tuple[Tensor, int, Tensor | None]:

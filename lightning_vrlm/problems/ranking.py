@@ -39,7 +39,7 @@ def private_aurocs(samples: np.ndarray, gate: Gate) -> tuple[dict[Key, float], b
     counts = {}
     for key, rows in own.items():
         ones = rows[rows[:, 1] == 1, 0]
-        across = sum(_outranked(blurring.stand_ins(each[key]), ones) for each in others if key in each)
+        across = sum(_outranked(blurring.surrogates(each[key]), ones) for each in others if key in each)
         counts[key] = float(_wins(rows) + across), len(ones), len(rows)
     shared = list(filter(None, gate.tell(Release.RANKING, counts, support)))
     found = {}

@@ -25,7 +25,7 @@ class Rule(NamedTuple):
         return f"{self.reason} {self.advice} {self.particulars}".rstrip()
 
 
-_ONE_GRADIENT = "Privacy pays for one gradient of one batch in each step"
+_ONE_GRADIENT = "Differential privacy allows one mini-batch gradient per step"
 _OR_A_PROCESS_EACH = "or make `devices` equal to `agents`."
 _TIED_TO_ONE_W = (
     "needs the same W in every step, since its multiplier Λ is tied to one. With a changing graph, `link_loss` or "
@@ -146,13 +146,13 @@ _LINKS = [
     Rule(
         (F.INEXACT_TRACKING, F.LBFGS),
         "L-BFGS needs all agents' mean loss and gradient several times a step.",
-        "Pass `GossipStrategy('complete')`, with no compression or local steps. If the agents' data are alike, "
+        "Pass `GossipStrategy('complete')`, with no compression or local steps. If the agents' data are IID, "
         "`track_gradients=False` lets each take its own step.",
     ),
     Rule(
         (F.LOCAL_STEPS, F.UNLIKE_DATA, F.NETWORK_DUAL),
-        "The agents' data are unlike, and the dual is a network. In {exchanges:.0f} exchanges each agent would end "
-        "with a game of its own, and a GAN would lose most of its modes.",
+        "The agents' data are heterogeneous, and the dual is a network. In {exchanges:.0f} exchanges each agent "
+        "would end with a game of its own, and a GAN would lose most of its modes.",
         "Exchange more often, or train longer.",
         "Pass `gossip_every_n_steps={every}`, or `max_steps={steps}`.",
     ),
@@ -236,8 +236,7 @@ _DATA = [
     Rule(
         (F.UNLIKE_DATA, F.UNTRACKED_BATCH_NORM),
         "The agents' data differ, and the BatchNorm `{name}` has `track_running_stats=False`, so each agent "
-        "would train "
-        "another function.",
+        "would train another function.",
         "Set that to True, so that their statistics can be pooled, or use GroupNorm. In a recipe, that is "
         "`model=small_cnn`.",
     ),

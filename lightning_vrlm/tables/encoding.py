@@ -160,7 +160,7 @@ class Encoding(Coding):
             found["constraints"] = limits
         own = missing if declared.missing is None else list(dict.fromkeys([*declared.missing, *self.plan.missing]))
         own = [text for text in own if not isinstance(text, str) or category_key(text) not in (field.categories or ())]
-        own += map(number_key, field.sentinels)
+        own.extend(map(number_key, field.sentinels))
         if own != missing:
             found["missingValues"] = own
         if declared.unlike:

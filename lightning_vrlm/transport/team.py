@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from lightning_vrlm.buckets import ENTRIES, column_buckets, grouped, releasing
+from lightning_vrlm.buckets import ENTRIES, column_buckets, grouped, with_memory_released
 from lightning_vrlm.transport import serialization, shared_memory, values
 from lightning_vrlm.transport.base import Transport
 from lightning_vrlm.transport.errors import PeerFailedError
@@ -187,14 +187,14 @@ class Team:
         if self.placement.agents == 1:
             return rows[0].detach().clone()
         flat, mean = rows[..., None].flatten(1), rows.new_empty(rows.shape[1:])
-        for bucket in releasing(column_buckets(flat.shape[1])):
+        for bucket in with_memory_released(column_buckets(flat.shape[1])):
             mean.view(-1)[bucket] = self.total(flat[:, bucket]).div_(self.placement.agents).to(rows.dtype)
         return mean
 
     def means(self, named: dict[str, Tensor]) -> dict[str, Tensor]:
         """The `mean` of each of several real tensors, in few collectives."""
         found: dict[str, Tensor] = {}
-        for names in releasing(grouped(named, lambda name: named[name][0].numel())):
+        for names in with_memory_released(grouped(named, lambda name: named[name][0].numel())):
             if len(names) == 1 or self.alone:
                 found |= {name: self.mean(named[name]) for name in names}
                 continue
@@ -221,7 +221,7 @@ class Team:
     def spread(self, rows: Tensor) -> float:
         """The squared Frobenius norm of all agents' deviations from their mean."""
         squares = torch.zeros(len(rows), dtype=torch.float64, device=self._device)
-        for bucket in releasing(column_buckets(rows.shape[1])):
+        for bucket in with_memory_released(column_buckets(rows.shape[1])):
             mean = self.total(rows[:, bucket]) / self.placement.agents
             squares += torch.stack([(row.to(mean.device) - mean).abs().square().sum() for row in rows[:, bucket]])
         return float(self.total(squares))

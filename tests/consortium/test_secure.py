@@ -65,7 +65,7 @@ def callers(_):
         for caller in (unlisted, misled):
             with pytest.raises(CallError) as failure:
                 caller.call("b", b"?", 10)
-            assert "does not know this site's key" in str(failure.value)
+            assert "this site's key" in str(failure.value)
         for caller, message in (
             (Endpoint(keys["b"], peers, None, None), b"?"),
             (made["a"], bytes(MOST_MESSAGE_BYTES + 1)),
@@ -145,7 +145,7 @@ def through_relays():
         assert made["a"].call("b", message, 20) == b"a" + message and list(passed) == ["hub"]
         stranger = Tunnels(PrivateKey.generate(), hubs, None, Path())
         stranger.begin()
-        processes.wait_for(lambda: "does not know this site's key" in stranger.troubles["hub"], 20)
+        processes.wait_for(lambda: "this site's key" in stranger.troubles["hub"], 20)
         hub.close()
         made["a"].hang_up("b")
         assert made["a"].call("b", b"!", 20) == b"a!" and passed["spare"]

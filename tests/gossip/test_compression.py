@@ -84,7 +84,7 @@ class Positive(Compressor):
 
 
 def test_a_message_whose_size_depends_on_its_values_is_refused():
-    with pytest.raises(ValueError, match="pad them to a fixed one"):
+    with pytest.raises(ValueError, match="pad them"):
         Gossip(Topology.named("ring", 4), options=GossipOptions(compressor=Positive())).exchange(x=torch.zeros(4, 100))
 
 

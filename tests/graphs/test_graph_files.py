@@ -200,7 +200,7 @@ MARKET = "%%MatrixMarket matrix coordinate real general\n"
         ("0 1 0 1\n1 0 1 0\n0 1 0 1\n", "square"),
         (".5,.5\n.5,.5\n.5,.5\n", "square"),
         (",a,b\na,.5,.5\nc,.5,.5\n", "labels on line 1"),
-        ("0 2 1\n2 0 1\n1 1 0\n", "matrix or a weighted edge list"),
+        ("0 2 1\n2 0 1\n1 1 0\n", "weighted edge list"),
         ("Table 1\n0 1\n1 2\n2 3\n", "Line 1 could be a title or an edge"),
         ("source,target\n0,1\n1,#N/A\n", "Line 3 is not an edge"),
         ("0 1\n1 2\n2\n2 3\n", "Line 3 is not an edge"),

@@ -111,7 +111,7 @@ def test_the_methods_for_one_agent_follow_their_equations_and_refuse_more(name, 
     trainer(1, max_steps=STEPS, callbacks=[trace]).fit(Quadratic(make), loaders())
     found = np.array([torch.cat([step["x"], step["y"]], 1).numpy() for step in trace.steps])
     assert np.abs(found - one_agent(name, STEPS, EX, EY)).max() < 1e-10
-    with pytest.raises(ValueError, match="for one agent, but there are several"):
+    with pytest.raises(ValueError, match=r"one agent.*agents=1"):
         trainer(2, max_steps=1).fit(Quadratic(make), loaders())
 
 
@@ -121,7 +121,7 @@ def test_the_methods_for_one_agent_follow_their_equations_and_refuse_more(name, 
         (
             None,
             PerAgent(lambda agent: [tuple(map(torch.tensor, samples(agent)))]),
-            "fixed mini-batches, so it cannot read a stream",
+            "fixed mini-batches.*stream.*plain `DataLoader",
         ),
         (10, loaders(), "9 samples cannot have 10 components"),
         (10**8, loaders(), "over 4 GiB"),

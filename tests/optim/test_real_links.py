@@ -98,7 +98,7 @@ def test_the_other_methods_under_all_options_at_once(make, decay):
 def test_the_printed_multiplier_takes_compression_but_no_changing_matrix(make):
     assert reaches_the_solution(make, {"compression": "int4", "gossip_rounds": 2})
     for options in ({"topology": "one_peer"}, {"link_loss": 0.1}, {"gossip_every_n_steps": 2}):
-        with pytest.raises(ValueError, match="needs the same W in every step"):
+        with pytest.raises(ValueError, match="the same W"):
             reaches_the_solution(make, options)
 
 

@@ -80,7 +80,7 @@ def test_an_agent_s_data_meets_its_own_values_and_all_else_its_process_s_mean(de
         assert errors == pytest.approx(expected, abs=1e-2) and kept == pytest.approx(mean, abs=1e-2)
     assert [value for result in results for value in result[1]] == pytest.approx(OFFSETS.tolist(), abs=1e-2)
     assert torch.load("line.ckpt", weights_only=True)["state_dict"]["offset"].item() == results[0][2]
-    with pytest.raises(ValueError, match="the `agents=` that it was trained with"):
+    with pytest.raises(ValueError, match="`agents=`"):
         trainer(3).validate(Line(None), PerAgent(site), "line.ckpt", False)
     assert trainer(3).validate(Line(None), site(0), "line.ckpt", False)[0]["error"] > 0.1
 

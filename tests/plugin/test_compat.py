@@ -9,7 +9,7 @@ import torch
 from lightning.pytorch.callbacks import BasePredictionWriter, ModelCheckpoint
 
 from lightning_vrlm.plugin.compat import evaluating, fitting, metrics, stepping
-from tests.plugin.test_crowd import Game
+from tests.plugin.test_multi_agent_loop import Game
 from tests.support.training import Fair, Ordinary, loader, trainer
 
 

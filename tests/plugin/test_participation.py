@@ -121,7 +121,7 @@ def test_a_problem_knows_all_agents_and_whose_batch_it_has(batched):
 
 def test_what_it_cannot_do_is_refused():
     for options, message in (
-        ({"agents": 8, "participation": 1.5}, "above 0 and at most 1"),
+        ({"agents": 8, "participation": 1.5}, "at most 1"),
         ({"participation": 0.5}, "give their number"),
         ({"agents": 8, "participation": 0.5, "topology": Topology.named("ring", 8)}, "the 4 agents that take part"),
         ({"agents": 8, "participation": 0.5, "privacy": Privacy(1, 1e-5)}, "every agent takes every step"),

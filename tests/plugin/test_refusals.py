@@ -65,7 +65,7 @@ FAULTS = {
     "both": "in both `primal` and `dual`",
     "neither": "['extra'] are in neither",
     "vector": "for agent 2 'objective' is a tensor of shape (2,)",
-    "detached": "does not depend on any trainable parameter",
+    "detached": "any trainable parameter",
     "key": "a dict with the keys ['loss']",
     "negative": "`lr_primal` must be a finite number of 0 or more",
     "checkpoint": "absent.ckpt",

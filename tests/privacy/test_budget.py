@@ -37,7 +37,7 @@ class Twice(torch.optim.SGD):
 def test_a_sample_is_released_once():
     module = Plain(nn.Linear(5, 3))
     module.configure_optimizers = lambda: Twice(module.parameters(), 0.1)
-    with pytest.raises(ValueError, match="a second one on the same rows"):
+    with pytest.raises(ValueError, match=r"same rows.*closure once"):
         private(BUDGET, max_steps=5).fit(module, loader(400, 20))
     assert spent().count('"step"') == 1
 

@@ -61,7 +61,9 @@ def everything_sent(kind, other_rows, privacy):
         patch.setattr(Account, "size", lambda self, rows, batch_size: size(self, 90, batch_size))
         patch.setattr(Account, "sums", lambda self, name, exact: (torch.full(exact.shape, 30.0).double(), 1.0))
         mean = Account.mean
-        patch.setattr(Account, "mean", lambda self, total: mean(self, torch.full_like(total, next(counts))))
+        patch.setattr(
+            Account, "mean", lambda self, total, *rest: mean(self, torch.full_like(total, next(counts)), *rest)
+        )
         L.seed_everything(0, verbose=False)
         module = Scored() if kind == "ordinary" else problems.FairClassification(nn.Linear(5, 3), num_groups=3)
         rows = blobs(97, seed=5) if other_rows and rank() else blobs(90)

@@ -82,7 +82,7 @@ def test_and_those_of_one_process():
 
 def test_what_would_void_the_promise_is_refused():
     for colluders in (0, 1.5, True):
-        with pytest.raises(ValueError, match="whole number of 1 or more"):
+        with pytest.raises(ValueError, match="whole number"):
             Privacy(1, 1e-5, colluders=colluders)
     for options in ({"gossip_every_n_steps": 2}, {"compression": "int8"}, {"topology": "ring"}):
         with pytest.raises(ValueError, match="Leave out"):

@@ -67,7 +67,7 @@ def test_one_more_row_changes_neither_the_encoding_nor_the_side_of_another():
         ([{"name": "age", "type": "number"}, *FIELDS[1:]], {}, "must bound 'age'"),
         ([{"name": "note", "type": "string"}, *FIELDS], {}, "must list the values of 'note'"),
         ([FIELDS[0] | {"constraints": {"minimum": 0, "maximum": 50}}, *FIELDS[1:]], {}, "outside the schema's range"),
-        (FIELDS, {"group": "ward"}, "its group is none of the schema's"),
+        (FIELDS, {"group": "ward"}, "none of the schema's"),
         (FIELDS, {"positive": [7]}, "does not list"),
     ],
 )

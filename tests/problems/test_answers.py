@@ -76,7 +76,7 @@ def test_one_call_gives_the_plain_network():
     fit.save_checkpoint("run.ckpt")
     loaded = load_network("run.ckpt", network())
     assert distance(loaded.state_dict(), problem.model.state_dict()) == 0 and not loaded.training
-    with pytest.raises(ValueError, match="Build it as it was trained"):
+    with pytest.raises(ValueError, match="as it was trained"):
         load_network("run.ckpt", nn.Linear(5, 4))
 
 

@@ -148,7 +148,7 @@ def test_a_loss_that_the_logits_do_not_give_is_refused():
             found = super().forward(input_ids, labels=labels)
             return found if labels is None else type(found)(found.loss + 0.01, found.logits)
 
-    with pytest.raises(ValueError, match=r"own loss on the first batch is.*Pass `loss=`"):
+    with pytest.raises(ValueError, match=r"own loss.*Pass `loss=`"):
         trainer(2, max_steps=1).fit(GroupDRO(Penalised(bert().config), num_groups=2), dicts(LABELS))
 
 

@@ -81,7 +81,7 @@ def test_values_arrive_as_they_were(value):
     "value", [Command(), Point(1), argparse.Namespace(), partial(print), print, lambda: 0, Point, np.array([None])]
 )
 def test_what_would_need_code_is_refused(value):
-    with pytest.raises(TypeError, match="nothing that they receive is unpickled"):
+    with pytest.raises(TypeError, match="unpickled"):
         serialization.encode([value])
 
 

@@ -74,7 +74,7 @@ def _survival(by_site: dict[str, Patients], coding: Coding, gate: Gate) -> dict[
         support = [len(times) for pair in own.values() for times in pair]
         runs = {site: [blurring.summarize_runs(times, least) for times in pair] for site, pair in own.items()}
         told = filter(None, gate.tell(Release.OUTCOMES, runs, support))
-        own = {site: [blurring.stand_ins(r).clip(min=0) for r in pair] for each in told for site, pair in each.items()}
+        own = {site: [blurring.surrogates(r).clip(min=0) for r in pair] for each in told for site, pair in each.items()}
     if not own:
         return {}
     censored, events = (np.concatenate(times) for times in zip(*own.values(), strict=True))

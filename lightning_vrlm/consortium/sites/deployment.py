@@ -29,7 +29,7 @@ from lightning_vrlm.consortium.sites.plan import Consortium
 from lightning_vrlm.consortium.sites.regrouping import SECTION
 from lightning_vrlm.consortium.sites.site_data import SiteData
 from lightning_vrlm.consortium.sites.site_record import SiteRecord
-from lightning_vrlm.experiments.runs import builders, console, launch
+from lightning_vrlm.experiments.runs import builders, closing, launch
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.deployment import Deployment
 from lightning_vrlm.experiments.runs.folder import RunFolder
@@ -168,7 +168,7 @@ class SiteDeployment(Deployment):
             recorder.end(status, error)
             if status == "finished":
                 self.ending.confirm(recorder.summary)
-            console.conclude(recorder, status, error)
+            closing.conclude(recorder, status, error)
         else:  # The command will meet the others again, or print the error itself.
             recorder.end("interrupted", error if status == "failed" else None)
 

@@ -1,6 +1,6 @@
 """What would leave a site under a plan, told before any connection."""
 
-import json
+import textwrap
 from typing import Any
 
 from lightning_vrlm import Privacy
@@ -10,11 +10,23 @@ from lightning_vrlm.consortium.sites.site_data import SiteData
 from lightning_vrlm.experiments.runs import builders
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.privacy.gate import FEW_ROWS
+from lightning_vrlm.privacy.releases import Release
+
+_WIDTH = 110  # characters
+_ONLY_SUMMED = (  # With secure sums, no part of these leaves without a mask.
+    Release.PROBE,
+    Release.GRADIENTS,
+    Release.NOISY_GRADIENTS,
+    Release.MODEL,
+    Release.FULL_GRADIENT,
+    Release.LIKELIHOOD,
+)
 
 
 def describe(
     plan: Consortium, site: str, settings: Settings, data: SiteData, facts: dict[str, Any], proxy: str | None
 ) -> str:
+    """The text of `--preview`. `facts` are what the sites compare before they train together."""
     others = [
         f"{name} ({peer.address or 'dials out'}, key {peer.key.fingerprint})"
         for name, peer in plan.peers.items()
@@ -31,16 +43,34 @@ def describe(
         "What protects its rows": [_protection(settings, data), _of_sums(plan, settings)],
     }
     for release in data.releases:
-        masked = release.value.to == "its neighbours" and builders.takes_secure_sums(settings)
+        masked = release in _ONLY_SUMMED and builders.takes_secure_sums(settings)
         to = "all, within a secure sum" if masked else release.value.to
         sections.setdefault(f"{release.value.when}, to {to}", []).append(release.value.what)
     sections["The digest covers the plan's settings, and these"] = [
-        f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in facts.items() if not key.startswith("`")
+        f"{key}: {_in_words(value)}" for key, value in facts.items() if not key.startswith("`")
     ]
-    sections["The first meeting's values would be"] = data.preview()
-    sections["Before that it changes its training rows, and tells only in which columns"] = data.describe_changes()
-    parts = (f"{title}:\n" + "".join(f"  {line}\n" for line in lines) for title, lines in sections.items() if lines)
-    return f"This is what would leave {site}. No connection was opened.\n\n" + "\n".join(parts)
+    parts = [f"This is what would leave {site}. No connection was opened."]
+    parts += [_paragraphs(title, lines) for title, lines in sections.items() if lines]
+    if values := data.preview():
+        parts.append("\n".join(["The first meeting's values would be these.", "", *values]).rstrip())
+    if changes := data.describe_changes():
+        parts.append(_paragraphs("Before that it changes its training rows, and tells only in which columns", changes))
+    return "\n\n".join(parts) + "\n"
+
+
+def _paragraphs(title: str, paragraphs: list[str]) -> str:
+    wrapper = textwrap.TextWrapper(
+        _WIDTH, initial_indent="  - ", subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join([f"{title}:", *map(wrapper.fill, paragraphs)])
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key} ({_in_words(each)})" for key, each in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_in_words, value)) or "none"
+    return "none" if value is None else str(value)
 
 
 def _protection(settings: Settings, data: SiteData) -> str:
@@ -69,7 +99,11 @@ def _of_sums(plan: Consortium, settings: Settings) -> str:
         return "The other site sees its own gradients. Secure sums protect nothing between two sites."
     if not builders.takes_secure_sums(settings):
         return "There are no secure sums, so its neighbours see its own gradients."
-    found = "Its gradients and its sums leave under masks, so the others see only the total of all sites."
+    found = "Its gradients and its model leave under masks, so the others see only the total of all sites."
+    if "privacy" not in settings:
+        found += " They still see this site's own sizes, the statistics of its columns and its scores."
     if plan.min_sites < len(plan.sites):
         found += " If it leaves or returns, the totals before and after tell roughly what its part is."
-    return found + " If only two sites are left, the masks protect nothing." * (plan.min_sites < 3)
+    if plan.min_sites < 3:
+        found += " If only two sites are left, the masks protect nothing."
+    return found

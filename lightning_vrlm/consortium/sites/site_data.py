@@ -18,7 +18,7 @@ from typing_extensions import override
 from lightning_vrlm import problems
 from lightning_vrlm.consortium import calibration
 from lightning_vrlm.consortium.scoring.predict import load_run
-from lightning_vrlm.consortium.sites import digests
+from lightning_vrlm.consortium.sites import digests, preview_tables
 from lightning_vrlm.consortium.sites.meeting import say
 from lightning_vrlm.consortium.sites.plan import Consortium
 from lightning_vrlm.consortium.table_task import TableTask, table_options
@@ -45,12 +45,12 @@ _PER_SAMPLE = "This problem has a weight for each sample"
 
 
 class SiteData(ABC):
-    """It is read once, before any meeting.
+    """A site's data, which is read once, before any meeting.
 
     Attributes:
         needs_all: Why the run cannot go on without a site, if it cannot.
         shares_row_losses: Whether the problem has a weight for each row.
-        digest: Another file of the same rows has the same. It never leaves the site.
+        digest: A hash of the rows, whatever file format they were saved in. It never leaves the site.
         releases: All that the run may send.
         least: The fewest rows or subjects that those may rest on.
     """
@@ -66,7 +66,7 @@ class SiteData(ABC):
         return {}
 
     def preview(self) -> list[str]:
-        """What `agree` would send."""
+        """Lines that show what `agree` would send."""
         return []
 
     def describe_changes(self) -> list[str]:
@@ -74,7 +74,7 @@ class SiteData(ABC):
         return []
 
     def agree(self, gate: Gate) -> Terms:
-        """A collective, at the first meeting."""
+        """Settle how all sites encode their data. It is a collective, at the first meeting."""
         return {}
 
     def adapt_result(self, folder: RunFolder) -> None:
@@ -83,12 +83,12 @@ class SiteData(ABC):
 
     @abstractmethod
     def task(self, terms: Terms, gate: Gate) -> RecipeTask:
-        """A collective, at each meeting."""
+        """Make the task that this site trains. It is a collective, at each meeting."""
 
 
 def read(plan: Consortium, site: Site, settings: Settings, least: int) -> SiteData:
     if "task" in settings:
-        found: SiteData = _OwnTask(site, settings, least)
+        found: SiteData = _OwnTask(plan, site, settings, least)
         needs = {Needs.OWN_CODE, Needs.CONSTRAINTS}
     else:
         tables = settings["data"]["name"] == "tables"
@@ -110,7 +110,7 @@ def read(plan: Consortium, site: Site, settings: Settings, least: int) -> SiteDa
 
 
 def _require_enough(settings: Settings, least: int, batch_size: int | None, rows: dict[str, int | None]) -> None:
-    """Of data in which the gate can see nothing but the number of rows."""
+    """Refuse batches or data sets of too few rows. In images and a user's data, the gate can check no more."""
     if "privacy" in settings:
         return
     if batch_size and (step := batch_size * settings["trainer"]["accumulate_grad_batches"]) < least:
@@ -123,18 +123,25 @@ def _require_enough(settings: Settings, least: int, batch_size: int | None, rows
 class _OwnTask(SiteData, OwnTask):
     """A user's task, with its loaders made in advance so that no other site waits for them."""
 
-    def __init__(self, site: Site, settings: Settings, least: int) -> None:
+    def __init__(self, plan: Consortium, site: Site, settings: Settings, least: int) -> None:
         super().__init__(settings)
+        self._group_names: dict[str, str] = {}
         self.algorithm, self.num_sites = builders.Algorithm(settings), site.count
         module = builders.module(settings, self)
         self._loaders = task_data.load(self.given, site, settings["seed"])
-        self.least, self.digest = least, digests.of_loader(train := self._loaders["train"])
+        train = self._loaders["train"]
+        self.least, self.digest = least, digests.of_loader(train)
         rows = {split: length(getattr(loader, "dataset", None)) for split, loader in self._loaders.items()}
         _require_enough(settings, least, getattr(getattr(train, "batch_sampler", train), "batch_size", None), rows)
         if isinstance(module, problems.SparseDRO | problems.CVaR):
             self.needs_all, self.shares_row_losses = _PER_SAMPLE, True
         elif getattr(module, "group", None) == "agent":
             self.needs_all = 'This problem has `group="agent"`, and agents are renumbered while one is away'
+            self._group_names = {str(number): name for number, name in enumerate(plan.sites)}
+
+    @override
+    def name_group(self, group: str) -> str:
+        return self._group_names.get(group, group)
 
     @override
     def facts(self) -> dict[str, Any]:
@@ -154,6 +161,8 @@ class _OwnTask(SiteData, OwnTask):
 
 
 class _Tables(SiteData):
+    """The site's table, split into training and held-out rows."""
+
     def __init__(self, plan: Consortium, site: str, settings: Settings, least: int) -> None:
         self._settings, self.least, options = settings, least, table_options(settings)
         known = {
@@ -199,18 +208,12 @@ class _Tables(SiteData):
         if self._tables.private:
             return lines
 
-        def noting(message: str) -> list[str]:
-            told = json.loads(message)[self._site]
-            entries = (
-                told.items()
-                if isinstance(told, dict)
-                else [("common classes, columns with unnamed values, or doubts", told)] * bool(told)
-            )
-            lines.extend(f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in entries)
+        def note(message: str) -> list[str]:
+            lines.extend(preview_tables.describe(json.loads(message)[self._site]))
             return [message]
 
         try:
-            self._tables.agree(noting, least=self.least)
+            self._tables.agree(note, least=self.least)
         except TableError as error:
             lines.append(f"On its own, this site's table would then be refused: {error}")
         return lines
@@ -228,7 +231,7 @@ class _Tables(SiteData):
     @override
     def agree(self, gate: Gate) -> Terms:
         def gather(message: str) -> list[str]:
-            """`tables.disclosure` has seen to each part's support."""
+            """The gate need not check it, since `tables.disclosure` has removed what rests on few rows."""
             return list(filter(None, gate.tell(Release.COLUMNS, message, support=0)))
 
         coding, record = self._tables.agree(gather, least=self.least)
@@ -262,10 +265,8 @@ class _Tables(SiteData):
             tables = [part[self._site] for part in parts.values() if self._site in part]
             gate.least_rows = max(Support.in_table(each, encoding.plan, self.least).least_rows for each in tables)
             generalized = agreement.rows_to_train_on(encoding, record, table, self.least)
-            parts["train"], own_encoding = (
-                {self._site: generalized.table},
-                agreement.with_own_sentinels(encoding, table),
-            )
+            parts["train"] = {self._site: generalized.table}
+            own_encoding = agreement.with_own_sentinels(encoding, table)
         own = replace(splits.encode(self._tables, parts, own_encoding), encoding=encoding)
         if (own.train.tensors[2].numpy() >= len(encoding.groups)).any():
             raise TableError(f"This site has groups beyond the run's, {encoding.groups[:20]}. Merge them. Or: {ANEW}")
@@ -296,18 +297,19 @@ class _Images(SiteData):
     def preview(self) -> list[str]:
         if self._private:
             return []
-        return [f"A checksum of the images, {self._checksum}, and the pixels' mean and deviation, {self._statistics}."]
+        means, deviations = (", ".join(f"{value:.6g}" for value in values) for values in self._statistics)
+        return [f"The images' checksum is {self._checksum}.", f"The pixels' mean is {means} ± {deviations}."]
 
     @override
     def agree(self, gate: Gate) -> Terms:
         if self._private:
             return {"common": None, "statistics": self._statistics}
         told = list(filter(None, gate.tell(Release.PIXELS, (self._checksum, self._statistics), len(self._whole.train))))
-        alike = (
+        same_images = (
             len({checksum for checksum, _ in told}) == 1 < len(told)
             and self._settings["partition"]["name"] != "by_site"
         )
-        return {"common": self._checksum if alike else None, "statistics": told[0][1]}
+        return {"common": self._checksum if same_images else None, "statistics": told[0][1]}
 
     @override
     def task(self, terms: Terms, gate: Gate) -> ImageTask:

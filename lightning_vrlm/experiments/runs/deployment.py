@@ -9,7 +9,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from typing_extensions import override
 
 from lightning_vrlm import GossipStrategy
-from lightning_vrlm.experiments.runs import builders, console, launch
+from lightning_vrlm.experiments.runs import builders, closing, launch
 from lightning_vrlm.experiments.runs.config import Settings
 from lightning_vrlm.experiments.runs.folder import RunFolder, folder_after_restart
 from lightning_vrlm.experiments.runs.recorder import Recorder
@@ -113,4 +113,4 @@ class Launched(Deployment):
     @override
     def conclude(self, trainer: L.Trainer, recorder: Recorder, status: str, error: str | None) -> None:
         recorder.end(status, error)
-        console.conclude(recorder, status, error if trainer.local_rank == 0 else None)
+        closing.conclude(recorder, status, error if trainer.local_rank == 0 else None)

@@ -58,7 +58,7 @@ class Job:
     def announce(self) -> None:
         """Print what is about to run, on the processes that have a console."""
         if self.deployment.folder_per_process or launch.is_first():
-            console.announce(self.settings, self.task.describe_data(), self._strategy.topology)
+            console.announce(self.settings, self.task.describe_data(), self._strategy.topology, self._agents)
 
     def run(self) -> int:
         """Train on this process, and return one of `launch`'s outcomes."""

@@ -10,7 +10,7 @@ from lightning.pytorch.loops import _EvaluationLoop, _PredictionLoop
 from lightning.pytorch.trainer.states import TrainerFn
 
 from lightning_vrlm.data.draws import length
-from lightning_vrlm.data.evaluation import DealtBatches, Owned, PrivateBatches, SharedLoader
+from lightning_vrlm.data.evaluation import DealtBatches, Owned, PerAgentBatches, SharedLoader
 from lightning_vrlm.plugin.compat.fitting import show_given_loaders
 from lightning_vrlm.plugin.compat.metrics import MergedResults, deferred
 from lightning_vrlm.plugin.metric_states import pad_list_states
@@ -38,13 +38,13 @@ def _share_limits(loop: Any) -> None:
     """
     loaders, mode = loop._combined_loader.flattened, loop._combined_loader._mode
     placement = loop.trainer.strategy.members.placement
-    if mode != "sequential" and placement.agents > placement.processes and PrivateBatches in map(type, loaders):
+    if mode != "sequential" and placement.agents > placement.processes and PerAgentBatches in map(type, loaders):
         raise refusal(Fact.AGENTS_SHARE_A_PROCESS, Fact.COMBINED_PER_AGENT)
     longest = max(loop.max_batches, default=0)
     for loader, limit in zip(loaders, loop.max_batches, strict=True):
         if isinstance(loader, SharedLoader):
             loader.limit = longest if mode.startswith("max_size") else limit
-        if isinstance(loader, PrivateBatches):
+        if isinstance(loader, PerAgentBatches):
             loader.marked = mode == "sequential"
         if isinstance(loader, DealtBatches) and mode == "max_size_cycle":
             loader.cycle_to = max(length(each) or placement.processes for each in loaders)
@@ -56,7 +56,7 @@ def _unwrapped(loop: Any, item: Any) -> Iterator[Any]:
     strategy, agent = loop.trainer.strategy, None
     if isinstance(item, Owned):
         agent, item = item
-    elif any(isinstance(each, PrivateBatches) and not each.marked for each in loop._combined_loader.flattened):
+    elif any(isinstance(each, PerAgentBatches) and not each.marked for each in loop._combined_loader.flattened):
         agent = strategy.team.placement.rank
     with strategy.evaluating_for(agent):
         yield item

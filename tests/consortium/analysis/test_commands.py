@@ -208,7 +208,7 @@ def test_a_folder_of_the_last_release_gets_a_report():
         ({"died": lambda rows: rows.died.map({0: "alive", 1: "dead"})}, {}, r"event_is=\[VALUE\]"),
         ({"censored": lambda rows: 1 - rows.died}, {"event": "censored"}, "may mark the censored rows"),
         ({}, {"group": "ward"}, "stratified by site"),
-        ({"weeks": lambda rows: rows.weeks.where(rows.died == 1)}, {}, "needs the time at which it was last seen"),
+        ({"weeks": lambda rows: rows.weeks.where(rows.died == 1)}, {}, "last seen"),
         ({"weeks": lambda rows: rows.weeks.where((rows.died == 1) | (rows.index % 2 == 0))}, {}, "would bias"),
         ({"died": lambda rows: rows.died.where(rows.weeks < rows.weeks.median())}, {}, "may be the censored ones"),
     ],

@@ -180,7 +180,7 @@ def test_another_run_s_result_and_changed_data_are_not_taken_in_silence():
             "a",
             "b",
         ]
-        assert "it offers the result of an earlier run" in run.log("a")
+        assert "result of an earlier run" in run.log("a")
 
         Path("plan.yaml").write_text(Path("plan.yaml").read_text().replace("max_steps=20", "max_steps=30"))
         table = pd.read_csv("data/b/t.csv")

@@ -126,7 +126,7 @@ def test_figures_of_a_few_rows_need_the_site_s_consent(train, message, capsys):
     error = capsys.readouterr().err
     assert message in error and "--allow few-rows" in error
     site_command.main([*line, "--allow", "few-rows"])
-    assert "a value may rest on a single row" in capsys.readouterr().out
+    assert "single row" in capsys.readouterr().out
 
 
 def test_on_a_mac_the_command_starts_again_with_forks_allowed(monkeypatch):

@@ -99,4 +99,4 @@ def test_of_two_halves_only_the_first_site_s_is_a_majority():
 
 
 def test_a_graph_goes_round_links_that_cannot_exist():
-    assert doctest.testmod(linking) == (0, 1)
+    assert doctest.testmod(linking) == (0, 2)

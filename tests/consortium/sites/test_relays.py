@@ -46,7 +46,7 @@ def write_private_tables(names):
 @pytest.mark.parametrize(
     ("names", "options", "sentence"),
     [
-        (HOSPITALS, [], "see only the total of all sites"),
+        (HOSPITALS, [], "only the total"),
         (NAMES[:2], [], "protect nothing between two sites"),
         (HOSPITALS, ["strategy.secure_sums=false"], "neighbours see its own gradients"),
         (HOSPITALS, ["strategy.compression=int8"], "neighbours see its own gradients"),

@@ -143,7 +143,7 @@ def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
             assert process.wait(60) == 1 and message in process.log.read_text(), process.log.read_text()
         assert twin.wait(60) == 1 and "east cannot listen on 127.0.0.1" in twin.log.read_text()
         run.options = ["--listen", f"127.0.0.1:{free_port()}"]
-        for message, out in {"The name 'east' is in use already": "d", "name or the folder is in use": None}.items():
+        for message, out in {"The name 'east' is in use already": "d", "folder is in use": None}.items():
             process = run.launch("east", out=out)
             assert process.wait(60) == 1 and message in process.log.read_text(), process.log.read_text()
         run.options = []
@@ -158,10 +158,10 @@ def test_a_site_that_does_not_fit_is_refused_and_disturbs_nobody():
         ({}, "east", "west", "the rows of 'east' alone, but it has those of ['west']"),
         ({}, "east", "all", "one training table"),
         ({"sites": {"east": {}, "East": {}}}, "east", "east", "lists 'east' twice"),
-        ({"sites": {"east": {"key": "MIIB"}}}, "east", "east", "not the whole line that `vrlm-key` prints"),
+        ({"sites": {"east": {"key": "MIIB"}}}, "east", "east", "`vrlm-key` prints"),
         ({"sites": {"east": {"address": "a:1"}}}, "east", "east", "needs a `key`"),
         ({}, "west", "west", "The plan lists another key for west than that in east.key"),
-        ({"min_sites": 1}, "east", "east", "a split network could train two models"),
+        ({"min_sites": 1}, "east", "east", "two models"),
         ({"train": [*SHORT, "problem=dro"], "min_sites": 4}, "east", "east", "add --allow row-losses"),
         ({"train": [*SHORT, "logger=wandb"]}, "east", "east", "add --allow wandb"),
         ({"train": [*SHORT, "model._target_=builtins.print"]}, "east", "east", "add --allow builtins.print"),

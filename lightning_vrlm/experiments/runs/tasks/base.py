@@ -50,6 +50,10 @@ class RecipeTask(Task):
         """Lines with which the closing table begins."""
         return []
 
+    def name_group(self, group: str) -> str:
+        """The name that the closing table shows for a group of the metrics' keys."""
+        return group
+
     def find_blow_up(self, summary: Mapping[str, Any]) -> str | None:
         """An error message, if the final metrics show that a run with finite values has diverged."""
         return None

@@ -15,6 +15,8 @@ _load = lru_cache(maxsize=1)(datasets.load)  # The jobs of a sweep share one cop
 
 
 class ImageTask(ProblemTask[datasets.Splits]):
+    """A classifier of images, whose groups are the classes."""
+
     @classmethod
     def load(cls, settings: Settings) -> Self:
         return cls(settings, _load(settings["data"]["name"], **data_options(settings)))

@@ -74,7 +74,8 @@ class ProblemTask(RecipeTask, Generic[Data]):
         if options.get("l2", 0) is None:
             # Two classes share one weight between two outputs, which halves its square.
             options["l2"] = (2 if len(self.splits.classes) == 2 else 1) / self._samples
-            options["l2"] *= "privacy" not in self.settings  # There the rows' number is a secret.
+            if "privacy" in self.settings:  # The number of rows is then a secret.
+                options["l2"] = 0.0
         if options.pop("relative_lr_dual", False):
             self.algorithm.dual_divisor = size
         self.options = options
@@ -91,7 +92,7 @@ class ProblemTask(RecipeTask, Generic[Data]):
         return DataLoader(rows, self.batch_size(len(rows)), shuffle=len(rows) > 0)
 
     def batch_size(self, rows: int) -> int:
-        """For an agent with so many."""
+        """The batch size of an agent that has this many rows."""
         return self.settings["data"]["batch_size"]
 
     @override
@@ -119,10 +120,10 @@ class ProblemTask(RecipeTask, Generic[Data]):
             return None
         inputs, labels = (tensor.numpy() for tensor in self.splits.train.tensors[:2])
         found = {"classes": self.splits.classes, "labels": zlib.crc32(labels.tobytes())}
-        spread = inputs[:: -(-len(inputs) // 32)]
-        return found | {
-            "means": (spread := spread.reshape(len(spread), -1))[:, : spread.shape[1] // 2 or 1].mean(1).tolist()
-        }
+        sample = inputs[:: math.ceil(len(inputs) / 32)]
+        sample = sample.reshape(len(sample), -1)
+        first_half = sample[:, : sample.shape[1] // 2 or 1]
+        return found | {"means": first_half.mean(1).tolist()}
 
     @override
     def find_blow_up(self, summary: Mapping[str, Any]) -> str | None:

@@ -26,7 +26,7 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from lightning_vrlm.agents.ordinary import OrdinaryAgents
 from lightning_vrlm.plugin.compat import fitting, stepping
-from lightning_vrlm.plugin.crowd_logs import MultiAgentLogs
+from lightning_vrlm.plugin.multi_agent_logs import MultiAgentLogs
 from lightning_vrlm.replacing import replaced
 
 _BATCH_HOOKS = "on_train_batch_start", "on_train_batch_end"

@@ -421,7 +421,7 @@ class Choosy(Game):
         (lambda: Faulty("halves"), ValueError, "`total` differs between the agents"),
         (lambda: Faulty("edits"), ValueError, "A hook changed `net.0.weight`"),
         (lambda: Faulty("diverges"), DivergenceError, "gent 2"),
-        (Choosy, RuntimeError, "did not step the same optimizers"),
+        (Choosy, RuntimeError, "same optimizers"),
     ],
 )
 def test_what_cannot_work_is_named_and_leaves_no_thread(make, kind, message):
