@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 ARGS ?=
 
-.PHONY: setup run test test-long test-slow test-simulated test-gpu lint compare
+.PHONY: setup run docs test test-long test-slow test-simulated test-gpu lint compare
 
 setup: $(READY)
 
@@ -16,6 +16,9 @@ $(READY): pyproject.toml constraints.txt
 
 run: setup
 	$(BIN)/python recipes/train.py $(ARGS)
+
+docs: setup
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build $(ARGS)
 
 test: setup
 	$(BIN)/python -m pytest -m 'not slow and not long' --numprocesses 2 --dist loadfile $(ARGS)

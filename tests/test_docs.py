@@ -1,5 +1,6 @@
 """The code in the README, the manual and the docstrings runs, and their links lead somewhere."""
 
+import ast
 import doctest
 import importlib
 import re
@@ -11,7 +12,7 @@ import torch
 import lightning_vrlm
 from tests.support.processes import ROOT, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def code(page):
@@ -32,13 +33,22 @@ def test_a_page_s_code_runs(page):
 def test_links(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+    assert page.name == "README.md" or f"{page.relative_to(ROOT)}" in PAGES[0].read_text()
 
 
 def test_the_api_page_lists_every_export():
     page = (ROOT / "docs" / "api.md").read_text()
-    names = [*lightning_vrlm.__all__, *lightning_vrlm.prox.__all__, *lightning_vrlm.problems.__all__]
-    assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", page)] == []
+    listed = set(re.findall(r"^::: lightning_vrlm\.(\w+)", page, re.MULTILINE))
+    assert listed == {*lightning_vrlm.__all__, "tables"}
+
+
+def test_every_module_and_class_says_what_it_is_for():
+    bare = []
+    for file in (ROOT / "lightning_vrlm").rglob("*.py"):
+        tree = ast.parse(file.read_text("utf-8"))
+        nodes = [tree, *(node for node in ast.walk(tree) if isinstance(node, ast.ClassDef))]
+        bare += [(file.name, getattr(node, "name", "")) for node in nodes if not ast.get_docstring(node)]
+    assert bare == []
 
 
 @pytest.mark.parametrize("name", ["prox", "gossip.mixing", "transport.placement", "graphs.topology", "optim.theory"])
