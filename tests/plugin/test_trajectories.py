@@ -13,9 +13,7 @@ from tests.support.processes import on_processes
 from tests.support.training import FOR_ONE_AGENT, METHODS, Fair, Ordinary, Trace, loader, trainer
 
 # A later record stands in for an earlier one's run of the same name.
-RECORDS = [
-    Path(__file__).parent / "fixtures" / name for name in ("trajectories.pt", "trajectories_2.pt", "trajectories_3.pt")
-]
+RECORDS = [Path(__file__).parent / "fixtures" / f"trajectories{suffix}.pt" for suffix in ("", "_2", "_3", "_4")]
 
 
 def perceptron():
