@@ -1,6 +1,5 @@
 site_name: lightning-vrlm
 strict: true
-use_directory_urls: false # So that the pages also open from the disk.
 hooks: [docs/hooks.py]
 exclude_docs: "*.py"
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
@@ -21,6 +20,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline # The pages and their search then also work from the disk.
   - mkdocstrings:
       handlers:
         python:

@@ -8,8 +8,9 @@ parameter group, flattened to one vector u per agent:
 Any callable `(rows[agents, size], step_size) -> rows` can be used in place of the classes here. These derive from
 `Prox`, and also have a `value(rows)`. An operator that couples entries cannot be the default of several groups.
 
->>> Simplex()(torch.tensor([[1.0, 0.5, -2.0]]), 1.0)
-tensor([[0.7500, 0.2500, 0.0000]])
+Examples:
+    >>> Simplex()(torch.tensor([[1.0, 0.5, -2.0]]), 1.0)
+    tensor([[0.7500, 0.2500, 0.0000]])
 """
 
 import math

@@ -42,7 +42,7 @@ class Topology:
     Raises:
         ValueError: If W breaks the assumption. The message names the condition.
 
-    Example:
+    Examples:
         >>> Topology.named("ring", 8)
         Topology('ring', agents=8, rho=0.8047379, symmetric=True)
     """

@@ -68,12 +68,10 @@ class AdaptiveVRLM(Method):
             step, and at least 0.3% of the furthest that it has been from its bound.
         primal_prox: The proximal operator of g, the regulariser or constraint on x.
         dual_prox: The proximal operator of h, the regulariser or constraint on y.
-
-    Attributes:
-        step_size: Manages the primal step size: its default and its decay.
-        duals: Manages the step rule of each dual group.
-        plan: Chooses between an exchange in every step and the two kinds of round.
     """
+
+    # Its parts: `step_size` manages the primal step size and its decay, `duals` the step rule of each dual group, and
+    # `plan` chooses between an exchange in every step and the two kinds of round.
 
     setting_names = ("estimator",)
 

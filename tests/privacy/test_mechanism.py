@@ -151,7 +151,8 @@ def test_one_row_moves_a_group_problems_release_by_at_most_the_bound(planted):
         data = TensorDataset(rows, torch.cat([labels, labels[:1]])[: len(rows)])
         with fixed_secrets(), pytest.MonkeyPatch.context() as patch, warnings.catch_warnings(action="ignore"):
             patch.setattr(
-                "lightning_vrlm.privacy.account.Account.mean", lambda _, total: released.append(total.clone()) or total
+                "lightning_vrlm.privacy.account.Account.mean",
+                lambda _, total, weights: released.append(total.clone()) or total,
             )
             patch.setattr("lightning_vrlm.privacy.account.Account.sums", lambda *_: (torch.full((3,), 100.0), 1))
             private(Privacy(1, 1e-5, clip=0.7), max_steps=1).fit(problem, DataLoader(data, 1000))

@@ -37,7 +37,11 @@ def describe(message: Any) -> list[str]:
     if not message:
         return []
     if isinstance(message, list):
-        return ["Its common classes, its columns with rare values, or its doubts:", *map(_indented, message), ""]
+        return [
+            "These names, of its common classes or of columns that have rare values or are in doubt:",
+            *map(_indented, message),
+            "",
+        ]
     if "covariances" in message and "share" in message and not isinstance(message["covariances"], dict):
         return _trend(message)
     first = next(iter(message.values()))
@@ -94,7 +98,9 @@ def _trend(trend: dict[str, Any]) -> list[str]:
     rows = [[str(number), *(f"{each:.4g}" for each in row)] for number, row in enumerate(trend["covariances"], 1)]
     targets = len(rows[0]) - 1 if rows else 0
     titles = ["Input", *([f"Class {number}" for number in range(targets)] if targets > 1 else ["Target"])]
-    intro = f"How each input varies with the target in {_rows(trend['rows'])}{share}. This finds flipped labels:"
+    intro = (
+        f"How each encoded input varies with the target in {_rows(trend['rows'])}{share}. This finds flipped labels:"
+    )
     return [intro, *_table(titles, rows)]
 
 

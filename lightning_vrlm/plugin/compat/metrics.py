@@ -97,19 +97,17 @@ class MergedResults(_ResultCollection):
         """Reduce all deferred values over the team's processes. A collective."""
         calls, self.calls = self.calls, {}
         figures = {(key, name): value for key in calls for name, value in self._summands(key).items()}
-        own = {key: (call, self._extreme(key)) for key, call in calls.items()}
+        own = {key: (call, self._extreme(key), self._zero(key)) for key, call in calls.items()}
         reports, summands = zip(*team.gather((own, team.summands(figures))), strict=True)
         sums = team.add_up(figures, summands)
-        parts: dict[str, tuple[Any, list[Any]]] = {}
-        for key, (call, extreme) in (entry for report in reports for entry in report.items()):
-            parts.setdefault(key, (call, []))[1].append(extreme)
-        for key, (call, extremes) in parts.items():
+        parts: dict[str, tuple[Any, Any, list[Any]]] = {}
+        for key, (call, extreme, zero) in (entry for report in reports for entry in report.items()):
+            parts.setdefault(key, (call, zero, []))[2].append(extreme)
+        for key, (call, zero, extremes) in parts.items():
             fx, name, options, dataloader_idx = call
             self.dataloader_idx = dataloader_idx
             if key not in calls:  # Only other processes have logged it, so log a placeholder to hold their result.
-                is_number = (key, "value") in sums or extremes[0] is not None
-                zero = torch.zeros((), device=module.device)
-                value = zero if is_number else module.get_submodule(options["metric_attribute"])
+                value = module.get_submodule(options["metric_attribute"]) if zero is None else zero.to(module.device)
                 super().log(fx, name, value, **{**options, "batch_size": 1})
             result = self[key]
             if result.is_tensor:
@@ -118,6 +116,11 @@ class MergedResults(_ResultCollection):
                 if result.meta.is_mean_reduction:
                     result.cumulated_batch_size = torch.tensor(round(sums[key, "rows"]), device=module.device)
             result.compute()  # Here, so that torchmetrics' collectives come in one order on every process.
+
+    def _zero(self, key: str) -> torch.Tensor | None:
+        """Return a zero of the value's dtype, or None for a torchmetric."""
+        result = self[key]
+        return torch.zeros((), dtype=result.value.dtype, device="cpu") if result.is_tensor else None
 
     def _extreme(self, key: str) -> torch.Tensor | None:
         """Return this process's value if it is reduced by a maximum or a minimum, and otherwise None."""
