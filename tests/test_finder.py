@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from lightning_vrlm import STORM, VRLM, AdaptiveVRLM, DivergenceError, find_step_sizes
-from lightning_vrlm.finder import _search
+from lightning_vrlm.finder import search_step_size
 from tests.optim.test_convergence import saddle
 from tests.support.quadratic import Quadratic, loaders
 from tests.support.training import distance, trainer
@@ -63,9 +63,14 @@ def test_the_search_keeps_its_margin_below_the_last_stable_step():
     def merit(lr):
         return lr if lr < 10 else -math.inf
 
-    assert [_search(merit, start, 2, margin, 0) for start, margin in ((1, 1), (1, 2), (1, 4), (64, 2))] == [8, 4, 2, 4]
+    assert [search_step_size(merit, start, 2, margin, 0) for start, margin in ((1, 1), (1, 2), (1, 4), (64, 2))] == [
+        8,
+        4,
+        2,
+        4,
+    ]
     with pytest.raises(DivergenceError, match="No step size"):
-        _search(lambda lr: -math.inf, 1, 2, 2, 0)
+        search_step_size(lambda lr: -math.inf, 1, 2, 2, 0)
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,7 @@ Settings = Mapping[str, Any]
 
 LEAST_SUPPORT = 10
 """The fewest rows, or subjects, that a value must rest on to leave a site."""
+WITHHOLDING = "sites_withholding"  # the metric that counts the sites which have kept some figures back
 FEW_ROWS = "few-rows"
 """What a site allows on its command line, to let values leave however few rows they rest on."""
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_vrlm.privacy.gate import Gate, differing_from_the_rest
+from lightning_vrlm.privacy.gate import WITHHOLDING, Gate, differing_from_the_rest
 from lightning_vrlm.privacy.releases import Release
 from lightning_vrlm.problems import ranking
 from lightning_vrlm.problems.tasks import HOW_TO_NAME, Task
@@ -18,7 +18,6 @@ from lightning_vrlm.problems.tasks import HOW_TO_NAME, Task
 Key = tuple[str, int | None]
 """A metric's name, and its class or group, or None for all examples."""
 
-WITHHOLDING = "sites_withholding"  # the metric that counts the sites which have kept some figures back
 _LIKE_LABELS = "like labels"  # an unreported metric: the share of the targets that are 0, 1 or −1
 
 

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lightning_vrlm.privacy.gate import LEAST_SUPPORT, lines_to_tell
-from lightning_vrlm.problems.scores import WITHHOLDING
+from lightning_vrlm.privacy.gate import LEAST_SUPPORT, WITHHOLDING, lines_to_tell
 from lightning_vrlm.tables.coding import Coding
 
 _QUOTED = r"""(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""

@@ -8,7 +8,7 @@ from tabulate import tabulate
 
 from lightning_vrlm.experiments.runs.recorder import Recorder
 from lightning_vrlm.plugin import probing
-from lightning_vrlm.problems.scores import WITHHOLDING
+from lightning_vrlm.privacy.gate import WITHHOLDING
 
 Summary = Mapping[str, Any]
 

@@ -76,7 +76,7 @@ def test_four_sites_that_allow_few_rows_equal_one_process(option, tolerance):
 @pytest.mark.long
 def test_four_sites_keep_their_rows_and_their_paths():
     write_tables()
-    plan = SHORT
+    plan = [*SHORT, "strategy.secure_sums=false"]  # Masks would hide the model, by which the search is checked.
     Path("keep-copies").touch()
     with sites(plan, dialling=["west"]) as run, recording(run.hosts["east"]) as traffic:
         run.start("south", "east")
