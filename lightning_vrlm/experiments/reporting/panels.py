@@ -68,5 +68,6 @@ CLASS_WEIGHT = "dual/class_weight/"
 
 def panel_for(key: str) -> Panel:
     """Returns the panel of a known metric, or a plain one for any other."""
-    known = [*FIGURE, *(panel for panels in SECTIONS.values() for panel in panels if panel.axis is None)]
-    return next((panel for panel in known if panel.key == key), Panel(key, key, log="loss" in key.lower()))
+    known = [*FIGURE, *(panel for panels in SECTIONS.values() for panel in panels)]
+    plain = Panel(key, key, log="loss" in key.lower())
+    return next((replace(panel, axis=None) for panel in known if panel.key == key), plain)

@@ -47,5 +47,5 @@ def describe_links(options: dict[str, Any]) -> list[str]:
     if loss:
         words.append(f"{100 * loss:g}% of links down")
     if share != 1:
-        words.append(f"{100 * share:g}% of the agents a round")
+        words.append(f"{100 * share:.3g}% of the agents a round")
     return words

@@ -132,8 +132,9 @@ def group_table(summary: Summary, name_group: Callable[[str], str]) -> list[str]
 def _costs(summary: Summary) -> list[str]:
     costs = []
     if summary.get("seconds_per_step") and summary.get("count/bytes"):
-        milliseconds, megabytes = 1000 * summary["seconds_per_step"], summary["count/bytes"] / 1e6
-        costs.append(f"A step took {milliseconds:,.1f} ms, and the agents sent {megabytes:,.1f} MB.")
+        milliseconds, sent = 1000 * summary["seconds_per_step"], summary["count/bytes"]
+        size = f"{sent / 1e6:,.1f} MB" if sent >= 1e6 else f"{sent / 1e3:,.1f} kB"
+        costs.append(f"A step took {milliseconds:,.1f} ms, and the agents sent {size}.")
     if (epsilon := summary.get("own/privacy/epsilon", summary.get("privacy/epsilon"))) is not None:
         costs.append(f"The privacy spent is ε = {epsilon:.3g}.")
     return costs

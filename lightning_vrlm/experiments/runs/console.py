@@ -44,7 +44,7 @@ def announce(settings: Settings, data: list[str], topology: Graph, agents: int) 
         print(
             "  steps  not tuned for this task. To tune them, name a validation metric, as in tune=val/loss", flush=True
         )
-    if words := describe_links(settings["strategy"]):
+    if words := describe_links(settings["strategy"] | {"participation": len(topology) / agents}):
         print(f"  links  {', '.join(words)}", flush=True)
     if privacy := settings.get("privacy"):
         print(f"  budget ε = {privacy['epsilon']:g} and δ = {privacy['delta']:g}, for each row", flush=True)

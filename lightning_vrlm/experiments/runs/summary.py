@@ -55,10 +55,8 @@ def describe_run(settings: Settings, topology: Graph, agents: int) -> dict[str, 
         "experiment": settings["name"],
         "partition": settings.get("partition", {}).get("name"),
         "topology": topology.name,
-        **{
-            key: settings["strategy"][key]
-            for key in ("compression", "gossip_every_n_steps", "link_loss", "participation")
-        },
+        **{key: settings["strategy"][key] for key in ("compression", "gossip_every_n_steps", "link_loss")},
+        "participation": len(topology) / agents,  # The share as it was rounded to whole agents.
         "agents": agents,
         "rho": topology.rho,
         "processes": launch.processes(settings["trainer"]),

@@ -262,6 +262,11 @@ def test_a_method_keeps_its_line_in_any_company_and_variants_differ_in_their_mar
     assert len({style["color"] for style in line_styles(["DPOSG"] * 5)}) == 5
 
 
+def test_a_counter_has_a_title_and_follows_the_figure_s_axis():
+    panel = panel_for("count/bytes")
+    assert (panel.title, panel.axis) == ("Bytes sent", None)
+
+
 def test_a_constant_panel_is_left_out_unless_asked_for(sweep):
     panels = [LOSS, panel_for("val/accuracy")]
     assert [axes.get_title() for axes in figures.draw(comparisons(sweep)[0], panels, AXES["step"]).axes] == [LOSS.title]

@@ -90,9 +90,11 @@ SWEEP = "-m", *recipe.SHORT, "trainer.devices=1", "agents=4", "trainer.enable_pr
 
 @pytest.mark.long
 def test_a_sweep_tunes_each_method_once_records_a_refusal_and_goes_on():
-    methods = "algorithm=alt_gdam,scaffold,vrlm_adaptive", "seed=0,1", "strategy.participation=0.5"
+    methods = "algorithm=alt_gdam,scaffold,vrlm_adaptive", "seed=0,1", "strategy.participation=0.45"
     output = run(recipe.TRAIN, *SWEEP, *methods, "tune=val/accuracy", "tuning.trials=3", "hydra.sweep.dir=sweep")
     assert output.count("Tuning SCAFFOLD") == output.count("Tuning AdaptiveVRLM") == 3
+    assert "50% of the agents" in output, "the share as it was rounded to 2 of 4"
+    assert json.loads(Path("sweep/2/summary.json").read_text())["participation"] == 0.5
     run(
         recipe.TRAIN,
         *SWEEP,
