@@ -39,8 +39,9 @@ def test_sites_with_and_without_a_device_train_together(links):
     write_tables(names)
     plan = [*TABLES, "trainer.max_steps=30", "trainer.val_check_interval=10", "trainer.precision=quickest", *links]
     with sites(plan, names, apart=False) as consortium:
+        consortium.options = ["--allow", "few-rows"]  # so that the sites train on the same rows as one machine
         consortium.start("north", "west")
-        own = "east", "--data", "data/east", "--out", "out/east", "--key", "east.key"
+        own = "east", "--data", "data/east", "--out", "out/east", "--key", "east.key", *consortium.options
         with Command("-m", "tests.devices.commands", "site", "plan.yaml", *own) as east:
             consortium.commands["east"] = east
             consortium.finish()
