@@ -2,6 +2,7 @@
 
 import runpy
 from pathlib import Path
+from statistics import fmean
 
 import pytest
 
@@ -17,7 +18,7 @@ def example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # So that what `seed_everything` exports is undone afterwards.
     monkeypatch.setenv("PL_SEED_WORKERS", "0")
-    yield lambda name: runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](seed=0)
+    yield lambda name, seed=0: runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"](seed=seed)
     assert not list(tmp_path.iterdir())
 
 
@@ -60,5 +61,7 @@ def test_gan(example):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_text_groups(example):
-    results = example("text_groups")
-    assert results["gossip"] > max(results["by hand"] - 0.03, 0.5)
+    # The worst group's accuracy differs by up to 15 points between seeds, so one seed decides nothing.
+    runs = [example("text_groups", seed=seed) for seed in range(3)]
+    gossip, by_hand = (fmean(run[name] for run in runs) for name in ("gossip", "by hand"))
+    assert gossip > max(by_hand - 0.03, 0.5)

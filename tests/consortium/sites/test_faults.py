@@ -230,6 +230,8 @@ def test_thirty_kills_at_random_moments(folders, real_data):
     plan += ["save_every_n_steps=10", "trainer.max_steps=1500", "diagnostics=false"]
     dice, torn = random.Random(0), 0
     with sites(plan, HEART, min_sites=3, timeout=8) as run:
+        if folders is own_cnn:  # Its sites have under 10 rows of some digits.
+            run.options += FEW_ROWS
         run.start()
         for kill in range(30):
             name = dice.choice(HEART)

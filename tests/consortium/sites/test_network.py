@@ -143,6 +143,7 @@ def test_a_site_s_memory_and_connections_follow_its_neighbours():
             "trainer.max_steps=9999",
         ]
         with sites(train, [f"site{k:02}" for k in range(count)], timeout=60) as run:
+            run.options += ["--allow", "few-rows"]  # The sites have under 10 rows of some digits.
             run.start()
             run.wait_until(lambda: run.saved("site00") >= 100, 400)
             connections, memory = zip(*(cost(run, name) for name in run.names), strict=True)
