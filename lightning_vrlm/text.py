@@ -72,6 +72,11 @@ def tolerate_unencodable_output() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def printable(text: str) -> str:
+    """The text itself, or its `repr` if it has characters that a terminal would obey or hide."""
+    return text if text.isprintable() else repr(text)
+
+
 def escape_formula(value: Any) -> Any:
     """Put an apostrophe before text that a spreadsheet would run as a formula. Numbers such as -1 stay as they are."""
     formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))

@@ -1,11 +1,10 @@
 """D-GDMax: decentralized gradient descent with a maximisation over the dual."""
 
-import math
 from typing import Any
 
 from lightning_vrlm.gossip.mixing import Gossip, Transposed
 from lightning_vrlm.gossip.options import require_count
-from lightning_vrlm.optim.method import Method, Parameters
+from lightning_vrlm.optim.method import Method, Parameters, require_nonnegative
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.state import LikeX, LikeY, State
 from lightning_vrlm.rules import Fact, Facts
@@ -59,8 +58,8 @@ class DGDMax(Method):
     ) -> None:
         require_count("`ascent_steps`", ascent_steps)
         require_count("`batches`", 1 if batches is None else batches)
-        if lr_lagrange is not None and not 0 <= lr_lagrange < math.inf:
-            raise ValueError(f"The step size `lr_lagrange` must be a finite number of 0 or more, not {lr_lagrange}.")
+        if lr_lagrange is not None:
+            require_nonnegative("The step size `lr_lagrange`", lr_lagrange)
         super().__init__(primal, dual, **common)
         self.ascent_steps, self.lr_lagrange, self.batches = ascent_steps, lr_lagrange, batches
 

@@ -1,10 +1,9 @@
 """Local SGDA: local steps and averaging, with nothing to correct the agents' drift."""
 
-import math
 from typing import Any
 
 from lightning_vrlm.gossip.mixing import Gossip
-from lightning_vrlm.optim.method import Method, Parameters
+from lightning_vrlm.optim.method import Method, Parameters, require_nonnegative
 from lightning_vrlm.optim.oracle import Oracle
 
 
@@ -29,8 +28,7 @@ class LocalSGDA(Method):
     remembers_absent_agents = False
 
     def __init__(self, primal: Parameters, dual: Parameters, *, proximal: float = 0.0, **common: Any) -> None:
-        if not 0 <= proximal < math.inf:
-            raise ValueError(f"`proximal` must be a finite number of 0 or more, not {proximal}.")
+        require_nonnegative("`proximal`", proximal)
         super().__init__(primal, dual, **common)
         self.proximal = proximal
 

@@ -319,6 +319,11 @@ def require_momentum(name: str, value: float) -> None:
         raise ValueError(f"{name} must be 0 or more and below 1, not {value}.")
 
 
+def require_nonnegative(name: str, value: float) -> None:
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be a finite number of 0 or more, not {value}.")
+
+
 def check_step_size(role: str, lr: Any) -> None:
     if isinstance(lr, str) or lr is None or not 0 <= lr < math.inf:
         raise ValueError(

@@ -1,11 +1,10 @@
 """Minimax-PPA: proximal points in x, each found by an accelerated solver."""
 
-import math
 from typing import Any
 
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.gossip.options import require_count
-from lightning_vrlm.optim.method import Parameters, require_momentum
+from lightning_vrlm.optim.method import Parameters, require_momentum, require_nonnegative
 from lightning_vrlm.optim.one_agent import Momenta, OneAgentMethod
 from lightning_vrlm.optim.oracle import Oracle, Pair
 from lightning_vrlm.optim.state import LikeX
@@ -55,8 +54,7 @@ class MinimaxPPA(OneAgentMethod):
         ascent_steps: int = 4,
         **common: Any,
     ) -> None:
-        if not 0 <= proximity < math.inf:
-            raise ValueError(f"`proximity` must be a finite number of 0 or more, not {proximity}.")
+        require_nonnegative("`proximity`", proximity)
         require_momentum("`theta`", theta)
         require_count("`descent_steps`", descent_steps)
         require_count("`ascent_steps`", ascent_steps)

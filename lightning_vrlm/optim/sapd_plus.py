@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_vrlm.gossip.mixing import Gossip
 from lightning_vrlm.gossip.options import require_count
-from lightning_vrlm.optim.method import Parameters
+from lightning_vrlm.optim.method import Parameters, require_nonnegative
 from lightning_vrlm.optim.one_agent import OneAgentMethod
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.state import LikeX, LikeY, State
@@ -53,8 +53,7 @@ class SAPDPlus(OneAgentMethod):
     ) -> None:
         if not 0 < theta < 1:
             raise ValueError(f"`theta` must be above 0 and below 1, not {theta}.")
-        if not 0 <= proximity < math.inf:
-            raise ValueError(f"`proximity` must be a finite number of 0 or more, not {proximity}.")
+        require_nonnegative("`proximity`", proximity)
         self.inner_steps = int(math.log(1 / 256, theta)) + 1 if inner_steps is None else inner_steps
         require_count("`inner_steps`", self.inner_steps)
         super().__init__(primal, dual, **common)

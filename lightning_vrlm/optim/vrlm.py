@@ -6,7 +6,7 @@ from typing import Any
 from lightning_vrlm.gossip.mixing import Gossip, Transposed
 from lightning_vrlm.optim.damping import gain_for, stable_gain
 from lightning_vrlm.optim.estimators import Estimates, Estimator, VarianceReduced
-from lightning_vrlm.optim.method import Parameters
+from lightning_vrlm.optim.method import Parameters, require_nonnegative
 from lightning_vrlm.optim.oracle import Oracle
 from lightning_vrlm.optim.side import ProxMap
 from lightning_vrlm.optim.state import LikeX, LikeY
@@ -85,8 +85,8 @@ class VRLM(VarianceReduced):
         momentum: float = 0.0,
         scaling: float | None = None,
     ) -> None:
-        if lr_lagrange is not None and not 0 <= lr_lagrange < math.inf:
-            raise ValueError(f"The step size `lr_lagrange` must be a finite number of 0 or more, not {lr_lagrange}.")
+        if lr_lagrange is not None:
+            require_nonnegative("The step size `lr_lagrange`", lr_lagrange)
         if smoothness is not None and lr_lagrange is None:
             raise ValueError("`smoothness` only scales `lr_lagrange`. Pass `lr_lagrange` too, or leave both out.")
         if smoothness is not None and not 0 < smoothness < math.inf:

@@ -8,6 +8,8 @@ from typing import Any
 
 from tabulate import tabulate
 
+from lightning_vrlm.text import printable
+
 _COUNTS = {"present": "Filled", "distinct": "Distinct", "words": "Words", "dates": "Dates", "singles": "Unique"}
 _TRAITS = {
     "measured": "numbers",
@@ -113,14 +115,10 @@ def _rows(count: int, subjects: int | None = None) -> str:
 
 
 def _table(titles: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
-    cells = [[_printable(cell) for cell in row] for row in rows]
+    cells = [[printable(cell) for cell in row] for row in rows]
     text = tabulate(cells, titles, disable_numparse=True, maxcolwidths=_WIDEST_CELL) if cells else ""
     return [*(f"  {line}" for line in text.splitlines()), ""]
 
 
 def _indented(text: str) -> str:
-    return f"  {_printable(text)}"
-
-
-def _printable(text: str) -> str:
-    return text if text.isprintable() else repr(text)
+    return f"  {printable(text)}"

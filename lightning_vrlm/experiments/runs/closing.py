@@ -9,6 +9,7 @@ from tabulate import tabulate
 from lightning_vrlm.experiments.runs.recorder import Recorder
 from lightning_vrlm.plugin import probing
 from lightning_vrlm.privacy.gate import WITHHOLDING
+from lightning_vrlm.text import printable
 
 Summary = Mapping[str, Any]
 
@@ -107,7 +108,7 @@ def _worst_class(summary: Summary, key: str) -> str:
         return ""
     prefix = key.replace("worst_", "") + "/"
     worst = [name.removeprefix(prefix) for name in summary if name.startswith(prefix) and summary[name] == summary[key]]
-    return f"(class {_printable(worst[0])})" if worst else ""
+    return f"(class {printable(worst[0])})" if worst else ""
 
 
 def group_table(summary: Summary, name_group: Callable[[str], str]) -> list[str]:
@@ -121,7 +122,7 @@ def group_table(summary: Summary, name_group: Callable[[str], str]) -> list[str]
     rows = []
     for group in groups[:_MOST_GROUPS]:
         cells = (_number(column, summary.get(f"{column}/{group}")) for column in columns)
-        rows.append([_printable(name_group(group)), *cells])
+        rows.append([printable(name_group(group)), *cells])
     titles = ["", *(_GROUP_COLUMNS[column] for column in columns)]
     lines = tabulate(rows, titles, tablefmt="plain", disable_numparse=True).splitlines()
     if len(groups) > _MOST_GROUPS:
@@ -144,7 +145,3 @@ def _number(key: str, value: float | None) -> str:
     if value is None:
         return ""
     return f"{value:.1%}" if "accuracy" in key and 0 <= value <= 1 else f"{value:.4g}"
-
-
-def _printable(name: str) -> str:
-    return name if name.isprintable() else repr(name)
